@@ -1,0 +1,158 @@
+"""The records that estimators return, and the pooling of independent steps."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# With fewer draws behind it, a mean is too skewed for its interval to hold its level.
+_FEW_DRAWS = 30
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A result may be less accurate than asked for, or than its error bar says."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """An expectation with its error bar.
+
+    Attributes:
+        value: The estimate, `()` or `(outputs,)`.
+        stderr: Its standard error, rounding included, of the same shape.
+        evaluations: Every row given to `f`, learning included.
+        converged: False if a tolerance was asked for and not reached, or the run was cut short.
+        method: The sampler that produced it.
+        dof: Degrees of freedom of `stderr`, for Student's t.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    evaluations: int
+    converged: bool = True
+    method: str = ""
+    dof: float = math.inf
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """Return the two-sided confidence interval `(low, high)`, each shaped like `value`."""
+        half_width = student_quantile(level, self.dof) * self.stderr
+        return self.value - half_width, self.value + half_width
+
+    def __repr__(self) -> str:
+        if self.value.is_meta:
+            return f"Estimate on the meta device ({self.method})"
+        values, errors = (x.flatten()[:6].tolist() for x in (self.value, self.stderr))
+        text = ", ".join(map(_with_error, values, errors))
+        if self.value.ndim:
+            text = f"[{text}{', ...' if self.value.numel() > 6 else ''}]"
+        notes = [f"{self.evaluations:,} evaluations", self.method]
+        notes += [] if self.converged else ["not converged"]
+        return f"{text} ({', '.join(filter(None, notes))})"
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """What one step did. Tensors are `()` or `(outputs,)` unless stated.
+
+    Attributes:
+        index: Steps taken before this one.
+        value: This step's own estimate, differentiable in the parameters of `f`.
+        stderr: Its standard error.
+        estimate: Everything pooled so far.
+        variance_per_draw: Draws times `stderr` squared, before any allowance for rounding.
+        plain_variance: The variance per draw of plain Monte Carlo, estimated from this step.
+        optimal_variance: The paper's (Σ pᵢσᵢ)². Stratified estimators only.
+        directions: The directions `(dim, directions)` that this step drew along, if any.
+        counts: Its draws in each stratum, `(strata ** directions,)`. Stratified estimators only.
+        step_size: The step size `()` of the direction update, if there was one.
+        angle: The largest angle `()` that a direction moved by, in radians.
+    """
+
+    index: int
+    value: Tensor
+    stderr: Tensor
+    estimate: Estimate
+    variance_per_draw: Tensor
+    plain_variance: Tensor
+    optimal_variance: Tensor | None = None
+    directions: Tensor | None = None
+    counts: Tensor | None = None
+    step_size: Tensor | None = None
+    angle: Tensor | None = None
+
+
+class Summary(NamedTuple):
+    """An estimate in accumulator precision; each tensor is `(outputs,)`.
+
+    `size` and `square` are Σ|t| and Σt² over the weighted terms t that add up to `mean`.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    size: Tensor
+    square: Tensor
+
+    def pooled(self, new: "Summary", share: Tensor | float) -> "Summary":
+        """Mix in an independent estimate that gets `share` of the weight."""
+        rest = 1 - share
+        return Summary(
+            self.mean + share * (new.mean.detach() - self.mean),
+            rest**2 * self.variance + share**2 * new.variance,
+            rest * self.size + share * new.size,
+            rest**2 * self.square + share**2 * new.square,
+        )
+
+    def stderr(self, epsilon: float) -> Tensor:
+        """Return the standard error, with an allowance for rounding errors that do not
+        average out. An exact result, such as a constant's, gets none."""
+        rounding = epsilon * self.size * (self.variance > 0)
+        return torch.hypot(self.variance.sqrt(), rounding)
+
+    def doubt(self, draws: int) -> str | None:
+        """Say why the error bar cannot be trusted, if too few draws stand behind it."""
+        support = (self.size / self.square.sqrt()).square()
+        for failing, reason in (
+            (self.size == 0, "was 0 on every draw, so a rare event may have been missed"),
+            (
+                support < min(_FEW_DRAWS, draws / 4),
+                f"rests on fewer than {_FEW_DRAWS} effective draws, as with a rare event or a "
+                "heavy tail, so its error bar cannot be trusted",
+            ),
+        ):
+            if failing.any():
+                outputs = failing.nonzero().flatten()[:8].tolist()
+                subject = "f" if len(failing) == 1 else f"f, in outputs {outputs},"
+                return f"{subject} {reason}. Use more draws, or a drift towards where f is large."
+        return None
+
+
+def student_quantile(level: float, dof: float) -> float:
+    """Return the half-width of a two-sided interval, in standard errors."""
+    from scipy.special import stdtrit
+
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, got {level!r}")
+    return float(stdtrit(min(dof, 1e12), (1 + level) / 2))
+
+
+def warn(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the user's own call."""
+    import inspect
+
+    libraries = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(libraries):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def _with_error(value: float, error: float) -> str:
+    """Show `value` down to the second digit of `error`."""
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return f"{value:.10g} ± {error:.2g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 16)}g}".rstrip(".") + f" ± {error:.2g}"

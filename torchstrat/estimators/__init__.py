@@ -1,0 +1,1 @@
+"""Modules that join sampling and learning behind one interface."""

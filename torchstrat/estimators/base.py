@@ -1,0 +1,323 @@
+"""The interface that every estimator shares, and the keeping of its state."""
+
+import secrets
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self, TypedDict
+
+import torch
+from torch import Tensor, nn
+
+from torchstrat import checks
+from torchstrat.estimate import Estimate, Step, Summary, warn
+from torchstrat.estimators import checkpoint
+from torchstrat.estimators.checkpoint import State
+from torchstrat.integrand import Function, Integrand, default_batch_size
+from torchstrat.precision import plain_mode, resolve_device, wide_dtype
+from torchstrat.ranks import Ranks
+from torchstrat.sampling.normals import Stream
+
+MAX_NUMBERS = 2**31  # draws × dim in one step
+
+# The first word of a stream's key.
+STEPS, SAMPLES, SCRAMBLES, PILOTS = range(4)
+
+
+class Common(TypedDict, total=False):
+    """The keyword arguments of every estimator; see `Estimator`."""
+
+    drift: Any
+    passive: int
+    batch_size: int | None
+    seed: int | None
+    device: torch.device | str | int | None
+    dtype: torch.dtype | None
+    process_group: Any
+
+
+class Outcome(NamedTuple):
+    """One step's sample, reduced. `details` are further fields of `Step`."""
+
+    summary: Summary
+    plain_variance: Tensor
+    draws: int
+    dof: int
+    weight: Tensor | float
+    details: dict[str, Tensor]
+
+
+class Estimator(nn.Module):
+    """Estimates E[f(Y)] for a standard normal Y, step by step.
+
+    `f` maps points `(draws, dim)` to `(draws,)` or `(draws, outputs)`.
+
+    Args:
+        dim: The dimension of Y.
+        draws: Draws in a step, over all ranks.
+        drift: A `(dim,)` shift of the points. Its weight is applied for you.
+        passive: How many of the last coordinates are drawn plain: never shifted, rotated or
+            stratified.
+        batch_size: The most rows that `f` sees at once. By default it suits the device.
+        seed: Fixes every draw. By default it comes from the operating system.
+        device: As in torch.
+        dtype: `torch.float32` or `torch.float64`; by default torch's.
+        process_group: A `torch.distributed` group whose ranks share each step.
+    """
+
+    method = ""
+    _anchor: Tensor
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        draws: int,
+        drift: Any = None,
+        passive: int = 0,
+        batch_size: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+        process_group: Any = None,
+    ) -> None:
+        super().__init__()
+        self._ranks = Ranks(process_group)
+        self.dim = checks.count("dim", dim)
+        self.draws = checks.count("draws", draws, least=max(2, self._ranks.size))
+        if self._ranks.share(self.draws) * self.dim > MAX_NUMBERS:
+            raise ValueError(
+                f"draws × dim must be at most {MAX_NUMBERS:,}, got {self.draws:,} × {self.dim:,}; "
+                "take more steps of fewer draws"
+            )
+        self.passive = checks.count("passive", passive, least=0, most=self.dim - 1)
+        self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+        seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
+        anchor = torch.empty(0, device=resolve_device(device), dtype=checks.float_dtype(dtype))
+        self.register_buffer("_anchor", anchor, persistent=False)
+        self._cache: dict[str, tuple[Any, Any]] = {}
+        # Never changed in place: a step commits by one assignment, or not at all.
+        self._state: State = {"seed": self._ranks.first(seed), "steps": 0, "samples": 0}
+        if drift is not None:
+            self._keep(drift=checks.vector("drift", drift, self.dim, self.passive))
+
+    def step(self, f: Function) -> Step:
+        """Draw, evaluate and pool; in `train()` mode, also learn.
+
+        If `f` raises or is not finite, the state stays as it was.
+        """
+        return self._step(f, self.draws)
+
+    def estimate(self) -> Estimate:
+        """Return everything pooled so far. Warns if too few draws stand behind it."""
+        if "pool.mean" not in self._state:
+            raise RuntimeError("there is no estimate yet; call step(f) first")
+        doubt = self._doubt()
+        if doubt:
+            warn(doubt)
+        return self._estimate(self._state)
+
+    def sample(self) -> tuple[Tensor, Tensor]:
+        """Return fresh `points` `(draws, dim)` and `weights` `(draws,)` for your own loop.
+
+        `weights @ f(points)` is unbiased and differentiable. Nothing is pooled or learned.
+        In a process group, each rank gets a whole batch of its own.
+        """
+        with plain_mode(self.device):
+            points, weights = self._sample(self._stream(SAMPLES, self._state["samples"]))
+            self._state = self._state | {"samples": self._state["samples"] + 1}
+            return points, weights.to(self.dtype)
+
+    def reset(self) -> None:
+        """Forget the pooled estimate and keep what was learned, for when `f` has changed."""
+        self._state = {k: v for k, v in self._state.items() if not k.startswith("pool.")}
+
+    @property
+    def device(self) -> torch.device:
+        """Where the points are drawn."""
+        return self._anchor.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The dtype of the points and of the estimate."""
+        return self._anchor.dtype
+
+    @property
+    def drift(self) -> Tensor | None:
+        """The shift `(dim,)` of the points, if any."""
+        return self._shown("drift")
+
+    @property
+    def directions(self) -> Tensor | None:
+        """The orthonormal directions `(dim, directions)` in use, if any."""
+        return self._shown("directions")
+
+    @property
+    def counts(self) -> Tensor | None:
+        """The next step's draws in each stratum, `(strata ** directions,)`, if it has strata."""
+        counts = self._state.get("counts")
+        return None if counts is None else counts.clone()
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v!r}" for k, v in self._settings().items() if k != "estimator")
+
+    def _draw(self, stream: Stream, draws: int) -> Any:
+        """Return this rank's random numbers for one step."""
+        raise NotImplementedError
+
+    def _advance(self, f: Integrand, state: State, noise: Any) -> Outcome:
+        """Do a step's tensor work, with no read from the device. May update `state`."""
+        raise NotImplementedError
+
+    def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _prepare(self, f: Integrand, state: State, draws: int) -> None:
+        """Do any work that must come before a step's draws. May update `state`."""
+
+    def _step(self, f: Function, draws: int) -> Step:
+        state = dict(self._state)
+        with plain_mode(self.device), self._ranks.together():
+            shape = state.get("pool.shape")
+            integrand = Integrand(f, self._rows(), None if shape is None else tuple(shape))
+            self._prepare(integrand, state, draws)
+            noise = self._draw(self._stream(STEPS, state["steps"]), draws)
+            outcome = self._advance(integrand, state, noise)
+            integrand.check()
+            step = self._record(integrand, state, outcome)
+        self._state = state
+        return step
+
+    def _record(self, f: Integrand, state: State, outcome: Outcome) -> Step:
+        assert f.shape is not None
+        summary, index = outcome.summary, state["steps"]
+        state["steps"] += 1
+        state["pool.shape"] = list(f.shape)
+        state["pool.epsilon"] = max(state.get("pool.epsilon", 0.0), f.epsilon)
+        self._pool(state, outcome)
+        self._count(state, "evaluations", outcome.draws)
+        self._count(state, "draws", outcome.draws)
+        details = dict(outcome.details)
+        if "optimal_variance" in details:
+            details["optimal_variance"] = details["optimal_variance"].reshape(f.shape)
+        return Step(
+            index=index,
+            value=summary.mean.to(self.dtype, copy=True).reshape(f.shape),
+            stderr=summary.stderr(f.epsilon).to(self.dtype).reshape(f.shape),
+            estimate=self._estimate(state),
+            variance_per_draw=(outcome.draws * summary.variance).reshape(f.shape),
+            plain_variance=outcome.plain_variance.reshape(f.shape),
+            **details,
+        )
+
+    def _pool(self, state: State, outcome: Outcome) -> None:
+        new = outcome.summary._replace(mean=outcome.summary.mean.detach())
+        self._count(state, "weight", outcome.weight)
+        self._count(state, "dof", outcome.dof)
+        if "pool.mean" in state:
+            new = self._pooled(state).pooled(new, outcome.weight / state["pool.weight"])
+        state.update({f"pool.{name}": value for name, value in new._asdict().items()})
+
+    @staticmethod
+    def _count(state: State, name: str, amount: Tensor | float) -> None:
+        state[f"pool.{name}"] = state.get(f"pool.{name}", 0) + amount
+
+    @staticmethod
+    def _pooled(state: State) -> Summary:
+        return Summary(*(state[f"pool.{name}"] for name in Summary._fields))
+
+    def _estimate(self, state: State) -> Estimate:
+        pooled, shape = self._pooled(state), state["pool.shape"]
+        return Estimate(
+            value=pooled.mean.to(self.dtype, copy=True).reshape(shape),
+            stderr=pooled.stderr(state["pool.epsilon"]).to(self.dtype).reshape(shape),
+            evaluations=state["pool.evaluations"],
+            method=self.method,
+            dof=state["pool.dof"],
+        )
+
+    def _doubt(self) -> str | None:
+        if self.device.type == "meta":
+            return None
+        return self._pooled(self._state).doubt(self._state["pool.draws"])
+
+    def _replay(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield this rank's batches of a cubature rule as large as the pooled estimate's."""
+        batches = max(1, self._state["pool.draws"] // (self.draws * self._ranks.size))
+        for _ in range(batches):
+            points, weights = self.sample()
+            weights = weights / (batches * self._ranks.size)
+            yield from zip(points.split(self._rows()), weights.split(self._rows()), strict=True)
+
+    def _rows(self) -> int:
+        return self.batch_size or default_batch_size(self.dim, self.device)
+
+    def _stream(self, purpose: int, index: int) -> Stream:
+        return Stream(self._state["seed"], (purpose, index, self._ranks.rank), self.device)
+
+    def _shown(self, name: str) -> Tensor | None:
+        value = self._state.get(name)
+        return None if value is None else value.to(self.dtype, copy=True)
+
+    def _keep(self, **entries: Any) -> None:
+        """Add `entries` to the state, on the device and in accumulator precision."""
+        self._state = self._state | self._placed(entries)
+
+    def _placed(self, entries: State) -> State:
+        def place(value: Any) -> Any:
+            if not isinstance(value, Tensor):
+                return value
+            dtype = wide_dtype(self.device) if value.is_floating_point() else value.dtype
+            return value.to(dtype).to(self.device)
+
+        return {name: place(value) for name, value in entries.items()}
+
+    def _cached(self, name: str, source: Any, build: Callable[[], Any]) -> Any:
+        """Return `build()`, kept for as long as the state holds this very `source`."""
+        if name not in self._cache or self._cache[name][0] is not source:
+            self._cache[name] = source, build()
+        return self._cache[name][1]
+
+    def _settings(self) -> dict[str, Any]:
+        """Return what a checkpoint must agree on."""
+        return {
+            "estimator": self.method,
+            "dim": self.dim,
+            "draws": self.draws,
+            "passive": self.passive,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": {}}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        checks.float_dtype(fn(self._anchor).dtype)
+        super()._apply(fn, recurse)
+        # The state follows the device only, so that `.float()` cannot round the accumulators.
+        self._state, self._cache = self._placed(self._state), {}
+        return self
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        for name, value in checkpoint.pack(self._settings(), self._state).items():
+            destination[prefix + name] = value
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        entries = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        if not entries:
+            missing_keys.append(prefix + "format_version")
+            return
+        try:
+            with plain_mode(self.device):
+                state = self._placed(checkpoint.unpack(self._settings(), entries))
+        except ValueError as error:
+            error_msgs.append(str(error))
+            return
+        unexpected_keys.extend(prefix + name for name in checkpoint.unknown_entries(entries, state))
+        self._state, self._cache = state, {}

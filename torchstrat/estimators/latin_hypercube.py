@@ -1,0 +1,85 @@
+"""Latin hypercube sampling, plain or rotated."""
+
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from torchstrat import checks
+from torchstrat.estimators.base import Common, Estimator, Outcome
+from torchstrat.estimators.checkpoint import State
+from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise, weighted
+from torchstrat.estimators.monte_carlo import equal_weights, shifted
+from torchstrat.integrand import Integrand
+from torchstrat.sampling.latin import latin_normals
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.rotation import Rotation
+
+_DENSE_LIMIT = 256
+
+
+class LatinHypercube(Estimator):
+    """Stratifies every axis at once, after an optional rotation.
+
+    Args:
+        rotation: Leading directions, `(dim,)` or `(dim, m)`, completed to an orthogonal matrix.
+        replicates: Independent hypercubes in a step. Their spread gives the error bar, and
+            `draws` is rounded down to a multiple of their number.
+
+    Other arguments are as in `Estimator`.
+    """
+
+    method = "latin"
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        rotation: Any = None,
+        replicates: int = 8,
+        draws: int = 20_000,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(dim, draws=draws, **common)
+        self.replicates = checks.count("replicates", replicates, least=max(2, self._ranks.size))
+        checks.count("draws", self.draws, least=self.replicates)
+        self.draws -= self.draws % self.replicates
+        if rotation is not None:
+            self._keep(directions=checks.frame("rotation", rotation, self.dim, self.passive))
+
+    def _draw(self, stream: Stream, draws: int) -> Tensor:
+        return self._cubes(stream, self._ranks.share(self.replicates), draws // self.replicates)
+
+    def _advance(self, f: Integrand, state: State, noise: Tensor) -> Outcome:
+        points, weights = shifted(noise, state.get("drift"))
+        values = f(points)
+        terms = weighted(values, weights).unflatten(0, (-1, self.draws // self.replicates))
+        mean, variance = mean_and_variance(replicate_means(terms, self.replicates, self._ranks))
+        summary, plain = summarise(mean, variance, values, weights, self.draws, self._ranks)
+        directions = self.directions
+        details = {} if directions is None else {"directions": directions}
+        return Outcome(summary, plain, self.draws, self.replicates - 1, 1.0, details)
+
+    def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        # With no error bar to give, one large hypercube beats several small ones.
+        points, weights = shifted(self._cubes(stream, 1, self.draws), self._state.get("drift"))
+        return points.contiguous(), equal_weights(points, weights)
+
+    def _cubes(self, stream: Stream, cubes: int, size: int) -> Tensor:
+        active = self.dim - self.passive
+        points = latin_normals(stream, cubes, size, active, self.dtype)
+        directions = self._state.get("directions")
+        if directions is not None:
+            rotate = self._cached(
+                "rotation",
+                directions,
+                lambda: Rotation(directions[:active], self.dtype, _DENSE_LIMIT),
+            )
+            points = rotate(points)
+        if self.passive:
+            plain = stream.normals(len(points), self.passive, dtype=self.dtype)
+            points = torch.cat([points, plain], 1)
+        return points
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"replicates": self.replicates}

@@ -1,0 +1,54 @@
+"""Reductions of a step's values, shared among the ranks."""
+
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import Summary
+from torchstrat.ranks import Ranks
+
+
+def weighted(values: Tensor, weights: Tensor | None) -> Tensor:
+    """Return `values * weights`, where None stands for ones."""
+    return values if weights is None else values * weights
+
+
+def mean_and_variance(samples: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean of independent `samples` `(count, outputs)` and that mean's variance.
+
+    Centring on one sample makes a constant come out exact.
+    """
+    origin = samples[0].detach()
+    centred = samples - origin
+    return origin + centred.mean(0), centred.detach().var(0) / len(samples)
+
+
+def replicate_means(terms: Tensor, replicates: int, ranks: Ranks) -> Tensor:
+    """Return all the replicates' means `(replicates, outputs)` from this rank's `terms`
+    `(own replicates, size, outputs)`."""
+    origin = terms[:, 0].detach()
+    return gather_replicates(origin + (terms - origin[:, None]).mean(1), replicates, ranks)
+
+
+def gather_replicates(own: Tensor, replicates: int, ranks: Ranks) -> Tensor:
+    """Join the rows that the ranks hold, dealt in turn, into `(replicates, outputs)`."""
+    if ranks.size == 1:
+        return own
+    rows = torch.arange(ranks.rank, replicates, ranks.size, device=own.device)
+    return ranks.sum(own.new_zeros(replicates, own.shape[1]).index_copy(0, rows, own))
+
+
+def summarise(
+    mean: Tensor,
+    variance: Tensor,
+    values: Tensor,
+    weights: Tensor | None,
+    draws: int,
+    ranks: Ranks,
+) -> tuple[Summary, Tensor]:
+    """Complete the summary of equally weighted draws, and estimate the plain variance."""
+    values = values.detach()
+    terms = weighted(values, weights)
+    spread = weighted((values - mean.detach()).square_(), weights)
+    sums = torch.stack([terms.abs().sum(0), terms.square().sum(0) / draws, spread.sum(0)])
+    size, square, plain_variance = ranks.sum(sums) / draws
+    return Summary(mean, variance, size, square), plain_variance

@@ -1,0 +1,203 @@
+"""Stratified sampling along fixed directions."""
+
+import numbers
+from typing import Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor
+
+from torchstrat import checks
+from torchstrat.estimate import Summary
+from torchstrat.estimators.base import Common, Estimator, Outcome
+from torchstrat.estimators.checkpoint import State
+from torchstrat.estimators.moments import gather_replicates, weighted
+from torchstrat.integrand import Integrand
+from torchstrat.learning.allocation import LEAST_DRAWS, guarded_std, output_scales, safe_counts
+from torchstrat.precision import wide_dtype
+from torchstrat.sampling.hyperplanes import Conditioned
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.strata import Grid, equiprobable_edges, group_sums, labels_of, take
+
+_MEMORY = 0.95  # weight that a step leaves to the past variances of the strata
+
+
+class Strata(NamedTuple):
+    """What one step saw in each cell, `(cells, outputs)`, and over all of them, `(outputs,)`."""
+
+    mean: Tensor
+    variance: Tensor
+    total_variance: Tensor
+
+
+class Stratified(Estimator):
+    """Stratifies along fixed directions.
+
+    Args:
+        directions: `(dim,)` or `(dim, m)`. They are made orthonormal, in order.
+        strata: The number of equally likely strata along each direction, or the increasing
+            edges between them. By default 100, or fewer to leave 20 draws a cell.
+        allocation: `"optimal"` learns where `f` varies; `"proportional"` does not.
+
+    Other arguments are as in `Estimator`.
+    """
+
+    method = "fixed stratified"
+    _warm_up = 2.0
+
+    def __init__(
+        self,
+        dim: int,
+        *,
+        directions: Any,
+        strata: Any = None,
+        allocation: str = "optimal",
+        draws: int = 20_000,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(dim, draws=draws, **common)
+        self.allocation = checks.choice("allocation", allocation, ("optimal", "proportional"))
+        frame = self._start(directions)
+        edges = _edges(strata, frame.shape[1], self.draws)
+        self._keep(directions=frame, edges=edges, age=0)
+        probabilities = self._grid().probabilities
+        if not probabilities.is_meta and not (probabilities > 0).all():
+            raise ValueError("strata has edges so far out that a stratum has probability 0")
+        self._keep(counts=self._allocate(torch.ones_like(probabilities)))
+
+    def _start(self, directions: Any) -> Tensor:
+        return checks.frame("directions", directions, self.dim, self.passive)
+
+    def _grid(self) -> Grid:
+        edges, directions = self._state["edges"], self._state["directions"].shape[1]
+        return self._cached("grid", edges, lambda: Grid(edges, directions))
+
+    def _draw(self, stream: Stream, draws: int) -> tuple[Tensor, Tensor]:
+        return self._numbers(stream, self._ranks.share(draws))
+
+    def _numbers(self, stream: Stream, rows: int) -> tuple[Tensor, Tensor]:
+        uniforms = stream.uniforms(rows, self._grid().directions, dtype=wide_dtype(self.device))
+        return stream.normals(rows, self.dim, dtype=self.dtype), uniforms
+
+    def _advance(self, f: Integrand, state: State, noise: tuple[Tensor, Tensor]) -> Outcome:
+        batch = Conditioned(noise[0], state["directions"], state.get("drift"))
+        outcome, strata = self._measure(f, state, batch, noise[1])
+        if self.training and self.allocation == "optimal":
+            state["counts"] = self._allocate(self._deviations(state, strata))
+            state["age"] += 1
+        return outcome
+
+    def _measure(
+        self, f: Integrand, state: State, batch: Conditioned, uniforms: Tensor
+    ) -> tuple[Outcome, Strata]:
+        """Draw in every cell, and reduce to the stratified estimate (eq. 5)."""
+        grid, ranks, counts = self._grid(), self._ranks, state["counts"]
+        cells = self._own_labels(counts)
+        coordinates = grid.coordinates(cells, uniforms)
+        values = f.over(len(cells), batch.points(coordinates))
+        weights = batch.weights(coordinates)
+        terms = weighted(values, weights)
+
+        def average(x: Tensor) -> Tensor:
+            return ranks.sum(group_sums(x, cells, grid.cells)) / size
+
+        size = counts.clamp(min=1)[:, None].to(terms.dtype)
+        mass = grid.probabilities * (counts > 0)  # the paper's variant can leave a cell empty
+        # Centring on one draw makes a constant come out exact.
+        origin = gather_replicates(terms[:1].detach(), ranks.size, ranks)[0]
+        centred = terms - origin
+        offset = average(centred)
+        mean = origin * (1 - (grid.probabilities - mass).sum()) + mass @ offset
+
+        offset, level = offset.detach(), mean.detach()
+        spread = average((centred.detach() - take(offset, cells)).square_())
+        cell_mean = origin + offset
+        total_variance = mass @ (spread + (cell_mean - level).square())
+        plain_variance = total_variance
+        if weights is not None:
+            plain_variance = mass @ average((values.detach() - level).square_().mul_(weights))
+        variance = self._cell_variance(spread, size)
+        per_draw = mass.square() / size[:, 0]
+        summary = Summary(
+            mean,
+            per_draw @ variance,
+            mass @ average(terms.detach().abs()),
+            per_draw @ (spread + cell_mean.square()),
+        )
+        details = {
+            "optimal_variance": (mass @ variance.sqrt()).square(),
+            "directions": state["directions"].to(self.dtype, copy=True),
+            "counts": counts.clone(),
+        }
+        # Early steps, drawn before much was learned, count for less. The weight depends on no
+        # draw, so the pooled estimate is exactly unbiased.
+        weight = 1 / (1 + (self._warm_up / (state["age"] + 1)) ** 2)
+        dof = max(self.draws - grid.cells, 1)
+        outcome = Outcome(summary, plain_variance, self.draws, dof, weight, details)
+        return outcome, Strata(cell_mean, variance, total_variance)
+
+    def _own_labels(self, counts: Tensor) -> Tensor:
+        return labels_of(counts, self.draws)[self._ranks.rank :: self._ranks.size].contiguous()
+
+    def _cell_variance(self, spread: Tensor, size: Tensor) -> Tensor:
+        return spread * size / (size - 1)
+
+    def _deviations(self, state: State, strata: Strata) -> Tensor:
+        """Fold this step into the running variances, and return each cell's σ `(cells,)`,
+        in units of the deviation of `f`."""
+        dof = (state["counts"] - 1).to(strata.variance.dtype)
+        squares = dof[:, None] * strata.variance
+        total = strata.total_variance
+        if "total_variance" in state and state["total_variance"].shape == total.shape:
+            memory = _MEMORY * state.get("overlap", 1.0)
+            dof = dof + memory * state["cell_dof"]
+            squares = squares + memory * state["cell_squares"]
+            total = torch.lerp(total, state["total_variance"], 0.5)
+        state.update(cell_dof=dof, cell_squares=squares, total_variance=total)
+        variance = (squares * output_scales(total).square()).sum(1) / dof
+        return guarded_std(variance, self._grid().neighbours)
+
+    def _allocate(self, stratum_std: Tensor) -> Tensor:
+        return safe_counts(self._grid().probabilities, stratum_std, self.draws)
+
+    def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        grid, state = self._grid(), self._state
+        counts = self._sample_counts()
+        noise, uniforms = self._numbers(stream, self.draws)
+        cells = labels_of(counts, self.draws)
+        coordinates = grid.coordinates(cells, uniforms)
+        batch = Conditioned(noise, state["directions"], state.get("drift"))
+        weights = take((grid.probabilities / counts)[:, None], cells)
+        weights = weighted(weights, batch.weights(coordinates))
+        return batch.points(coordinates)(slice(None)), weights[:, 0]
+
+    def _sample_counts(self) -> Tensor:
+        return self._state["counts"]
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {
+            "directions": self._state["directions"].shape[1],
+            "strata": len(self._state["edges"]) + 1,
+            "allocation": self.allocation,
+        }
+
+
+def _edges(strata: Any, directions: int, draws: int) -> Tensor:
+    """Return the inner edges that `strata` stands for, if `draws` can fill their cells."""
+    if strata is None:
+        strata = max(1, min(100, int((draws / 20) ** (1 / directions) + 1e-9)))
+    edges = None
+    if isinstance(strata, numbers.Number):
+        number = checks.count("strata", strata)
+    else:
+        edges = checks.array("strata", strata)
+        if edges.ndim != 1 or edges.isnan().any() or not (edges.diff() > 0).all():
+            raise ValueError(f"strata must be a count or strictly increasing edges, got {strata!r}")
+        edges = edges[edges.isfinite()]
+        number = len(edges) + 1
+    if LEAST_DRAWS * number**directions > draws:
+        raise ValueError(
+            f"strata={number} on directions={directions} makes {number}^{directions} cells, and "
+            f"each needs at least {LEAST_DRAWS} draws, but draws={draws:,}; "
+            "use fewer strata or directions, or more draws"
+        )
+    return equiprobable_edges(number) if edges is None else edges

@@ -1,0 +1,1 @@
+"""What is learned: allocation, directions, drift and rotation."""

@@ -1,0 +1,39 @@
+"""How many draws each stratum gets."""
+
+import torch
+from torch import Tensor
+
+DEFENSIVE_SHARE = 0.05
+LEAST_DRAWS = 2  # the fewest that give a variance
+
+
+def round_counts(shares: Tensor, draws: int) -> Tensor:
+    """Split `draws` in proportion to `shares` by the paper's cumulative rounding (eq. 4)."""
+    total = shares.cumsum(0)
+    # The nudge keeps rounding from moving a draw when a product should be whole.
+    ends = (total / total[-1] * draws + 1e-6).floor().long().clamp(max=draws)
+    return torch.diff(ends, prepend=ends.new_zeros(1))
+
+
+def optimal_shares(probabilities: Tensor, stratum_std: Tensor) -> Tensor:
+    """Return pᵢσᵢ / Σ pⱼσⱼ (eq. 7), or the probabilities when no stratum varies."""
+    products = probabilities * stratum_std
+    total = products.sum()
+    return torch.where(total > 0, products / total, probabilities)
+
+
+def safe_counts(probabilities: Tensor, stratum_std: Tensor, draws: int) -> Tensor:
+    """Allocate almost optimally, but never starve a stratum that has only looked flat."""
+    shares = torch.lerp(optimal_shares(probabilities, stratum_std), probabilities, DEFENSIVE_SHARE)
+    return LEAST_DRAWS + round_counts(shares, draws - LEAST_DRAWS * len(shares))
+
+
+def output_scales(variance: Tensor) -> Tensor:
+    """Return 1/σ for each output, so that all count alike, and 0 for constant ones."""
+    return torch.where(variance > 0, variance.rsqrt(), 0.0)
+
+
+def guarded_std(stratum_variance: Tensor, neighbours: Tensor) -> Tensor:
+    """Return each stratum's deviation, no lower than half its neighbours'."""
+    std = stratum_variance.sqrt()
+    return torch.maximum(std, 0.5 * std[neighbours].amax(1))

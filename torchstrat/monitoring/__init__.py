@@ -1,0 +1,1 @@
+"""Consumers of `Step`: TensorBoard, the progress bar and figures."""

@@ -1,0 +1,1 @@
+"""Where points come from: normals, strata, hyperplanes, Latin hypercubes, Sobol."""

@@ -1,0 +1,83 @@
+"""Independently scrambled Sobol sequences, generated on the device."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from torchstrat.sampling.normals import Stream, bits_to_normals, integer_dtype
+
+MAX_DIM = SobolEngine.MAXDIM
+BITS = SobolEngine.MAXBIT
+MAX_LENGTH = 2**BITS
+
+
+class Sobol:
+    """`replicates` Sobol sequences, each with its own linear scramble and digital shift.
+
+    Point i is the shift XOR the columns picked by the bits of i. The low bits come from a
+    table, so an aligned block costs one XOR a number.
+    """
+
+    def __init__(
+        self,
+        stream: Stream,
+        replicates: int,
+        dim: int,
+        length: int,
+        device: torch.device,
+        dtype: torch.dtype,
+    ) -> None:
+        """`stream` is on the CPU, so that every device gets the same sequences.
+        Only the first `length` points, a power of two, can be drawn."""
+        self.length, self.dtype = length, dtype
+        shift = stream.bits(replicates, 1, dim)
+        columns = _scrambled_columns(stream, replicates, dim, max(length.bit_length() - 1, 1))
+        if dtype == torch.float32:
+            shift, columns = shift >> 32, columns >> 32
+        table, self._columns = (x.to(integer_dtype(dtype)).to(device) for x in (shift, columns))
+        while table.shape[1] < min(length, 1024) and table.numel() <= 2**21:
+            bit = table.shape[1].bit_length() - 1
+            table = torch.cat([table, table ^ self._columns[:, bit, None]], 1)
+        self._table = table
+
+    def normals(self, replicates: slice, start: int, size: int) -> Tensor:
+        """Return points `start` to `start + size` as `(replicates, size, dim)` normals.
+
+        `size` is a power of two that divides `start`.
+        """
+        table, columns = self._table[replicates, :size], self._columns[replicates]
+        rows, device = table.shape[1], table.device
+        blocks = torch.arange(start, start + size, rows, device=device)
+        # Padding to 32 terms keeps the number of ops the same for any length.
+        bit = torch.arange(32, device=device)
+        picked = ((blocks[:, None] >> bit) & 1).to(columns.dtype)
+        padded = torch.nn.functional.pad(columns, (0, 0, 0, 32 - columns.shape[1]))
+        offsets = padded[:, None] * picked[:, :, None]
+        while offsets.shape[2] > 1:
+            offsets = torch.bitwise_xor(*offsets.chunk(2, 2))
+        bits = (table[:, None] ^ offsets).flatten(1, 2)
+        return bits_to_normals(bits, torch.empty_like(bits, dtype=self.dtype))
+
+
+@lru_cache(maxsize=8)
+def _direction_numbers(dim: int) -> Tensor:
+    """Joe and Kuo's direction numbers as torch ships them, `(BITS, dim)`."""
+    with torch.device("cpu"):
+        return SobolEngine(dim).sobolstate.T.contiguous()
+
+
+def _scrambled_columns(stream: Stream, replicates: int, dim: int, count: int) -> Tensor:
+    """Multiply the first `count` columns by random unit lower-triangular bit matrices.
+
+    The scramble fills all 64 digits. Later columns never change earlier ones, so a sequence
+    can be rebuilt longer.
+    """
+    numbers = _direction_numbers(dim)[:count].numpy()
+    columns = torch.zeros(replicates, count, dim, dtype=torch.int64, device="cpu").numpy()
+    for digit in range(count):
+        below = stream.bits(replicates, 1, dim).numpy() & ((1 << (63 - digit)) - 1)
+        image = below | (-(1 << 63) if digit == 0 else 1 << (63 - digit))
+        columns[:, digit:] ^= image * ((numbers[digit:] >> (BITS - 1 - digit)) & 1)
+    return torch.from_numpy(columns)

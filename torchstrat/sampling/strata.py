@@ -1,0 +1,95 @@
+"""A grid of strata along a few directions, and exact draws inside them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.sampling.normals import normal_cdf, normal_pdf
+
+
+def equiprobable_edges(strata: int) -> Tensor:
+    """Return the `(strata - 1,)` normal quantiles between equally likely strata."""
+    levels = torch.arange(1, strata, dtype=torch.float64, device="cpu") / strata
+    return torch.special.ndtri(levels)
+
+
+class Faces(NamedTuple):
+    """The walls between neighbouring cells; each field is `(faces,)`."""
+
+    below: Tensor
+    above: Tensor
+    axis: Tensor
+    edge: Tensor
+    measure: Tensor  # density at the edge times the probability of the other coordinates
+
+
+class Grid:
+    """The product of one set of `edges` over `directions` axes. Cells are in row-major order."""
+
+    def __init__(self, edges: Tensor, directions: int) -> None:
+        self.strata = len(edges) + 1
+        self.directions = directions
+        self.cells = self.strata**directions
+        infinity = edges.new_full((1,), torch.inf)
+        low, high = torch.cat([-infinity, edges]), torch.cat([edges, infinity])
+        # Strata above zero are mirrored, since the CDF has no precision left near 1.
+        mirrored = low >= 0
+        start = normal_cdf(torch.where(mirrored, -high, low))
+        width = normal_cdf(torch.where(mirrored, -low, high)) - start
+        sign = 1 - 2 * mirrored.to(edges.dtype)
+
+        cell = torch.arange(self.cells, device=edges.device)[:, None]
+        stride = self.strata ** torch.arange(directions - 1, -1, -1, device=edges.device)
+        position = cell // stride % self.strata
+        self._start, self._width, self._sign = start[position], width[position], sign[position]
+        self.probabilities = self._width.prod(1)
+        self.neighbours = torch.cat(
+            [cell - stride * (position > 0), cell + stride * (position < self.strata - 1)], 1
+        )
+
+        # Listed without a boolean mask, whose data-dependent shape the meta device refuses.
+        per_axis = self.cells // self.strata * (self.strata - 1)
+        face = torch.arange(directions * per_axis, device=edges.device)
+        axis, rank = face // max(per_axis, 1), face % max(per_axis, 1)
+        below = rank + rank // (stride[axis] * max(self.strata - 1, 1)) * stride[axis]
+        level = position[below, axis]
+        measure = normal_pdf(edges[level]) * self.probabilities[below] / width[level]
+        self.faces = Faces(below, below + stride[axis], axis, edges[level], measure)
+
+    def coordinates(self, cells: Tensor, uniforms: Tensor) -> Tensor:
+        """Turn `uniforms` `(draws, directions)` into normals conditioned on their cells."""
+        level = torch.addcmul(take(self._start, cells), take(self._width, cells), uniforms)
+        limits = torch.finfo(level.dtype)
+        level = level.clamp_(limits.tiny, 1 - limits.eps / 2)
+        return torch.special.ndtri(level).mul_(take(self._sign, cells))
+
+    def face_coordinates(self, faces: Tensor, uniforms: Tensor) -> Tensor:
+        """Turn `uniforms` `(draws, directions)` into normals conditioned on their faces."""
+        edge = take(self.faces.edge, faces)[:, None]
+        if self.directions == 1:
+            return edge
+        inside = self.coordinates(take(self.faces.below, faces), uniforms)
+        return inside.scatter(1, take(self.faces.axis, faces)[:, None], edge)
+
+
+def labels_of(counts: Tensor, draws: int) -> Tensor:
+    """Return the group `(draws,)` of each row, for groups of `counts` consecutive rows."""
+    return torch.repeat_interleave(counts, output_size=draws)
+
+
+def take(table: Tensor, labels: Tensor) -> Tensor:
+    """Return `table[labels]`. Single columns go through torch's much faster 1-D kernel."""
+    if table.ndim == 2 and table.shape[1] == 1:
+        return table.reshape(-1).index_select(0, labels)[:, None]
+    return table.index_select(0, labels)
+
+
+def group_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
+    """Sum `values` `(draws, outputs)` by label into `(groups, outputs)`, reproducibly."""
+    sums = values.new_zeros(groups, values.shape[1])
+    if values.is_cuda:  # scatter_add uses atomics there, whose order changes from run to run
+        return sums.index_put((labels,), values, accumulate=True)
+    if values.shape[1] == 1:
+        return sums.view(-1).scatter_add(0, labels, values.reshape(-1))[:, None]
+    return sums.scatter_add(0, labels[:, None].expand_as(values), values)
