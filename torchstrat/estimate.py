@@ -98,19 +98,23 @@ class Summary(NamedTuple):
 
     def pooled(self, new: "Summary", share: Tensor | float) -> "Summary":
         """Mix in an independent estimate that gets `share` of the weight."""
-        rest = 1 - share
+        old_part, new_part = (1 - share) ** 2, share**2
         return Summary(
-            self.mean + share * (new.mean.detach() - self.mean),
-            rest**2 * self.variance + share**2 * new.variance,
-            rest * self.size + share * new.size,
-            rest**2 * self.square + share**2 * new.square,
+            self.mean.lerp(new.mean, share),
+            old_part * self.variance + new_part * new.variance,
+            self.size.lerp(new.size, share),
+            old_part * self.square + new_part * new.square,
         )
 
-    def stderr(self, epsilon: float) -> Tensor:
-        """Return the standard error, with an allowance for rounding errors that do not
-        average out. An exact result, such as a constant's, gets none."""
-        rounding = epsilon * self.size * (self.variance > 0)
-        return torch.hypot(self.variance.sqrt(), rounding)
+    def stderr(self, epsilon: Tensor | float) -> Tensor:
+        """Return the standard error, with the allowance for rounding."""
+        rounding = self.rounding(epsilon)
+        return self.variance.addcmul(rounding, rounding).sqrt_()
+
+    def rounding(self, epsilon: Tensor | float) -> Tensor:
+        """Allow for relative errors of `epsilon` that do not average out. An exact result, such
+        as a constant's, needs nothing."""
+        return self.variance.sign().mul_(self.size).mul_(epsilon)
 
     def doubt(self, draws: int) -> str | None:
         """Say why the error bar cannot be trusted, if too few draws stand behind it."""

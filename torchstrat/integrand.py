@@ -1,6 +1,8 @@
 """The door through which every call of a user's function goes."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from torch import Tensor
 from torchstrat.precision import wide_dtype
 
 Function = Callable[[Tensor], Any]
+_MOST_VALUES = 2**26  # rows × outputs in one call
 _ROWS = torch.contiguous_format
 
 
@@ -21,10 +24,24 @@ def default_batch_size(dim: int, device: torch.device) -> int:
     return max(2**19 // dim, min(4096, 2**21 // dim), 1)
 
 
+class Structured:
+    """A continuous integrand of the library's own, which can tell the sampler about itself.
+
+    Attributes:
+        magnitude: The size `(outputs,)` of the terms that cancel in it, and so of its rounding.
+    """
+
+    magnitude: Tensor
+
+    def fold(self, transform: Function, like: Tensor) -> Function | None:
+        """Return f after an affine `transform` of points like `like`, if that comes free."""
+        return None
+
+
 class Integrand:
     """Calls `f` in batches, counts its rows, and returns `(rows, outputs)` in a wide dtype.
 
-    Non-finite values are noted on the device. Only `check` reads anything back.
+    Only `check` reads anything back from the device.
     """
 
     def __init__(self, f: Function, batch_size: int, shape: tuple[int, ...] | None = None) -> None:
@@ -35,7 +52,7 @@ class Integrand:
         self.shape = shape
         self.evaluations = 0
         self.epsilon = 0.0
-        self._bad: tuple[Tensor, Tensor] | None = None
+        self._unchecked: list[tuple[Tensor, Callable[[], Tensor]]] = []
 
     def __call__(self, points: Tensor) -> Tensor:
         """Evaluate at `points`, which `f` cannot change."""
@@ -43,20 +60,15 @@ class Integrand:
 
     def over(self, total: int, make_points: Callable[[slice], Tensor]) -> Tensor:
         """Evaluate `total` rows, building each batch only when it is needed."""
-        parts = [self.consume(make_points(rows)) for rows in self._batches(total)]
+        parts = [self.batch(make_points(r), partial(make_points, r)) for r in self._batches(total)]
         return parts[0] if len(parts) == 1 else torch.cat(parts)
 
-    def consume(self, points: Tensor) -> Tensor:
-        """Evaluate one batch that the caller no longer needs."""
-        values = self._evaluate(points)
-        # Zero for a finite row, else NaN.
-        flags = (values.detach() * 0).squeeze(1)
-        flags = (flags.sum(1) if flags.ndim == 2 else flags).nan_to_num_(1.0)
-        bad = flags.sum()
-        point = points.detach().index_select(0, flags.argmax(0, keepdim=True))
-        if self._bad is not None:
-            bad, point = bad + self._bad[0], torch.where(bad > 0, point, self._bad[1])
-        self._bad = bad, point
+    def batch(
+        self, points: Tensor, rebuild: Callable[[], Tensor], stand_in: Function | None = None
+    ) -> Tensor:
+        """Evaluate one batch, which `f` may overwrite. `rebuild` serves an error message."""
+        values = self._evaluate(points, stand_in)
+        self._unchecked.append((values, rebuild))
         return values
 
     def explore(self, points: Tensor) -> Tensor:
@@ -81,23 +93,28 @@ class Integrand:
 
     def check(self) -> None:
         """Raise if `f` has returned NaN or inf."""
-        if self._bad is None or self._bad[0].is_meta:
+        batches, self._unchecked = self._unchecked, []
+        if not batches or batches[0][0].is_meta:
             return
-        bad = int(self._bad[0])
-        if bad:
-            point = np.array2string(self._bad[1][0].cpu().numpy(), precision=4, threshold=16)
-            raise ValueError(
-                f"f returned non-finite values (NaN or inf) on {bad:,} of {self.evaluations:,} "
-                f"rows, for example at the point {point}. It must be finite for every normal draw."
-            )
+        if math.isfinite(torch.stack([values.sum() for values, _ in batches]).sum().item()):
+            return
+        bad = [~values.isfinite().all(1) for values, _ in batches]
+        for rows, (_, rebuild) in zip(bad, batches, strict=True):
+            if rows.any():
+                point = np.array2string(rebuild()[rows][0].cpu().numpy(), precision=4, threshold=16)
+                raise ValueError(
+                    f"f returned non-finite values (NaN or inf) on {int(torch.cat(bad).sum()):,} "
+                    f"of {sum(map(len, bad)):,} rows, for example at the point {point}. "
+                    "It must be finite for every normal draw."
+                )
 
     def _batches(self, total: int) -> list[slice]:
         return [slice(at, at + self.batch_size) for at in range(0, total, self.batch_size)]
 
-    def _evaluate(self, points: Tensor) -> Tensor:
+    def _evaluate(self, points: Tensor, stand_in: Function | None = None) -> Tensor:
         given = tuple(points.shape)
         self.evaluations += given[0]
-        values = self.f(points)
+        values = self.f(points) if stand_in is None else stand_in(points)
         if not isinstance(values, Tensor):
             values = _as_tensor(values)
         if values.ndim not in (1, 2) or len(values) != given[0] or values.numel() == 0:
@@ -114,6 +131,7 @@ class Integrand:
                 "call reset() before moving on to another f"
             )
         self.shape = shape
+        self.batch_size = min(self.batch_size, max(1, _MOST_VALUES // math.prod(shape)))
         coarsest = values.dtype if values.is_floating_point() else points.dtype
         self.epsilon = max(self.epsilon, torch.finfo(coarsest).eps, torch.finfo(points.dtype).eps)
         # The copy guards against an f that reuses its output buffer.

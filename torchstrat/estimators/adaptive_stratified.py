@@ -14,15 +14,18 @@ from torchstrat.estimators.moments import weighted
 from torchstrat.estimators.stratified import Strata, Stratified
 from torchstrat.integrand import Integrand
 from torchstrat.learning import stiefel
-from torchstrat.learning.allocation import optimal_shares, output_scales, round_counts, safe_counts
-from torchstrat.learning.gradient import brackets, direction_gradient, face_counts
+from torchstrat.learning.allocation import optimal_shares, output_weights, round_counts, safe_counts
+from torchstrat.learning.gradient import brackets, direction_gradient, face_counts, face_draws
 from torchstrat.sampling.hyperplanes import Conditioned
+
+# In units of the angle that doubles the variance: costs nothing, and lets a step grow back.
+_LEAST_ANGLE = 0.02
 
 
 class AdaptiveStratified(Stratified):
     """Stratifies along directions that it learns, with no derivative of `f`.
 
-    A training step calls `f` on `2 * draws` rows: half in the strata, half on their edges.
+    A training step calls `f` on `draws` rows in the strata, and at most as many on their edges.
 
     Args:
         directions: How many to learn, or a `(dim,)` or `(dim, m)` start.
@@ -55,12 +58,10 @@ class AdaptiveStratified(Stratified):
         if step_size is not None and not callable(step_size):
             step_size = checks.positive("step_size", step_size, or_zero=True)
         self.step_size = step_size
-        # One column for each direction's move off the span, and one for the turn within it.
-        count = self._grid().directions
-        self._keep(
-            last_gradient=torch.zeros(max(self.dim, count**2), count + 1),
-            angles=torch.full((count + 1,), stiefel.FIRST_ANGLE, dtype=torch.float64, device="cpu"),
-        )
+        shape = self._state["directions"].shape
+        for name, zeros in (("move", torch.zeros(shape)), ("turn", torch.zeros(shape[1] ** 2, 1))):
+            angles = torch.full(zeros.shape[1:], stiefel.FIRST_ANGLE, dtype=torch.float64, device="cpu")
+            self._keep(**{f"{name}.gradient": zeros, f"{name}.angles": angles})
 
     def _advance(self, f: Integrand, state: State, noise: tuple[Tensor, Tensor]) -> Outcome:
         normals, uniforms = noise
@@ -72,11 +73,11 @@ class AdaptiveStratified(Stratified):
         if not self.training:
             return outcome
         with torch.no_grad():
-            stratum_std = self._deviations(state, strata)  # step 2c(i)
+            std, weights = self._deviations(state, strata)  # step 2c(i)
             if self._grid().strata > 1 and self.dim - self.passive > 1:
-                gradient = self._gradient(f, state, batch, uniforms, strata, stratum_std)  # 2a
-                outcome.details.update(self._move(state, *gradient, stratum_std))  # step 2b
-            state["counts"] = self._allocate(stratum_std)  # step 2c(ii)
+                gradient = self._gradient(f, state, batch, uniforms, strata.mean, std, weights)
+                outcome.details.update(self._move(state, *gradient, std))  # step 2b
+            state["counts"] = self._allocate(std)  # step 2c(ii)
         state["age"] += 1
         return outcome
 
@@ -86,48 +87,61 @@ class AdaptiveStratified(Stratified):
         state: State,
         batch: Conditioned,
         uniforms: Tensor,
-        strata: Strata,
-        stratum_std: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        """Draw on the faces, reusing the step's noise. The result is in units of f's deviation."""
-        grid, scales = self._grid(), output_scales(state["total_variance"])
-        counts = face_counts(grid, state["counts"], self.draws)
-        faces = self._own_labels(counts)
-        coordinates = grid.face_coordinates(faces, uniforms)
-        values = weighted(f.over(len(faces), batch.points(coordinates)), batch.weights(coordinates))
-        self._count(state, "evaluations", self.draws)
-        bracket = brackets(grid, faces, values * scales, strata.mean * scales, stratum_std)
+        *moments: Tensor,
+    ) -> tuple[Tensor, Tensor | None]:
+        """Steps 2a(ii) and (iii): draw on the faces, reusing the step's noise.
+
+        The gradient is in units of the deviation of `f`.
+        """
+        grid = self._grid()
+        draws = face_draws(grid, self.dim - self.passive, self.draws)
+        counts = face_counts(grid, state["counts"], draws)
+        faces = self._own_labels(counts, draws)
+        coordinates = grid.face_coordinates(faces, uniforms[: len(faces)])
+        points, weights = batch.place(coordinates)
+        bracket = brackets(grid, faces, weighted(f.over(len(faces), points), weights), *moments)
+        self._count(state, "evaluations", draws)
         return direction_gradient(grid, batch, faces, counts, coordinates, bracket, self._ranks)
 
     def _move(
-        self, state: State, off_span: Tensor, turn: Tensor, stratum_std: Tensor
+        self, state: State, move: Tensor, turn: Tensor | None, stratum_std: Tensor
     ) -> dict[str, Tensor]:
-        old, active, count = state["directions"], self.dim - self.passive, len(turn)
-        off_span = off_span[:active] * (count < active)  # else all that is left is rounding
+        """Descend: `move` takes the directions off their span, and `turn` spins them in it."""
+        old, active = state["directions"], self.dim - self.passive
+        # With no room off the span, all that is left of the move is rounding.
+        free = active if old.shape[1] < active else 0
+        if free < self.dim:
+            move[free:] = 0
+        # Turning by an angle shifts about angle² of f's variance into or out of the strata.
+        # That sets the angles which matter, and how fast the running variances go stale.
+        scale = (self._grid().probabilities @ stratum_std).clamp_(min=1e-6)
         if self.step_size is None:
-            gradient = torch.zeros_like(state["last_gradient"])
-            gradient[:active, :count] = off_span
-            gradient[: count**2, count] = turn.flatten()
-            unit, angles = stiefel.self_tuned_move(
-                gradient, state["last_gradient"], state["angles"]
-            )
-            state.update(last_gradient=unit, angles=angles)
-            move = unit * angles
-            off_span, turn = move[:active, :count], move[: count**2, count].view(count, count)
-            size = angles[:count].amax()
+            least = _LEAST_ANGLE * scale
+            move, size = self._self_tuned(state, "move", move, least)
+            if turn is not None:
+                turn = self._self_tuned(state, "turn", turn.reshape(-1, 1), least)[0].view_as(turn)
         else:
             size = old.new_full((), self._scheduled(state["steps"]))
-            factor = size * state["total_variance"].mean().sqrt()  # back to the units of f
-            off_span, turn = factor * off_span, factor * turn
+            factor = size * state["pool.total_variance"].mean().sqrt()  # back to the units of f
+            move, turn = factor * move, None if turn is None else factor * turn
+        if turn is not None:
+            move = move.addmm(old, turn)
         # A non-finite f is reported after this work, and must not trip the SVD first.
-        step = (off_span + old[:active] @ turn).nan_to_num(0.0, 0.0, 0.0)
-        new = torch.nn.functional.pad(stiefel.retract(old[:active] - step), (0, 0, 0, self.passive))
+        new = stiefel.retract(old - move.nan_to_num_(0.0, 0.0, 0.0))
+        if self.passive:
+            new[active:] = 0
         angle = stiefel.largest_angle(old, new)
-        # Turning by an angle shifts about angle² of f's variance into or out of the strata,
-        # which outdates their running variances.
-        within = (self._grid().probabilities @ stratum_std.square()).clamp(min=1e-30)
-        state.update(directions=new, overlap=1 / (1 + 4 * angle.square() / within))
+        state.update(directions=new, staleness=(angle / scale).square_())
         return {"step_size": size, "angle": angle}
+
+    @staticmethod
+    def _self_tuned(
+        state: State, name: str, gradient: Tensor, least: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        keys = f"{name}.gradient", f"{name}.angles"
+        unit, angles = stiefel.self_tuned_move(gradient, state[keys[0]], state[keys[1]], least)
+        state.update(zip(keys, (unit, angles), strict=True))
+        return unit * angles, angles.amax()
 
     def _scheduled(self, index: int) -> float:
         size = self.step_size(index) if callable(self.step_size) else self.step_size
@@ -140,14 +154,25 @@ class AdaptiveStratified(Stratified):
         frame = stiefel.cosine_frame(active, checks.count("directions", directions, most=active))
         return torch.nn.functional.pad(frame, (0, 0, 0, self.passive))
 
+    def _sizes(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        size, mass = super()._sizes(counts)
+        # The paper's rules can leave a cell empty, and its estimate then leaves the cell out.
+        return (size.clamp(min=1), mass * (counts > 0)) if self.variant == "paper" else (size, mass)
+
+    def _combine(self, origin: Tensor, offset: Tensor, mass: Tensor) -> Tensor:
+        if self.variant == "paper":
+            return mass @ (origin + offset)
+        return super()._combine(origin, offset, mass)
+
     def _cell_variance(self, spread: Tensor, size: Tensor) -> Tensor:
         return spread if self.variant == "paper" else super()._cell_variance(spread, size)
 
-    def _deviations(self, state: State, strata: Strata) -> Tensor:
+    def _deviations(self, state: State, strata: Strata) -> tuple[Tensor, Tensor]:
         if self.variant == "safe":
             return super()._deviations(state, strata)
-        state["total_variance"] = strata.total_variance
-        return (strata.variance * output_scales(strata.total_variance).square()).sum(1).sqrt()
+        state["pool.total_variance"] = strata.total_variance
+        weights = output_weights(strata.total_variance)
+        return (strata.variance @ weights).sqrt(), weights
 
     def _allocate(self, stratum_std: Tensor) -> Tensor:
         if self.variant == "safe":

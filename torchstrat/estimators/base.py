@@ -2,7 +2,7 @@
 
 import secrets
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, NamedTuple, Self, TypedDict, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,8 @@ from torchstrat.integrand import Function, Integrand, default_batch_size
 from torchstrat.precision import plain_mode, resolve_device, wide_dtype
 from torchstrat.ranks import Ranks
 from torchstrat.sampling.normals import Stream
+
+T = TypeVar("T")
 
 MAX_NUMBERS = 2**31  # draws × dim in one step
 
@@ -174,17 +176,23 @@ class Estimator(nn.Module):
         """Do any work that must come before a step's draws. May update `state`."""
 
     def _step(self, f: Function, draws: int) -> Step:
-        state = dict(self._state)
-        with plain_mode(self.device), self._ranks.together():
-            shape = state.get("pool.shape")
-            integrand = Integrand(f, self._rows(), None if shape is None else tuple(shape))
+        def work(integrand: Integrand, state: State) -> Step:
             self._prepare(integrand, state, draws)
             noise = self._draw(self._stream(STEPS, state["steps"]), draws)
             outcome = self._advance(integrand, state, noise)
             integrand.check()
-            step = self._record(integrand, state, outcome)
+            return self._record(integrand, state, outcome)
+
+        return self._transact(f, work)
+
+    def _transact(self, f: Function, work: Callable[[Integrand, State], T]) -> T:
+        """Do `work` on a copy of the state, and keep it only if all ranks succeed."""
+        state = dict(self._state)
+        with plain_mode(self.device), self._ranks.together():
+            shape = state.get("pool.shape")
+            result = work(Integrand(f, self._rows(), None if shape is None else tuple(shape)), state)
         self._state = state
-        return step
+        return result
 
     def _record(self, f: Integrand, state: State, outcome: Outcome) -> Step:
         assert f.shape is not None
@@ -201,7 +209,7 @@ class Estimator(nn.Module):
         return Step(
             index=index,
             value=summary.mean.to(self.dtype, copy=True).reshape(f.shape),
-            stderr=summary.stderr(f.epsilon).to(self.dtype).reshape(f.shape),
+            stderr=summary.stderr(self._epsilon(state)).to(self.dtype).reshape(f.shape),
             estimate=self._estimate(state),
             variance_per_draw=(outcome.draws * summary.variance).reshape(f.shape),
             plain_variance=outcome.plain_variance.reshape(f.shape),
@@ -228,24 +236,38 @@ class Estimator(nn.Module):
         pooled, shape = self._pooled(state), state["pool.shape"]
         return Estimate(
             value=pooled.mean.to(self.dtype, copy=True).reshape(shape),
-            stderr=pooled.stderr(state["pool.epsilon"]).to(self.dtype).reshape(shape),
+            stderr=pooled.stderr(self._epsilon(state)).to(self.dtype).reshape(shape),
             evaluations=state["pool.evaluations"],
             method=self.method,
             dof=state["pool.dof"],
         )
+
+    def _epsilon(self, state: State) -> Tensor | float:
+        return state["pool.epsilon"]
+
+    def _rounding(self) -> Tensor:
+        """Return the part `(outputs,)` of the standard error that no more draws can remove."""
+        return self._pooled(self._state).rounding(self._epsilon(self._state))
 
     def _doubt(self) -> str | None:
         if self.device.type == "meta":
             return None
         return self._pooled(self._state).doubt(self._state["pool.draws"])
 
-    def _replay(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield this rank's batches of a cubature rule as large as the pooled estimate's."""
-        batches = max(1, self._state["pool.draws"] // (self.draws * self._ranks.size))
-        for _ in range(batches):
+    def _rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield batches of points and weights that together make an unbiased cubature rule of
+        about `size` draws, independent of other replicates' rules."""
+        samples = max(1, size // self.draws)
+        for _ in range(samples):
             points, weights = self.sample()
-            weights = weights / (batches * self._ranks.size)
-            yield from zip(points.split(self._rows()), weights.split(self._rows()), strict=True)
+            rows = self._rows()
+            yield from zip(points.split(rows), (weights / samples).split(rows), strict=True)
+
+    def _replay(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield this rank's part of a cubature rule as large as the pooled estimate's."""
+        ranks = self._ranks
+        for points, weights in self._rule(ranks.rank, 0, self._state["pool.draws"] // ranks.size):
+            yield points, weights / ranks.size
 
     def _rows(self) -> int:
         return self.batch_size or default_batch_size(self.dim, self.device)

@@ -12,7 +12,7 @@ from torchstrat.estimators.base import Common, Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, weighted
 from torchstrat.integrand import Integrand
-from torchstrat.learning.allocation import LEAST_DRAWS, guarded_std, output_scales, safe_counts
+from torchstrat.learning.allocation import LEAST_DRAWS, guarded_std, output_weights, safe_counts
 from torchstrat.precision import wide_dtype
 from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.normals import Stream
@@ -82,7 +82,7 @@ class Stratified(Estimator):
         batch = Conditioned(noise[0], state["directions"], state.get("drift"))
         outcome, strata = self._measure(f, state, batch, noise[1])
         if self.training and self.allocation == "optimal":
-            state["counts"] = self._allocate(self._deviations(state, strata))
+            state["counts"] = self._allocate(self._deviations(state, strata)[0])
             state["age"] += 1
         return outcome
 
@@ -91,38 +91,32 @@ class Stratified(Estimator):
     ) -> tuple[Outcome, Strata]:
         """Draw in every cell, and reduce to the stratified estimate (eq. 5)."""
         grid, ranks, counts = self._grid(), self._ranks, state["counts"]
-        cells = self._own_labels(counts)
-        coordinates = grid.coordinates(cells, uniforms)
-        values = f.over(len(cells), batch.points(coordinates))
-        weights = batch.weights(coordinates)
+        cells = self._own_labels(counts, self.draws)
+        points, weights = batch.place(grid.coordinates(cells, uniforms))
+        values = f.over(len(cells), points)
         terms = weighted(values, weights)
+        size, mass = self._sizes(counts)
 
         def average(x: Tensor) -> Tensor:
             return ranks.sum(group_sums(x, cells, grid.cells)) / size
 
-        size = counts.clamp(min=1)[:, None].to(terms.dtype)
-        mass = grid.probabilities * (counts > 0)  # the paper's variant can leave a cell empty
         # Centring on one draw makes a constant come out exact.
-        origin = gather_replicates(terms[:1].detach(), ranks.size, ranks)[0]
+        origin = gather_replicates(terms.detach()[:1], ranks.size, ranks)[0]
         centred = terms - origin
         offset = average(centred)
-        mean = origin * (1 - (grid.probabilities - mass).sum()) + mass @ offset
+        mean = self._combine(origin, offset, mass)
 
-        offset, level = offset.detach(), mean.detach()
-        spread = average((centred.detach() - take(offset, cells)).square_())
-        cell_mean = origin + offset
-        total_variance = mass @ (spread + (cell_mean - level).square())
-        plain_variance = total_variance
-        if weights is not None:
-            plain_variance = mass @ average((values.detach() - level).square_().mul_(weights))
-        variance = self._cell_variance(spread, size)
-        per_draw = mass.square() / size[:, 0]
-        summary = Summary(
-            mean,
-            per_draw @ variance,
-            mass @ average(terms.detach().abs()),
-            per_draw @ (spread + cell_mean.square()),
-        )
+        with torch.no_grad():
+            spread = average(take(offset, cells).sub_(centred).square_())
+            cell_mean = origin + offset
+            between = cell_mean - mean
+            plain_variance = total_variance = mass @ spread.addcmul(between, between)
+            if weights is not None:
+                plain_variance = mass @ average((values - mean).square_().mul_(weights))
+            variance = self._cell_variance(spread, size)
+            per_draw = mass.square().div_(size.squeeze(1))
+            square = per_draw @ spread.addcmul(cell_mean, cell_mean)
+            summary = Summary(mean, per_draw @ variance, mass @ average(terms.abs()), square)
         details = {
             "optimal_variance": (mass @ variance.sqrt()).square(),
             "directions": state["directions"].to(self.dtype, copy=True),
@@ -135,26 +129,40 @@ class Stratified(Estimator):
         outcome = Outcome(summary, plain_variance, self.draws, dof, weight, details)
         return outcome, Strata(cell_mean, variance, total_variance)
 
-    def _own_labels(self, counts: Tensor) -> Tensor:
-        return labels_of(counts, self.draws)[self._ranks.rank :: self._ranks.size].contiguous()
+    def _own_labels(self, counts: Tensor, draws: int) -> Tensor:
+        labels, ranks = labels_of(counts, draws), self._ranks
+        return labels if ranks.size == 1 else labels[ranks.rank :: ranks.size].contiguous()
+
+    def _sizes(self, counts: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the cells' divisors `(cells, 1)` and weights `(cells,)`."""
+        mass = self._grid().probabilities
+        return counts.unsqueeze(1).to(mass.dtype), mass
+
+    def _combine(self, origin: Tensor, offset: Tensor, mass: Tensor) -> Tensor:
+        return origin + mass @ offset
 
     def _cell_variance(self, spread: Tensor, size: Tensor) -> Tensor:
-        return spread * size / (size - 1)
+        return spread.addcdiv(spread, size - 1)
 
-    def _deviations(self, state: State, strata: Strata) -> Tensor:
-        """Fold this step into the running variances, and return each cell's σ `(cells,)`,
-        in units of the deviation of `f`."""
-        dof = (state["counts"] - 1).to(strata.variance.dtype)
-        squares = dof[:, None] * strata.variance
-        total = strata.total_variance
-        if "total_variance" in state and state["total_variance"].shape == total.shape:
-            memory = _MEMORY * state.get("overlap", 1.0)
-            dof = dof + memory * state["cell_dof"]
-            squares = squares + memory * state["cell_squares"]
-            total = torch.lerp(total, state["total_variance"], 0.5)
-        state.update(cell_dof=dof, cell_squares=squares, total_variance=total)
-        variance = (squares * output_scales(total).square()).sum(1) / dof
-        return guarded_std(variance, self._grid().neighbours)
+    def _deviations(self, state: State, strata: Strata) -> tuple[Tensor, Tensor]:
+        """Fold this step into the running variances.
+
+        Returns:
+            Each cell's σ `(cells,)` in units of the deviation of `f`, and the weights
+            `(outputs,)` that bring a variance to those units.
+        """
+        dof = (state["counts"] - 1).unsqueeze(1).to(strata.variance.dtype)
+        variance, total = strata.variance, strata.total_variance
+        if "pool.total_variance" in state:
+            past = state["pool.cell_dof"] / (1 / _MEMORY + 4 * state.get("staleness", 0.0))
+            dof = dof + past
+            variance = torch.lerp(variance, state["pool.cell_variance"], past / dof)
+            total = torch.lerp(total, state["pool.total_variance"], 0.5)
+        # They describe this f, so `reset` drops them with the pool.
+        state["pool.cell_dof"], state["pool.cell_variance"] = dof, variance
+        state["pool.total_variance"] = total
+        weights = output_weights(total)
+        return guarded_std(variance @ weights, self._grid().neighbours), weights
 
     def _allocate(self, stratum_std: Tensor) -> Tensor:
         return safe_counts(self._grid().probabilities, stratum_std, self.draws)
@@ -164,11 +172,10 @@ class Stratified(Estimator):
         counts = self._sample_counts()
         noise, uniforms = self._numbers(stream, self.draws)
         cells = labels_of(counts, self.draws)
-        coordinates = grid.coordinates(cells, uniforms)
         batch = Conditioned(noise, state["directions"], state.get("drift"))
-        weights = take((grid.probabilities / counts)[:, None], cells)
-        weights = weighted(weights, batch.weights(coordinates))
-        return batch.points(coordinates)(slice(None)), weights[:, 0]
+        points, weights = batch.place(grid.coordinates(cells, uniforms))
+        weights = weighted(take(grid.probabilities / counts, cells)[:, None], weights)
+        return points(slice(None)), weights[:, 0]
 
     def _sample_counts(self) -> Tensor:
         return self._state["counts"]

@@ -11,7 +11,8 @@ def round_counts(shares: Tensor, draws: int) -> Tensor:
     """Split `draws` in proportion to `shares` by the paper's cumulative rounding (eq. 4)."""
     total = shares.cumsum(0)
     # The nudge keeps rounding from moving a draw when a product should be whole.
-    ends = (total / total[-1] * draws + 1e-6).floor().long().clamp(max=draws)
+    ends = total.mul_((draws + 1e-6) / total[-1]).long()
+    ends[-1] = draws
     return torch.diff(ends, prepend=ends.new_zeros(1))
 
 
@@ -25,12 +26,12 @@ def optimal_shares(probabilities: Tensor, stratum_std: Tensor) -> Tensor:
 def safe_counts(probabilities: Tensor, stratum_std: Tensor, draws: int) -> Tensor:
     """Allocate almost optimally, but never starve a stratum that has only looked flat."""
     shares = torch.lerp(optimal_shares(probabilities, stratum_std), probabilities, DEFENSIVE_SHARE)
-    return LEAST_DRAWS + round_counts(shares, draws - LEAST_DRAWS * len(shares))
+    return round_counts(shares, draws - LEAST_DRAWS * len(shares)).add_(LEAST_DRAWS)
 
 
-def output_scales(variance: Tensor) -> Tensor:
-    """Return 1/σ for each output, so that all count alike, and 0 for constant ones."""
-    return torch.where(variance > 0, variance.rsqrt(), 0.0)
+def output_weights(variance: Tensor) -> Tensor:
+    """Return 1/σ² for each output, so that all count alike, and 0 for constant ones."""
+    return variance.reciprocal().nan_to_num_(0.0, 0.0)
 
 
 def guarded_std(stratum_variance: Tensor, neighbours: Tensor) -> Tensor:

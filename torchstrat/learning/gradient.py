@@ -14,27 +14,31 @@ from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.strata import Grid, group_sums, take
 
 
+def face_draws(grid: Grid, dim: int, draws: int) -> int:
+    """Return the draws to spend on faces. They add nothing to the estimate, and the gradient's
+    noise depends on their number per dimension, so few dimensions need few."""
+    return min(draws, max(256 * dim * grid.directions, 16 * len(grid.faces.edge), draws // 8))
+
+
 def face_counts(grid: Grid, counts: Tensor, draws: int) -> Tensor:
     """Give each face draws in proportion to the cells on its two sides."""
-    shares = counts[grid.faces.below] + counts[grid.faces.above]
-    return round_counts(shares.to(grid.probabilities.dtype), draws)
+    return round_counts(counts[grid.faces.sides].sum(0, dtype=grid.probabilities.dtype), draws)
 
 
 def brackets(
-    grid: Grid, faces: Tensor, values: Tensor, stratum_mean: Tensor, stratum_std: Tensor
+    grid: Grid, faces: Tensor, values: Tensor, mean: Tensor, std: Tensor, weights: Tensor
 ) -> Tensor:
-    """Return H_below - H_above, `(draws, 1)`, at `values` `(draws, outputs)` on `faces`."""
-    curvature = torch.where(stratum_std > 0, 0.5 / stratum_std, 0.0)[:, None]
+    """Return H_below - H_above, `(draws,)`, at `values` `(draws, outputs)` on `faces`.
 
-    def cost(cells: Tensor) -> Tensor:
-        distance = (values - take(stratum_mean[cells], faces)).square_()
-        if distance.shape[1] > 1:
-            distance = distance.sum(1, keepdim=True)
-        return distance.mul_(take(curvature[cells], faces))
-
-    below, above = grid.faces.below, grid.faces.above
-    offset = 0.5 * (stratum_std[below] - stratum_std[above])
-    return cost(below).sub_(cost(above)).add_(take(offset, faces)[:, None])
+    `mean` is `(cells, outputs)`. Squared distances are summed over the outputs with `weights`,
+    and `std` `(cells,)` is in the same units.
+    """
+    cells = take(grid.faces.sides.T, faces).view(-1)
+    distance = take(mean, cells).view(len(faces), 2, -1).sub_(values.unsqueeze(1)).square_()
+    deviation = take(std, cells).view(-1, 2)
+    # H is taken as 0 where σ = 0.
+    cost = (distance @ weights).div_(deviation).nan_to_num_(0.0, 0.0).add_(deviation)
+    return torch.sub(*cost.unbind(1)).mul_(0.5)
 
 
 def direction_gradient(
@@ -45,17 +49,17 @@ def direction_gradient(
     coordinates: Tensor,
     bracket: Tensor,
     ranks: Ranks,
-) -> tuple[Tensor, Tensor]:
-    """Return the gradient's part off the span of the directions, `(dim, directions)`, and the
-    skew matrix `(directions, directions)` of its part that turns them within their span."""
-    per_draw = (grid.faces.measure / counts.clamp(min=1))[:, None]
-    face_mean = ranks.sum(group_sums(bracket, faces, len(counts))) / counts.clamp(min=1)[:, None]
+) -> tuple[Tensor, Tensor | None]:
+    """Return the gradient's part off the span of the directions, `(dim, directions)`, and, for
+    several, the skew matrix `(directions, directions)` of its part within their span."""
+    measure = grid.faces.measure
     # The noise has mean zero, so centring each face removes variance only.
-    unbiased = (grid.faces.measure / (counts - 1).clamp(min=1))[:, None]
-    centred = (bracket - take(face_mean, faces)).mul_(take(unbiased, faces))
+    face_mean = ranks.sum(group_sums(bracket, faces, len(counts))) / counts
+    factors = take(face_mean, faces).sub_(bracket).mul_(take(measure / (counts - 1), faces))
+    factors = factors.nan_to_num_(0.0, 0.0, 0.0).unsqueeze(0)  # a face with one draw says nothing
     if grid.directions == 1:
-        return -ranks.sum(batch.orthogonal_sums(centred)), bracket.new_zeros(1, 1)
+        return ranks.sum(batch.orthogonal_sums(factors)), None
     axes = torch.arange(grid.directions, device=faces.device)
-    on_axis = take(grid.faces.axis, faces)[:, None] == axes
-    within = -ranks.sum(coordinates.T @ (bracket * take(per_draw, faces) * on_axis))
-    return -ranks.sum(batch.orthogonal_sums(centred * on_axis)), (within - within.T) / 2
+    on_axis = take(grid.faces.axis, faces) == axes[:, None]
+    within = ranks.sum((bracket * take(measure / counts, faces) * on_axis) @ coordinates)
+    return ranks.sum(batch.orthogonal_sums(factors * on_axis)), (within - within.T) / 2

@@ -7,7 +7,6 @@ from torch import Tensor
 
 FIRST_ANGLE = 0.15
 _LARGEST_ANGLE = 0.5
-_SMALLEST_ANGLE = 1e-5
 
 
 def cosine_frame(dim: int, count: int) -> Tensor:
@@ -25,19 +24,22 @@ def retract(matrix: Tensor) -> Tensor:
 
 def largest_angle(old: Tensor, new: Tensor) -> Tensor:
     """Return the largest angle between matching unit columns."""
-    return 2 * ((new - old).norm(dim=0).amax() / 2).clamp(max=1).asin()
+    apart = torch.linalg.vector_norm(new - old, dim=0)
+    return torch.atan2(apart, torch.linalg.vector_norm(new + old, dim=0)).amax().mul_(2)
 
 
-def self_tuned_move(gradient: Tensor, previous: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
+def self_tuned_move(
+    gradient: Tensor, previous: Tensor, angles: Tensor, least: Tensor
+) -> tuple[Tensor, Tensor]:
     """Normalise each column of `gradient`, and adapt its step from the `previous` one.
 
-    A step grows while successive gradients agree and shrinks when they do not. Only directions
-    of gradients are used, so the scale of f does not matter.
+    A step grows while successive gradients agree, and shrinks, a little faster, when they do
+    not. Only their directions are used, so the scale of f does not matter.
 
     Returns:
-        The unit gradients and the new angles `(columns,)`.
+        The unit gradients, and the new angles `(columns,)`, no smaller than `least`.
     """
-    unit = (gradient / gradient.norm(dim=0)).nan_to_num(0.0, 0.0, 0.0)
-    agreement = (unit * previous).sum(0)
-    factor = torch.exp(torch.where(agreement > 0, 0.4, 0.7) * agreement)
-    return unit, (angles * factor).clamp(_SMALLEST_ANGLE, _LARGEST_ANGLE)
+    unit = (gradient / torch.linalg.vector_norm(gradient, dim=0)).nan_to_num_(0.0, 0.0, 0.0)
+    agreement = torch.linalg.vecdot(unit, previous, dim=0)
+    factor = torch.nn.functional.leaky_relu(agreement.mul_(0.4), 1.75).exp_()
+    return unit, factor.mul_(angles).clamp_(min=least).clamp_(max=_LARGEST_ANGLE)

@@ -20,24 +20,30 @@ class Conditioned:
         self.noise, self.directions, self.drift = noise, directions, drift
         basis = directions if drift is None else torch.cat([directions, drift[:, None]], 1)
         self._basis = basis.T.to(noise.dtype).contiguous()
-        self._along = matmul(self._basis, noise.T).T
+        along = matmul(self._basis, noise.T).T
+        self._along, self._along_drift = along, along
+        if drift is not None:
+            self._along, self._along_drift = along[:, :-1], along[:, -1]
 
-    def points(self, coordinates: Tensor) -> Callable[[slice], Tensor]:
-        """Return a function that builds any rows of the points, drift included."""
-        moves = coordinates.to(self.noise.dtype) - self._along[:, : self.directions.shape[1]]
+    def place(self, coordinates: Tensor) -> tuple[Callable[[slice], Tensor], Tensor | None]:
+        """Move the first `len(coordinates)` rows of the noise to these coordinates.
+
+        Returns:
+            A function that builds any rows of the points, drift included, and the drift's
+            weights `(draws, 1)`, or None with no drift.
+        """
+        draws, weights = len(coordinates), None
+        noise, moves = self.noise[:draws], coordinates.to(self.noise.dtype) - self._along[:draws]
         if self.drift is not None:
+            overlap = self.drift @ self.directions
+            along = self._along_drift[:draws] + moves.to(overlap.dtype) @ overlap
+            weights = drift_weights(along, self.drift).unsqueeze(1)
             moves = torch.nn.functional.pad(moves, (0, 1), value=1.0)
-        return lambda rows: matmul(moves[rows], self._basis, plus=self.noise[rows])
-
-    def weights(self, coordinates: Tensor) -> Tensor | None:
-        """Return the drift's weights `(draws, 1)` at those points, or None with no drift."""
-        if self.drift is None:
-            return None
-        overlap = self.drift @ self.directions
-        along = self._along[:, -1] + (coordinates - self._along[:, :-1]) @ overlap
-        return drift_weights(along, self.drift)[:, None]
+        return lambda rows: matmul(moves[rows], self._basis, plus=noise[rows]), weights
 
     def orthogonal_sums(self, factors: Tensor) -> Tensor:
-        """Return Zᵀ `factors`, `(dim, columns)`, where Z is the noise off the directions."""
-        sums = matmul(factors.T.to(self.noise.dtype), self.noise).T.to(factors.dtype)
-        return sums - self.directions @ (self.directions.T @ sums)
+        """Return `factors` `(columns, draws)` times the part of the noise that lies off the
+        directions, as `(dim, columns)`."""
+        noise = self.noise[: factors.shape[1]]
+        sums = matmul(factors.to(noise.dtype), noise).T.to(factors.dtype)
+        return sums.addmm(self.directions, self.directions.T @ sums, alpha=-1)

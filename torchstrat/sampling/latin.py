@@ -1,19 +1,16 @@
 """Latin hypercubes of normals."""
 
-import math
-
 import torch
 from torch import Tensor
 
-from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.normals import Stream, symmetric_to_normals
 
 
 def latin_normals(stream: Stream, cubes: int, size: int, dim: int, dtype: torch.dtype) -> Tensor:
     """Return independent Latin hypercubes, `(cubes * size, dim)`, one after another."""
     cell = _permutations(stream, dim * cubes, size).to(dtype).view(dim, cubes * size)
-    level = cell.add_(stream.uniforms(dim, cubes * size, dtype=dtype)).mul_(2 / size).sub_(1)
-    below_one = 1 - torch.finfo(dtype).eps / 2
-    return level.clamp_(-below_one, below_one).erfinv_().mul_(math.sqrt(2)).T
+    jitter = stream.uniforms(dim, cubes * size, dtype=dtype)
+    return symmetric_to_normals(jitter.add_(cell, alpha=2).add_(1 - size).div_(size)).T
 
 
 def _permutations(stream: Stream, count: int, size: int) -> Tensor:

@@ -21,6 +21,12 @@ def bits_to_symmetric(bits: Tensor, out: Tensor) -> Tensor:
     return out.copy_(bits).mul_(below_one / 2 ** (8 * bits.element_size() - 1))
 
 
+def symmetric_to_normals(levels: Tensor) -> Tensor:
+    """Map [-1, 1] onto finite standard normals, in place."""
+    below_one = 1 - torch.finfo(levels.dtype).eps / 2
+    return levels.clamp_(-below_one, below_one).erfinv_().mul_(math.sqrt(2))
+
+
 def bits_to_normals(bits: Tensor, out: Tensor) -> Tensor:
     """Map signed integers, in order, onto finite standard normals."""
     return bits_to_symmetric(bits, out).erfinv_().mul_(math.sqrt(2))
@@ -53,22 +59,22 @@ class Stream:
             limits = torch.iinfo(dtype)
             return empty.random_(limits.min, limits.max, generator=self._generator)
         size = math.prod(shape)
-        raw = self._host.random_raw(size * dtype.itemsize // 8 + 1).view(np.int64)
-        return torch.from_numpy(raw).view(dtype)[:size].view(shape)
+        raw = self._host.random_raw(size * dtype.itemsize // 8 + 1)
+        return torch.from_numpy(raw.view(f"i{dtype.itemsize}")[:size].reshape(shape))
 
     def uniforms(self, *shape: int, dtype: torch.dtype) -> Tensor:
-        """Return uniforms on (0, 1]."""
+        """Return uniforms on (-1, 1)."""
         out = torch.empty(shape, dtype=dtype, device=self.device)
         bits = self.bits(*shape, dtype=integer_dtype(dtype))
-        return bits_to_symmetric(bits, out).add_(1).mul_(0.5)
+        return bits_to_symmetric(bits, out)
 
     def normals(self, *shape: int, dtype: torch.dtype) -> Tensor:
         """Return independent standard normals."""
         out = torch.empty(shape, dtype=dtype, device=self.device)
         if self.device.type != "cpu":
             return out.normal_(generator=self._generator)
-        for chunk in out.view(-1).split(_CHUNK):
-            bits_to_normals(self.bits(len(chunk), dtype=integer_dtype(dtype)), chunk)
+        for chunk in out.view(-1).split(_CHUNK) if out.numel() > _CHUNK else (out,):
+            bits_to_normals(self.bits(*chunk.shape, dtype=integer_dtype(dtype)), chunk)
         return out
 
 

@@ -28,12 +28,17 @@ class Sobol:
         length: int,
         device: torch.device,
         dtype: torch.dtype,
+        interlaced: bool = False,
     ) -> None:
         """`stream` is on the CPU, so that every device gets the same sequences.
         Only the first `length` points, a power of two, can be drawn."""
-        self.length, self.dtype = length, dtype
-        shift = stream.bits(replicates, 1, dim)
-        columns = _scrambled_columns(stream, replicates, dim, max(length.bit_length() - 1, 1))
+        self.replicates, self.dim, self.length = replicates, dim, length
+        self.device, self.dtype = device, dtype
+        width = 2 * dim if interlaced else dim
+        shift = stream.bits(replicates, 1, width)
+        columns = _scrambled_columns(stream, replicates, width, max(length.bit_length() - 1, 1))
+        if interlaced:
+            shift, columns = _interlace(shift), _interlace(columns)
         if dtype == torch.float32:
             shift, columns = shift >> 32, columns >> 32
         table, self._columns = (x.to(integer_dtype(dtype)).to(device) for x in (shift, columns))
@@ -81,3 +86,12 @@ def _scrambled_columns(stream: Stream, replicates: int, dim: int, count: int) ->
         image = below | (-(1 << 63) if digit == 0 else 1 << (63 - digit))
         columns[:, digit:] ^= image * ((numbers[digit:] >> (BITS - 1 - digit)) & 1)
     return torch.from_numpy(columns)
+
+
+def _interlace(words: Tensor) -> Tensor:
+    """Weave the leading 32 digits of each pair of coordinates into one, as Dick's nets do."""
+    spread = (words >> 32) & 0xFFFFFFFF
+    for step in (16, 8, 4, 2, 1):
+        mask = sum(((1 << step) - 1) << start for start in range(0, 64, 2 * step))
+        spread = (spread | (spread << step)) & mask
+    return (spread[..., 0::2] << 1) | spread[..., 1::2]

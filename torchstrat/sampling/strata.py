@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.sampling.normals import normal_cdf, normal_pdf
+from torchstrat.sampling.normals import normal_cdf, normal_pdf, symmetric_to_normals
 
 
 def equiprobable_edges(strata: int) -> Tensor:
@@ -15,10 +15,10 @@ def equiprobable_edges(strata: int) -> Tensor:
 
 
 class Faces(NamedTuple):
-    """The walls between neighbouring cells; each field is `(faces,)`."""
+    """The walls between neighbouring cells; `sides` `(2, faces)` lists the cell below each
+    and the cell above, and the other fields are `(faces,)`."""
 
-    below: Tensor
-    above: Tensor
+    sides: Tensor
     axis: Tensor
     edge: Tensor
     measure: Tensor  # density at the edge times the probability of the other coordinates
@@ -42,8 +42,13 @@ class Grid:
         cell = torch.arange(self.cells, device=edges.device)[:, None]
         stride = self.strata ** torch.arange(directions - 1, -1, -1, device=edges.device)
         position = cell // stride % self.strata
-        self._start, self._width, self._sign = start[position], width[position], sign[position]
-        self.probabilities = self._width.prod(1)
+        self.probabilities = width[position].prod(1)
+        # erfinv is several times faster than ndtri, but resolves nothing far in the tails.
+        self._far = edges.is_meta or bool((edges.abs() > 5).any())
+        centre, half = start + width / 2, width / 2
+        if not self._far:
+            centre, half = sign * (2 * centre - 1), width
+        self._centre, self._half, self._sign = centre[position], half[position], sign[position]
         self.neighbours = torch.cat(
             [cell - stride * (position > 0), cell + stride * (position < self.strata - 1)], 1
         )
@@ -55,21 +60,23 @@ class Grid:
         below = rank + rank // (stride[axis] * max(self.strata - 1, 1)) * stride[axis]
         level = position[below, axis]
         measure = normal_pdf(edges[level]) * self.probabilities[below] / width[level]
-        self.faces = Faces(below, below + stride[axis], axis, edges[level], measure)
+        self.faces = Faces(torch.stack([below, below + stride[axis]]), axis, edges[level], measure)
 
     def coordinates(self, cells: Tensor, uniforms: Tensor) -> Tensor:
-        """Turn `uniforms` `(draws, directions)` into normals conditioned on their cells."""
-        level = torch.addcmul(take(self._start, cells), take(self._width, cells), uniforms)
+        """Turn `uniforms` `(draws, directions)` on (-1, 1) into normals within their cells."""
+        level = take(self._centre, cells).addcmul_(take(self._half, cells), uniforms)
+        if not self._far:
+            return symmetric_to_normals(level)
         limits = torch.finfo(level.dtype)
         level = level.clamp_(limits.tiny, 1 - limits.eps / 2)
         return torch.special.ndtri(level).mul_(take(self._sign, cells))
 
     def face_coordinates(self, faces: Tensor, uniforms: Tensor) -> Tensor:
-        """Turn `uniforms` `(draws, directions)` into normals conditioned on their faces."""
-        edge = take(self.faces.edge, faces)[:, None]
+        """Turn `uniforms` `(draws, directions)` on (-1, 1) into normals on their faces."""
+        edge = take(self.faces.edge, faces).unsqueeze(1)
         if self.directions == 1:
             return edge
-        inside = self.coordinates(take(self.faces.below, faces), uniforms)
+        inside = self.coordinates(take(self.faces.sides[0], faces), uniforms)
         return inside.scatter(1, take(self.faces.axis, faces)[:, None], edge)
 
 
@@ -81,15 +88,14 @@ def labels_of(counts: Tensor, draws: int) -> Tensor:
 def take(table: Tensor, labels: Tensor) -> Tensor:
     """Return `table[labels]`. Single columns go through torch's much faster 1-D kernel."""
     if table.ndim == 2 and table.shape[1] == 1:
-        return table.reshape(-1).index_select(0, labels)[:, None]
+        return table.squeeze(1).index_select(0, labels).unsqueeze(1)
     return table.index_select(0, labels)
 
 
 def group_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
-    """Sum `values` `(draws, outputs)` by label into `(groups, outputs)`, reproducibly."""
-    sums = values.new_zeros(groups, values.shape[1])
+    """Sum `values` `(draws, ...)` by label into `(groups, ...)`, reproducibly."""
+    sums = values.new_zeros(groups, *values.shape[1:])
     if values.is_cuda:  # scatter_add uses atomics there, whose order changes from run to run
-        return sums.index_put((labels,), values, accumulate=True)
-    if values.shape[1] == 1:
-        return sums.view(-1).scatter_add(0, labels, values.reshape(-1))[:, None]
-    return sums.scatter_add(0, labels[:, None].expand_as(values), values)
+        return sums.index_put_((labels,), values, accumulate=True)
+    index = labels if values.ndim == 1 else labels.unsqueeze(1).expand_as(values)
+    return sums.scatter_add_(0, index, values)

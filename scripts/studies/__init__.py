@@ -1,0 +1,1 @@
+"""Cases, peers and table helpers that the scripts and the tests share."""

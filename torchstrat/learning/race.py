@@ -1,0 +1,74 @@
+"""Choosing among plans by the variance that they show on small Sobol designs."""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchstrat.sampling.transform import Plan
+
+REPLICATES = 16
+_SPLIT = 8  # a design is also scored in this many parts, to see how fast its error falls
+_ENTRIES = 14  # the cost of a whole race, in heats
+_STRETCHES = ((1, 1.3), (3, 1.3))  # leading coordinates, and their factor
+_INTERLACED_LIMIT = 6
+
+Trial = Callable[[Plan, int], Tensor]  # a plan and a size, to terms (REPLICATES, size, outputs)
+
+
+def heat_size(evaluations: int) -> float:
+    """Return the points a replicate that a race can give each plan within `evaluations`."""
+    return evaluations / (REPLICATES * _ENTRIES)
+
+
+def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int) -> Plan:
+    """Return the best of at most four `plans` and their refinements. `plans[0]` is the simplest,
+    and stays unless it is clearly beaten.
+
+    Args:
+        size: Points a replicate in a heat. The final has four times as many.
+        horizon: Points a replicate in the run to come.
+    """
+
+    def score(plan: Plan, length: int) -> float:
+        return _projected(trial(plan, length), horizon)
+
+    scores = [score(plan, size) for plan in plans]
+    best_score, best = min(zip(scores, plans, strict=True), key=lambda pair: pair[0])
+    # Both refinements gain with length, so a draw at this size is a win.
+    credit = 0.1 * math.log(max(horizon / size, 1))
+    if not best.rare and (best.directions is not None or dim <= 3):
+        base = best
+        for count, factor in _STRETCHES[: 1 if dim == 1 else None]:
+            assert base.centre is not None
+            plan = base._replace(stretch=base.centre.new_full((min(count, dim),), factor))
+            result = score(plan, size) - credit * min(count, dim) ** 0.5
+            if result >= best_score:
+                break
+            best_score, best = result, plan
+    simplest, simplest_score = plans[0], scores[0]
+    if dim <= _INTERLACED_LIMIT and not simplest.jitter and len(plans) < 4:
+        plan = simplest._replace(interlaced=True)
+        result = score(plan, size) - credit
+        if result < simplest_score:
+            simplest, simplest_score = plan, result
+    if best is plans[0] or simplest_score < best_score:
+        return simplest
+    if best_score < simplest_score - math.log(100):
+        return best
+    # A rotation can spoil structure that Sobol points only exploit at length.
+    return best if score(best, 4 * size) + credit < score(simplest, 4 * size) else simplest
+
+
+def _projected(terms: Tensor, horizon: int) -> float:
+    """Return the log variance to expect at `horizon`, averaged over the outputs that vary."""
+    size = terms.shape[1]
+    parts = (terms - terms[:1, :1]).unflatten(1, (_SPLIT, -1)).mean(2)
+    coarse, fine = parts.var(0).mean(0), parts.mean(1).var(0)
+    varies = coarse > 0
+    if not varies.any():
+        return math.inf  # it has seen nothing of f, which is no merit
+    rate = ((coarse / fine).log() / math.log(_SPLIT)).clamp(1, 4)
+    # The measured rate is noisy, so only a third of its effect is believed.
+    projected = fine.clamp(min=1e-300).log() - rate * math.log(max(horizon / size, 1)) / 3
+    return float(projected[varies].mean().nan_to_num(math.inf))

@@ -1,0 +1,81 @@
+"""Replicated Sobol points under a plan, batch by batch."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchstrat.integrand import Integrand, Structured
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.sobol import Sobol
+from torchstrat.sampling.transform import Plan, Transform, Weights
+
+_JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
+
+
+def power_of_two(limit: float) -> int:
+    """Return the largest power of two up to `limit`, and at least 1."""
+    return 1 << max(int(limit).bit_length() - 1, 0)
+
+
+class Design:
+    """The points of `sobol` under `plan`, followed by `passive` plain normals.
+
+    Any block can be built again, the same, from `seed`.
+    """
+
+    def __init__(self, sobol: Sobol, plan: Plan, passive: int, seed: int) -> None:
+        self.sobol, self.passive, self.seed = sobol, passive, seed
+        self.transform = Transform(plan, sobol.dtype)
+        self._jitter = None
+        if plan.jitter:
+            jitter = Stream(seed, ()).normals(sobol.replicates, 1, sobol.dim, dtype=torch.float64)
+            if plan.directions is not None:
+                jitter[..., _JITTERED:] = 0
+            self._jitter = (plan.jitter * jitter).to(sobol.dtype).to(sobol.device)
+
+    def block(self, replicates: range, start: int, size: int) -> tuple[Tensor, Weights]:
+        """Return the points `(len(replicates) * size, dim)` and their weights."""
+        latent, weights = self._latent(replicates, start, size)
+        points = self.transform.points(latent)
+        if self.passive:
+            stream = Stream(self.seed, (replicates[0], start), points.device)
+            plain = stream.normals(len(points), self.passive, dtype=points.dtype)
+            points = torch.cat([points, plain], 1)
+        return points, weights
+
+    def evaluate(
+        self, f: Integrand, replicates: range, start: int, size: int
+    ) -> tuple[Tensor, Weights]:
+        """Return f `(len(replicates) * size, outputs)`, replicate by replicate, with weights."""
+        folded = None
+        if isinstance(f.f, Structured) and not self.passive and size * len(replicates) >= 2**16:
+            like = torch.empty(0, dtype=self.sobol.dtype, device=self.sobol.device)
+            folded = f.f.fold(self.transform.points, like)
+        values, weights = [], []
+        for block in blocks(replicates, start, size, f.batch_size):
+            points, weight = self.block(*block) if folded is None else self._latent(*block)
+            values.append(f.batch(points, partial(self._points, *block), folded))
+            weights.append(weight)
+        joined = (None if x[0] is None else torch.cat(x) for x in zip(*weights, strict=True))
+        return torch.cat(values), Weights(*joined)
+
+    def _points(self, replicates: range, start: int, size: int) -> Tensor:
+        return self.block(replicates, start, size)[0]
+
+    def _latent(self, replicates: range, start: int, size: int) -> tuple[Tensor, Weights]:
+        which = slice(replicates.start, replicates.stop, replicates.step)
+        jitter = None if self._jitter is None else self._jitter[which]
+        return self.transform.latent(self.sobol.normals(which, start, size), jitter)
+
+
+def blocks(replicates: range, start: int, size: int, rows: int) -> Iterator[tuple[range, int, int]]:
+    """Cut `size` points of each replicate into aligned blocks of at most `rows` rows."""
+    together = max(1, rows // size)
+    for first in range(0, len(replicates), together):
+        at = start
+        while at < start + size:
+            length = power_of_two(min(rows, start + size - at, at & -at or size))
+            yield replicates[first : first + together], at, length
+            at += length

@@ -1,0 +1,60 @@
+"""When a run is over: its tolerance and its budget."""
+
+import math
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat import checks
+from torchstrat.estimate import Estimate, student_quantile
+from torchstrat.ranks import Ranks
+
+DEFAULT_EVALUATIONS = 2**18  # with neither a tolerance nor a budget
+MOST_EVALUATIONS = 2**28  # with a tolerance and no budget
+
+
+class Goal:
+    """A tolerance on the half-width of the 95% interval, and limits on evaluations and time."""
+
+    def __init__(self, atol: Any, rtol: Any, evaluations: Any, seconds: Any, ranks: Ranks) -> None:
+        self.atol = 0.0 if atol is None else checks.positive("atol", atol, or_zero=bool(rtol))
+        self.rtol = 0.0 if rtol is None else checks.positive("rtol", rtol, or_zero=bool(atol))
+        self.has_tolerance = bool(self.atol or self.rtol)
+        self.seconds = math.inf if seconds is None else checks.positive("max_seconds", seconds)
+        if evaluations is not None:
+            self.evaluations = checks.count("max_evaluations", evaluations, least=max(2, ranks.size))
+        elif seconds is not None:
+            self.evaluations = 2**62
+        else:
+            self.evaluations = MOST_EVALUATIONS if self.has_tolerance else DEFAULT_EVALUATIONS
+        self._ranks, self._start = ranks, time.perf_counter()
+
+    def elapsed(self) -> float:
+        """Return the seconds so far, the same on all ranks where they decide anything."""
+        seconds = time.perf_counter() - self._start
+        return self._ranks.first(seconds) if self.seconds < math.inf else seconds
+
+    def excess(self, estimate: Estimate) -> float:
+        """Return the half-width over the tolerance, for the worst output."""
+        if not self.has_tolerance:
+            return math.inf
+        half_width = student_quantile(0.95, estimate.dof) * estimate.stderr
+        return float((half_width / self._tolerance(estimate.value.abs())).nan_to_num(0.0).max())
+
+    def require_reachable(self, estimate: Estimate, rounding: Tensor) -> None:
+        """Raise if `rounding` alone, shaped like the estimate, is wider than the tolerance."""
+        if not self.has_tolerance:
+            return
+        floor = student_quantile(0.95, estimate.dof) * rounding
+        if (floor > self._tolerance(estimate.value.abs() + 4 * estimate.stderr)).any():
+            single = estimate.value.dtype == torch.float32
+            way_out = "pass dtype=torch.float64" if single else "make sure f returns float64"
+            raise ValueError(
+                f"atol={self.atol:g} and rtol={self.rtol:g} cannot be reached, as rounding alone "
+                f"leaves a half-width of {floor.max():.1e}; {way_out}, or loosen the tolerance"
+            )
+
+    def _tolerance(self, size: Tensor) -> Tensor:
+        return (self.rtol * size).clamp(min=self.atol)
