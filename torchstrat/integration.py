@@ -29,6 +29,8 @@ _LEAST_BUDGET = 256  # for any method but plain
 _LEARNING_SHARE = 1 / 16
 _FIRST_EFFORT, _MOST_EFFORT = 2**12, 2**19
 _LEAST_REPLICATES = 12
+# A continuous f that plain points suit has symmetric errors, which fall fast with length.
+_LEAST_PLAIN_REPLICATES = 7
 _TRAINING_STEPS = 40
 _PATIENCE = 2**20  # evaluations spent on a met tolerance that too few draws stand behind
 
@@ -236,13 +238,14 @@ class Run:
         Near the end some replicates are dropped, so that the others finish on a power of two.
         """
         affordable = self._affordable()
-        least = min(runner.replicates, max(_LEAST_REPLICATES, self.ranks.size))
+        plain = not (self.sampler.directions is not None or self.sampler._state["jitter"])
+        least = _LEAST_PLAIN_REPLICATES if plain and affordable > 2**16 else _LEAST_REPLICATES
+        if runner.replicates < 2 * least - 4 and length:  # the end is planned, but may be late
+            least = _LEAST_PLAIN_REPLICATES + 1
+        least = min(runner.replicates, max(least, self.ranks.size))
         final = power_of_two(min(length + affordable / least, MAX_LENGTH))
-        if final <= length:
-            least = max(8, self.ranks.size)  # behind schedule: accept fewer
-            if affordable < least * length or length == MAX_LENGTH or runner.replicates > _LEAST_REPLICATES + 2:
-                return length
-            final = 2 * length
+        if final <= length or least > affordable:
+            return length
         if final <= 8 * max(length, 1) or not open_ended:
             count = min(runner.replicates, int(affordable // (final - length)))
             even = count - count % self.ranks.size

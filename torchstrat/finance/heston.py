@@ -116,8 +116,9 @@ class Heston(Model):
         return Layout(total + len(times), 0, steps)
 
     def _default_steps(self, horizon: float) -> int:
-        v0, kappa, theta, xi = (getattr(self, name).item() for name in Dynamics._fields[:4])
-        return math.ceil(min(max(16, 12 * horizon), 2000))
+        # The bias falls with (κh)², and more slowly with ξh once the variance can touch 0.
+        yearly = max(12, 4 * self.kappa.item(), 32 * min(self.xi.item(), 1.5))
+        return min(8 * math.ceil(max(32, yearly * horizon) / 8), 4096)
 
     def _check(self) -> None:
         super()._check()

@@ -15,6 +15,7 @@ from torchstrat.sampling.normals import normal_cdf
 # Andersen switches laws at ψ = 1.5. Blending them across this range keeps a path continuous in
 # its parameters, which pathwise Greeks need.
 BLEND = (1.3, 1.7)
+_MOST_BEND = 0.9  # at 1 the forward is infinite, which takes a huge step and ρ > 0
 _FLOOR = 1e-12  # on the mean of the next variance, so that ψ is defined when κθ = 0
 
 
@@ -48,51 +49,56 @@ def quadratic_exponential(
     decay = torch.exp(-kappa * lengths)
     # The next variance has mean `level + decay V` and variance 2ξ² (`base + slope V`).
     level, base, slope = kappa * theta * span, kappa * theta * span**2 / 4, decay * span / 2
-    columns = (level + _FLOOR, decay, base + _FLOOR**2, slope)
-    xi_squared, safe_xi = (x.to(normals) for x in (xi * xi, xi.clamp(min=1e-10)))
-    xi = xi.to(normals)
-    twice, excess = 2 * normals, xi * (normals * normals - 1)
-    tails = normals if mild else normal_cdf(-normals).clamp(min=torch.finfo(normals.dtype).tiny).log()
+    # ∫V dt is its mean plus `bridge` ξ shock, and ∫√V dW is `gain` shock. The end point explains
+    # only part of that last integral; the rest joins the price's own noise.
+    bridge, free = span / (1 + decay), 1 - rho * rho
+    gain, fixed = 1 + kappa * bridge, theta * (lengths - span)
+    own_fixed = fixed - 2 * (rho * gain) ** 2 * base
+    own_slope = span - 2 * (rho * gain) ** 2 * slope
+    own_shock, on_shock = free * bridge * xi, rho * gain - bridge * xi / 2
+    tilt = on_shock + own_shock / 2  # the conditional forward grows like exp(tilt shock)
 
-    variance = v0.to(normals).expand(normals.shape[1])
-    variances, shocks = [], []
-    coefficients = (column.to(normals) for column in columns)
-    for a, b, c, d, z2, zz, tail in zip(*coefficients, twice, excess, tails, strict=True):
+    def cast(x: Tensor) -> Tensor:
+        return x.to(normals)
+
+    xi_squared, safe_xi = cast(xi * xi), cast(xi.clamp(min=1e-10))
+    twice, excess = 2 * normals, cast(xi) * (normals * normals - 1)
+    tails = normals if mild else normal_cdf(-normals).clamp(min=torch.finfo(normals.dtype).tiny).log()
+    columns = map(cast, (level + _FLOOR, decay, base + _FLOOR**2, slope, tilt, 2 * tilt * xi))
+    variance, xi = cast(v0).expand(normals.shape[1]), cast(xi)
+    starts, shocks, growths = [], [], []
+    for a, b, c, d, t, t2, z2, zz, tail in zip(*columns, twice, excess, tails, strict=True):
         mean, spread = torch.addcmul(a, b, variance), torch.addcmul(c, d, variance)
         square = mean * mean
         if not mild:
             psi = 2 * xi_squared * spread / square
             spread = spread * (BLEND[1] / psi.clamp(min=BLEND[1]))
+        # The quadratic law: V' = (√centre + ξ √width Z)².
         centre = torch.addcmul(square, spread, xi_squared, value=-1).sqrt()
         width = spread / (mean + centre)
-        shock = torch.addcmul(width * zz, (centre * width).sqrt(), z2)
-        if not mild:
-            stretch = (psi.clamp(min=BLEND[0]) + 1) / 2
-            burst = ((-stretch.log() - tail).relu() * stretch - 1) * mean / safe_xi
-            shock = torch.lerp(shock, burst, ((psi - BLEND[0]) / (BLEND[1] - BLEND[0])).clamp(0, 1))
-        variances.append(variance)
+        product = centre * width
+        shock = torch.addcmul(width * zz, product.sqrt(), z2)
+        bend = (t2 * width).clamp(max=_MOST_BEND)
+        growth = torch.addcdiv((bend + torch.log1p(-bend)) / -2, product * (2 * t * t), 1 - bend)
+        if not mild:  # the exponential law: V' is 0, or exponential with mean `stretch` E V'
+            stretch, unit = (psi.clamp(min=BLEND[0]) + 1) / 2, mean / safe_xi
+            share = ((psi - BLEND[0]) / (BLEND[1] - BLEND[0])).clamp(0, 1)
+            shock = torch.lerp(shock, ((-stretch.log() - tail).relu() * stretch - 1) * unit, share)
+            bend = (t * unit * stretch).clamp(max=_MOST_BEND)
+            rate = bend / stretch
+            growth = torch.lerp(growth, torch.log1p((rate / (1 - bend)).clamp(min=-0.99)) - rate, share)
+        starts.append(variance)
         shocks.append(shock)
+        growths.append(growth)
         variance = torch.addcmul(mean, xi, shock)
         if not mild:
-            variance = variance.relu()  # a burst of 0 can round below it
+            variance = variance.relu()  # an exact 0 can round below it
 
-    # ∫V dt is its mean plus `bridge` ξ shock, and ∫√V dW is `gain` shock. The end point explains
-    # only part of that last integral; the rest, `lost`, joins the independent noise.
-    bridge = span / (1 + decay)
-    gain = 1 + kappa * bridge
-    fixed = theta * (lengths - span)
-    lost_fixed, lost_slope = fixed - 2 * gain**2 * base, span - 2 * gain**2 * slope
-    free, jump = 1 - rho * rho, bridge * dynamics.xi
-    start, shock = torch.stack(variances), torch.stack(shocks)
-
-    def affine(constant: Tensor, on_start: Tensor, on_shock: Tensor) -> Tensor:
-        partial = torch.addcmul(constant.to(start), on_start.to(start), start)
-        return partial.addcmul_(on_shock.to(start), shock)
-
-    return (
-        affine(-fixed / 2, -span / 2, rho * gain - jump / 2),
-        affine(free * fixed + rho**2 * lost_fixed, free * span + rho**2 * lost_slope, free * jump),
-    )
+    # Taking off `growth` = ln E exp(tilt shock) makes the discounted price a martingale.
+    shock = torch.stack(shocks)
+    own = torch.addcmul(cast(own_fixed), cast(own_slope), torch.stack(starts))
+    drift = torch.addcmul(own / -2 - torch.stack(growths), cast(on_shock), shock)
+    return drift, torch.addcmul(own, cast(own_shock), shock)
 
 
 def alfonsi(dynamics: Dynamics, lengths: Tensor, normals: Tensor, coins: Tensor) -> tuple[Tensor, Tensor]:

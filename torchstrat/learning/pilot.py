@@ -10,7 +10,7 @@ from torchstrat.integrand import Integrand, Structured
 from torchstrat.learning import jumps, race, rare
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.drift import effective_size, second_moment_drift
-from torchstrat.learning.rotation import joined, moment_directions, principal_directions
+from torchstrat.learning.rotation import joined, levels_off, moment_directions, principal_directions
 from torchstrat.precision import wide_dtype
 from torchstrat.sampling.design import Design, power_of_two
 from torchstrat.sampling.normals import Stream
@@ -63,13 +63,13 @@ class Pilot:
         self.given = None if given is None else given[: self.dim].cpu().double()
         first = self._sample(origin if self.given is None else self.given)
         common = first.values.median(0).values
-        flat = (first.values == common).double().mean(0) >= 0.5
-        self.baseline = torch.where(flat, common, 0.0)
+        mostly = (first.values == common).double().mean(0) >= 0.5
+        self.baseline = torch.where(mostly, common, 0.0)
         plain = Plan(drift=self.given, baseline=self.baseline, centre=self._mean(first))
         sample, needs_drift = first, self._support(first) < min(32, self.draws / 16)
         if needs_drift:
             self.limit = self.effort.most
-        if needs_drift and flat.all() and given is None:
+        if needs_drift and mostly.all() and given is None:
             found = self._search()
             if found is None or found.drift is None:
                 plan = (found or plain)._replace(baseline=self.baseline, centre=self.baseline)
@@ -85,11 +85,15 @@ class Pilot:
         plans = self._plans(plain, sample, gradients, has_jumps, normal, stratify)
         if needs_drift:  # a plan that never sees f would show no variance, and win
             plans = [plan for plan in plans if plan.drift is not None]
-        size = power_of_two(min(race.heat_size(self._left()), 2**18 / len(self.baseline)))
+        size = power_of_two(min(race.heat_size(max(self._left(), min(self.effort.usual, self.effort.most - self.f.evaluations))), 2**20 / len(self.baseline)))
         best = plans[-1 if needs_drift else 0]
-        if size >= 8:
+        if size >= race.LEAST_SIZE:
             plans = [plan._replace(jitter=has_jumps * self._jitter(size)) for plan in plans]
-            best = race.race(self._trial, plans, self.dim, size, self.effort.horizon)
+            flat = gradients is not None and not has_jumps and not needs_drift
+            if gradients is not None and flat:
+                weighted = gradients[:, :-1] * sample.weights[: len(gradients)].sqrt()
+                flat = levels_off(sample.points[: len(gradients)], weighted)
+            best = race.race(self._trial, plans, self.dim, size, self.effort.horizon, flat)
         return best._replace(jitter=has_jumps * self._jitter(self.effort.horizon))
 
     def _settle(self, sample: Sample) -> tuple[Sample, Tensor | None]:
@@ -102,12 +106,10 @@ class Pilot:
         points = self._normals() + drift
         mix = self.stream.normals(len(points), len(self.scales), dtype=torch.float64).sign()
         mix = mix * self.scales
-        result = None
-        if self.dim > 1:
-            result = self.f.gradients(self._full(points), self._placed(mix))
+        result = self.f.gradients(self._full(points), self._placed(mix))
         if result is None or not result[0].isfinite().all():
             sample = self._sample(drift, points)
-            gradients = self._differences(sample, mix) if self.dim > 1 else None
+            gradients = self._differences(sample, mix)
         else:
             sample = self._sample(drift, points, result[0].cpu().double())
             gradients = result[1].cpu().double()[:, : self.dim].nan_to_num(0.0, 0.0, 0.0)

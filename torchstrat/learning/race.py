@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from torchstrat.sampling.transform import Plan
 
-REPLICATES = 16
-_SPLIT = 8  # a design is also scored in this many parts, to see how fast its error falls
+REPLICATES = 4  # few and long: their parts supply the sample size
+LEAST_SIZE = 32
 _ENTRIES = 14  # the cost of a whole race, in heats
 _STRETCHES = ((1, 1.3), (3, 1.3))  # leading coordinates, and their factor
-_INTERLACED_LIMIT = 6
+_INTERLACED_LIMIT = 2  # in more dimensions these nets only pay at lengths out of reach
 
 Trial = Callable[[Plan, int], Tensor]  # a plan and a size, to terms (REPLICATES, size, outputs)
 
@@ -21,13 +22,14 @@ def heat_size(evaluations: int) -> float:
     return evaluations / (REPLICATES * _ENTRIES)
 
 
-def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int) -> Plan:
+def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int, flat: bool) -> Plan:
     """Return the best of at most four `plans` and their refinements. `plans[0]` is the simplest,
     and stays unless it is clearly beaten.
 
     Args:
         size: Points a replicate in a heat. The final has four times as many.
         horizon: Points a replicate in the run to come.
+        flat: f levels off along every axis, as a function on the unit cube does.
     """
 
     def score(plan: Plan, length: int) -> float:
@@ -49,26 +51,36 @@ def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int) -> 
     simplest, simplest_score = plans[0], scores[0]
     if dim <= _INTERLACED_LIMIT and not simplest.jitter and len(plans) < 4:
         plan = simplest._replace(interlaced=True)
-        result = score(plan, size) - credit
+        result = score(plan, size) - 5 * flat * credit
         if result < simplest_score:
             simplest, simplest_score = plan, result
-    if best is plans[0] or simplest_score < best_score:
+    # On such an f plain points speed up with length, and a rotation or a drift would end that.
+    margin = 0.1 + flat * 0.7 * math.log(max(horizon / size, 1))
+    if best is plans[0] or simplest_score < best_score + margin - 2:
         return simplest
-    if best_score < simplest_score - math.log(100):
+    if best_score + margin < simplest_score - 4:
         return best
-    # A rotation can spoil structure that Sobol points only exploit at length.
-    return best if score(best, 4 * size) + credit < score(simplest, 4 * size) else simplest
+    return best if score(best, 4 * size) + margin < score(simplest, 4 * size) else simplest
 
 
 def _projected(terms: Tensor, horizon: int) -> float:
-    """Return the log variance to expect at `horizon`, averaged over the outputs that vary."""
+    """Return the log variance to expect at `horizon`, averaged over the outputs that vary.
+
+    Errors of Sobol points are heavy-tailed, so a few replicates give a poor variance. Mean absolute
+    errors, over their halves, quarters and so on, are steadier.
+    """
     size = terms.shape[1]
-    parts = (terms - terms[:1, :1]).unflatten(1, (_SPLIT, -1)).mean(2)
-    coarse, fine = parts.var(0).mean(0), parts.mean(1).var(0)
-    varies = coarse > 0
+    parts = (terms - terms[:1, :1]).unflatten(1, (LEAST_SIZE, -1)).mean(2)
+    mean, errors = parts.mean((0, 1)), []
+    for _ in range(5):
+        errors.append((parts - mean).abs().mean((0, 1)))
+        parts = parts.unflatten(1, (-1, 2)).mean(2)
+    varies = errors[0] > 0
     if not varies.any():
         return math.inf  # it has seen nothing of f, which is no merit
-    rate = ((coarse / fine).log() / math.log(_SPLIT)).clamp(1, 4)
+    logs = 2 * torch.stack(errors).clamp(min=1e-150).log()
+    level = logs[2:].mean(0)
+    rate = ((logs[:2].mean(0) - level) / (2.5 * math.log(2))).clamp(1, 4)
     # The measured rate is noisy, so only a third of its effect is believed.
-    projected = fine.clamp(min=1e-300).log() - rate * math.log(max(horizon / size, 1)) / 3
+    projected = level - rate * math.log(max(horizon / size, 1)) / 3
     return float(projected[varies].mean().nan_to_num(math.inf))

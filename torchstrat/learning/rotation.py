@@ -44,3 +44,13 @@ def moment_directions(points: Tensor, values: Tensor) -> Tensor:
     for _ in range(8):  # power iteration on E[left y yᵀ]
         bend = (left * (points @ torch.nn.functional.normalize(bend, dim=0))) @ points
     return joined(slope[:, None], bend[:, None])
+
+
+def levels_off(points: Tensor, gradients: Tensor) -> bool:
+    """Say whether each partial derivative fades as its own coordinate grows.
+
+    Weighted by the squared derivative, y² averages 1 for a typical function and 1/3 for one that
+    is smooth on the unit cube.
+    """
+    squares = (gradients / gradients.abs().max()).square()
+    return bool((squares * points.square()).sum() < 0.7 * squares.sum())

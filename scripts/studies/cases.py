@@ -1,0 +1,53 @@
+"""The paper's 16 cases, and two long-dated ones for the benchmark."""
+
+import json
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchstrat import finance as fi
+
+PAPER = json.loads(Path(__file__).with_name("paper.json").read_text(encoding="utf-8"))
+CASES = {case["id"]: case for case in PAPER["cases"]}
+
+
+def contract(name: str, scheme: str = "auto") -> tuple[fi.Option, fi.Model]:
+    """Return a case's option and model. The paper's Heston `scheme` is `"alfonsi"`."""
+    if name == "asian-252":
+        return fi.Asian(100, 1, 252), fi.BlackScholes(100, 0.2, 0.05)
+    if name == "barrier-125":
+        option = fi.Barrier(fi.European(100, 0.5), 95, "down-out", 125)
+        return option, fi.BlackScholes(100, 0.2, 0.1)
+    kind, p = CASES[name]["kind"], CASES[name]["parameters"]
+    strike, maturity = p["strike"], p["maturity"]
+    if kind == "heston":
+        numbers = (p[key] for key in ("spot", "v0", "kappa", "theta", "xi", "rho", "rate"))
+        model = fi.Heston(*numbers, steps=p["steps"], scheme=scheme)
+        return fi.Asian(strike, maturity, p["steps"], continuous=True), model
+    if kind == "basket":
+        spots = PAPER["basket_spots"]
+        vols = torch.linspace(p["vol_from"], p["vol_to"], len(spots), dtype=torch.float64)
+        model = fi.BlackScholes(spots, vols, p["rate"], correlation=p["correlation"])
+        return fi.Basket(strike, maturity, [1 / len(spots)] * len(spots)), model
+    option = fi.Asian(strike, maturity, p["fixings"])
+    if kind == "barrier":
+        option = fi.Barrier(option, p["barrier"], "up-out", 1)
+    return option, fi.BlackScholes(p["spot"], p["vol"], p["rate"])
+
+
+def payoff(name: str) -> fi.Payoff:
+    """Return a case's integrand as the paper defines it."""
+    return fi.Payoff(*contract(name, "alfonsi"))
+
+
+def guess(name: str) -> Tensor:
+    """Return the paper's simple guess of a direction, μ_l, for a Black-Scholes case."""
+    option, model = contract(name)
+    if CASES[name]["kind"] != "basket":
+        direction = torch.arange(CASES[name]["parameters"]["fixings"], 0, -1, dtype=torch.float64)
+    else:
+        median = model.spot * ((model.rate - model.vol**2 / 2) * option.maturity).exp()
+        matrix = model.correlation + (1 - model.correlation) * torch.eye(model.assets).double()
+        direction = (option.weights * median * model.vol) @ torch.linalg.cholesky(matrix)
+    return direction / direction.norm()

@@ -1,0 +1,188 @@
+"""Price one of the paper's cases by adaptive stratification, logging to TensorBoard.
+
+Under `torchrun`, the ranks share each step.
+"""
+
+import argparse
+import itertools
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from tqdm import tqdm
+
+import torchstrat as ts
+from studies.cases import CASES, payoff
+from studies.files import write_atomically
+
+CHECKPOINT = "checkpoint.pt"
+FORMAT_VERSION = 1
+SETTINGS = ("case", "drift", "directions", "strata", "draws", "step_size", "variant", "seed", "dtype")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    add = parser.add_argument
+    add("--case", default="asian-0.1-45", choices=CASES, metavar="NAME", help=", ".join(CASES))
+    add("--steps", type=int, default=200, help="steps in all, resumed ones included")
+    add("--draws", type=int, default=20_000, help="draws a step")
+    add("--directions", type=int, default=1, help="directions to learn")
+    add("--strata", type=int, help="strata a direction; None is 100, or fewer for more directions")
+    add("--step-size", type=float, help="None tunes itself")
+    add("--variant", default="safe", choices=("safe", "paper"), help="paper is literal, and biased")
+    add("--drift", action="store_true", help="add importance sampling at the optimal drift")
+    add("--seed", type=int, default=0, help="fixes every draw")
+    add("--dtype", default="float32", choices=("float32", "float64"), help="of the points")
+    add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="a torch device")
+    add("--compile", action="store_true", help="compile the payoff, which pays on long runs")
+    add("--logdir", type=Path, default=Path("runs"), help="holds one folder a run")
+    add("--name", help="the run's folder; None is the case's name, numbered if taken")
+    add("--resume", action="store_true", help="continue the named run, or else the latest")
+    add("--checkpoint-every", type=int, default=20, help="steps between checkpoints")
+    return parser
+
+
+def find_run(args: argparse.Namespace) -> tuple[Path, dict[str, Any] | None]:
+    """Return the run's folder, and its checkpoint if it is to be resumed."""
+    if args.name is not None:
+        if args.name in ("", ".", "..") or Path(args.name).name != args.name:
+            raise ValueError(f"--name must be a plain folder name, got {args.name!r}; see --logdir")
+        folder = args.logdir / args.name
+    elif args.resume and (saved := list(args.logdir.glob(f"*/{CHECKPOINT}"))):
+        named = [path for path in saved if path.parent.name.startswith(args.case)]
+        chosen = any(word.startswith("--case") for word in sys.argv)
+        folder = max(named if chosen and named else saved, key=os.path.getmtime).parent
+    else:
+        names = itertools.chain([args.case], (f"{args.case}_{n}" for n in itertools.count(2)))
+        folder = next(args.logdir / name for name in names if not (args.logdir / name / CHECKPOINT).exists())
+    if not (folder / CHECKPOINT).exists():
+        if args.resume:
+            print(f"No checkpoint in {folder}, so starting from step 0.", file=sys.stderr)
+        return folder, None
+    if not args.resume:
+        raise ValueError(f"{folder} already holds a run; add --resume, or choose another --name")
+    try:
+        checkpoint = torch.load(folder / CHECKPOINT, map_location="cpu", weights_only=True)
+        version = checkpoint["format_version"]
+    except Exception as error:
+        raise ValueError(f"{folder / CHECKPOINT} is not a checkpoint of this script: {error!r}") from None
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{folder / CHECKPOINT} has format version {version}; upgrade torchstrat")
+    return folder, checkpoint
+
+
+def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> None:
+    leader = group is None or dist.get_rank() == 0
+    args = parser.parse_args()
+    if min(args.steps, args.checkpoint_every) < 1:
+        raise ValueError("--steps and --checkpoint-every must be at least 1")
+    found = [find_run(args) if leader else None]
+    if group is not None:
+        dist.broadcast_object_list(found)
+    folder, checkpoint = found[0]
+    if checkpoint is not None:
+        parser.set_defaults(**checkpoint["settings"], steps=checkpoint["steps"])
+        args = parser.parse_args()
+        for name, saved in checkpoint["settings"].items():
+            if getattr(args, name) != saved:
+                raise ValueError(f"{folder} was run with {name}={saved}; leave that flag out to resume")
+
+    dtype = getattr(torch, args.dtype)
+    f = payoff(args.case)
+    drift = ts.optimal_drift(f, dtype=torch.float64) if args.drift else None
+    if device.type == "cuda":
+        f.to(device)
+    if args.compile:
+        f.compile(dynamic=True)
+    sampler = ts.AdaptiveStratified(
+        f.dim,
+        passive=f.passive,
+        directions=args.directions,
+        strata=args.strata,
+        draws=args.draws,
+        step_size=args.step_size,
+        variant=args.variant,
+        drift=drift,
+        seed=args.seed,
+        device=device,
+        dtype=dtype,
+        process_group=group,
+    )
+    done, reduction = 0, 1.0
+    if checkpoint is not None:
+        sampler.load_state_dict(checkpoint["sampler"])
+        done, reduction = checkpoint["done"], checkpoint["reduction"]
+
+    def save() -> None:
+        state = {
+            "format_version": FORMAT_VERSION,
+            "settings": {name: getattr(args, name) for name in SETTINGS},
+            "steps": args.steps,
+            "done": done,
+            "reduction": reduction,
+            "sampler": sampler.state_dict(),
+        }
+        write_atomically(folder / CHECKPOINT, lambda file: torch.save(state, file))
+
+    with ts.TensorBoardLogger(folder) as log:
+        bar = tqdm(range(done, args.steps), initial=done, total=args.steps, disable=not leader, unit="step")
+        for _ in bar:
+            step = sampler.step(f)
+            done += 1
+            if not leader:
+                continue
+            log(step)
+            bar.set_postfix_str(str(step.estimate), refresh=False)
+            if done % args.checkpoint_every == 0 or done == args.steps:
+                pooled = step.estimate.stderr.double() ** 2 * step.estimate.evaluations
+                reduction = float(step.plain_variance / pooled)
+                log.flush()  # so that the curves never stop short of a checkpoint
+                save()
+
+    if leader:
+        estimate = sampler.estimate()
+        low, high = estimate.interval()
+        print(f"Price               {estimate}")
+        print(f"95% interval        {low:.7g} to {high:.7g}")
+        print(f"Variance reduction  {reduction:,.0f} times plain Monte Carlo's, learning included")
+        print(f"Watch it with       {shlex.join([tensorboard(), '--logdir', str(folder)])}")
+        print("                    and open the Custom Scalars tab")
+
+
+def tensorboard() -> str:
+    """Return the command beside this Python, whose environment may not be activated."""
+    command = Path(sys.executable).with_name("tensorboard")
+    return str(command) if command.exists() else "tensorboard"
+
+
+def main() -> None:
+    parser = make_parser()
+    group, name = None, parser.parse_args().device
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and "LOCAL_RANK" in os.environ:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+            torch.cuda.set_device(device)
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError, AttributeError) as error:
+        parser.error(f"--device {name} cannot be used: {error}")
+    if "WORLD_SIZE" in os.environ:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        group = dist.group.WORLD
+    try:
+        train(parser, group, device)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. Add --resume to continue from the last checkpoint.")
+    finally:
+        if group is not None:
+            dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()

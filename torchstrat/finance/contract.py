@@ -1,0 +1,39 @@
+"""An option and a model, frozen for one run, with the best integrand for them."""
+
+from typing import Any
+
+import torch
+
+from torchstrat import checks
+from torchstrat.finance.base import Model, Option
+from torchstrat.finance.numbers import snapshot
+from torchstrat.finance.payoff import Payoff
+from torchstrat.finance.preintegration import Preintegrated
+from torchstrat.integrand import Function
+from torchstrat.precision import resolve_device, wide_dtype
+
+
+class Contract:
+    """Works on copies of the tensors, so that later changes to the originals cannot reach it.
+
+    Attributes:
+        payoff: The copy.
+        tensors: (original, copy) by dotted name, such as `model.spot`.
+        smooth: The pre-integrated payoff, if there is one.
+        f: What to integrate.
+        like: An empty tensor with the run's dtype and device.
+        arguments: Those of `integrate`, with the dtype and the device filled in.
+    """
+
+    def __init__(self, option: Option, model: Model, arguments: dict[str, Any]) -> None:
+        original = Payoff(option, model)
+        device = arguments.get("device")
+        if device is None and model.spot.device.type != "cpu":
+            device = model.spot.device
+        device = resolve_device(device)
+        dtype = checks.float_dtype(arguments.get("dtype") or wide_dtype(device))
+        self.like = torch.empty(0, dtype=dtype, device=device)
+        self.arguments = arguments | {"dtype": dtype, "device": device}
+        self.payoff, self.tensors = snapshot(original, device)
+        self.smooth = Preintegrated.of(self.payoff, self.like)
+        self.f: Function = self.payoff if self.smooth is None else self.smooth
