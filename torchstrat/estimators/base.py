@@ -12,7 +12,7 @@ from torchstrat.estimate import Estimate, Step, Summary, warn
 from torchstrat.estimators import checkpoint
 from torchstrat.estimators.checkpoint import State
 from torchstrat.integrand import Function, Integrand, default_batch_size
-from torchstrat.precision import plain_mode, resolve_device, wide_dtype
+from torchstrat.precision import plain_mode, wide_dtype
 from torchstrat.ranks import Ranks
 from torchstrat.sampling.normals import Stream
 
@@ -66,7 +66,6 @@ class Estimator(nn.Module):
     """
 
     method = ""
-    _anchor: Tensor
 
     def __init__(
         self,
@@ -93,8 +92,8 @@ class Estimator(nn.Module):
         self.passive = checks.count("passive", passive, least=0, most=self.dim - 1)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
         seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
-        anchor = torch.empty(0, device=resolve_device(device), dtype=checks.float_dtype(dtype))
-        self.register_buffer("_anchor", anchor, persistent=False)
+        # Holds the device and the dtype through `.to`, as there may be no parameter or buffer.
+        self._anchor = torch.empty(0, device=device, dtype=checks.float_dtype(dtype))
         self._cache: dict[str, tuple[Any, Any]] = {}
         # Never changed in place: a step commits by one assignment, or not at all.
         self._state: State = {"seed": self._ranks.first(seed), "steps": 0, "samples": 0}
@@ -311,7 +310,9 @@ class Estimator(nn.Module):
         return super().__getstate__() | {"_cache": {}}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        checks.float_dtype(fn(self._anchor).dtype)
+        anchor = fn(self._anchor)
+        checks.float_dtype(anchor.dtype)
+        self._anchor = anchor
         super()._apply(fn, recurse)
         # The state follows the device only, so that `.float()` cannot round the accumulators.
         self._state, self._cache = self._placed(self._state), {}

@@ -124,7 +124,7 @@ class Stratified(Estimator):
         }
         # Early steps, drawn before much was learned, count for less. The weight depends on no
         # draw, so the pooled estimate is exactly unbiased.
-        weight = 1 / (1 + (self._warm_up / (state["age"] + 1)) ** 2)
+        weight = 1 / (1 + (self._warm_up / (state["age"] + 1)) ** 4)
         dof = max(self.draws - grid.cells, 1)
         outcome = Outcome(summary, plain_variance, self.draws, dof, weight, details)
         return outcome, Strata(cell_mean, variance, total_variance)

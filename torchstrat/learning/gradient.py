@@ -33,12 +33,12 @@ def brackets(
     `mean` is `(cells, outputs)`. Squared distances are summed over the outputs with `weights`,
     and `std` `(cells,)` is in the same units.
     """
-    cells = take(grid.faces.sides.T, faces).view(-1)
-    distance = take(mean, cells).view(len(faces), 2, -1).sub_(values.unsqueeze(1)).square_()
-    deviation = take(std, cells).view(-1, 2)
-    # H is taken as 0 where σ = 0.
-    cost = (distance @ weights).div_(deviation).nan_to_num_(0.0, 0.0).add_(deviation)
-    return torch.sub(*cost.unbind(1)).mul_(0.5)
+    cells = torch.cat([take(side, faces) for side in grid.faces.sides])
+    distance = take(mean, cells).view(2, len(faces), -1).sub_(values).square_()
+    distance = distance @ weights if len(weights) > 1 else distance.mul_(weights).squeeze(2)
+    deviation = take(std, cells).view(2, -1)
+    cost = distance.div_(deviation).nan_to_num_(0.0, 0.0).add_(deviation)  # H is 0 where σ = 0
+    return torch.sub(*cost).mul_(0.5)
 
 
 def direction_gradient(

@@ -45,6 +45,7 @@ class Grid:
         self.probabilities = width[position].prod(1)
         # erfinv is several times faster than ndtri, but resolves nothing far in the tails.
         self._far = edges.is_meta or bool((edges.abs() > 5).any())
+        self._even = directions == 1 and not self._far and bool(width.std(correction=0) < 1e-14)
         centre, half = start + width / 2, width / 2
         if not self._far:
             centre, half = sign * (2 * centre - 1), width
@@ -64,6 +65,9 @@ class Grid:
 
     def coordinates(self, cells: Tensor, uniforms: Tensor) -> Tensor:
         """Turn `uniforms` `(draws, directions)` on (-1, 1) into normals within their cells."""
+        if self._even:  # arithmetic beats two look-ups
+            level = torch.add(uniforms, cells.unsqueeze(1).to(uniforms.dtype), alpha=2)
+            return symmetric_to_normals(level.add_(1 - self.strata).mul_(1 / self.strata))
         level = take(self._centre, cells).addcmul_(take(self._half, cells), uniforms)
         if not self._far:
             return symmetric_to_normals(level)
@@ -94,6 +98,8 @@ def take(table: Tensor, labels: Tensor) -> Tensor:
 
 def group_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
     """Sum `values` `(draws, ...)` by label into `(groups, ...)`, reproducibly."""
+    if values.ndim == 2 and values.shape[1] == 1:
+        return group_sums(values.squeeze(1), labels, groups).unsqueeze(1)
     sums = values.new_zeros(groups, *values.shape[1:])
     if values.is_cuda:  # scatter_add uses atomics there, whose order changes from run to run
         return sums.index_put_((labels,), values, accumulate=True)
