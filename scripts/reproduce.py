@@ -66,7 +66,9 @@ def main() -> None:
     add("--table", nargs="+", choices=PAPER["tables"], help="only these tables, and no figures")
     add("--quick", action="store_true", help="40 steps of 3,000 draws, not 200 of 20,000: noisy")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="a torch device")
-    add("--cache", type=Path, default=Path("runs/reproduce"), help="finished cells; delete to rerun")
+    add(
+        "--cache", type=Path, default=Path("runs/reproduce"), help="finished cells; delete to rerun"
+    )
     add("--page", type=Path, help="the Markdown page to fill in; by default one in the cache")
     args = parser.parse_args()
 

@@ -21,11 +21,23 @@ from studies.files import write_atomically
 
 CHECKPOINT = "checkpoint.pt"
 FORMAT_VERSION = 1
-SETTINGS = ("case", "drift", "directions", "strata", "draws", "step_size", "variant", "seed", "dtype")
+SETTINGS = (
+    "case",
+    "drift",
+    "directions",
+    "strata",
+    "draws",
+    "step_size",
+    "variant",
+    "seed",
+    "dtype",
+)
 
 
 def make_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
+    )
     add = parser.add_argument
     add("--case", default="asian-0.1-45", choices=CASES, metavar="NAME", help=", ".join(CASES))
     add("--steps", type=int, default=200, help="steps in all, resumed ones included")
@@ -58,7 +70,9 @@ def find_run(args: argparse.Namespace) -> tuple[Path, dict[str, Any] | None]:
         folder = max(named if chosen and named else saved, key=os.path.getmtime).parent
     else:
         names = itertools.chain([args.case], (f"{args.case}_{n}" for n in itertools.count(2)))
-        folder = next(args.logdir / name for name in names if not (args.logdir / name / CHECKPOINT).exists())
+        folder = next(
+            args.logdir / name for name in names if not (args.logdir / name / CHECKPOINT).exists()
+        )
     if not (folder / CHECKPOINT).exists():
         if args.resume:
             print(f"No checkpoint in {folder}, so starting from step 0.", file=sys.stderr)
@@ -69,7 +83,9 @@ def find_run(args: argparse.Namespace) -> tuple[Path, dict[str, Any] | None]:
         checkpoint = torch.load(folder / CHECKPOINT, map_location="cpu", weights_only=True)
         version = checkpoint["format_version"]
     except Exception as error:
-        raise ValueError(f"{folder / CHECKPOINT} is not a checkpoint of this script: {error!r}") from None
+        raise ValueError(
+            f"{folder / CHECKPOINT} is not a checkpoint of this script: {error!r}"
+        ) from None
     if version > FORMAT_VERSION:
         raise ValueError(f"{folder / CHECKPOINT} has format version {version}; upgrade torchstrat")
     return folder, checkpoint
@@ -89,7 +105,9 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
         args = parser.parse_args()
         for name, saved in checkpoint["settings"].items():
             if getattr(args, name) != saved:
-                raise ValueError(f"{folder} was run with {name}={saved}; leave that flag out to resume")
+                raise ValueError(
+                    f"{folder} was run with {name}={saved}; leave that flag out to resume"
+                )
 
     dtype = getattr(torch, args.dtype)
     f = payoff(args.case)
@@ -129,7 +147,9 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
         write_atomically(folder / CHECKPOINT, lambda file: torch.save(state, file))
 
     with ts.TensorBoardLogger(folder) as log:
-        bar = tqdm(range(done, args.steps), initial=done, total=args.steps, disable=not leader, unit="step")
+        bar = tqdm(
+            range(done, args.steps), initial=done, total=args.steps, disable=not leader, unit="step"
+        )
         for _ in bar:
             step = sampler.step(f)
             done += 1

@@ -63,7 +63,7 @@ class Step:
         value: This step's own estimate, differentiable in the parameters of `f`.
         stderr: Its standard error.
         estimate: Everything pooled so far.
-        variance_per_draw: Draws times `stderr` squared, before any allowance for rounding.
+        variance_per_draw: Draws times `stderr` squared.
         plain_variance: The variance per draw of plain Monte Carlo, estimated from this step.
         optimal_variance: The paper's (Σ pᵢσᵢ)². Stratified estimators only.
         directions: The directions `(dim, directions)` that this step drew along, if any.
@@ -116,13 +116,16 @@ class Summary(NamedTuple):
         as a constant's, needs nothing."""
         return self.variance.sign().mul_(self.size).mul_(epsilon)
 
+    def support(self) -> Tensor:
+        """Return how many draws carry the mean: for an indicator, the number of hits."""
+        return self.size.square().div_(self.square).nan_to_num_(0.0, 0.0)
+
     def doubt(self, draws: int) -> str | None:
         """Say why the error bar cannot be trusted, if too few draws stand behind it."""
-        support = (self.size / self.square.sqrt()).square()
         for failing, reason in (
             (self.size == 0, "was 0 on every draw, so a rare event may have been missed"),
             (
-                support < min(_FEW_DRAWS, draws / 4),
+                self.support() < min(_FEW_DRAWS, draws / 4),
                 f"rests on fewer than {_FEW_DRAWS} effective draws, as with a rare event or a "
                 "heavy tail, so its error bar cannot be trusted",
             ),

@@ -195,7 +195,11 @@ class Run:
         """Double the sequences, yielding at each power of two, where their error is least."""
         goal = self.goal
         open_ended = goal.has_tolerance or goal.seconds < math.inf
-        effort = self._learn(min(_FIRST_EFFORT / _LEARNING_SHARE, goal.evaluations) if open_ended else goal.evaluations)
+        effort = self._learn(
+            min(_FIRST_EFFORT / _LEARNING_SHARE, goal.evaluations)
+            if open_ended
+            else goal.evaluations
+        )
         while True:
             runner = self.runner
             assert isinstance(runner, Replicated)
@@ -271,7 +275,11 @@ class Run:
         for callback in self.callbacks:
             callback(dataclasses.replace(step, index=self.steps, estimate=estimate))
         self.steps += 1
-        left = min(self._needed(), self.goal.evaluations - self._spent(), self.rate * (self.goal.seconds - now))
+        left = min(
+            self._needed(),
+            self.goal.evaluations - self._spent(),
+            self.rate * (self.goal.seconds - now),
+        )
         self.bar.update(estimate, self._spent() / (self._spent() + max(left, 0)), now)
 
     def _met(self) -> bool:

@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
+NO_FLOAT64 = ("mps",)
+
 
 def resolve_device(device: torch.device | str | int | None) -> torch.device:
     """Return the concrete device that torch would allocate on."""
@@ -14,7 +16,7 @@ def resolve_device(device: torch.device | str | int | None) -> torch.device:
 
 def wide_dtype(device: torch.device) -> torch.dtype:
     """Return the dtype of accumulators: float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in NO_FLOAT64 else torch.float64
 
 
 @torch.compiler.assume_constant_result

@@ -24,7 +24,9 @@ class Goal:
         self.has_tolerance = bool(self.atol or self.rtol)
         self.seconds = math.inf if seconds is None else checks.positive("max_seconds", seconds)
         if evaluations is not None:
-            self.evaluations = checks.count("max_evaluations", evaluations, least=max(2, ranks.size))
+            self.evaluations = checks.count(
+                "max_evaluations", evaluations, least=max(2, ranks.size)
+            )
         elif seconds is not None:
             self.evaluations = 2**62
         else:

@@ -50,7 +50,9 @@ def genz(family: str, dim: int) -> Known:
             epsrel=1e-13,
         )[0]
     elif family == "gaussian":
-        value = np.prod((special.erf(c * (1 - w)) + special.erf(c * w)) * math.sqrt(math.pi) / (2 * c))
+        value = np.prod(
+            (special.erf(c * (1 - w)) + special.erf(c * w)) * math.sqrt(math.pi) / (2 * c)
+        )
     elif family == "continuous":
         value = np.prod((2 - np.exp(-c * w) - np.exp(-c * (1 - w))) / c)
     else:
@@ -93,7 +95,10 @@ def first_coordinate(dim: int, level: float) -> Known:
 def network(dim: int, width: int = 32) -> Known:
     """A ReLU network with one hidden layer and random weights."""
     rng = np.random.default_rng(dim)
-    inner, bias, outer = rng.normal(size=(dim, width)) / math.sqrt(dim), *rng.normal(size=(2, width))
+    inner, bias, outer = (
+        rng.normal(size=(dim, width)) / math.sqrt(dim),
+        *rng.normal(size=(2, width)),
+    )
     scale = np.linalg.norm(inner, axis=0)
     value = outer @ (bias * stats.norm.cdf(bias / scale) + scale * stats.norm.pdf(bias / scale))
     return Known(

@@ -53,11 +53,15 @@ class PaperRuns:
             sampler = ts.LatinHypercube(f.dim, rotation=rotation, replicates=_CUBES, **common)
         else:
             along = self.direction(case, drift, column)
-            sampler = ts.Stratified(f.dim, directions=along, strata=100, allocation=allocation, **common)
+            sampler = ts.Stratified(
+                f.dim, directions=along, strata=100, allocation=allocation, **common
+            )
         history = [sampler.step(f) for _ in range(steps)]
         result: dict[str, Any] = {"price": float(history[-1].estimate.value)}
         if column != "adaptive" and allocation != "optimal":
-            return result | {"variance": statistics.fmean(float(s.variance_per_draw) for s in history)}
+            return result | {
+                "variance": statistics.fmean(float(s.variance_per_draw) for s in history)
+            }
         variances = [float(step.optimal_variance) for step in history]
         result["variance"] = statistics.harmonic_mean(variances)
         if column == "adaptive":

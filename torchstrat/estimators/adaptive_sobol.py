@@ -90,7 +90,9 @@ class AdaptiveSobol(Replicated):
         self._cache = {}
         state["pool.evaluations"] = spent
 
-    def _stratify(self, f: Integrand, seed: int, start: Tensor, drift: Tensor, budget: int) -> Tensor | None:
+    def _stratify(
+        self, f: Integrand, seed: int, start: Tensor, drift: Tensor, budget: int
+    ) -> Tensor | None:
         draws = min(budget // (2 * _STRATIFIED_STEPS), 2**22 // self.dim)
         if draws < 256:
             return None
@@ -116,8 +118,12 @@ class AdaptiveSobol(Replicated):
         means = replicate_means(terms.unflatten(0, (-1, size)), self.replicates, ranks)
         self._extend(state, means, size)
         draws = size * self.replicates
-        summary, plain = summarise(*mean_and_variance(means), values, weights.product(), draws, ranks)
-        state["pool.plain_variance"] = plain.lerp(state.get("pool.plain_variance", plain), start / (start + size))
+        summary, plain = summarise(
+            *mean_and_variance(means), values, weights.product(), draws, ranks
+        )
+        state["pool.plain_variance"] = plain.lerp(
+            state.get("pool.plain_variance", plain), start / (start + size)
+        )
         directions = state.get("directions")
         details = {} if directions is None else {"directions": directions.to(self.dtype, copy=True)}
         return Outcome(summary, plain, draws, self.replicates - 1, draws, details)
@@ -139,7 +145,9 @@ class AdaptiveSobol(Replicated):
     def _plan(self, state: State) -> Plan:
         entries = {name: state[name] for name in Plan._fields if state.get(name) is not None}
         active = self.dim - self.passive
-        return Plan(**(entries | {name: entries[name][:active] for name in _PADDED if name in entries}))
+        return Plan(
+            **(entries | {name: entries[name][:active] for name in _PADDED if name in entries})
+        )
 
     def _design(self, state: State, end: int, uncentred: bool = False) -> Design:
         """Return the sequences of the current pool, long enough to reach `end`."""
@@ -168,7 +176,10 @@ class AdaptiveSobol(Replicated):
         design = self._design(dict(self._state), start + size, uncentred=True)
         for block in blocks(range(replicate, replicate + 1), start, size, self._rows()):
             points, weights = design.block(*block)
-            yield points, (equal_weights(points, weights.product()) * len(points) / size).to(self.dtype)
+            yield (
+                points,
+                (equal_weights(points, weights.product()) * len(points) / size).to(self.dtype),
+            )
 
     def _replay(self) -> Iterator[tuple[Tensor, Tensor]]:
         for replicate in self._own():

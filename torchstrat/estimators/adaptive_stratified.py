@@ -60,7 +60,9 @@ class AdaptiveStratified(Stratified):
         self.step_size = step_size
         shape = self._state["directions"].shape
         for name, zeros in (("move", torch.zeros(shape)), ("turn", torch.zeros(shape[1] ** 2, 1))):
-            angles = torch.full(zeros.shape[1:], stiefel.FIRST_ANGLE, dtype=torch.float64, device="cpu")
+            angles = torch.full(
+                zeros.shape[1:], stiefel.FIRST_ANGLE, dtype=torch.float64, device="cpu"
+            )
             self._keep(**{f"{name}.gradient": zeros, f"{name}.angles": angles})
 
     def _advance(self, f: Integrand, state: State, noise: tuple[Tensor, Tensor]) -> Outcome:

@@ -189,7 +189,9 @@ class Estimator(nn.Module):
         state = dict(self._state)
         with plain_mode(self.device), self._ranks.together():
             shape = state.get("pool.shape")
-            result = work(Integrand(f, self._rows(), None if shape is None else tuple(shape)), state)
+            result = work(
+                Integrand(f, self._rows(), None if shape is None else tuple(shape)), state
+            )
         self._state = state
         return result
 
@@ -205,12 +207,13 @@ class Estimator(nn.Module):
         details = dict(outcome.details)
         if "optimal_variance" in details:
             details["optimal_variance"] = details["optimal_variance"].reshape(f.shape)
+        stderr = summary.stderr(self._epsilon(state)).reshape(f.shape)
         return Step(
             index=index,
             value=summary.mean.to(self.dtype, copy=True).reshape(f.shape),
-            stderr=summary.stderr(self._epsilon(state)).to(self.dtype).reshape(f.shape),
+            stderr=stderr.to(self.dtype),
             estimate=self._estimate(state),
-            variance_per_draw=(outcome.draws * summary.variance).reshape(f.shape),
+            variance_per_draw=stderr.square().mul_(outcome.draws),
             plain_variance=outcome.plain_variance.reshape(f.shape),
             **details,
         )
@@ -287,14 +290,16 @@ class Estimator(nn.Module):
             if not isinstance(value, Tensor):
                 return value
             dtype = wide_dtype(self.device) if value.is_floating_point() else value.dtype
-            return value.to(dtype).to(self.device)
+            return value.to(dtype, copy=value.is_inference()).to(self.device)
 
-        return {name: place(value) for name, value in entries.items()}
+        with plain_mode(self.device):
+            return {name: place(value) for name, value in entries.items()}
 
     def _cached(self, name: str, source: Any, build: Callable[[], Any]) -> Any:
         """Return `build()`, kept for as long as the state holds this very `source`."""
         if name not in self._cache or self._cache[name][0] is not source:
-            self._cache[name] = source, build()
+            with plain_mode(self.device):
+                self._cache[name] = source, build()
         return self._cache[name][1]
 
     def _settings(self) -> dict[str, Any]:
@@ -337,8 +342,7 @@ class Estimator(nn.Module):
             missing_keys.append(prefix + "format_version")
             return
         try:
-            with plain_mode(self.device):
-                state = self._placed(checkpoint.unpack(self._settings(), entries))
+            state = self._placed(checkpoint.unpack(self._settings(), entries))
         except ValueError as error:
             error_msgs.append(str(error))
             return

@@ -51,7 +51,14 @@ class Reduced(Replicated):
     of `source`. The `f` given to a step is not used."""
 
     def __init__(self, source: Estimator, reducer: Reducer, replicates: int, group: Any) -> None:
-        super().__init__(1, draws=replicates, seed=0, device=source.device, dtype=source.dtype, process_group=group)
+        super().__init__(
+            1,
+            draws=replicates,
+            seed=0,
+            device=source.device,
+            dtype=source.dtype,
+            process_group=group,
+        )
         self.source, self.reducer, self.replicates = source, reducer, replicates
         self.method = source.method
 

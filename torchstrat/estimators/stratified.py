@@ -12,7 +12,13 @@ from torchstrat.estimators.base import Common, Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, weighted
 from torchstrat.integrand import Integrand
-from torchstrat.learning.allocation import LEAST_DRAWS, guarded_std, output_weights, safe_counts
+from torchstrat.learning.allocation import (
+    LEAST_DRAWS,
+    guarded_std,
+    output_weights,
+    safe_counts,
+    shrunk_variance,
+)
 from torchstrat.precision import wide_dtype
 from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.normals import Stream
@@ -27,6 +33,7 @@ class Strata(NamedTuple):
     mean: Tensor
     variance: Tensor
     total_variance: Tensor
+    support: Tensor  # how many draws carry the mean
 
 
 class Stratified(Estimator):
@@ -127,7 +134,7 @@ class Stratified(Estimator):
         weight = 1 / (1 + (self._warm_up / (state["age"] + 1)) ** 4)
         dof = max(self.draws - grid.cells, 1)
         outcome = Outcome(summary, plain_variance, self.draws, dof, weight, details)
-        return outcome, Strata(cell_mean, variance, total_variance)
+        return outcome, Strata(cell_mean, variance, total_variance, summary.support())
 
     def _own_labels(self, counts: Tensor, draws: int) -> Tensor:
         labels, ranks = labels_of(counts, draws), self._ranks
@@ -162,7 +169,12 @@ class Stratified(Estimator):
         state["pool.cell_dof"], state["pool.cell_variance"] = dof, variance
         state["pool.total_variance"] = total
         weights = output_weights(total)
-        return guarded_std(variance @ weights, self._grid().neighbours), weights
+        self._count(state, "support", strata.support.amax())
+        grid = self._grid()
+        variance = shrunk_variance(
+            variance @ weights, dof.squeeze(1), grid.probabilities, state["pool.support"]
+        )
+        return guarded_std(variance, grid.neighbours), weights
 
     def _allocate(self, stratum_std: Tensor) -> Tensor:
         return safe_counts(self._grid().probabilities, stratum_std, self.draws)

@@ -48,7 +48,9 @@ class Barrier(Option):
         watched, weights = select(prices, 1, self._watched), self._underlying()
         watched = watched[..., 0] if weights is None else matmul(watched, weights.to(prices))
         level = self.level.to(prices)
-        reached = watched.amax(1) >= level if self.kind.startswith("up") else watched.amin(1) <= level
+        reached = (
+            watched.amax(1) >= level if self.kind.startswith("up") else watched.amin(1) <= level
+        )
         alive = reached if self.kind.endswith("in") else ~reached
         payoff = self.option(select(prices, 1, self._paid))
         return payoff * (alive[:, None] if payoff.ndim == 2 else alive)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstrat.finance.base import Layout, Model
 from torchstrat.finance.dates import intervals
 from torchstrat.finance.numbers import hold, require
-from torchstrat.precision import matmul
+from torchstrat.precision import matmul, wide_dtype
 
 
 class BlackScholes(Model):
@@ -81,9 +81,11 @@ class BlackScholes(Model):
         return torch.linalg.cholesky_ex(self._matrix(self.correlation)).L
 
     def _matrix(self, correlation: Tensor) -> Tensor:
-        dtype = torch.float32 if correlation.is_mps else torch.float64
+        dtype = wide_dtype(correlation.device)
         eye = torch.eye(self.assets, dtype=dtype, device=correlation.device)
-        return eye + (1 - eye) * ((correlation + correlation.T) / 2 if correlation.ndim else correlation)
+        return eye + (1 - eye) * (
+            (correlation + correlation.T) / 2 if correlation.ndim else correlation
+        )
 
     def _check(self) -> None:
         super()._check()

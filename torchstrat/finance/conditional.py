@@ -66,7 +66,10 @@ class BlackScholesLine:
         basis = torch.eye(dim + 1, dim, dtype=like.dtype, device=like.device)  # the last row is 0
         images = residual(basis if transform is None else transform(basis)).flatten(0, 1)
         loadings, offset = images[:, :-1] - images[:, -1:], images[:, -1:] + mean.flatten(0, 1)
-        return lambda normals: (matmul(loadings, normals.T, plus=offset).view(*mean.shape[:2], -1), slopes)
+        return lambda normals: (
+            matmul(loadings, normals.T, plus=offset).view(*mean.shape[:2], -1),
+            slopes,
+        )
 
 
 class HestonLine:
@@ -76,7 +79,9 @@ class HestonLine:
         self.payoff, self.model, self.tails = payoff, model, tails
 
     @classmethod
-    def along(cls, payoff: Payoff, model: Heston, pull: Tensor, signs: Tensor) -> "HestonLine | None":
+    def along(
+        cls, payoff: Payoff, model: Heston, pull: Tensor, signs: Tensor
+    ) -> "HestonLine | None":
         """As for Black-Scholes. Return None if the price has almost no noise of its own."""
         if model.rho.abs() > 0.999 or model.v0 + model.kappa * model.theta == 0 or not pull.any():
             return None

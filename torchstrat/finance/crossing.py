@@ -55,7 +55,9 @@ def crossing(
         rate = sums[2] / gains - sums[3] / losses if mixed else sums[1] / gains
         return (gains.log() - losses.log()) / rate.detach().clamp(min=tiny)
 
-    needs_graph = torch.is_grad_enabled() and any(x.requires_grad for x in (rows, logs, slopes, levels))
+    needs_graph = torch.is_grad_enabled() and any(
+        x.requires_grad for x in (rows, logs, slopes, levels)
+    )
     can_read = logs.device.type == "cpu" and not torch.compiler.is_compiling()
     # A last step of δ leaves an error near δ², and a price is stationary in its strike's root.
     tolerance = 1e-3

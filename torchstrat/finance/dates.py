@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchstrat import checks
 from torchstrat.finance.numbers import hold, require
+from torchstrat.precision import wide_dtype
 
 TOLERANCE = 1e-6  # 30 seconds: dates this close differ only by rounding, float32's included
 
@@ -45,8 +46,12 @@ class Schedule(nn.Module):
         """Return the times `(dates,)`."""
         if not self.count:
             return self.listed.to(maturity.device)
-        dtype = torch.float32 if maturity.is_mps else torch.float64
-        return torch.arange(1, self.count + 1, dtype=dtype, device=maturity.device) / self.count * maturity
+        dtype = wide_dtype(maturity.device)
+        return (
+            torch.arange(1, self.count + 1, dtype=dtype, device=maturity.device)
+            / self.count
+            * maturity
+        )
 
 
 def merge(times: list[float]) -> tuple[list[int], list[int]]:

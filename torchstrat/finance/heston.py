@@ -87,7 +87,10 @@ class Heston(Model):
             mean, variance = quadratic_exponential(dynamics, lengths, rows[:total], self._mild())
             if total > len(spans):
                 lengths = spans[:, None]
-                mean, variance = (torch.stack([part.sum(0) for part in x.split(layout.steps)]) for x in (mean, variance))
+                mean, variance = (
+                    torch.stack([part.sum(0) for part in x.split(layout.steps)])
+                    for x in (mean, variance)
+                )
         mean = mean + ((self.rate - self.dividend) * lengths).to(mean)
         return mean, variance.clamp(min=1e-30).sqrt(), rows[total : total + len(mean)]
 
@@ -95,7 +98,11 @@ class Heston(Model):
         """Add up `pieces` `(pieces, draws)` to each date."""
         count = len(pieces)
         # cumsum is slow along the first axis.
-        totals = matmul(pieces.new_ones(count, count).tril(), pieces) if count <= 256 else pieces.cumsum(0)
+        totals = (
+            matmul(pieces.new_ones(count, count).tril(), pieces)
+            if count <= 256
+            else pieces.cumsum(0)
+        )
         if self.scheme == "alfonsi":
             return select(totals, 0, [end - 1 for end in itertools.accumulate(layout.steps)])
         return totals

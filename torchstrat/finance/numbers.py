@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchstrat import checks
+from torchstrat.precision import wide_dtype
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -15,7 +16,9 @@ def hold(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
     """Store a number, list, array or tensor on `module`. A tensor keeps its graph."""
     if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
         like = next(x for x in value if isinstance(x, Tensor))
-        value = torch.stack([torch.as_tensor(x, dtype=torch.float64, device=like.device) for x in value])
+        value = torch.stack(
+            [torch.as_tensor(x, dtype=torch.float64, device=like.device) for x in value]
+        )
     if not isinstance(value, Tensor) or not value.is_floating_point():
         value = checks.array(name, value)
     if most_axes == 0 and value.ndim and value.numel() == 1 and not isinstance(value, nn.Parameter):
@@ -30,7 +33,12 @@ def hold(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
 
 
 def require(
-    name: str, value: Tensor, low: float = -torch.inf, high: float = torch.inf, *, open_low: bool = False
+    name: str,
+    value: Tensor,
+    low: float = -torch.inf,
+    high: float = torch.inf,
+    *,
+    open_low: bool = False,
 ) -> None:
     """Raise unless every entry of `value` is finite and within the bounds."""
     for entry in value.detach().flatten().tolist():
@@ -55,7 +63,7 @@ def snapshot(module: M, device: torch.device) -> tuple[M, dict[str, tuple[Tensor
             return value
         if not value.is_floating_point():
             return value.to(device, copy=True)
-        dtype = torch.float32 if device.type == "mps" else value.dtype
+        dtype = value.dtype if wide_dtype(device) == torch.float64 else torch.float32
         pairs[name] = value, value.detach().to(dtype, copy=True).to(device)
         return pairs[name][1]
 

@@ -155,13 +155,17 @@ class Asian(Struck):
             times = self.times()
             # The tolerance only matters at maturity 0, where it keeps the weights defined.
             widths = times.diff() + (self.maturity == 0) * TOLERANCE
-            weights = torch.nn.functional.pad(widths, (1, 0)) + torch.nn.functional.pad(widths, (0, 1))
+            weights = torch.nn.functional.pad(widths, (1, 0)) + torch.nn.functional.pad(
+                widths, (0, 1)
+            )
             return Average((weights / weights.sum())[:, None], geometric=geometric)
         total = len(self.schedule) + self.past.numel()
         weights = self.schedule.listed.new_full((len(self.schedule), 1), 1 / total)
         if not self.past.numel():
             return Average(weights, geometric=geometric)
-        return Average(weights, (self.past.log() if geometric else self.past).sum() / total, geometric)
+        return Average(
+            weights, (self.past.log() if geometric else self.past).sum() / total, geometric
+        )
 
     def _check(self) -> None:
         super()._check()

@@ -21,7 +21,9 @@ class Payoff(nn.Module):
         super().__init__()
         for name, value, kind in (("option", option, Option), ("model", model, Model)):
             if not isinstance(value, kind):
-                raise TypeError(f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}")
+                raise TypeError(
+                    f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}"
+                )
             value._check()
         option._check_assets(model.assets)
         self.option, self.model = option, model

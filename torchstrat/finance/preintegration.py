@@ -41,7 +41,13 @@ class Preintegrated(Structured):
     Build it with `of`. It reads the payoff's tensors on each call only while some need a gradient.
     """
 
-    def __init__(self, payoff: Payoff, core: Struck, places: list[int], barriers: list[tuple[Barrier, list[int]]]) -> None:
+    def __init__(
+        self,
+        payoff: Payoff,
+        core: Struck,
+        places: list[int],
+        barriers: list[tuple[Barrier, list[int]]],
+    ) -> None:
         self.payoff, self.core, self.barriers = payoff, core, barriers
         self.dim, self.passive = payoff.dim, payoff.passive
         # `places` index the payoff's grid, where 0 is today.
@@ -83,7 +89,9 @@ class Preintegrated(Structured):
         self._frozen = self._frozen or self._build(normals)
         return self._frozen(normals)
 
-    def fold(self, transform: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor] | None:
+    def fold(
+        self, transform: Callable[[Tensor], Tensor], like: Tensor
+    ) -> Callable[[Tensor], Tensor] | None:
         """Return this function after an affine `transform`, at no extra cost a draw, if the model
         is linear in its normals."""
         linear = isinstance(self.line, BlackScholesLine) and self.dim <= DENSE_LIMIT
@@ -95,8 +103,12 @@ class Preintegrated(Structured):
         logs, slopes = self._averaged(terms, *self.line.split(normals)(normals))
         x = self._root(terms, logs, slopes)
         at_root = terms.amounts[:, None] * torch.addcmul(logs, slopes, x[:, None]).exp_()
-        density = normal_pdf(x) / (at_root * slopes).sum(1).clamp(min=1e-30) * self._discount(normals)
-        return (at_root / self.payoff.model.spot.to(normals).reshape(-1, 1)).square_() * density[:, None]
+        density = (
+            normal_pdf(x) / (at_root * slopes).sum(1).clamp(min=1e-30) * self._discount(normals)
+        )
+        return (at_root / self.payoff.model.spot.to(normals).reshape(-1, 1)).square_() * density[
+            :, None
+        ]
 
     def _aim(self, like: Tensor) -> bool:
         """Choose the direction: the average's gradient at the likeliest point on the strike."""
@@ -168,7 +180,9 @@ class Preintegrated(Structured):
             else:
                 flat = (w.expand_as(watched[0]).transpose(0, 1).flatten(1) for w in watched)
                 level = level.reshape(1, 1)
-                roots = crossing(amounts, next(flat), next(flat), level, torch.zeros_like(level), self._mixed).view(len(rows), -1)
+                roots = crossing(
+                    amounts, next(flat), next(flat), level, torch.zeros_like(level), self._mixed
+                ).view(len(rows), -1)
             if 0 in places:  # today's price has reached the level for every x, or for none
                 side = 1 if up else -1
                 gone = side * (amounts.sum() - level.reshape(())) >= 0
@@ -193,7 +207,9 @@ class Preintegrated(Structured):
         if self._control is not None:
             model = self.line.model
             carry = model._carry(self.payoff._times()).to(like).expand(-1, model.assets)
-            controlled = matmul(amounts, self._control * select(carry, 0, self._rows).exp().reshape(-1, 1))[:, 0]
+            controlled = matmul(
+                amounts, self._control * select(carry, 0, self._rows).exp().reshape(-1, 1)
+            )[:, 0]
 
         def price(normals: Tensor) -> Tensor:
             paths = split(normals)
@@ -205,13 +221,21 @@ class Preintegrated(Structured):
                 scale = side * 0.5**0.5
                 offset = -scale * centre
                 twice = torch.erfc(torch.add(offset, near[:, None], alpha=scale))
-                return twice if far is None else twice - torch.erfc(torch.add(offset, far[:, None], alpha=scale))
+                return (
+                    twice
+                    if far is None
+                    else twice - torch.erfc(torch.add(offset, far[:, None], alpha=scale))
+                )
 
             chance = mass(logs.new_zeros(1, 1))[:, 0] * 0.5
             if isinstance(self.core, Digital):
                 value = discount * chance
             else:
-                shares = mass(slopes) if self._control is None else mass(slopes).sub(self._control, alpha=2)
+                shares = (
+                    mass(slopes)
+                    if self._control is None
+                    else mass(slopes).sub(self._control, alpha=2)
+                )
                 means = torch.addcmul(logs, slopes, slopes, value=0.5).exp_()
                 value = matmul(amounts * 0.5, means * shares)[:, 0] - levels * chance + controlled
             return value.T if self.core.strike.ndim else value[0]

@@ -33,7 +33,9 @@ def price(option: Option, model: Model, **arguments: Any) -> Estimate:
         return estimate
     names = [name for name, (original, _) in contract.tensors.items() if original.requires_grad]
     # The copies need no gradient, so any graph here comes from a tensor that was not copied.
-    stray = contract.payoff(probe(contract, 1).to(contract.like)) if contract.smooth is None else None
+    stray = (
+        contract.payoff(probe(contract, 1).to(contract.like)) if contract.smooth is None else None
+    )
     inputs = (contract.tensors[name][0] for name in names)
     value = _Replay.apply(estimate.value, (contract, run.sampler, names), stray, *inputs)
     return dataclasses.replace(estimate, value=value)
@@ -59,7 +61,9 @@ class _Replay(torch.autograd.Function):
         return None, None, None, *_gradients(*ctx.job, incoming[0])
 
 
-def _gradients(contract: Contract, sampler: Estimator, names: list[str], incoming: Tensor) -> list[Tensor]:
+def _gradients(
+    contract: Contract, sampler: Estimator, names: list[str], incoming: Tensor
+) -> list[Tensor]:
     leaves = {name: contract.tensors[name][1].requires_grad_() for name in names}
     totals = [torch.zeros_like(leaf) for leaf in leaves.values()]
     with plain_mode(sampler.device), sampler._ranks.together():
@@ -68,7 +72,9 @@ def _gradients(contract: Contract, sampler: Estimator, names: list[str], incomin
             with torch.enable_grad():
                 total = (route.f(points).movedim(0, -1) * weights).sum(-1)
             if total.requires_grad:
-                parts = torch.autograd.grad(total, list(leaves.values()), incoming, materialize_grads=True)
+                parts = torch.autograd.grad(
+                    total, list(leaves.values()), incoming, materialize_grads=True
+                )
                 totals = [a + b for a, b in zip(totals, parts, strict=True)]
         totals = [sampler._ranks.sum(total) for total in totals]
     for name, total in zip(names, totals, strict=True):

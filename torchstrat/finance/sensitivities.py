@@ -82,7 +82,9 @@ class _Sums:
         for (name, shape), value, error in zip(self.shapes.items(), values, errors, strict=True):
             if not (value.isfinite() & error.isfinite()).all():
                 raise ValueError(f"{name} is not finite at these parameters")
-            result[name] = dataclasses.replace(estimate, value=value.view(shape), stderr=error.view(shape))
+            result[name] = dataclasses.replace(
+                estimate, value=value.view(shape), stderr=error.view(shape)
+            )
         return result
 
     def _leaves(self) -> dict[str, Tensor]:
@@ -111,7 +113,11 @@ class _Sums:
         with torch.enable_grad():
             if self.bumps is None:
                 (delta,) = _jacobian(total, [self.spot], create_graph=True)
-                return _jacobian(delta.reshape(-1, count), [self.spot])[0].view(-1, count, count).diagonal(0, 1, 2)
+                return (
+                    _jacobian(delta.reshape(-1, count), [self.spot])[0]
+                    .view(-1, count, count)
+                    .diagonal(0, 1, 2)
+                )
             # Delta has jumps here, which autograd would miss. Its difference quotient does not.
             columns, saved = [], self.spot.detach().clone()
             for asset, bump in enumerate(self.bumps.diag()):
@@ -136,7 +142,9 @@ class _Sums:
                 weights = torch.ones_like(spot) if weights is None else weights.to(spot)
                 gap = (weights @ spot - barrier.level).abs()
                 if gap == 0:
-                    raise ValueError("the spot is on a barrier monitored today, where the price jumps")
+                    raise ValueError(
+                        "the spot is on a barrier monitored today, where the price jumps"
+                    )
                 bumps = torch.minimum(bumps, gap / (2 * weights.abs()))
         return bumps
 
@@ -146,7 +154,9 @@ def _jacobian(outputs: Tensor, leaves: list[Tensor], create_graph: bool = False)
     if not outputs.requires_grad:
         return [leaf.new_zeros(outputs.shape + leaf.shape) for leaf in leaves]
     rows = [
-        torch.autograd.grad(x, leaves, retain_graph=True, create_graph=create_graph, materialize_grads=True)
+        torch.autograd.grad(
+            x, leaves, retain_graph=True, create_graph=create_graph, materialize_grads=True
+        )
         for x in outputs.flatten()
     ]
     return [

@@ -63,7 +63,9 @@ def quadratic_exponential(
 
     xi_squared, safe_xi = cast(xi * xi), cast(xi.clamp(min=1e-10))
     twice, excess = 2 * normals, cast(xi) * (normals * normals - 1)
-    tails = normals if mild else normal_cdf(-normals).clamp(min=torch.finfo(normals.dtype).tiny).log()
+    tails = (
+        normals if mild else normal_cdf(-normals).clamp(min=torch.finfo(normals.dtype).tiny).log()
+    )
     columns = map(cast, (level + _FLOOR, decay, base + _FLOOR**2, slope, tilt, 2 * tilt * xi))
     variance, xi = cast(v0).expand(normals.shape[1]), cast(xi)
     starts, shocks, growths = [], [], []
@@ -86,7 +88,9 @@ def quadratic_exponential(
             shock = torch.lerp(shock, ((-stretch.log() - tail).relu() * stretch - 1) * unit, share)
             bend = (t * unit * stretch).clamp(max=_MOST_BEND)
             rate = bend / stretch
-            growth = torch.lerp(growth, torch.log1p((rate / (1 - bend)).clamp(min=-0.99)) - rate, share)
+            growth = torch.lerp(
+                growth, torch.log1p((rate / (1 - bend)).clamp(min=-0.99)) - rate, share
+            )
         starts.append(variance)
         shocks.append(shock)
         growths.append(growth)
@@ -101,7 +105,9 @@ def quadratic_exponential(
     return drift, torch.addcmul(own, cast(own_shock), shock)
 
 
-def alfonsi(dynamics: Dynamics, lengths: Tensor, normals: Tensor, coins: Tensor) -> tuple[Tensor, Tensor]:
+def alfonsi(
+    dynamics: Dynamics, lengths: Tensor, normals: Tensor, coins: Tensor
+) -> tuple[Tensor, Tensor]:
     """Alfonsi's second-order splitting, for ξ² ≤ 4κθ. A coin's sign says whether the price's own
     noise comes before the variance's move or after it."""
     v0, kappa, theta, xi, rho = dynamics
@@ -114,6 +120,8 @@ def alfonsi(dynamics: Dynamics, lengths: Tensor, normals: Tensor, coins: Tensor)
     variance = torch.stack(path)
     before, after = variance[:-1], variance[1:]
     half = (rho * kappa / xi - 0.5) * lengths / 2
-    mean = torch.addcmul((-rho * kappa * theta / xi * lengths).to(normals), (half + rho / xi).to(normals), after)
+    mean = torch.addcmul(
+        (-rho * kappa * theta / xi * lengths).to(normals), (half + rho / xi).to(normals), after
+    )
     mean = mean.addcmul_((half - rho / xi).to(normals), before)
     return mean, ((1 - rho * rho) * lengths).to(normals) * torch.where(coins > 0, before, after)

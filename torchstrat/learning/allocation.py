@@ -5,6 +5,7 @@ from torch import Tensor
 
 DEFENSIVE_SHARE = 0.05
 LEAST_DRAWS = 2  # the fewest that give a variance
+_PRIOR = 100  # draws that the average variance is worth after a single hit
 
 
 def round_counts(shares: Tensor, draws: int) -> Tensor:
@@ -32,6 +33,15 @@ def safe_counts(probabilities: Tensor, stratum_std: Tensor, draws: int) -> Tenso
 def output_weights(variance: Tensor) -> Tensor:
     """Return 1/σ² for each output, so that all count alike, and 0 for constant ones."""
     return variance.reciprocal().nan_to_num_(0.0, 0.0)
+
+
+def shrunk_variance(
+    variance: Tensor, dof: Tensor, probabilities: Tensor, support: Tensor
+) -> Tensor:
+    """Pull each stratum's variance towards the average while few draws, `support`, have carried
+    f. Otherwise the first hit of a rare event would draw the whole allocation to its stratum."""
+    share = (dof * support).mul_(1 / _PRIOR).add_(1).reciprocal_()
+    return variance.lerp(probabilities @ variance, share)
 
 
 def guarded_std(stratum_variance: Tensor, neighbours: Tensor) -> Tensor:

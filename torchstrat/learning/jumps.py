@@ -9,8 +9,10 @@ _PIECES, _ROUNDS = 8, 5
 COST = (_PIECES + 1) * _ROUNDS  # evaluations a segment
 
 
-def locate_jumps(f: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor, least: float) -> Tensor:
-    """Return a point `(found, dim)` on a jump for each segment along which f has one.
+def locate_jumps(
+    f: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor, least: float
+) -> tuple[Tensor, Tensor]:
+    """Return which segments `(segments,)` cross a jump, and where they do, `(found, dim)`.
 
     Each round zooms in on the piece whose increment stands out. That excess shrinks with the
     piece at a kink, and stays at a jump.
@@ -29,7 +31,8 @@ def locate_jumps(f: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor, le
         size, piece = (steps - steps.median(1, keepdim=True).values).abs().amax(2).max(1)
         starts, ends = points[rows, piece], points[rows, piece + 1]
         sizes.append(size)
-    return ((starts + ends) / 2)[(sizes[-1] > 0.6 * sizes[-2]) & (sizes[-1] > least)]
+    crossed = (sizes[-1] > 0.6 * sizes[-2]) & (sizes[-1] > least)
+    return crossed, ((starts + ends) / 2)[crossed]
 
 
 def plane_normal(points: Tensor) -> Tensor | None:

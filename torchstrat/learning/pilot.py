@@ -52,7 +52,9 @@ class Pilot:
         self.f, self.dim, self.passive = f, dim - passive, passive
         self.like, self.stream, self.effort = like, stream, effort
         self.limit = effort.usual
-        self.draws = power_of_two(min(max(effort.usual / 16, min(256, effort.usual)), 4096, 2**21 / dim))
+        self.draws = power_of_two(
+            min(max(effort.usual / 16, min(256, effort.usual)), 4096, 2**21 / dim)
+        )
         self.baseline = self.scales = torch.empty(0)
         self.given: Tensor | None = None
         self._sobols: dict[bool, Sobol] = {}
@@ -77,7 +79,9 @@ class Pilot:
             sample = self._sample(found.drift)
         if self._left() < _LEAST_EFFORT / 2 or not self._support(sample):
             drift = sample.drift if sample.drift.any() else None
-            return self._centred(plain, sample, drift)._replace(jitter=self._jitter(self.effort.horizon))
+            return self._centred(plain, sample, drift)._replace(
+                jitter=self._jitter(self.effort.horizon)
+            )
         sample, gradients = self._settle(sample)
         needs_drift = needs_drift and self._support(sample) > 2 * self._support(first)
         self.limit = min(self.limit, self.f.evaluations + self.effort.usual)
@@ -85,7 +89,14 @@ class Pilot:
         plans = self._plans(plain, sample, gradients, has_jumps, normal, stratify)
         if needs_drift:  # a plan that never sees f would show no variance, and win
             plans = [plan for plan in plans if plan.drift is not None]
-        size = power_of_two(min(race.heat_size(max(self._left(), min(self.effort.usual, self.effort.most - self.f.evaluations))), 2**20 / len(self.baseline)))
+        size = power_of_two(
+            min(
+                race.heat_size(
+                    max(self._left(), min(self.effort.usual, self.effort.most - self.f.evaluations))
+                ),
+                2**20 / len(self.baseline),
+            )
+        )
         best = plans[-1 if needs_drift else 0]
         if size >= race.LEAST_SIZE:
             plans = [plan._replace(jitter=has_jumps * self._jitter(size)) for plan in plans]
@@ -144,23 +155,34 @@ class Pilot:
         if self.dim > 1 and leads is None and (has_jumps or gradients is None):
             mixed = terms @ self.scales
             start = moment_directions(sample.points - sample.drift, mixed)
-            start = joined(drift[:, None], start[:, 1:]) if has_jumps and drift.norm() > 1 else start
+            start = (
+                joined(drift[:, None], start[:, 1:]) if has_jumps and drift.norm() > 1 else start
+            )
             learned = stratify(start, drift, self._left() // 3)
             leads = start if learned is None else learned
         if gradients is None:
             known = drift if normal is None else self._fit(sample, normal)
-            options = [(leads, None), (None, drift), (leads, known)] if leads is not None else [(None, drift)]
+            options = (
+                [(leads, None), (None, drift), (leads, known)]
+                if leads is not None
+                else [(None, drift)]
+            )
         else:
             slope, level = gradients[:, :-1], gradients[:, -1:]
             weights = sample.weights[: len(slope)]
             unshifted = principal_directions(slope * weights.sqrt(), normal)
             if not has_jumps or normal is not None:
-                drift = self._fit(sample, unshifted[:, :4])
+                sizes = (slope @ unshifted[:, :4]).norm(dim=0)
+                matters = sizes > 1e-3 * sizes.max()
+                matters[0] = True  # even a jump's normal, which the gradient does not see
+                drift = self._fit(sample, unshifted[:, :4][:, matters])
             shifted = (slope - level * drift) * weights
             options = [(unshifted, None), (principal_directions(shifted, normal), drift)]
             if normal is None and leads is not None:
                 options.append((principal_directions(shifted, leads), drift))
-        return [plain] + [self._centred(plain, sample, shift)._replace(directions=axes) for axes, shift in options]
+        return [plain] + [
+            self._centred(plain, sample, shift)._replace(directions=axes) for axes, shift in options
+        ]
 
     def _centred(self, plain: Plan, sample: Sample, drift: Tensor | None) -> Plan:
         return plain if drift is None else plain._replace(drift=drift, centre=self._mean(sample))
@@ -178,20 +200,31 @@ class Pilot:
         before, after = (sample.values * scales).chunk(2)
         # Segments with the largest change alternate with arbitrary ones.
         order = (before - after.flip(0)).abs().sum(1).argsort(descending=True)
-        order = torch.stack([order[: len(order) // 2], torch.arange(len(order) // 2, device="cpu")], 1).flatten()
+        order = torch.stack(
+            [order[: len(order) // 2], torch.arange(len(order) // 2, device="cpu")], 1
+        ).flatten()
         least = 1e-3 + 100 * self.f.epsilon * float(before.abs().max())
 
-        def locate(rows: Tensor) -> Tensor:
-            return jumps.locate_jumps(lambda y: self._values(y, fixed=True) * scales, starts[rows], ends[rows], least)
+        def f(points: Tensor) -> Tensor:
+            return self._values(points, fixed=True) * scales
 
-        tried = min(32, self._left() // (4 * jumps.COST), len(order))
-        found = locate(order[:tried]) if tried else starts[:0]
-        if not len(found):
-            return not tried, None
-        more = int((1.5 * self.dim + 8) * tried / len(found))
-        if self.dim > 1 and more * jumps.COST <= self._left() / 2 and tried < len(order) and more * self.dim < 2**19:
-            found = torch.cat([found, locate(order[tried : tried + more])])
-        return True, jumps.plane_normal(found)
+        order = order[: min(32, self._left() // (4 * jumps.COST))]
+        if not len(order):
+            return True, None
+        crossed, found = jumps.locate_jumps(f, starts[order], ends[order], least)
+        more = 3 * self.dim + 16
+        if (
+            len(found)
+            and self.dim > 1
+            and more <= min(self._left() / 2 / jumps.COST, len(starts), 2**19 / self.dim)
+        ):
+            # These ends lie on both sides, so about half of the segments from them cross too.
+            anchors = torch.stack([starts[order][crossed], ends[order][crossed]], 1).flatten(0, 1)
+            anchors = anchors.repeat(more, 1)[:more]
+            found = torch.cat(
+                [found, jumps.locate_jumps(f, anchors, sample.points[-more:], least)[1]]
+            )
+        return bool(len(found)), jumps.plane_normal(found)
 
     def _search(self) -> Plan | None:
         draws = min(self._left() // (2 * rare.LEAST_ROUNDS), 8192, 2**22 // self.dim)
@@ -202,13 +235,21 @@ class Pilot:
             values = self.f.explore(self._full(points)).cpu().double()
             return (values != self.baseline).any(1) & values.isfinite().all(1)
 
-        return rare.rare_plan(hit, self.stream, self.dim, draws, (self._left() - self.draws) // draws)
+        return rare.rare_plan(
+            hit, self.stream, self.dim, draws, (self._left() - self.draws) // draws
+        )
 
     def _trial(self, plan: Plan, size: int) -> Tensor:
         sobol = self._sobols.get(plan.interlaced)
         if sobol is None or sobol.length < size:
             sobol = self._sobols[plan.interlaced] = Sobol(
-                self.stream, race.REPLICATES, self.dim, size, self.like.device, self.like.dtype, plan.interlaced
+                self.stream,
+                race.REPLICATES,
+                self.dim,
+                size,
+                self.like.device,
+                self.like.dtype,
+                plan.interlaced,
             )
         plan = Plan(*(self._placed(x) if isinstance(x, Tensor) else x for x in plan))  # type: ignore[arg-type]
         design = Design(sobol, plan, self.passive, self.stream.seed())
@@ -232,7 +273,9 @@ class Pilot:
         """Return how many draws carry the mean of f."""
         return effective_size((self._importance(sample) * sample.weights[:, 0]).sqrt())
 
-    def _sample(self, drift: Tensor, points: Tensor | None = None, values: Tensor | None = None) -> Sample:
+    def _sample(
+        self, drift: Tensor, points: Tensor | None = None, values: Tensor | None = None
+    ) -> Sample:
         points = self._normals() + drift if points is None else points
         weights = torch.exp(drift @ drift / 2 - points @ drift)[:, None]
         return Sample(points, self._values(points) if values is None else values, weights, drift)
@@ -249,7 +292,9 @@ class Pilot:
     def _full(self, points: Tensor, fixed: bool = False) -> Tensor:
         """Add the passive coordinates, the same on all rows if `fixed`, and go to the device."""
         if self.passive:
-            plain = self.stream.normals(1 if fixed else len(points), self.passive, dtype=points.dtype)
+            plain = self.stream.normals(
+                1 if fixed else len(points), self.passive, dtype=points.dtype
+            )
             points = torch.cat([points, plain.expand(len(points), -1)], 1)
         return points.to(self.like.dtype).to(self.like.device)
 

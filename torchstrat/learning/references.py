@@ -17,7 +17,9 @@ Device = torch.device | str | int | None
 class _Host:
     """Evaluates f where it lives, for float64 algebra on the CPU over its active coordinates."""
 
-    def __init__(self, f: Function, dim: Any, passive: int | None, device: Device, dtype: Any) -> None:
+    def __init__(
+        self, f: Function, dim: Any, passive: int | None, device: Device, dtype: Any
+    ) -> None:
         dim = checks.count("dim", getattr(f, "dim", None) if dim is None else dim)
         passive = getattr(f, "passive", 0) if passive is None else passive
         self.passive = checks.count("passive", passive, least=0, most=dim - 1)
@@ -49,7 +51,9 @@ class _Host:
         if result is not None:
             return (result[1] / result[0].sum(1, keepdim=True)).cpu().double()[:, : self.active]
         step = torch.finfo(self.dtype).eps ** (1 / 3)
-        up, down = (self.values((points[:, None] + h * self.axes).flatten(0, 1)) for h in (step, -step))
+        up, down = (
+            self.values((points[:, None] + h * self.axes).flatten(0, 1)) for h in (step, -step)
+        )
         return (up / down).log().view_as(points) / (2 * step)
 
 
@@ -143,7 +147,7 @@ def _ascend(host: _Host, point: Tensor) -> tuple[Tensor, bool]:
     lengths = torch.logspace(1, -20, 64, base=2, dtype=point.dtype, device="cpu")[:, None]
     best, slope = host.objective(point[None])[0], point
     for _ in range(200):
-        slope = (host.log_gradients(point[None])[0] - point).nan_to_num(0.0, 0.0, 0.0)
+        slope = host.log_gradients(point[None])[0].nan_to_num(0.0, 0.0, 0.0) - point
         trials = point + lengths * slope
         score, index = host.objective(trials).max(0)
         if not score > best:
@@ -153,12 +157,21 @@ def _ascend(host: _Host, point: Tensor) -> tuple[Tensor, bool]:
 
 
 def _slide(host: _Host, stream: Stream, point: Tensor, draws: int) -> Tensor:
-    """Follow a cliff of f, where gradients mislead, by shrinking clouds of trial points."""
-    best, centre = host.objective(point[None])[0], point
-    for radius in torch.logspace(0.3, -2, 120, device="cpu").tolist():
-        trials = centre + radius * stream.normals(draws, host.active, dtype=point.dtype)
-        scores, order = host.objective(trials).topk(draws // 16)
-        if scores[0] > best:
-            best, point = scores[0], trials[order[0]]
-        centre = trials[order[scores.isfinite()]].mean(0) if scores[0].isfinite() else point
+    """Follow a cliff of f: estimate its normal, and search the plane of that and the slope."""
+    lengths = torch.logspace(0, -14, 29, base=2, dtype=point.dtype, device="cpu")[:, None]
+    offsets = torch.cat([lengths, -lengths, 0 * lengths[:1]])
+    best = host.objective(point[None])[0]
+    for _ in range(30):
+        noise = stream.normals(draws, host.active, dtype=point.dtype)
+        scores = host.objective(point + 0.02 * noise)
+        on_top = (scores > scores.median()).double()
+        normal = torch.nn.functional.normalize((on_top - on_top.mean()) @ noise, dim=0)
+        slope = (
+            host.log_gradients((point + 0.05 * normal)[None])[0].nan_to_num(0.0, 0.0, 0.0) - point
+        )
+        along = lengths * (slope - (slope @ normal) * normal)
+        trials = (point + along[:, None] + offsets * normal).flatten(0, 1)
+        score, index = host.objective(trials).max(0)
+        if score > best:
+            best, point = score, trials[index]
     return point

@@ -88,7 +88,11 @@ class TensorBoardLogger:
         (index, directions, counts), self._undrawn = self._undrawn, None
         width = len(self._history[-1][1])
         indices, rows = zip(*(x for x in self._history if len(x[1]) == width), strict=True)
-        images = {"directions": figures.trajectory(list(indices), np.array(rows), directions.cpu().numpy())}
+        images = {
+            "directions": figures.trajectory(
+                list(indices), np.array(rows), directions.cpu().numpy()
+            )
+        }
         if counts is not None:
             images["allocation"] = figures.allocation(counts.cpu().numpy(), directions.shape[1])
         for name, pixels in images.items():
@@ -122,9 +126,14 @@ def _scalars(step: Step) -> dict[str, float]:
 
 
 def _layout(tags: list[str]) -> dict[str, Any]:
-    outputs = [tag.removeprefix("estimate/value") for tag in tags if tag.startswith("estimate/value")]
+    outputs = [
+        tag.removeprefix("estimate/value") for tag in tags if tag.startswith("estimate/value")
+    ]
     charts: dict[str, Any] = {
-        f"Estimate{k} and its 95% interval": ["Margin", [f"estimate/{x}{k}" for x in ("value", "low", "high")]]
+        f"Estimate{k} and its 95% interval": [
+            "Margin",
+            [f"estimate/{x}{k}" for x in ("value", "low", "high")],
+        ]
         for k in outputs
     }
     for title, pattern in (

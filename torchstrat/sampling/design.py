@@ -72,7 +72,8 @@ class Design:
 
 def blocks(replicates: range, start: int, size: int, rows: int) -> Iterator[tuple[range, int, int]]:
     """Cut `size` points of each replicate into aligned blocks of at most `rows` rows."""
-    together = max(1, rows // size)
+    whole = size == power_of_two(size) and start % size == 0
+    together = max(1, rows // size) if whole else 1
     for first in range(0, len(replicates), together):
         at = start
         while at < start + size:

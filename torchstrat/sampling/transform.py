@@ -85,7 +85,9 @@ class Transform:
         if plan.drift is not None:
             drift = drift_weights(matmul(flat, self._latent_drift), plan.drift)[:, None]
         wide = wide_dtype(flat.device)
-        return flat, Weights(drift, None if exponent is None else exponent.to(wide).exp_().view(-1, 1))
+        return flat, Weights(
+            drift, None if exponent is None else exponent.to(wide).exp_().view(-1, 1)
+        )
 
     def points(self, latent: Tensor) -> Tensor:
         """Rotate and shift `latent` `(draws, dim)`. The result may be `latent` itself."""

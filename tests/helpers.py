@@ -1,0 +1,84 @@
+import math
+import subprocess
+import sys
+from functools import partial
+
+import torch
+from scipy.stats import norm
+
+import torchstrat as ts
+from studies.files import ROOT
+
+DIM = 5
+
+
+def _build(kind, along=None):
+    def make(dim=DIM, **options):
+        options = {"draws": 2048, "seed": 0} | options
+        if along:
+            options.setdefault(
+                along, [1.0] * (dim - options.get("passive", 0)) + [0.0] * options.get("passive", 0)
+            )
+        return kind(dim, **options)
+
+    return make
+
+
+ESTIMATORS = {
+    "plain": _build(ts.MonteCarlo),
+    "proportional": _build(partial(ts.Stratified, allocation="proportional"), "directions"),
+    "optimal": _build(ts.Stratified, "directions"),
+    "adaptive": _build(ts.AdaptiveStratified),
+    "latin": _build(ts.LatinHypercube),
+    "rotated": _build(ts.LatinHypercube, "rotation"),
+    "sobol": _build(ts.AdaptiveSobol),
+}
+
+
+def smooth(y):
+    return (0.5 * y[:, 0] + 0.3 * y[:, 1] - 0.2 * y[:, -1]).exp()
+
+
+SMOOTH = math.exp(0.19)
+
+
+def assert_close(estimate, truth, most_stderr, slack=0.0):
+    """Within 4 standard errors plus `slack`, with a standard error under `most_stderr`."""
+    error = (
+        estimate.value.detach().double().cpu() - torch.as_tensor(truth, dtype=torch.float64)
+    ).abs()
+    stderr = estimate.stderr.double().cpu()
+    assert (error <= 4 * stderr + slack).all(), f"{estimate} against {truth}"
+    assert (stderr <= torch.as_tensor(most_stderr, dtype=torch.float64)).all(), (
+        f"{estimate} is too wide"
+    )
+
+
+def run(sampler, f, steps=8):
+    for _ in range(steps):
+        sampler.step(f)
+    return sampler.estimate()
+
+
+def same_state(first, second):
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def coverage(estimates, truth):
+    return sum(low <= truth <= high for low, high in (e.interval() for e in estimates)) / len(
+        estimates
+    )
+
+
+def black_scholes(spot=100.0, strike=100.0, vol=0.2, rate=0.05, dividend=0.0, maturity=1.0):
+    """A call's price in closed form."""
+    deviation, forward = vol * math.sqrt(maturity), spot * math.exp((rate - dividend) * maturity)
+    d = math.log(forward / strike) / deviation + deviation / 2
+    return math.exp(-rate * maturity) * (forward * norm.cdf(d) - strike * norm.cdf(d - deviation))
+
+
+def python(*arguments, cwd=ROOT, check=True):
+    command = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=240)
+    assert not check or result.returncode == 0, result.stderr
+    return result

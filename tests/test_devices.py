@@ -1,0 +1,145 @@
+"""The accelerator path, as far as it can be checked without one."""
+
+import collections
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchstrat as ts
+from helpers import SMOOTH, assert_close, run, same_state, smooth
+from studies.cases import contract
+from torchstrat import finance as fi
+from torchstrat.estimators.base import STEPS
+from torchstrat.finance.contract import Contract
+from torchstrat.integrand import Integrand
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+HESTON = (100, 0.04, 1.5, 0.04, 0.3, -0.7)
+CONTRACTS = {
+    "european": lambda: (fi.European([90, 110], 1), fi.BlackScholes(100, 0.2)),
+    "digital": lambda: (fi.Digital(100, 1), fi.Heston(*HESTON, steps=3)),
+    "asian": lambda: (fi.Asian(100, 1, [0, 0.5, 1], past=[99]), fi.BlackScholes(100, 0.2)),
+    "continuous": lambda: (
+        fi.Asian(100, 1, 3, continuous=True),
+        fi.Heston(*HESTON, steps=3, scheme="alfonsi"),
+    ),
+    "spread": lambda: (fi.Basket(1, 1, [1, -1]), fi.BlackScholes([50, 48], 0.2, correlation=0.3)),
+    "barrier": lambda: contract("barrier-60"),
+}
+
+
+class Ops(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.counts = collections.Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.counts[func.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", CONTRACTS)
+def test_a_step_runs_on_meta(make, name):
+    f = fi.Payoff(*CONTRACTS[name]())
+    sampler = make(f.dim, passive=f.passive, draws=256, drift=[0.1] + [0] * (f.dim - 1))
+    sampler.step(f)
+    sampler.to("meta")
+    assert sampler.step(f.to("meta")).estimate.value.is_meta
+    assert sampler.sample()[0].is_meta
+
+
+@pytest.mark.parametrize("name", CONTRACTS)
+def test_preintegration_runs_on_meta(name):
+    smoothed = Contract(*CONTRACTS[name](), {}).smooth
+    smoothed.payoff.to("meta")
+    smoothed._start = smoothed._start.to("meta")
+    smoothed._control = None if smoothed._control is None else smoothed._control.to("meta")
+    assert smoothed(torch.empty(8, smoothed.dim, dtype=torch.float64, device="meta")).is_meta
+
+
+def test_several_directions_run_on_meta():
+    sampler = ts.AdaptiveStratified(5, directions=2, strata=[-1.0, 0.5], device="meta")
+    assert sampler.step(smooth).directions.shape == (5, 2)
+
+
+def test_ops_and_reads_do_not_grow(make):
+    tallies = []
+    for draws in (512, 32_768):  # the default strata grow too
+        sampler = make(draws=draws)
+        run(sampler, smooth, 2)
+        if isinstance(sampler, ts.AdaptiveSobol):  # the same plan, and no table to rebuild
+            sampler = make(draws=draws // 4, drift=[0.1] * 5).eval()
+            run(sampler, smooth, 1)
+        with Ops() as ops:
+            sampler.step(smooth)
+        tallies.append(ops.counts)
+    assert (
+        tallies[0]["_local_scalar_dense.default"] == tallies[1]["_local_scalar_dense.default"] == 1
+    )
+    assert tallies[1].total() <= tallies[0].total()
+
+
+def test_a_steps_tensor_work_compiles_as_one_graph(make):
+    f = fi.Payoff(*contract("barrier-60"))
+    sampler = make(f.dim, draws=512)
+    run(sampler, f, 2)
+    noise = sampler._draw(sampler._stream(STEPS, 2), 512)
+
+    def work(noise):
+        return sampler._advance(Integrand(f, 512), dict(sampler._state), noise).summary.mean
+
+    torch.compiler.reset()
+    assert torch.allclose(torch.compile(work, fullgraph=True, backend="eager")(noise), work(noise))
+
+
+def test_autocast_changes_nothing(make):
+    f = fi.Payoff(*contract("basket-0.5"))
+    plain, cast = make(f.dim), make(f.dim)
+    run(plain, f, 2)
+    with torch.autocast("cpu", torch.bfloat16):
+        run(cast, f, 2)
+    assert same_state(plain.state_dict(), cast.state_dict())
+
+
+def test_reduced_precision_products_are_never_used(make):
+    f = fi.Payoff(*contract("basket-0.5"))
+    sampler, dtypes = make(f.dim, drift=[0.01] * f.dim), set()
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.__name__.split(".")[0] in ("mm", "addmm", "mv", "bmm"):
+                dtypes.add(args[0].dtype)
+            return func(*args, **(kwargs or {}))
+
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Products():
+            run(sampler, f, 2)
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert dtypes == {torch.float64}
+
+
+def test_float32_accumulators_suffice(make, monkeypatch):
+    """As on MPS, which has no float64."""
+    monkeypatch.setattr("torchstrat.precision.NO_FLOAT64", ("cpu",))
+    sampler = make()
+    assert_close(run(sampler, smooth), SMOOTH, 0.012)
+    assert torch.float64 not in {x.dtype for x in sampler.state_dict().values()}
+
+
+@needs_cuda
+def test_cuda_estimates_and_resumes(make):
+    whole, resumed = make(device="cuda"), make().to("cuda")
+    run(whole, smooth, 2)
+    resumed.load_state_dict(whole.state_dict())
+    assert_close(run(whole, smooth), SMOOTH, 0.012)
+    assert run(resumed, smooth).value == whole.estimate().value
+
+
+@needs_cuda
+@pytest.mark.parametrize("name", CONTRACTS)
+def test_cuda_greeks_match_the_cpu(name):
+    cpu, cuda = (fi.greeks(*CONTRACTS[name](), device=d, seed=0)["delta"] for d in ("cpu", "cuda"))
+    assert_close(cuda, cpu.value, 1e-2, slack=4 * cpu.stderr)
