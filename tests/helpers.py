@@ -82,3 +82,17 @@ def python(*arguments, cwd=ROOT, check=True):
     result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=240)
     assert not check or result.returncode == 0, result.stderr
     return result
+
+
+def events(folder):
+    """What TensorBoard would show: (step, value) by tag, with no value for a picture."""
+    from tensorboard.backend.event_processing.plugin_event_accumulator import EventAccumulator
+
+    reader = EventAccumulator(
+        str(folder), size_guidance={"tensors": 0}, tensor_size_guidance={"images": 0}
+    )
+    reader.Reload()
+    return {
+        tag: [(e.step, next(iter(e.tensor_proto.float_val), None)) for e in reader.Tensors(tag)]
+        for tag in reader.Tags()["tensors"]
+    }

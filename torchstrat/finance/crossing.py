@@ -22,7 +22,13 @@ def single_crossing(logs: Tensor, slopes: Tensor, ratio: Tensor) -> Tensor:
 
 
 def crossing(
-    amounts: Tensor, logs: Tensor, slopes: Tensor, levels: Tensor, start: Tensor, mixed: bool
+    amounts: Tensor,
+    logs: Tensor,
+    slopes: Tensor,
+    levels: Tensor,
+    start: Tensor,
+    mixed: bool,
+    order: int = 1,
 ) -> Tensor:
     """Solve Σ amounts exp(logs + slopes x) = level, for a sum that increases with x.
 
@@ -34,7 +40,7 @@ def crossing(
         start: A first guess `(levels, 1)`.
 
     Returns:
-        x `(levels, draws)`, with its first derivatives.
+        x `(levels, draws)`, with its derivatives up to `order`.
     """
     if len(amounts) == 1:
         return single_crossing(logs, slopes, levels / amounts)
@@ -75,6 +81,6 @@ def crossing(
                 break
         else:
             x = torch.where(moved < tolerance, x, torch.nan)  # fail loudly, not quietly
-    if needs_graph:
+    for _ in range(order if needs_graph else 0):
         x = torch.where(x.abs() < limit, x - newton_step(x), x)
     return x

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstrat.finance.barrier import Barrier
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.conditional import DENSE_LIMIT, BlackScholesLine, HestonLine
-from torchstrat.finance.crossing import crossing, reach, single_crossing
+from torchstrat.finance.crossing import crossing, single_crossing
 from torchstrat.finance.dates import select
 from torchstrat.finance.heston import Heston
 from torchstrat.finance.options import Asian, Basket, Digital, European, Struck
@@ -23,6 +23,7 @@ from torchstrat.integrand import Structured
 from torchstrat.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
+_NEVER = 1e3  # an x whose tail has exactly no mass
 _LINES: dict[type, Any] = {BlackScholes: BlackScholesLine, Heston: HestonLine}
 
 
@@ -139,6 +140,11 @@ class Preintegrated(Structured):
             # Each term's mean is known. Its chance of exercise at the centre is the coefficient
             # with which it cancels the first-order variation of the price.
             self._control = normal_cdf(side * (slopes - self._start[:, None]))
+            # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
+            variance = self.payoff._times()[:, None] * model.vol.square().expand(model.assets)
+            left = select(variance, 0, self._rows).reshape(-1, 1).to(like) - slopes.square()
+            in_tail = (side * terms.amounts[:, None] > 0).to(like.dtype)
+            self._control = torch.where(left > 1, in_tail, self._control)
         return True
 
     def _terms(self, like: Tensor) -> Terms:
@@ -178,15 +184,17 @@ class Preintegrated(Structured):
             if len(amounts) == 1 or not rows:
                 roots = single_crossing(watched[0][:, 0], watched[1][:, 0], level / amounts[0])
             else:
-                flat = (w.expand_as(watched[0]).transpose(0, 1).flatten(1) for w in watched)
-                level = level.reshape(1, 1)
+                flat = [w.expand_as(watched[0]).transpose(0, 1).flatten(1) for w in watched]
+                start = level.new_zeros(1, 1)
+                # The price is not stationary in this root, so gamma needs its second derivative.
                 roots = crossing(
-                    amounts, next(flat), next(flat), level, torch.zeros_like(level), self._mixed
-                ).view(len(rows), -1)
+                    amounts, flat[0], flat[1], start + level, start, self._mixed, order=2
+                )
+                roots = roots.view(len(rows), -1)
             if 0 in places:  # today's price has reached the level for every x, or for none
                 side = 1 if up else -1
                 gone = side * (amounts.sum() - level.reshape(())) >= 0
-                today = (side * reach(x.dtype) * (1 - 2 * gone.to(x.dtype))).expand(1, x.shape[1])
+                today = (side * _NEVER * (1 - 2 * gone.to(x.dtype))).expand(1, x.shape[1])
                 roots = torch.cat([roots, today])
             edge = roots.amin(0) if up else roots.amax(0)
             if up == barrier.kind.endswith("out"):

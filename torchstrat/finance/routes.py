@@ -78,7 +78,9 @@ def _jump(payoff: Payoff, normals: Tensor) -> str | None:
     ends[:, payoff.dim - payoff.passive :] = starts[:, payoff.dim - payoff.passive :]
     scales = output_weights(f.explore(torch.cat([starts, ends])).var(0)).sqrt()
     least = max(1e-6, 1e4 * torch.finfo(normals.dtype).eps)
-    _, found = locate_jumps(lambda points: f.explore(points) * scales, starts, ends, least)
+    _, found = locate_jumps(
+        lambda points: f.explore(points) * scales, starts, ends, least, rounds=9
+    )
     return "the payoff jumps" if len(found) else None
 
 

@@ -10,7 +10,7 @@ COST = (_PIECES + 1) * _ROUNDS  # evaluations a segment
 
 
 def locate_jumps(
-    f: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor, least: float
+    f: Callable[[Tensor], Tensor], starts: Tensor, ends: Tensor, least: float, rounds: int = _ROUNDS
 ) -> tuple[Tensor, Tensor]:
     """Return which segments `(segments,)` cross a jump, and where they do, `(found, dim)`.
 
@@ -20,18 +20,19 @@ def locate_jumps(
     Args:
         f: Maps `(draws, dim)` to `(draws, outputs)`, in comparable units.
         starts, ends: `(segments, dim)`.
-        least: The smallest jump that is not rounding.
+        least: The smallest jump that is not rounding. It must also exceed the change of f
+            over 8^-rounds of a segment, or a kink can pass for a jump.
     """
     fractions = torch.linspace(0, 1, _PIECES + 1, dtype=starts.dtype, device=starts.device)
     rows = torch.arange(len(starts), device=starts.device)
     sizes = []
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         points = torch.lerp(starts[:, None], ends[:, None], fractions[:, None])
         steps = f(points.flatten(0, 1)).unflatten(0, points.shape[:2]).diff(dim=1)
         size, piece = (steps - steps.median(1, keepdim=True).values).abs().amax(2).max(1)
         starts, ends = points[rows, piece], points[rows, piece + 1]
         sizes.append(size)
-    crossed = (sizes[-1] > 0.6 * sizes[-2]) & (sizes[-1] > least)
+    crossed = (sizes[-1] > 0.5 * torch.maximum(sizes[-2], sizes[-3])) & (sizes[-1] > least)
     return crossed, ((starts + ends) / 2)[crossed]
 
 

@@ -68,6 +68,9 @@ class Pilot:
         mostly = (first.values == common).double().mean(0) >= 0.5
         self.baseline = torch.where(mostly, common, 0.0)
         plain = Plan(drift=self.given, baseline=self.baseline, centre=self._mean(first))
+        spread = (first.values - common).abs().amax(0)
+        if spread.any() and (spread <= 100 * self.f.epsilon * common.abs()).all():
+            return plain  # constant but for rounding
         sample, needs_drift = first, self._support(first) < min(32, self.draws / 16)
         if needs_drift:
             self.limit = self.effort.most

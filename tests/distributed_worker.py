@@ -1,0 +1,91 @@
+"""One rank of the distributed tests. It saves what it saw in the given folder."""
+
+import os
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+import torchstrat as ts
+from helpers import ESTIMATORS, run, smooth
+from torchstrat import finance as fi
+
+
+def bytes_exchanged(sampler):
+    sizes, all_reduce = [], dist.all_reduce
+    run(sampler, smooth, 2)
+    dist.all_reduce = lambda tensor, **options: (
+        sizes.append(tensor.nbytes) or all_reduce(tensor, **options)
+    )
+    sampler.step(smooth)
+    dist.all_reduce = all_reduce
+    return sum(sizes)
+
+
+def failure(work):
+    try:
+        work()
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return ""
+
+
+def main(folder):
+    dist.init_process_group("gloo")
+    rank, shared, seen = dist.get_rank(), {"process_group": dist.group.WORLD}, {}
+
+    def broken(y):
+        if rank == 1:
+            raise OSError("no data")
+        return smooth(y)
+
+    for name, make in ESTIMATORS.items():
+        sampler, own = make(seed=None, **shared), {"strata": 20} if "strata" in repr(make()) else {}
+        sampler.load_state_dict(torch.load(folder / f"{name}.pt"))
+        errors = [
+            failure(lambda s=sampler, f=f: s.step(f))
+            for f in (broken, lambda y: smooth(y) / (1 - rank))
+        ]
+        first_rows = []
+        run(sampler, lambda y, rows=first_rows: rows.append(y[0].clone()) or smooth(y))
+        fresh = make(seed=None, **shared)
+        run(fresh, smooth, 2)
+        seen[name] = {
+            "errors": errors,
+            "state": sampler.state_dict(),
+            "fresh": fresh.state_dict(),
+            "point": first_rows[0],
+            "bytes": [
+                bytes_exchanged(make(draws=draws, **own, **shared)) for draws in (1024, 16_384)
+            ],
+        }
+
+    seen["integrate"] = [
+        (estimate.value, estimate.stderr)
+        for goal in ({"atol": 1e-5}, {"max_seconds": 0.3}, {"method": "stratified", "rtol": 1e-3})
+        for estimate in [ts.integrate(smooth, 5, dtype=torch.float64, seed=0, **goal, **shared)]
+    ]
+    seen["callback"] = failure(
+        lambda: ts.integrate(smooth, 5, callbacks=[lambda s: 1 / rank], **shared)
+    )
+    vol = torch.tensor(0.2, requires_grad=True)
+    contract, options = (
+        (fi.Asian(100, 1, 4), fi.BlackScholes(100, vol)),
+        {"max_evaluations": 2**14, "seed": 0},
+    )
+    fi.price(*contract, **options, **shared).value.backward()
+    seen["vega"] = [
+        float(vol.grad),
+        *(float(fi.greeks(*contract, **options, **s)["vega"].value) for s in (shared, {})),
+    ]
+    torch.save(seen, folder / f"rank{rank}.pt")
+
+    sampler = ts.MonteCarlo(5, **shared)
+    (folder / f"death{rank}.txt").write_text(
+        failure(lambda: sampler.step(lambda y: os._exit(0) if rank else smooth(y)))
+    )
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

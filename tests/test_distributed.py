@@ -1,0 +1,61 @@
+"""Two real processes on loopback."""
+
+import pytest
+import torch
+
+from helpers import ESTIMATORS, SMOOTH, assert_close, events, python, run, same_state, smooth
+from studies.files import ROOT
+
+TORCHRUN = [
+    "-m",
+    "torch.distributed.run",
+    "--rdzv-backend=c10d",
+    "--rdzv-endpoint=127.0.0.1:0",
+    "--local-addr=127.0.0.1",
+    "--nproc-per-node=2",
+]
+
+
+@pytest.fixture(autouse=True)
+def loopback(monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"))
+
+
+def test_two_ranks(tmp_path):
+    for name, make in ESTIMATORS.items():
+        sampler = make()
+        run(sampler, smooth, 2)
+        torch.save(sampler.state_dict(), tmp_path / f"{name}.pt")
+    python(*TORCHRUN, "tests/distributed_worker.py", tmp_path)
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
+
+    for name, make in ESTIMATORS.items():
+        ours, theirs = first[name], second[name]
+        assert same_state(ours["state"], theirs["state"]) and same_state(
+            ours["fresh"], theirs["fresh"]
+        )
+        assert not torch.equal(ours["point"], theirs["point"])
+        assert ours["bytes"][0] == ours["bytes"][1] > 0
+        assert ours["errors"][0] == "RankError: rank 1 failed with OSError: no data"
+        assert theirs["errors"][0] == "OSError: no data"
+        assert "non-finite" in ours["errors"][1] and "non-finite" in theirs["errors"][1]
+        alone = make()  # from one rank to two, and back
+        alone.load_state_dict(ours["state"])
+        assert_close(alone.estimate(), SMOOTH, 0.012)
+        assert alone.step(smooth).index == 10
+
+    assert first["integrate"] == second["integrate"]
+    assert all(abs(value - SMOOTH) < 5 * stderr < 0.01 for value, stderr in first["integrate"])
+    assert "rank 0 failed with ZeroDivisionError" in second["callback"]
+    assert first["vega"] == second["vega"] == pytest.approx([first["vega"][2]] * 3, rel=1e-4)
+    assert "lost contact" in (tmp_path / "death0.txt").read_text()
+
+
+def test_train_runs_under_torchrun_and_resumes_on_one_rank(tmp_path):
+    flags = ["scripts/train.py", "--logdir", tmp_path, "--draws", 2000]
+    assert python(*TORCHRUN, "--", *flags, "--steps", 10).stdout.count("Price") == 1
+    (folder,) = tmp_path.iterdir()
+    assert len(list(folder.glob("events.*"))) == 1
+    assert python(*flags, "--resume", "--steps", 20).stdout.split()[1].startswith("6.05")
+    assert [index for index, _ in events(folder)["estimate/value"]] == list(range(20))

@@ -1,0 +1,82 @@
+"""The examples, against the real packages, and the code in the manual."""
+
+import math
+import re
+import runpy
+
+import pytest
+import torch
+from scipy.stats import norm
+
+from helpers import assert_close, black_scholes
+from studies.files import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+def test_calibration_recovers_the_parameters():
+    fitted = example("calibrate")
+    assert [fitted[name] for name in ("v0", "xi", "rho")] == pytest.approx(
+        [0.03, 0.4, -0.7], rel=0.05
+    )
+
+
+def test_torchsde():
+    decay = (1 - 1 / 16) ** 2  # the second moment of Euler's scheme, step by step
+    truth = decay**16 + 0.25 / 16 * (1 - decay**16) / (1 - decay)
+    assert_close(example("sde")["estimate"], truth, 1e-5)
+
+
+def test_pfhedge():
+    pytest.importorskip("pfhedge", reason="pip install --no-deps pfhedge")
+    assert_close(example("hedging")["estimate"], black_scholes(1, 1, rate=0), 1e-6)
+
+
+def test_torch_distributions():
+    names = example("distributions")
+    inputs = names["inputs"]
+    covariance = inputs @ names["prior"].covariance_matrix @ inputs.T + 0.25 * torch.eye(12)
+    truth = (
+        torch.distributions.MultivariateNormal(inputs.new_zeros(12), covariance)
+        .log_prob(names["observed"])
+        .exp()
+    )
+    assert_close(names["estimate"], truth, 1e-4 * truth)
+
+
+def test_an_estimator_as_a_submodule():
+    hedge = example("submodule")["hedge"]
+    covariance = math.exp(0.04) * norm.cdf(0.3) - 2 * norm.cdf(0.1) + norm.cdf(-0.1)
+    assert hedge.shares.item() == pytest.approx(covariance / math.expm1(0.04), abs=0.005)
+    assert "sampler.format_version" in hedge.state_dict()
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch, capsys):
+    """A page's blocks run in order. A comment after a `print` must start its output."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), names)
+        printed = capsys.readouterr().out.splitlines()
+        for promised in re.findall(r"^print\(.*\)  # (\S+?)…", block, re.M):
+            assert any(line.startswith(promised) for line in printed), (promised, printed)
+
+
+def test_the_api_page_lists_every_public_name():
+    import torchstrat as ts
+
+    text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for module in (ts, ts.finance):
+        for name in module.__all__:
+            assert re.search(rf"\b{name}\b", text) and getattr(module, name).__doc__

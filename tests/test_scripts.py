@@ -1,0 +1,109 @@
+import runpy
+import shlex
+import shutil
+import signal
+import sys
+
+import pytest
+import torch
+
+from helpers import events, python, same_state
+from studies.cases import CASES
+from studies.files import ROOT
+
+SMALL = ["--draws", "2000", "--steps", "12", "--checkpoint-every", "4"]
+
+# Dies half-way through writing its second checkpoint, after logging steps past the first.
+KILLED = """
+import os, runpy, signal, sys, torch
+saves, save = [], torch.save
+def dying(state, file):
+    saves.append(state)
+    if len(saves) == 2:
+        file.write(b"half a checkpoint"), file.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+    save(state, file)
+torch.save = dying
+sys.path.insert(0, "scripts")
+runpy.run_path("scripts/train.py", run_name="__main__")
+"""
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "scripts" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
+def saved(folder):
+    return torch.load(folder / "checkpoint.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("case", ["barrier-60", "basket-0.5", "heston-0.04-100"])
+def test_train_prints_the_price(script, tmp_path, case):
+    lines = script("train.py", "--case", case, "--drift", "--logdir", tmp_path, *SMALL).splitlines()
+    _, value, _, stderr, *_ = lines[0].split()
+    assert abs(float(value) - CASES[case]["paper"]["price"]) < 4 * float(stderr) + 0.01 < 0.2
+    assert "interval" in lines[1] and "reduction" in lines[2] and "tensorboard" in lines[3]
+
+
+def test_a_run_killed_mid_write_resumes_to_the_same_result(script, tmp_path):
+    flags = ["--logdir", tmp_path, "--case", "asian-1-65", *SMALL]
+    whole = script("train.py", "--name", "whole", *flags)
+    assert (
+        python("-c", KILLED, "--name", "killed", *flags, check=False).returncode == -signal.SIGKILL
+    )
+    assert saved(tmp_path / "killed")["done"] == 4
+    assert len(events(tmp_path / "killed")["estimate/value"]) == 8
+
+    resumed = python("scripts/train.py", "--logdir", tmp_path, "--resume").stdout
+    assert resumed.splitlines()[:3] == whole.splitlines()[:3]
+    assert same_state(*(saved(tmp_path / name)["sampler"] for name in ("whole", "killed")))
+    assert (
+        events(tmp_path / "killed")["estimate/value"]
+        == events(tmp_path / "whole")["estimate/value"]
+    )
+
+
+def test_runs_are_never_overwritten_and_names_stay_text(script, tmp_path, capsys):
+    flags, name = ["--logdir", tmp_path, *SMALL], "it's $(a run); *"
+    command = script("train.py", "--name", name, *flags).splitlines()[3]
+    assert shlex.split(command)[-1] == str(tmp_path / name)
+    for extra, message in (
+        (["--name", name], "--resume"),
+        (["--name", name, "--resume", "--seed", "5"], "seed=0"),
+        (["--name", "../outside"], "plain folder name"),
+        (["--strata", "5000"], "fewer strata"),
+    ):
+        with pytest.raises(SystemExit):
+            script("train.py", *flags, *extra)
+        assert message in capsys.readouterr().err.splitlines()[-1]
+    for _ in range(2):
+        script("train.py", *flags)
+    assert {path.name for path in tmp_path.iterdir()} == {name, "asian-0.1-45", "asian-0.1-45_2"}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/checkpoints").glob("train-*.pt")), ids=lambda p: p.stem
+)
+def test_every_released_training_checkpoint_resumes(script, tmp_path, path):
+    (tmp_path / "old").mkdir()
+    shutil.copy(path, tmp_path / "old/checkpoint.pt")
+    assert (
+        script("train.py", "--logdir", tmp_path, "--resume", "--steps", 20)
+        .split()[1]
+        .startswith("6.05")
+    )
+    assert [index for index, _ in events(tmp_path / "old")["estimate/value"]] == list(range(12, 20))
+
+
+def test_reproduce_fills_in_a_table_and_resumes(script, tmp_path):
+    first = script("reproduce.py", "--quick", "--table", 4, "--cache", tmp_path)
+    assert "| barrier-80 | yes | 1.919 (1.92) |" in (tmp_path / "quick/reproduction.md").read_text()
+    stamps = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
+    assert script("reproduce.py", "--quick", "--table", 4, "--cache", tmp_path) == first
+    assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
