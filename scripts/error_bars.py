@@ -20,6 +20,7 @@ from studies.integrands import Known
 from torchstrat import finance as fi
 
 BUDGETS = {"small": 2**12, "usual": 2**16}
+DTYPES = ("float32", "float64")
 ESTIMATORS = ("MonteCarlo", "Stratified", "AdaptiveStratified", "LatinHypercube", "AdaptiveSobol")
 LEAST_COVERAGE, MOST_BIAS, MOST_INFLATION = 0.92, 0.25, 1.5
 SPARE_SEED = 10**9  # for references and tolerances, so that they share no draws with a row
@@ -41,10 +42,19 @@ GENERAL: dict[str, Callable[[], Known]] = {
 CONTRACTS: dict[str, Callable[[], tuple[fi.Option, fi.Model]]] = {
     "asian-0.5-65": partial(contract, "asian-0.5-65"),
     "barrier-60": partial(contract, "barrier-60"),
-    "barrier on 5 dates": lambda: (fi.Barrier(fi.European(100, 0.2), 99, "down-out", 5), fi.BlackScholes(100, 0.3, 0.1)),
-    "spread": lambda: (fi.Basket(4, 1, [1, -1]), fi.BlackScholes([100, 96], [0.2, 0.1], 0.1, 0.05, 0.5)),
+    "barrier on 5 dates": lambda: (
+        fi.Barrier(fi.European(100, 0.2), 99, "down-out", 5),
+        fi.BlackScholes(100, 0.3, 0.1),
+    ),
+    "spread": lambda: (
+        fi.Basket(4, 1, [1, -1]),
+        fi.BlackScholes([100, 96], [0.2, 0.1], 0.1, 0.05, 0.5),
+    ),
     "Asian struck at 3 spots": lambda: (fi.Asian(300, 1, 6), fi.BlackScholes(100, 0.3, 0.05)),
-    "Heston digital": lambda: (fi.Digital(100, 1), fi.Heston(100, 0.04, 1, 0.04, 0.6, -0.7, steps=4)),
+    "Heston digital": lambda: (
+        fi.Digital(100, 1),
+        fi.Heston(100, 0.04, 1, 0.04, 0.6, -0.7, steps=4),
+    ),
 }
 
 
@@ -60,20 +70,26 @@ def problem(name: str) -> Known:
     if name in GENERAL:
         return GENERAL[name]()
     f = fi.Payoff(*CONTRACTS[name]())
-    reference = fi.price(f.option, f.model, max_evaluations=2**24, seed=SPARE_SEED)
+    reference = fi.price(f.option, f.model, max_evaluations=2**23, seed=SPARE_SEED)
     return Known(f, f.dim, float(reference.value))
 
 
 def driver(row: Row) -> Callable[..., ts.Estimate]:
     f, dim, _ = problem(row.name)
-    call = partial(fi.price, f.option, f.model) if row.method == "price" else partial(ts.integrate, f, dim)
+    call = (
+        partial(fi.price, f.option, f.model)
+        if row.method == "price"
+        else partial(ts.integrate, f, dim)
+    )
     return partial(call, dtype=getattr(torch, row.dtype))
 
 
 @cache
 def tolerance(row: Row) -> float:
     """Return a half-width that takes about the row's budget to reach."""
-    runs = [driver(row)(max_evaluations=2 * BUDGETS[row.budget], seed=SPARE_SEED + k) for k in (1, 2, 3)]
+    runs = [
+        driver(row)(max_evaluations=2 * BUDGETS[row.budget], seed=SPARE_SEED + k) for k in (1, 2, 3)
+    ]
     return 1.5 * max(float(e.interval()[1].double() - e.value.double()) for e in runs)
 
 
@@ -92,7 +108,7 @@ def estimate(row: Row, seed: int) -> ts.Estimate:
 
 def sample(row: Row, seeds: range) -> list[list[float]]:
     """Return (error, standard error, covered, warned) for each seed."""
-    truth, records = problem(row.name).value, []
+    truth, records = float(problem(row.name).value), []
     for seed in seeds:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ts.AccuracyWarning)
@@ -102,7 +118,9 @@ def sample(row: Row, seeds: range) -> list[list[float]]:
             result = estimate(row, seed)
         low, high = map(float, result.interval())
         warned = any(warning.category is ts.AccuracyWarning for warning in caught)
-        records.append([float(result.value) - truth, float(result.stderr), low <= truth <= high, warned])
+        records.append(
+            [float(result.value) - truth, float(result.stderr), low <= truth <= high, warned]
+        )
     return records
 
 
@@ -112,7 +130,9 @@ def measure(results: Results, seeds: int, rounds: int, row: Row) -> tuple[Row, d
     records: list[list[float]] = []
     for block in range(rounds):
         which = range(block * seeds, (block + 1) * seeds)
-        records += results.get(f"{' '.join(row)} {which.start}-{which.stop}", partial(sample, row, which))
+        records += results.get(
+            f"{' '.join(row)} {which.start}-{which.stop}", partial(sample, row, which)
+        )
         error, stderr, covered, warned = np.array(records, dtype=float).T
         spread = max(error.std(), 1e-300)
         figures = {
@@ -122,21 +142,37 @@ def measure(results: Results, seeds: int, rounds: int, row: Row) -> tuple[Row, d
             "honest": np.maximum(covered, warned).mean(),
             "bias": error.mean() / max(np.sqrt(np.mean(stderr**2)), 1e-300),
             "inflation": stderr.mean() / spread,
-            "rounding": bool(stderr.mean() < 64 * torch.finfo(getattr(torch, row.dtype)).eps * scale(row)),
+            "rounding": results.get(f"{' '.join(row)} rounding", partial(set_by_rounding, row)),
         }
         if not faults(figures):
             break
     return row, figures
 
 
-def scale(row: Row) -> float:
-    return abs(problem(row.name).value)
+def set_by_rounding(row: Row) -> bool:
+    """Say whether the allowance for rounding makes up much of the row's error bar."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.AccuracyWarning)
+        if row.method in ESTIMATORS:
+            runs = [[estimate(row._replace(dtype=d), seed) for d in DTYPES] for seed in range(5)]
+        else:
+            budget = {"max_evaluations": 2 * BUDGETS[row.budget]}
+            runs = [
+                [driver(row._replace(dtype=d))(**budget, seed=seed) for d in DTYPES]
+                for seed in range(5)
+            ]
+    single, double = np.array([[float(e.stderr) for e in pair] for pair in runs]).T
+    if row.dtype == "float32":
+        return bool(np.median(single / np.maximum(double, 1e-300)) > 1.3)
+    return bool(0 < np.median(double) < 1e-14 * abs(problem(row.name).value))
 
 
 def faults(figures: dict[str, Any]) -> list[str]:
     checks = {
         "coverage": figures["honest"] < LEAST_COVERAGE,
-        "bias": abs(figures["bias"]) > MOST_BIAS and figures["warned"] < 0.5 and not figures["rounding"],
+        "bias": abs(figures["bias"]) > MOST_BIAS
+        and figures["warned"] < 0.5
+        and not figures["rounding"],
         "inflation": figures["inflation"] > MOST_INFLATION and not figures["rounding"],
     }
     return [name for name, failed in checks.items() if failed]
@@ -145,7 +181,9 @@ def faults(figures: dict[str, Any]) -> list[str]:
 def cell(row: Row, figures: dict[str, Any]) -> str:
     text = f"{100 * figures['coverage']:.1f}, {figures['bias']:+.2f}, {figures['inflation']:.2f}"
     text += f", warns {figures['warned']:.0%}" * bool(figures["warned"] >= 0.005)
-    text += ", rounding" * figures["rounding"] + f", {figures['seeds']} seeds" * (figures["seeds"] != figures["first"])
+    text += ", rounding" * figures["rounding"] + f", {figures['seeds']} seeds" * (
+        figures["seeds"] != figures["first"]
+    )
     return f"**{text}**" if faults(figures) else text
 
 
@@ -157,7 +195,9 @@ def main() -> None:
     add("--only", default="", help="only rows whose integrand or method holds this text")
     add("--all-dtypes", action="store_true", help="both dtypes at both budgets, at twice the cost")
     add("--jobs", type=int, default=multiprocessing.cpu_count(), help="processes")
-    add("--cache", type=Path, default=Path("runs/error_bars"), help="finished rows; delete to rerun")
+    add(
+        "--cache", type=Path, default=Path("runs/error_bars"), help="finished rows; delete to rerun"
+    )
     add("--page", type=Path, help="the Markdown page to fill in; by default one in the cache")
     args = parser.parse_args()
 
@@ -167,7 +207,7 @@ def main() -> None:
         for names, methods in groups
         for i, name in enumerate(names)
         for j, budget in enumerate(BUDGETS)
-        for k, dtype in enumerate(("float32", "float64"))
+        for k, dtype in enumerate(DTYPES)
         for method in methods
         if (args.all_dtypes or (i + j + k) % 2 == 0) and args.only in f"{name} {method}"
     ]
@@ -181,10 +221,14 @@ def main() -> None:
         for row in (row for row in rows if row.method in methods):
             text = cell(row, measured[row] | {"first": args.seeds})
             lines.setdefault((row.name, row.budget, row.dtype), {})[row.method] = text
-        body = [[*key, *(cells.get(method, "") for method in methods)] for key, cells in lines.items()]
+        body = [
+            [*key, *(cells.get(method, "") for method in methods)] for key, cells in lines.items()
+        ]
         tables.append(table(["integrand", "budget", "dtype", *methods], body))
     failing = sum(bool(faults(figures)) for figures in measured.values())
-    text = "\n\n".join([f"{len(rows) - failing} of {len(rows)} cells are within all three limits.", *tables])
+    text = "\n\n".join(
+        [f"{len(rows) - failing} of {len(rows)} cells are within all three limits.", *tables]
+    )
     print(text)
     publish(args.page or args.cache / "error-bars.md", "results", text)
 

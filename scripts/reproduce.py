@@ -54,7 +54,8 @@ def render(runs: PaperRuns, number: str, bar: Any, marked: bool) -> str:
     stratified = "allocation" in rows[0]
     header = ["case", "drift", *["allocation"] * stratified, "price", *columns]
     kind = CASES[rows[0]["case"]]["kind"]
-    title = f"### Table {number}: {kind.capitalize()}, {'stratification' if stratified else 'Latin hypercubes'}"
+    method = "stratification" if stratified else "Latin hypercubes"
+    title = f"### Table {number}: {kind.capitalize()}, {method}"
     spots = [PAPER["basket_spots_note"]] * (kind == "basket")
     footnotes = "\n".join(f"{index}. {note}" for index, note in enumerate(notes, 1))
     return "\n\n".join(filter(None, [title, *spots, table(header, lines), footnotes]))

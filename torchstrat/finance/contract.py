@@ -33,7 +33,7 @@ class Contract:
         device = resolve_device(device)
         dtype = checks.float_dtype(arguments.get("dtype") or wide_dtype(device))
         self.like = torch.empty(0, dtype=dtype, device=device)
-        self.arguments = arguments | {"dtype": dtype, "device": device}
+        self.arguments: dict[str, Any] = arguments | {"dtype": dtype, "device": device}
         self.payoff, self.tensors = snapshot(original, device)
         self.smooth = Preintegrated.of(self.payoff, self.like)
         self.f: Function = self.payoff if self.smooth is None else self.smooth

@@ -99,7 +99,7 @@ class Preintegrated(Structured):
         return self._build(like, transform) if linear else None
 
     def basket_gamma(self, normals: Tensor) -> Tensor:
-        """Return ∂²/∂spot² for each asset, `(strikes, assets, draws)`, of a basket with no barrier."""
+        """Return ∂²/∂spot², `(strikes, assets, draws)`, of a basket with no barrier."""
         terms = self._terms(normals)
         logs, slopes = self._averaged(terms, *self.line.split(normals)(normals))
         x = self._root(terms, logs, slopes)
@@ -113,7 +113,8 @@ class Preintegrated(Structured):
 
     def _aim(self, like: Tensor) -> bool:
         """Choose the direction: the average's gradient at the likeliest point on the strike."""
-        model, terms = self.payoff.model, self._terms(like)
+        model: Any = self.payoff.model
+        terms = self._terms(like)
         weights = self.core._underlying()
         signs = like.new_ones(1) if weights is None else weights.to(like).sign()
         origin, rows = like.new_zeros(1, self.dim), torch.tensor(self._rows, device=like.device)

@@ -42,7 +42,7 @@ def price(option: Option, model: Model, **arguments: Any) -> Estimate:
 
 
 class _Replay(torch.autograd.Function):
-    """Keeps no graph. The backward pass draws the points again, and differentiates batch by batch."""
+    """Keeps no graph. Backward draws the points again, and differentiates batch by batch."""
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, job: Any, stray: Any, *inputs: Tensor) -> Tensor:
@@ -58,7 +58,8 @@ class _Replay(torch.autograd.Function):
                 "the payoff uses a tensor that requires grad but is not an attribute of the "
                 "option or the model; make it one, so that price can differentiate in it"
             )
-        return None, None, None, *_gradients(*ctx.job, incoming[0])
+        contract, sampler, names = ctx.job
+        return None, None, None, *_gradients(contract, sampler, names, incoming[0])
 
 
 def _gradients(

@@ -14,7 +14,8 @@ _ENTRIES = 14  # the cost of a whole race, in heats
 _STRETCHES = ((1, 1.3), (3, 1.3))  # leading coordinates, and their factor
 _INTERLACED_LIMIT = 2  # in more dimensions these nets only pay at lengths out of reach
 
-Trial = Callable[[Plan, int], Tensor]  # a plan and a size, to terms (REPLICATES, size, outputs)
+# A plan and a size, to terms (REPLICATES, size, outputs), or None if the plan is unusable.
+Trial = Callable[[Plan, int], Tensor | None]
 
 
 def heat_size(evaluations: int) -> float:
@@ -33,18 +34,21 @@ def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int, fla
     """
 
     def score(plan: Plan, length: int) -> float:
-        return _projected(trial(plan, length), horizon)
+        terms = trial(plan, length)
+        return math.inf if terms is None else _projected(terms, horizon)
 
     scores = [score(plan, size) for plan in plans]
-    best_score, best = min(zip(scores, plans, strict=True), key=lambda pair: pair[0])
+    # The challenger is refined first: until its tails are tamed, they can hide its merit.
+    challengers = list(zip(scores, plans, strict=True))[1:] or [(scores[0], plans[0])]
+    best_score, best = min(challengers, key=lambda pair: pair[0])
     # Both refinements gain with length, so a draw at this size is a win.
     credit = 0.1 * math.log(max(horizon / size, 1))
-    if not best.rare and (best.directions is not None or dim <= 3):
+    if best.directions is not None or dim <= 3:
         base = best
         for count, factor in _STRETCHES[: 1 if dim == 1 else None]:
-            assert base.centre is not None
-            plan = base._replace(stretch=base.centre.new_full((min(count, dim),), factor))
-            result = score(plan, size) - credit * min(count, dim) ** 0.5
+            stretch = torch.full((min(count, dim),), factor, dtype=torch.float64, device="cpu")
+            plan = base._replace(stretch=stretch)
+            result = score(plan, size) - credit * len(stretch) ** 0.5
             if result >= best_score:
                 break
             best_score, best = result, plan

@@ -11,6 +11,7 @@ from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
 from torchstrat.sampling.transform import Plan, Transform, Weights
 
+_JITTER = 0.1  # its length: a jump moves past a few points even of a short sequence
 _JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
 
 
@@ -31,9 +32,11 @@ class Design:
         self._jitter = None
         if plan.jitter:
             jitter = Stream(seed, ()).normals(sobol.replicates, 1, sobol.dim, dtype=torch.float64)
-            if plan.directions is not None:
-                jitter[..., _JITTERED:] = 0
-            self._jitter = (plan.jitter * jitter).to(sobol.dtype).to(sobol.device)
+            moved = sobol.dim if plan.directions is None else min(sobol.dim, _JITTERED)
+            jitter[..., moved:] = 0
+            self._jitter = (
+                (jitter * (_JITTER / max(moved, _JITTERED) ** 0.5)).to(sobol.dtype).to(sobol.device)
+            )
 
     def block(self, replicates: range, start: int, size: int) -> tuple[Tensor, Weights]:
         """Return the points `(len(replicates) * size, dim)` and their weights."""

@@ -25,7 +25,7 @@ class Plan(NamedTuple):
         centre: `(outputs,)`, near the mean; taken off before the other weights, or None.
         interlaced: Use second-order nets, which suit very smooth functions of few variables.
         rare: f is mostly at its baseline, and the stretch is what finds the rest.
-        jitter: The size of a random shift of each replicate. With a jump along one axis all
+        jitter: Shift each replicate a little, at random. With a jump along one axis all
             replicates would otherwise take one of two values, and could tie.
     """
 
@@ -36,11 +36,11 @@ class Plan(NamedTuple):
     centre: Tensor | None = None
     interlaced: bool = False
     rare: bool = False
-    jitter: float = 0.0
+    jitter: bool = False
 
     def uncentred(self) -> "Plan":
         """Return the plan for a bare weighted sum, without the parts that need `centre` to pay."""
-        return self._replace(stretch=self.stretch if self.rare else None, jitter=0.0, centre=None)
+        return self._replace(stretch=self.stretch if self.rare else None, jitter=False, centre=None)
 
 
 class Weights(NamedTuple):

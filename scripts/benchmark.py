@@ -1,0 +1,216 @@
+"""True error against time, for torchstrat and its peers. Needs the `bench` extra.
+
+Run it on an idle machine. It resumes by itself.
+"""
+
+import argparse
+import math
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import torchstrat as ts
+from studies import peers, quantlib_peers
+from studies.cases import contract
+from studies.files import Results, publish, table
+from torchstrat import finance as fi
+
+SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")
+CASES = (*SHORT, "heston-0.04-100", "asian-252", "barrier-125")
+PEERS = {
+    "plain torch": peers.plain_torch,
+    "SciPy": peers.scipy_sobol,
+    "QMCPy": peers.qmcpy_net,
+    "QuantLib Sobol": quantlib_peers.sobol_engine,
+    "QuantLib Choi": quantlib_peers.choi_engine,
+    "vegas": peers.vegas_map,
+    "torchquad": peers.torchquad_sobol,
+}
+OURS = ("price", "integrate")
+TOLERANCE = 1e-5  # of the price
+Curve = list[list[float]]  # (seconds, root mean square error), shortest first
+
+
+def timed(run: Callable[[int], float], truth: float, seeds: int) -> list[float]:
+    times, errors = [], []
+    for seed in range(seeds):
+        start = time.perf_counter()
+        errors.append(run(seed) - truth)
+        times.append(time.perf_counter() - start)
+    return [statistics.median(times), math.sqrt(statistics.fmean(e * e for e in errors))]
+
+
+def our_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> Curve:
+    option, model = contract(case)
+    call = (
+        partial(fi.price, option, model)
+        if name == "price"
+        else partial(ts.integrate, fi.Payoff(option, model).to(args.device))
+    )
+
+    def run(seconds: float, seed: int) -> float:
+        return float(
+            call(
+                max_seconds=seconds,
+                seed=seed,
+                dtype=torch.float64,
+                device=args.device,
+                progress=False,
+            ).value
+        )
+
+    run(0.1, 0)
+    return [timed(partial(run, args.seconds / share), truth, args.seeds) for share in (4, 1)]
+
+
+def peer_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> Curve:
+    run = PEERS[name](*contract(case), args.device)
+    if run is None:
+        return []
+    size = 2**10
+    run(size, 0)
+    while (
+        seconds := timed(partial(run, size), truth, 1)[0]
+    ) < 0.65 * args.seconds and size < 2**30:
+        size *= 4 if seconds < args.seconds / 16 else 2
+    seeds = 1 if name.startswith("QuantLib") else args.seeds
+    return [timed(partial(run, size // share), truth, seeds) for share in (4, 1)]
+
+
+def order(curve: Curve) -> float:
+    """Return how fast the error falls with time, kept between Monte Carlo's and Sobol's rates."""
+    (early, coarse), (late, fine) = curve
+    return min(max(math.log(coarse / fine) / max(math.log(late / early), 0.1), 0.5), 1.0)
+
+
+def error_at(curve: Curve, seconds: float) -> float:
+    return curve[-1][1] * (curve[-1][0] / seconds) ** order(curve)
+
+
+def time_to(curve: Curve, error: float) -> str:
+    if error >= curve[0][1]:
+        return f"< {curve[0][0]:.2f}"
+    seconds = curve[-1][0] * (curve[-1][1] / error) ** (1 / order(curve))
+    return f"{'~' * (error < curve[-1][1])}{float(f'{seconds:.2g}'):,g}"
+
+
+def report(curves: dict[str, dict[str, Curve]], truths: dict[str, Any], seconds: float) -> str:
+    names, errors, times, gains = [*OURS, *PEERS], [], [], {name: [] for name in OURS}
+    for case, row in curves.items():
+        at = {name: error_at(curve, seconds) for name, curve in row.items() if curve}
+        best_peer = min(at[name] for name in PEERS if name in at)
+        cells = [f"{at[name]:.1e}" if name in at else "" for name in names]
+        cells = [
+            f"**{cell}**" if at.get(name) == min(at.values()) else cell
+            for name, cell in zip(names, cells, strict=True)
+        ]
+        errors.append([case, *cells, f"{best_peer / at['price']:.3g}"])
+        times.append(
+            [
+                case,
+                *(
+                    time_to(row[name], TOLERANCE * truths[case][0]) if row[name] else ""
+                    for name in names
+                ),
+            ]
+        )
+        for name in OURS if case in SHORT else ():
+            gains[name].append(at["SciPy"] / at[name])
+    short = [case for case in curves if case in SHORT]
+    ratios = [
+        [name, *(f"{x:,.1f}" for x in (*values, statistics.geometric_mean(values)))]
+        for name, values in gains.items()
+        if values
+    ]
+    references = [[case, f"{truths[case][0]:.11f}", f"{truths[case][1]:.0e}"] for case in curves]
+    return "\n\n".join(
+        [
+            f"### Error after {seconds:g} s",
+            table(["case", *names, "best peer ÷ price"], errors),
+            "### SciPy's error ÷ ours",
+            table(["", *short, "geometric mean"], ratios),
+            f"### Seconds to an error of {TOLERANCE:g} of the price",
+            table(["case", *names], times),
+            "### Reference prices",
+            table(["case", "price", "standard error"], references),
+        ]
+    )
+
+
+def plot(curves: dict[str, dict[str, Curve]], path: Path) -> None:
+    figure = Figure(figsize=(11, 1 + 2.5 * math.ceil(len(curves) / 3)), layout="constrained")
+    lines = {}
+    for index, (case, row) in enumerate(curves.items(), 1):
+        axes = figure.add_subplot(math.ceil(len(curves) / 3), 3, index)
+        for colour, (name, curve) in enumerate(row.items()):
+            if curve:
+                (lines[name],) = axes.loglog(
+                    *zip(*curve, strict=True),
+                    "o-",
+                    color=f"C{colour}",
+                    linewidth=3 if name in OURS else 1,
+                    markersize=4,
+                )
+        axes.set(title=case, xlabel="seconds", ylabel="true error")
+        axes.set_xticks([0.25, 0.5, 1], ["0.25", "0.5", "1"])
+        axes.set_xticks([], minor=True)
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=9, fontsize=9)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+
+
+def reference(case: str, args: argparse.Namespace) -> list[float]:
+    estimate = fi.price(
+        *contract(case),
+        max_seconds=20 * args.seconds,
+        seed=10**9,
+        device=args.device,
+        progress=False,
+    )
+    return [float(estimate.value), float(estimate.stderr)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--case", nargs="+", choices=CASES, default=CASES, help="only these cases")
+    add("--seeds", type=int, default=10, help="runs behind each error")
+    add("--seconds", type=float, default=1.0, help="the time at which errors are compared")
+    add("--device", default="cpu", help="for torchstrat and the peers' torch integrands")
+    add(
+        "--cache",
+        type=Path,
+        default=Path("runs/benchmark"),
+        help="finished curves; delete to rerun",
+    )
+    add("--page", type=Path, help="the Markdown page to fill in; by default one in the cache")
+    args = parser.parse_args()
+
+    results = Results(
+        args.cache / f"{torch.device(args.device).type}-{args.seeds}-{args.seconds:g}"
+    )
+    curves: dict[str, dict[str, Curve]] = {case: {} for case in args.case}
+    truths = {}
+    for case, name in tqdm(
+        [(case, name) for case in curves for name in (*OURS, *PEERS)], unit="curve"
+    ):
+        truths[case] = results.get(f"{case} reference", partial(reference, case, args))
+        measure = our_curve if name in OURS else peer_curve
+        curves[case][name] = results.get(
+            f"{case} {name}", partial(measure, case, name, truths[case][0], args)
+        )
+    text, page = report(curves, truths, args.seconds), args.page or args.cache / "benchmark.md"
+    print(text)
+    plot(curves, page.parent / "figures/benchmark.png")
+    publish(page, "peers", f"![True error against time](figures/benchmark.png)\n\n{text}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,197 @@
+"""What the library's own work costs, as ratios to plain torch. Run it on an idle machine."""
+
+import argparse
+import os
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+import torchstrat as ts
+from studies.cases import contract, payoff
+from studies.files import Results, publish, table
+from torchstrat import finance as fi
+
+F64 = torch.float64
+Line = tuple[str, str]
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    start = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return (time.perf_counter() - start) / repeats
+
+
+def ratio(first: Callable[[], Any], second: Callable[[], Any], rounds: int = 15) -> str:
+    """Time the two in turns, so that both see the same machine, and compare their medians."""
+    repeats = max(1, int(0.1 / max(seconds(first), seconds(second))))
+    pairs = [(seconds(first, repeats), seconds(second, repeats)) for _ in range(rounds)]
+    a, b = map(statistics.median, zip(*pairs, strict=True))
+    return f"{a / b:.2f} ({1e3 * a:,.1f} ms ÷ {1e3 * b:,.1f} ms)"
+
+
+def asian(dim: int) -> fi.Payoff:
+    return fi.Payoff(fi.Asian(65, 1, dim), fi.BlackScholes(50, 0.5, 0.05))
+
+
+def stratified_step() -> Iterator[Line]:
+    def lean(y: torch.Tensor) -> torch.Tensor:
+        return ((y.cumsum(1) * 0.125 + trend).exp().mean(1) - 65).relu()
+
+    def baseline(f: Callable[..., Any], dim: int, dtype: torch.dtype) -> None:
+        normals = torch.randn(20_000, dim, dtype=dtype)
+        f(normals), f(normals)
+
+    for dtype in (torch.float32, F64):
+        trend = 3.912 - 0.075 * torch.arange(1, 17, dtype=dtype) / 16
+        for dim, f in ((16, asian(16)), (16, lean), (100, asian(100)), (1000, asian(1000))):
+            step = partial(ts.AdaptiveStratified(dim, dtype=dtype, seed=0).step, f)
+            label = f"dim {dim}, {dtype}, {'a one-line f' if f is lean else '`Payoff`'}"
+            yield (
+                f"Training step ÷ (`randn` + 2 f), {label}",
+                ratio(step, partial(baseline, f, dim, dtype), 3 if dim > 100 else 15),
+            )
+
+
+def sobol_points() -> Iterator[Line]:
+    for dim in (16, 40):
+        sampler = ts.AdaptiveSobol(dim, draws=2**17, dtype=F64, seed=0)
+        sampler.step(asian(dim))
+        assert sampler.directions is not None
+        sampler.reset()
+        step = partial(sampler.step, lambda y: y[:, 0])
+        yield (
+            f"`randn` ÷ a rotated Sobol step on f = y₀, dim {dim}",
+            ratio(lambda d=dim: [torch.randn(2**13, d, dtype=F64) for _ in range(16)], step),
+        )
+
+
+def pricing() -> Iterator[Line]:
+    f, basket = payoff("asian-0.5-65"), contract("basket-0.5")
+    yield (
+        "`price` of asian-0.5-65 to 1e-4 ÷ 100,000 plain paths",
+        ratio(
+            lambda: fi.price(f.option, f.model, atol=1e-4),
+            lambda: f(torch.randn(100_000, 16, dtype=F64)).mean(),
+        ),
+    )
+    yield (
+        "All `greeks` of the 40-asset basket ÷ its `price`",
+        ratio(partial(fi.greeks, *basket), partial(fi.price, *basket), 5),
+    )
+
+
+def scaling() -> Iterator[Line]:
+    f = asian(16)
+    for kind in (ts.MonteCarlo, ts.AdaptiveStratified, ts.LatinHypercube):
+        large, small = (partial(kind(16, draws=draws).step, f) for draws in (200_000, 20_000))
+        yield f"`{kind.__name__}` step, 200,000 ÷ 20,000 draws", ratio(large, small, 7)
+    large, small = (
+        partial(ts.integrate, f, max_evaluations=n, progress=False) for n in (10**7, 10**6)
+    )
+    yield "`integrate`, 10⁷ ÷ 10⁶ evaluations", ratio(large, small, 3)
+
+
+def compiling() -> Iterator[Line]:
+    for name in ("asian-0.5-65", "basket-0.5"):
+        plain, compiled = payoff(name), payoff(name)
+        compiled.compile(dynamic=True)
+        steps = [partial(ts.AdaptiveStratified(f.dim, seed=0).step, f) for f in (compiled, plain)]
+        first = seconds(steps[0])
+        yield (
+            f"Step on {name}, compiled ÷ plain",
+            f"{ratio(*steps)}, after {first:.0f} s of compiling",
+        )
+
+
+def in_new_processes() -> Iterator[Line]:
+    def child(*words: str, launcher: tuple[str, ...] = (), **environment: str) -> float:
+        command = [sys.executable, *launcher, __file__, "--child", *words]
+        return float(
+            subprocess.run(
+                command, env=os.environ | environment, capture_output=True, check=True
+            ).stdout
+        )
+
+    for dim, evaluations in ((16, 10**8), (2500, 2**18)):
+        growth = child("memory", str(dim), str(evaluations))
+        yield (
+            f"Peak memory of `integrate`, dim {dim:,}, {evaluations:,} evaluations",
+            f"{growth:.0f} MiB above the import",
+        )
+    torchrun = (
+        "-m",
+        "torch.distributed.run",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    )
+    for job in ("steps", "price"):
+        one, two = (
+            child(job, launcher=(*torchrun, f"--nproc-per-node={n}", "--"), OMP_NUM_THREADS="1")
+            for n in (1, 2)
+        )
+        yield (
+            f"One one-thread rank ÷ two, heston-0.04-100, {job}",
+            f"{one / two:.2f} ({one:.1f} s ÷ {two:.1f} s)",
+        )
+
+
+def run_child(job: str, *numbers: str) -> None:
+    if job == "memory":
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        ts.integrate(asian(int(numbers[0])), max_evaluations=int(numbers[1]), dtype=F64)
+        unit = 2**20 if sys.platform == "darwin" else 2**10
+        print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / unit)
+        return
+    dist.init_process_group("gloo")
+    f, shared = payoff("heston-0.04-100"), {"seed": 0, "process_group": dist.group.WORLD}
+    if job == "steps":
+        work = partial(ts.AdaptiveStratified(f.dim, passive=f.passive, **shared).step, f)
+        work()
+        spent = seconds(work, 50) * 50
+    else:
+        work = partial(fi.price, *contract("heston-0.04-100"), **shared)
+        work(max_evaluations=2**14)
+        spent = seconds(partial(work, max_evaluations=2**20))
+    if dist.get_rank() == 0:
+        print(spent)
+    dist.destroy_process_group()
+
+
+def main() -> None:
+    parts = {
+        part.__name__: part
+        for part in (stratified_step, sobol_points, pricing, scaling, compiling, in_new_processes)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=parts, default=list(parts), help="only these parts")
+    add("--cache", type=Path, default=Path("runs/costs"), help="finished parts; delete to rerun")
+    add("--page", type=Path, help="the Markdown page to fill in; by default one in the cache")
+    add("--child", nargs="+", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.child:
+        run_child(*args.child)
+        return
+    results, lines = Results(args.cache), []
+    for name in args.only:
+        lines += results.get(name, lambda name=name: list(parts[name]()))
+    text = table(["measure", "result"], lines)
+    print(text)
+    publish(args.page or args.cache / "costs.md", "costs", text)
+
+
+if __name__ == "__main__":
+    main()
