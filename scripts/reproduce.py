@@ -12,8 +12,35 @@ from studies.cases import CASES, PAPER
 from studies.files import Results, publish, table
 from studies.paper_runs import PaperRuns
 
+_DIRECTIONS = ("regression", "drift")
+COLUMNS = ("plain", "adaptive", "GHS", *_DIRECTIONS, "guess", "latin")
+COLUMNS += tuple(f"latin {name}" for name in (*_DIRECTIONS, "adaptive"))
+
 # Why a cell is off, by (case, drift, column). None stands for any.
-CAUSES: dict[tuple[str | None, bool | None, str], str] = {}
+_REGRESSION = (
+    "At the optimal drift the true slope is almost zero, so the fitted direction is mostly the "
+    "noise of a pilot whose size the paper does not give. Ours has 200,000 draws."
+)
+CAUSES: dict[tuple[str | None, bool | None, str], str] = {
+    (None, True, "regression"): _REGRESSION,
+    (None, True, "latin regression"): _REGRESSION,
+    ("asian-0.1-45", True, "GHS"): "A likely misprint: GHS's own variance ratio implies 0.007.",
+    ("asian-1-65", True, "latin drift"): (
+        "A noisy statistic, from 200 hypercubes on each side. Another 300 of ours gave 1.9, and "
+        "the paper's table 1 has 2.01 for proportional strata along this direction."
+    ),
+    ("basket-0.5", False, "plain"): "A misprint: the next row prints 81.13 for the same figure.",
+    ("basket-0.9", None, "latin"): (
+        "It depends on the root of the correlation matrix, which the paper leaves open. Ours is "
+        "Cholesky's; the symmetric root gives 16 without the drift and 13 with it."
+    ),
+    ("basket-0.1", False, "latin regression"): (
+        "The paper's pilot was probably noisier: ours finds the direction of the next two columns."
+    ),
+    ("basket-0.5", True, "latin adaptive"): (
+        "Ours is lower. The paper prints one digit, and its spots and matrix root are unknown."
+    ),
+}
 
 
 def is_off(ours: float, printed: str, column: str) -> bool:
@@ -30,7 +57,7 @@ def cause(case: str, drift: bool, column: str) -> str:
 
 def render(runs: PaperRuns, number: str, bar: Any, marked: bool) -> str:
     rows = PAPER["tables"][number]
-    columns = list(dict.fromkeys(c for row in rows for c in row["printed"] if c != "price"))
+    columns = [column for column in COLUMNS if any(column in row["printed"] for row in rows)]
     lines, notes = [], []
     for row in rows:
         case, drift, allocation = row["case"], row["drift"], row.get("allocation", "")

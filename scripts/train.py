@@ -158,7 +158,7 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
             log(step)
             bar.set_postfix_str(str(step.estimate), refresh=False)
             if done % args.checkpoint_every == 0 or done == args.steps:
-                pooled = step.estimate.stderr.double() ** 2 * step.estimate.evaluations
+                pooled = float(step.estimate.stderr) ** 2 * step.estimate.evaluations
                 reduction = float(step.plain_variance / pooled)
                 log.flush()  # so that the curves never stop short of a checkpoint
                 save()

@@ -143,3 +143,16 @@ def test_cuda_estimates_and_resumes(make):
 def test_cuda_greeks_match_the_cpu(name):
     cpu, cuda = (fi.greeks(*CONTRACTS[name](), device=d, seed=0)["delta"] for d in ("cpu", "cuda"))
     assert_close(cuda, cpu.value, 1e-2, slack=4 * cpu.stderr)
+
+
+def test_nothing_relies_on_the_default_device(make):
+    with torch.device("meta"):
+        estimate = run(make(device="cpu"), smooth)
+    assert_close(estimate, SMOOTH, 0.012)
+
+
+@pytest.mark.parametrize("f", [lambda y: y[:, 0].abs() > 5, lambda y: y.norm(dim=1) + y[:, 0] > 3])
+def test_no_pilot_relies_on_the_default_device(f):
+    with torch.device("meta"):
+        estimate = ts.integrate(f, 3, device="cpu", seed=0)
+    assert estimate.value == ts.integrate(f, 3, seed=0).value

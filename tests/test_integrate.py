@@ -43,14 +43,15 @@ def test_a_budget_is_spent_and_never_exceeded(method, budget, f):
     assert 0.7 * budget <= estimate.evaluations == sum(rows) <= budget
 
 
-def test_a_time_budget_ends_the_run(monkeypatch):
+@pytest.mark.parametrize(("rate", "most_stderr"), [(1e5, 1e-5), (1e3, 0.01)])
+def test_a_time_budget_ends_the_run(monkeypatch, rate, most_stderr):
     rows = []
     monkeypatch.setattr(
-        "torchstrat.stopping.time", type("Clock", (), {"perf_counter": lambda: sum(rows) / 1e5})
+        "torchstrat.stopping.time", type("Clock", (), {"perf_counter": lambda: sum(rows) / rate})
     )
     estimate = ts.integrate(lambda y: rows.append(len(y)) or smooth(y), 5, max_seconds=3, seed=0)
-    assert 2e5 <= estimate.evaluations <= 3e5
-    assert_close(estimate, SMOOTH, 1e-5)
+    assert 2 * rate <= estimate.evaluations <= 3 * rate
+    assert_close(estimate, SMOOTH, most_stderr)
 
 
 def test_stopping_at_a_tolerance_keeps_coverage():

@@ -27,7 +27,8 @@ from torchstrat.stopping import Goal
 _FIXED = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain": MonteCarlo}
 _LEAST_BUDGET = 256  # for any method but plain
 _LEARNING_SHARE = 1 / 16
-_FIRST_EFFORT, _MOST_EFFORT = 2**12, 2**19
+_FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is unknown
+_MOST_EFFORT = 2**19
 _LEAST_REPLICATES = 12
 # A continuous f that plain points suit has symmetric errors, which fall fast with length.
 _LEAST_PLAIN_REPLICATES = 7
@@ -195,16 +196,20 @@ class Run:
         """Double the sequences, yielding at each power of two, where their error is least."""
         goal = self.goal
         open_ended = goal.has_tolerance or goal.seconds < math.inf
-        effort = self._learn(
-            min(_FIRST_EFFORT / _LEARNING_SHARE, goal.evaluations)
-            if open_ended
-            else goal.evaluations
-        )
+        expected = min(_FIRST_JOB, goal.evaluations) if open_ended else goal.evaluations
+        if goal.seconds < math.inf and expected > 16 * _LEAST_BUDGET:
+            self._learn(_LEAST_BUDGET)  # a few rows show whether f is too slow for a real pilot
+            expected = min(
+                expected, max(_LEAST_BUDGET, self._spent() * goal.seconds / goal.elapsed())
+            )
+        effort = self._learn(expected)
         while True:
             runner = self.runner
             assert isinstance(runner, Replicated)
             length = runner._length()
             target = self._next_length(runner, length, open_ended)
+            if open_ended and not length:
+                target = min(target, 128, power_of_two(expected / runner.replicates / 4))
             if target == length:
                 return
             while runner._length() < target:
@@ -225,7 +230,7 @@ class Run:
         sampler = self.sampler
         assert isinstance(sampler, AdaptiveSobol)
         usual = int(min(max(expected * _LEARNING_SHARE, min(2048, expected / 4)), _MOST_EFFORT))
-        most = int(min(max(4 * usual, 2**16), self._affordable() / 2))
+        most = int(min(max(4 * usual, min(2**16, 16 * expected)), self._affordable() / 2))
         horizon = power_of_two(expected / _LEAST_REPLICATES)
         spent = self._spent()
         sampler.reset()
@@ -256,7 +261,7 @@ class Run:
             runner.replicates = even if even >= least else max(count, least)
         if length:
             return 2 * length
-        return min(final, 128) if open_ended else min(final, max(final // 16, 512))
+        return min(final, max(final // 16, 512))
 
     def _step(self, draws: int) -> None:
         before, spent = self.goal.elapsed(), self._spent()

@@ -19,11 +19,14 @@ def wide_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type in NO_FLOAT64 else torch.float64
 
 
-@torch.compiler.assume_constant_result
 def _truncates_products(device_type: str) -> bool:
     backends = {"cuda": torch.backends.cuda, "cpu": torch.backends.mkldnn}
     backend = backends.get(device_type)
     return backend is not None and backend.matmul.fp32_precision in ("tf32", "bf16")
+
+
+# What `torch.compiler.assume_constant_result` does, without its seconds of importing Dynamo.
+vars(_truncates_products)["_dynamo_marked_constant"] = True
 
 
 def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:

@@ -152,8 +152,8 @@ class AdaptiveSobol(Replicated):
     def _design(self, state: State, end: int, uncentred: bool = False) -> Design:
         """Return the sequences of the current pool, long enough to reach `end`."""
         length = min(MAX_LENGTH, 1 << 10 * max(1, -(-(end - 1).bit_length() // 10)))
-        sequence: int = state.setdefault("pool.sequence", state["steps"])
-        key = (sequence, state["plan"], length, uncentred)
+        state.setdefault("pool.sequence", state["steps"])
+        key = (state["pool.sequence"], state["plan"], length, uncentred)
         if "design" not in self._cache or self._cache["design"][0] != key:
             plan = self._plan(state).uncentred() if uncentred else self._plan(state)
             stream = Stream(state["seed"], (SCRAMBLES, *key[:2]))

@@ -58,12 +58,10 @@ class AdaptiveStratified(Stratified):
         if step_size is not None and not callable(step_size):
             step_size = checks.positive("step_size", step_size, or_zero=True)
         self.step_size = step_size
-        shape = self._state["directions"].shape
-        for name, zeros in (("move", torch.zeros(shape)), ("turn", torch.zeros(shape[1] ** 2, 1))):
-            angles = torch.full(
-                zeros.shape[1:], stiefel.FIRST_ANGLE, dtype=torch.float64, device="cpu"
-            )
-            self._keep(**{f"{name}.gradient": zeros, f"{name}.angles": angles})
+        frame = self._state["directions"]
+        for name, shape in (("move", frame.shape), ("turn", (frame.shape[1] ** 2, 1))):
+            angles = frame.new_full(shape[1:], stiefel.FIRST_ANGLE)
+            self._keep(**{f"{name}.gradient": frame.new_zeros(shape), f"{name}.angles": angles})
 
     def _advance(self, f: Integrand, state: State, noise: tuple[Tensor, Tensor]) -> Outcome:
         normals, uniforms = noise
