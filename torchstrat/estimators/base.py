@@ -1,18 +1,18 @@
-"""The interface that every estimator shares, and the keeping of its state."""
+"""The interface that every estimator shares."""
 
 import secrets
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self, TypedDict, TypeVar
+from typing import Any, NamedTuple, TypedDict, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchstrat import checks
 from torchstrat.estimate import Estimate, Step, Summary, warn
-from torchstrat.estimators import checkpoint
 from torchstrat.estimators.checkpoint import State
+from torchstrat.estimators.stateful import Stateful
 from torchstrat.integrand import Function, Integrand, default_batch_size
-from torchstrat.precision import plain_mode, wide_dtype
+from torchstrat.precision import plain_mode
 from torchstrat.ranks import Ranks
 from torchstrat.sampling.normals import Stream
 
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
     details: dict[str, Tensor]
 
 
-class Estimator(nn.Module):
+class Estimator(Stateful):
     """Estimates E[f(Y)] for a standard normal Y, step by step.
 
     `f` maps points `(draws, dim)` to `(draws,)` or `(draws, outputs)`.
@@ -80,7 +80,7 @@ class Estimator(nn.Module):
         dtype: torch.dtype | None = None,
         process_group: Any = None,
     ) -> None:
-        super().__init__()
+        super().__init__(device, dtype)
         self._ranks = Ranks(process_group)
         self.dim = checks.count("dim", dim)
         self.draws = checks.count("draws", draws, least=max(2, self._ranks.size))
@@ -92,11 +92,7 @@ class Estimator(nn.Module):
         self.passive = checks.count("passive", passive, least=0, most=self.dim - 1)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
         seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
-        # Holds the device and the dtype through `.to`, as there may be no parameter or buffer.
-        self._anchor = torch.empty(0, device=device, dtype=checks.float_dtype(dtype))
-        self._cache: dict[str, tuple[Any, Any]] = {}
-        # Never changed in place: a step commits by one assignment, or not at all.
-        self._state: State = {"seed": self._ranks.first(seed), "steps": 0, "samples": 0}
+        self._state = {"seed": self._ranks.first(seed), "steps": 0, "samples": 0}
         if drift is not None:
             self._keep(drift=checks.vector("drift", drift, self.dim, self.passive))
 
@@ -132,16 +128,6 @@ class Estimator(nn.Module):
         self._state = {k: v for k, v in self._state.items() if not k.startswith("pool.")}
 
     @property
-    def device(self) -> torch.device:
-        """Where the points are drawn."""
-        return self._anchor.device
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The dtype of the points and of the estimate."""
-        return self._anchor.dtype
-
-    @property
     def drift(self) -> Tensor | None:
         """The shift `(dim,)` of the points, if any."""
         return self._shown("drift")
@@ -156,9 +142,6 @@ class Estimator(nn.Module):
         """The next step's draws in each stratum, `(strata ** directions,)`, if it has strata."""
         counts = self._state.get("counts")
         return None if counts is None else counts.clone()
-
-    def extra_repr(self) -> str:
-        return ", ".join(f"{k}={v!r}" for k, v in self._settings().items() if k != "estimator")
 
     def _draw(self, stream: Stream, draws: int) -> Any:
         """Return this rank's random numbers for one step."""
@@ -277,74 +260,10 @@ class Estimator(nn.Module):
     def _stream(self, purpose: int, index: int) -> Stream:
         return Stream(self._state["seed"], (purpose, index, self._ranks.rank), self.device)
 
-    def _shown(self, name: str) -> Tensor | None:
-        value = self._state.get(name)
-        return None if value is None else value.to(self.dtype, copy=True)
-
-    def _keep(self, **entries: Any) -> None:
-        """Add `entries` to the state, on the device and in accumulator precision."""
-        self._state = self._state | self._placed(entries)
-
-    def _placed(self, entries: State) -> State:
-        def place(value: Any) -> Any:
-            if not isinstance(value, Tensor):
-                return value
-            dtype = wide_dtype(self.device) if value.is_floating_point() else value.dtype
-            return value.to(dtype, copy=value.is_inference()).to(self.device)
-
-        with plain_mode(self.device):
-            return {name: place(value) for name, value in entries.items()}
-
-    def _cached(self, name: str, source: Any, build: Callable[[], Any]) -> Any:
-        """Return `build()`, kept for as long as the state holds this very `source`."""
-        if name not in self._cache or self._cache[name][0] is not source:
-            with plain_mode(self.device):
-                self._cache[name] = source, build()
-        return self._cache[name][1]
-
     def _settings(self) -> dict[str, Any]:
-        """Return what a checkpoint must agree on."""
         return {
             "estimator": self.method,
             "dim": self.dim,
             "draws": self.draws,
             "passive": self.passive,
         }
-
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_cache": {}}
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        anchor = fn(self._anchor)
-        checks.float_dtype(anchor.dtype)
-        self._anchor = anchor
-        super()._apply(fn, recurse)
-        # The state follows the device only, so that `.float()` cannot round the accumulators.
-        self._state, self._cache = self._placed(self._state), {}
-        return self
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        for name, value in checkpoint.pack(self._settings(), self._state).items():
-            destination[prefix + name] = value
-
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        unexpected_keys: list[str],
-        error_msgs: list[str],
-    ) -> None:
-        entries = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        if not entries:
-            missing_keys.append(prefix + "format_version")
-            return
-        try:
-            state = self._placed(checkpoint.unpack(self._settings(), entries))
-        except ValueError as error:
-            error_msgs.append(str(error))
-            return
-        unexpected_keys.extend(prefix + name for name in checkpoint.unknown_entries(entries, state))
-        self._state, self._cache = state, {}

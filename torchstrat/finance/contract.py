@@ -6,6 +6,7 @@ import torch
 
 from torchstrat import checks
 from torchstrat.finance.base import Model, Option
+from torchstrat.finance.heston import Heston
 from torchstrat.finance.numbers import snapshot
 from torchstrat.finance.payoff import Payoff
 from torchstrat.finance.preintegration import Preintegrated
@@ -34,6 +35,13 @@ class Contract:
         dtype = checks.float_dtype(arguments.get("dtype") or wide_dtype(device))
         self.like = torch.empty(0, dtype=dtype, device=device)
         self.arguments: dict[str, Any] = arguments | {"dtype": dtype, "device": device}
+        if (
+            isinstance(model, Heston)
+            and device.type == "cpu"
+            and arguments.get("batch_size") is None
+        ):
+            # Each op of its time loop sees one row of the batch, so the cache allows a larger one.
+            self.arguments["batch_size"] = max(1, min(16_384, 2**22 // original.dim))
         self.payoff, self.tensors = snapshot(original, device)
         self.smooth = Preintegrated.of(self.payoff, self.like)
         self.f: Function = self.payoff if self.smooth is None else self.smooth

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.driver import Run
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.base import Model, Option
 from torchstrat.finance.contract import Contract
 from torchstrat.finance.routes import choose_route, probe
-from torchstrat.integration import Run
 from torchstrat.precision import plain_mode
 
 

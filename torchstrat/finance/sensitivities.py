@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.driver import Run
 from torchstrat.estimate import Estimate, warn
 from torchstrat.finance.base import Model, Option
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.contract import Contract
 from torchstrat.finance.heston import Heston
 from torchstrat.finance.routes import choose_route, probe
-from torchstrat.integration import Run
 from torchstrat.precision import plain_mode
 
 _NAMES = {"spot": "delta", "vol": "vega", "rate": "rho", "rho": "correlation"}

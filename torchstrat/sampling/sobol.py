@@ -1,5 +1,6 @@
 """Independently scrambled Sobol sequences, generated on the device."""
 
+import math
 from functools import lru_cache
 
 import torch
@@ -11,6 +12,8 @@ from torchstrat.sampling.normals import Stream, bits_to_normals, integer_dtype
 MAX_DIM = SobolEngine.MAXDIM
 BITS = SobolEngine.MAXBIT
 MAX_LENGTH = 2**BITS
+_DIGITS = 2**52 - 2
+_THREE = 0x4008_0000_0000_0001  # the float just above 3
 
 
 class Sobol:
@@ -41,6 +44,10 @@ class Sobol:
             shift, columns = _interlace(shift), _interlace(columns)
         if dtype == torch.float32:
             shift, columns = shift >> 32, columns >> 32
+        else:
+            # The digits go straight into the mantissa of a float in (2, 4), which saves a
+            # conversion. Its last bit stays set, so that no point reaches an end.
+            shift, columns = ((shift >> 12) & _DIGITS) ^ _THREE, (columns >> 12) & _DIGITS
         table, self._columns = (x.to(integer_dtype(dtype)).to(device) for x in (shift, columns))
         while table.shape[1] < min(length, 1024) and table.numel() <= 2**21:
             bit = table.shape[1].bit_length() - 1
@@ -63,6 +70,8 @@ class Sobol:
         while offsets.shape[2] > 1:
             offsets = torch.bitwise_xor(*offsets.chunk(2, 2))
         bits = (table[:, None] ^ offsets).flatten(1, 2)
+        if self.dtype == torch.float64:
+            return bits.view(self.dtype).sub_(3).erfinv_().mul_(math.sqrt(2))
         return bits_to_normals(bits, torch.empty_like(bits, dtype=self.dtype))
 
 
