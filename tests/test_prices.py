@@ -250,3 +250,44 @@ def test_dates_that_differ_by_rounding_are_one():
     option = fi.Barrier(fi.Asian(100, 65 / 252, 65), 120, "up-out", torch.tensor(days))
     assert fi.Payoff(option, BS).dim == 65
     assert fi.Payoff(option, fi.Heston(100, 0.04, 2, 0.05, 0.5, -0.6, steps=65)).dim == 2 * 65
+
+
+def test_parameters_of_one_element_and_float32_lose_nothing():
+    def parameter(x):
+        return torch.nn.Parameter(torch.tensor([x]))
+
+    numbers = (100.0, 0.0625, 2.0, 0.125, 0.5, -0.5, 0.03125)
+    for kind, given_numbers in ((fi.BlackScholes, numbers[::3]), (fi.Heston, numbers)):
+        prices = [
+            price(
+                fi.Barrier(fi.Asian(100, wrap(1.0), 3), wrap(130.0), "up-out", 1),
+                kind(*map(wrap, given_numbers)),
+                max_evaluations=4096,
+            ).value
+            for wrap in (float, parameter)
+        ]
+        assert prices[0].shape == prices[1].shape == () and prices[0] == prices[1]
+        prices[1].backward()
+
+
+def test_a_float32_network_as_an_option():
+    class Learned(fi.Option):
+        def __init__(self):
+            super().__init__(1, 2)
+            self.layer = torch.nn.Linear(2, 1)
+
+        def forward(self, prices):
+            return self.layer(prices[:, :, 0])[:, 0]
+
+    for dtype in (torch.float32, F64):
+        option = Learned()
+        price(option, dtype=dtype).value.backward()
+        assert option.layer.weight.grad[0].tolist() == pytest.approx(
+            [100 * math.exp(-0.025), 100], rel=1e-3
+        )
+
+
+@pytest.mark.parametrize("option", [fi.European(1e6, 1), fi.Asian(1e6, 1, 12)])
+def test_a_call_struck_out_of_reach_is_zero_and_warns(option):
+    with pytest.warns(ts.AccuracyWarning, match="0 on every draw"):
+        assert price(option).value == 0

@@ -156,11 +156,12 @@ class Run:
             length = runner._length()
             target = self._next_length(runner, length, open_ended)
             if open_ended and not length:
-                target = min(target, 128, power_of_two(expected / runner.replicates / 4))
+                first = 1024 if self.reducer else 128  # a reducer's calls have a high fixed cost
+                target = min(target, first, power_of_two(expected * first / _FIRST_JOB * 4))
             if target == length:
                 return
             while runner._length() < target:
-                outputs = 1 if self.latest is None or self.reducer else self.latest.value.numel()
+                outputs = 1 if self.reducer else len(self.sampler._state["centre"])
                 most = min(self._step_numbers() * 8 / self.dim, self._step_numbers() / 4 / outputs)
                 size = power_of_two(min(target - runner._length(), most / runner.replicates))
                 self._step(size * runner.replicates)

@@ -42,6 +42,6 @@ class Contract:
         ):
             # Each op of its time loop sees one row of the batch, so the cache allows a larger one.
             self.arguments["batch_size"] = max(1, min(16_384, 2**22 // original.dim))
-        self.payoff, self.tensors = snapshot(original, device)
+        self.payoff, self.tensors = snapshot(original, self.like)
         self.smooth = Preintegrated.of(self.payoff, self.like)
         self.f: Function = self.payoff if self.smooth is None else self.smooth

@@ -21,9 +21,10 @@ def hold(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
         )
     if not isinstance(value, Tensor) or not value.is_floating_point():
         value = checks.array(name, value)
-    if most_axes == 0 and value.ndim and value.numel() == 1 and not isinstance(value, nn.Parameter):
+    single = value.shape == (1,) and most_axes == 0
+    if single and not isinstance(value, nn.Parameter):
         value = value.reshape(())
-    if value.ndim > most_axes:
+    if value.ndim > most_axes and not single:
         expected = ("a single number", "a number or a list", "a number or a matrix")[most_axes]
         raise ValueError(f"{name} must be {expected}, got shape {tuple(value.shape)}")
     if isinstance(value, nn.Parameter):
@@ -48,13 +49,15 @@ def require(
             raise ValueError(f"{name} must be finite{bounds}, got {entry:g}")
 
 
-def snapshot(module: M, device: torch.device) -> tuple[M, dict[str, tuple[Tensor, Tensor]]]:
-    """Copy `module` with each float tensor replaced by a detached clone on `device`.
+def snapshot(module: M, like: Tensor) -> tuple[M, dict[str, tuple[Tensor, Tensor]]]:
+    """Copy `module` with each float tensor replaced by a detached clone, on the device of
+    `like` and at least as precise.
 
     Returns:
         The copy, and (original, clone) by dotted name. A tensor used twice gets two clones.
     """
     pairs: dict[str, tuple[Tensor, Tensor]] = {}
+    device, wide = like.device, wide_dtype(like.device)
 
     def cloned(name: str, value: Any) -> Any:
         if isinstance(value, nn.Module):
@@ -63,7 +66,7 @@ def snapshot(module: M, device: torch.device) -> tuple[M, dict[str, tuple[Tensor
             return value
         if not value.is_floating_point():
             return value.to(device, copy=True)
-        dtype = value.dtype if wide_dtype(device) == torch.float64 else torch.float32
+        dtype = torch.promote_types(value.dtype, like.dtype) if wide == torch.float64 else wide
         pairs[name] = value, value.detach().to(dtype, copy=True).to(device)
         return pairs[name][1]
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstrat.finance.barrier import Barrier
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.conditional import DENSE_LIMIT, BlackScholesLine, HestonLine
-from torchstrat.finance.crossing import crossing, single_crossing
+from torchstrat.finance.crossing import crossing, reach, single_crossing
 from torchstrat.finance.dates import select
 from torchstrat.finance.heston import Heston
 from torchstrat.finance.options import Asian, Basket, Digital, European, Struck
@@ -39,7 +39,7 @@ class Terms(NamedTuple):
 class Preintegrated(Structured):
     """Maps normals `(draws, dim)` to the conditional price given all but one of their directions.
 
-    Build it with `of`. It reads the payoff's tensors on each call only while some need a gradient.
+    Build it with `of`. With autograd off, it reads the payoff's tensors only once.
     """
 
     def __init__(
@@ -104,12 +104,9 @@ class Preintegrated(Structured):
         logs, slopes = self._averaged(terms, *self.line.split(normals)(normals))
         x = self._root(terms, logs, slopes)
         at_root = terms.amounts[:, None] * torch.addcmul(logs, slopes, x[:, None]).exp_()
-        density = (
-            normal_pdf(x) / (at_root * slopes).sum(1).clamp(min=1e-30) * self._discount(normals)
-        )
-        return (at_root / self.payoff.model.spot.to(normals).reshape(-1, 1)).square_() * density[
-            :, None
-        ]
+        density = normal_pdf(x) / (at_root * slopes).sum(1).clamp(min=1e-30)
+        per_spot = at_root / self.payoff.model.spot.to(normals).reshape(-1, 1)
+        return per_spot.square_() * (density * self._discount(normals))[:, None]
 
     def _aim(self, like: Tensor) -> bool:
         """Choose the direction: the average's gradient at the likeliest point on the strike."""
@@ -204,6 +201,8 @@ class Preintegrated(Structured):
                 low = edge if low is None else torch.maximum(low, edge)
         near, far = (high, low) if self.core.put else (low, high)
         assert near is not None
+        # A root out of reach was cut short, and would leave a tiny price of either sign.
+        near = torch.where(near.abs() < reach(x.dtype), near, near.detach().sign() * _NEVER)
         if far is not None:
             far = torch.minimum(near, far) if self.core.put else torch.maximum(near, far)
         return near, far

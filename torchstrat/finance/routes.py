@@ -21,7 +21,7 @@ from torchstrat.finance.payoff import Payoff
 from torchstrat.integrand import Integrand, default_batch_size
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
-from torchstrat.precision import matmul, wide_dtype
+from torchstrat.precision import matmul
 from torchstrat.sampling.normals import Stream
 
 
@@ -62,9 +62,13 @@ def choose_route(contract: Contract, leaves: dict[str, Tensor]) -> Route:
 
 
 def probe(contract: Contract, draws: int) -> Tensor:
-    """Return fixed normals `(draws, dim)`, in the widest dtype."""
-    device = contract.like.device
-    return Stream(0, ()).normals(draws, contract.payoff.dim, dtype=wide_dtype(device)).to(device)
+    """Return fixed normals `(draws, dim)`, as precise as the payoff's own tensors allow."""
+    like, single = (
+        contract.like,
+        any(x.dtype == torch.float32 for _, x in contract.tensors.values()),
+    )
+    dtype = like.dtype if single else torch.float64
+    return Stream(0, ()).normals(draws, contract.payoff.dim, dtype=dtype).to(like.device)
 
 
 @torch.no_grad()
