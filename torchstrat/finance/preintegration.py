@@ -137,7 +137,7 @@ class Preintegrated(Structured):
         if len(terms.amounts) > 1 and not self.barriers and isinstance(self.line, BlackScholesLine):
             # Each term's mean is known. Its chance of exercise at the centre is the coefficient
             # with which it cancels the first-order variation of the price.
-            self._control = normal_cdf(side * (slopes - self._start[:, None]))
+            self._control = normal_cdf(side * (slopes - _released(self._start)[:, None]))
             # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
             variance = self.payoff._times()[:, None] * model.vol.square().expand(model.assets)
             left = select(variance, 0, self._rows).reshape(-1, 1).to(like) - slopes.square()
@@ -201,8 +201,7 @@ class Preintegrated(Structured):
                 low = edge if low is None else torch.maximum(low, edge)
         near, far = (high, low) if self.core.put else (low, high)
         assert near is not None
-        # A root out of reach was cut short, and would leave a tiny price of either sign.
-        near = torch.where(near.abs() < reach(x.dtype), near, near.detach().sign() * _NEVER)
+        near = _released(near)
         if far is not None:
             far = torch.minimum(near, far) if self.core.put else torch.maximum(near, far)
         return near, far
@@ -249,3 +248,8 @@ class Preintegrated(Structured):
             return value.T if self.core.strike.ndim else value[0]
 
         return price
+
+
+def _released(x: Tensor) -> Tensor:
+    """Send roots that were cut short to infinity, or they would leave tiny prices of any sign."""
+    return torch.where(x.abs() < reach(x.dtype), x, x.detach().sign() * _NEVER)
