@@ -181,7 +181,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--case", nargs="+", choices=CASES, default=CASES, help="only these cases")
-    add("--seeds", type=int, default=10, help="runs behind each error")
+    add("--seeds", type=int, default=8, help="runs behind each error")
     add("--seconds", type=float, default=1.0, help="the time at which errors are compared")
     add("--device", default="cpu", help="for torchstrat and the peers' torch integrands")
     add(

@@ -18,8 +18,8 @@ COLUMNS += tuple(f"latin {name}" for name in (*_DIRECTIONS, "adaptive"))
 
 # Why a cell is off, by (case, drift, column). None stands for any.
 _REGRESSION = (
-    "At the optimal drift the true slope is almost zero, so the fitted direction is mostly the "
-    "noise of a pilot whose size the paper does not give. Ours has 200,000 draws."
+    "At the optimal drift the true slope is small, so the fitted direction is sensitive to the "
+    "noise of its pilot, whose size the paper does not give. Ours has 200,000 draws."
 )
 CAUSES: dict[tuple[str | None, bool | None, str], str] = {
     (None, True, "regression"): _REGRESSION,
