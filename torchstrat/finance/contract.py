@@ -11,7 +11,7 @@ from torchstrat.finance.numbers import snapshot
 from torchstrat.finance.payoff import Payoff
 from torchstrat.finance.preintegration import Preintegrated
 from torchstrat.integrand import Function
-from torchstrat.precision import resolve_device, wide_dtype
+from torchstrat.precision import plain_mode, resolve_device, wide_dtype
 
 
 class Contract:
@@ -42,6 +42,7 @@ class Contract:
         ):
             # Each op of its time loop sees one row of the batch, so the cache allows a larger one.
             self.arguments["batch_size"] = max(1, min(16_384, 2**22 // original.dim))
-        self.payoff, self.tensors = snapshot(original, self.like)
-        self.smooth = Preintegrated.of(self.payoff, self.like)
+        with plain_mode(device):
+            self.payoff, self.tensors = snapshot(original, self.like)
+            self.smooth = Preintegrated.of(self.payoff, self.like)
         self.f: Function = self.payoff if self.smooth is None else self.smooth

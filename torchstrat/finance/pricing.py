@@ -24,12 +24,10 @@ def price(option: Option, model: Model, **arguments: Any) -> Estimate:
     Args:
         arguments: Those of `integrate`, such as `atol`, `max_seconds` and `seed`.
     """
-    differentiable = torch.is_grad_enabled()
-    with plain_mode(torch.device("cpu")):
-        contract = Contract(option, model, arguments)
-        run = Run(contract.f, **contract.arguments)
-        estimate = run.finish()
-    if not differentiable:
+    contract = Contract(option, model, arguments)
+    run = Run(contract.f, **contract.arguments)
+    estimate = run.finish()
+    if not torch.is_grad_enabled():
         return estimate
     names = [name for name, (original, _) in contract.tensors.items() if original.requires_grad]
     # The copies need no gradient, so any graph here comes from a tensor that was not copied.

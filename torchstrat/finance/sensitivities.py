@@ -34,8 +34,8 @@ def greeks(option: Option, model: Model, **arguments: Any) -> dict[str, Estimate
     Raises:
         ValueError: If no valid derivative can be had.
     """
-    with plain_mode(torch.device("cpu")):
-        contract = Contract(option, model, arguments)
+    contract = Contract(option, model, arguments)
+    with plain_mode(contract.like.device):
         sums = _Sums(contract)
         try:
             return sums.split(Run(contract.f, None, sums, **contract.arguments).finish())

@@ -70,11 +70,14 @@ class Stream:
 
     def normals(self, *shape: int, dtype: torch.dtype) -> Tensor:
         """Return independent standard normals."""
-        out = torch.empty(shape, dtype=dtype, device=self.device)
         if self.device.type != "cpu":
-            return out.normal_(generator=self._generator)
-        for chunk in out.view(-1).split(_CHUNK) if out.numel() > _CHUNK else (out,):
-            bits_to_normals(self.bits(*chunk.shape, dtype=integer_dtype(dtype)), chunk)
+            return torch.randn(shape, generator=self._generator, dtype=dtype, device=self.device)
+        if math.prod(shape) <= _CHUNK:  # converted where they lie, which halves the memory touched
+            bits = self.bits(*shape, dtype=integer_dtype(dtype))
+            return bits_to_normals(bits, bits.view(dtype))
+        out = torch.empty(shape, dtype=dtype, device=self.device)
+        for chunk in out.view(-1).split(_CHUNK):
+            bits_to_normals(self.bits(len(chunk), dtype=integer_dtype(dtype)), chunk)
         return out
 
 
