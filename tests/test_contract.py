@@ -111,7 +111,9 @@ def test_batch_size_bounds_the_rows(make):
 
 
 def test_seeds(make):
-    values = [run(make(seed=seed), smooth, 1).value for seed in (1, 1, 2, None, None)]
+    values = [
+        run(make(seed=seed, dtype=torch.float64), smooth, 1).value for seed in (1, 1, 2, None, None)
+    ]
     assert values[0] == values[1] and len(set(map(float, values))) == 4
 
 

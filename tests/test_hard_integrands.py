@@ -166,3 +166,18 @@ def test_any_kind_of_function_works(make, f, truth):
 def test_a_wrong_shape_shows_both_shapes(make, f, shape):
     with pytest.raises(ValueError, match=rf"shape \(\d+, 5\) .* got shape {shape}"):
         make().step(f)
+
+
+@pytest.mark.parametrize("kind", [ts.LatinHypercube, ts.AdaptiveSobol])
+def test_replicates_that_tie_still_give_an_error_bar(kind):
+    level = norm.isf(0.2501)  # of 256 cells, the one that it cuts is almost never hit
+    estimate = (
+        kind(2, draws=2048, replicates=8, seed=0).eval().step(lambda y: y[:, 0] > level).estimate
+    )
+    assert estimate.value == 0.25
+    assert_close(estimate, 0.2501, 1e-3)
+
+
+def test_a_heavy_tail_warns():
+    with pytest.warns(ts.AccuracyWarning, match="heavy tail"):
+        run(ts.MonteCarlo(1, seed=0), lambda y: (3 * y[:, 0]).exp())

@@ -88,13 +88,14 @@ class Step:
 class Summary(NamedTuple):
     """An estimate in accumulator precision; each tensor is `(outputs,)`.
 
-    `size` and `square` are Σ|t| and Σt² over the weighted terms t that add up to `mean`.
+    `size`, `square` and `cube` are Σ|t|, Σt² and Σ|t|³ over the terms t that add up to `mean`.
     """
 
     mean: Tensor
     variance: Tensor
     size: Tensor
     square: Tensor
+    cube: Tensor
 
     def pooled(self, new: "Summary", share: Tensor | float) -> "Summary":
         """Mix in an independent estimate that gets `share` of the weight."""
@@ -104,6 +105,7 @@ class Summary(NamedTuple):
             old_part * self.variance + new_part * new.variance,
             self.size.lerp(new.size, share),
             old_part * self.square + new_part * new.square,
+            (1 - share) ** 3 * self.cube + share**3 * new.cube,
         )
 
     def stderr(self, epsilon: Tensor | float) -> Tensor:
@@ -120,12 +122,23 @@ class Summary(NamedTuple):
         """Return how many draws carry the mean: for an indicator, the number of hits."""
         return self.size.square().div_(self.square).nan_to_num_(0.0, 0.0)
 
-    def doubt(self, draws: int) -> str | None:
+    def untied(self, plain_variance: Tensor) -> "Summary":
+        """Replicates that tie on an f that varies have each missed or caught the same few points.
+        The error is then about one point's share, not 0."""
+        tied = (self.variance == 0) & (plain_variance > 0)
+        return self._replace(
+            variance=torch.where(tied, (self.square / self.size) ** 2, self.variance)
+        )
+
+    def doubt(self, draws: int, skew_matters: bool) -> str | None:
         """Say why the error bar cannot be trusted, if too few draws stand behind it."""
+        few = self.support() < min(_FEW_DRAWS, draws / 4)
+        if skew_matters:  # Cochran's rule on the skewness; for an indicator this too counts hits
+            few |= self.square**3 < min(_FEW_DRAWS, draws / 16) * self.cube**2
         for failing, reason in (
             (self.size == 0, "was 0 on every draw, so a rare event may have been missed"),
             (
-                self.support() < min(_FEW_DRAWS, draws / 4),
+                few,
                 f"rests on fewer than {_FEW_DRAWS} effective draws, as with a rare event or a "
                 "heavy tail, so its error bar cannot be trusted",
             ),

@@ -40,6 +40,7 @@ class AdaptiveSobol(Replicated):
     """
 
     method = "sobol"
+    _skew_matters = False  # the terms are far from independent, and their tails are stratified
 
     def __init__(
         self, dim: int, *, replicates: int = 16, draws: int = 2**14, **common: Unpack[Common]
@@ -127,14 +128,6 @@ class AdaptiveSobol(Replicated):
         directions = state.get("directions")
         details = {} if directions is None else {"directions": directions.to(self.dtype, copy=True)}
         return Outcome(summary, plain, draws, self.replicates - 1, draws, details)
-
-    def _pool(self, state: State, outcome: Outcome) -> None:
-        super()._pool(state, outcome)
-        # Replicates that tie on an f that varies have each missed or caught the same few points.
-        # The error is then about one point's share.
-        one_point = (state["pool.square"] / state["pool.size"]).square()
-        tied = (state["pool.variance"] == 0) & (state["pool.plain_variance"] > 0)
-        state["pool.variance"] = torch.where(tied, one_point, state["pool.variance"])
 
     def _epsilon(self, state: State) -> Tensor:
         # These points are accurate enough to expose the rounding inside f, which acts like a

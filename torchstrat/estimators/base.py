@@ -66,6 +66,7 @@ class Estimator(Stateful):
     """
 
     method = ""
+    _skew_matters = True
 
     def __init__(
         self,
@@ -219,6 +220,8 @@ class Estimator(Stateful):
 
     def _estimate(self, state: State) -> Estimate:
         pooled, shape = self._pooled(state), state["pool.shape"]
+        if "pool.plain_variance" in state:  # kept by the estimators whose replicates can tie
+            pooled = pooled.untied(state["pool.plain_variance"])
         return Estimate(
             value=pooled.mean.to(self.dtype, copy=True).reshape(shape),
             stderr=pooled.stderr(self._epsilon(state)).to(self.dtype).reshape(shape),
@@ -237,7 +240,7 @@ class Estimator(Stateful):
     def _doubt(self) -> str | None:
         if self.device.type == "meta":
             return None
-        return self._pooled(self._state).doubt(self._state["pool.draws"])
+        return self._pooled(self._state).doubt(self._state["pool.draws"], self._skew_matters)
 
     def _rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield batches of points and weights that together make an unbiased cubature rule of

@@ -56,6 +56,7 @@ class LatinHypercube(Estimator):
         terms = weighted(values, weights).unflatten(0, (-1, self.draws // self.replicates))
         mean, variance = mean_and_variance(replicate_means(terms, self.replicates, self._ranks))
         summary, plain = summarise(mean, variance, values, weights, self.draws, self._ranks)
+        state["pool.plain_variance"] = plain.maximum(state.get("pool.plain_variance", plain))
         directions = self.directions
         details = {} if directions is None else {"directions": directions}
         return Outcome(summary, plain, self.draws, self.replicates - 1, 1.0, details)

@@ -49,6 +49,7 @@ def summarise(
     values = values.detach()
     terms = weighted(values, weights)
     spread = weighted((values - mean.detach()).square_(), weights)
-    sums = torch.stack([terms.abs().sum(0), terms.square().sum(0) / draws, spread.sum(0)])
-    size, square, plain_variance = ranks.sum(sums) / draws
-    return Summary(mean, variance, size, square), plain_variance
+    sizes, squares = terms.abs(), terms.square()
+    powers = [sizes.sum(0), squares.sum(0) / draws, squares.mul_(sizes).sum(0) / draws**2]
+    *moments, plain_variance = ranks.sum(torch.stack([*powers, spread.sum(0)])) / draws
+    return Summary(mean, variance, *moments), plain_variance

@@ -75,7 +75,7 @@ class Reduced(Replicated):
         self._extend(state, means, noise)
         mean, variance = mean_and_variance(means)
         draws = rows * self.replicates
-        summary = Summary(mean, variance, mean.abs(), torch.zeros_like(mean))
+        summary = Summary(mean, variance, mean.abs(), *torch.zeros_like(means[:2]))
         return Outcome(summary, draws * variance, draws, self.replicates - 1, draws, {})
 
     def _doubt(self) -> None:

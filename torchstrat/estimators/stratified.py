@@ -121,9 +121,13 @@ class Stratified(Estimator):
             if weights is not None:
                 plain_variance = mass @ average((values - mean).square_().mul_(weights))
             variance = self._cell_variance(spread, size)
-            per_draw = mass.square().div_(size.squeeze(1))
+            shares = mass / size.squeeze(1)
+            per_draw = mass * shares
             square = per_draw @ spread.addcmul(cell_mean, cell_mean)
-            summary = Summary(mean, per_draw @ variance, mass @ average(terms.abs()), square)
+            sizes = terms.abs()
+            total = mass @ average(sizes)
+            cube = (per_draw * shares) @ average(sizes.pow_(3))
+            summary = Summary(mean, per_draw @ variance, total, square, cube)
         details = {
             "optimal_variance": (mass @ variance.sqrt()).square(),
             "directions": state["directions"].to(self.dtype, copy=True),
