@@ -169,7 +169,7 @@ def plot(curves: dict[str, dict[str, Curve]], path: Path) -> None:
 def reference(case: str, args: argparse.Namespace) -> list[float]:
     estimate = fi.price(
         *contract(case),
-        max_seconds=10 * args.seconds,
+        max_seconds=6 * args.seconds,
         seed=10**9,
         device=args.device,
         progress=False,
@@ -181,7 +181,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--case", nargs="+", choices=CASES, default=CASES, help="only these cases")
-    add("--seeds", type=int, default=6, help="runs behind each error")
+    add("--seeds", type=int, default=4, help="runs behind each error")
     add("--seconds", type=float, default=1.0, help="the time at which errors are compared")
     add("--device", default="cpu", help="for torchstrat and the peers' torch integrands")
     add(

@@ -115,21 +115,25 @@ def compiling() -> Iterator[Line]:
         )
 
 
-def in_new_processes() -> Iterator[Line]:
-    def child(*words: str, launcher: tuple[str, ...] = (), **environment: str) -> float:
-        command = [sys.executable, *launcher, __file__, "--child", *words]
-        return float(
-            subprocess.run(
-                command, env=os.environ | environment, capture_output=True, check=True
-            ).stdout
-        )
+def child(*words: str, launcher: tuple[str, ...] = (), **environment: str) -> float:
+    command = [sys.executable, *launcher, __file__, "--child", *words]
+    return float(
+        subprocess.run(
+            command, env=os.environ | environment, capture_output=True, check=True
+        ).stdout
+    )
 
-    for dim, evaluations in ((16, 10**8), (2500, 2**18)):
+
+def memory() -> Iterator[Line]:
+    for dim, evaluations in ((16, 10**8), (2500, 2**17)):
         growth = child("memory", str(dim), str(evaluations))
         yield (
             f"Peak memory of `integrate`, dim {dim:,}, {evaluations:,} evaluations",
             f"{growth:.0f} MiB above the import",
         )
+
+
+def ranks() -> Iterator[Line]:
     torchrun = (
         "-m",
         "torch.distributed.run",
@@ -160,11 +164,11 @@ def run_child(job: str, *numbers: str) -> None:
     if job == "steps":
         work = partial(ts.AdaptiveStratified(f.dim, passive=f.passive, **shared).step, f)
         work()
-        spent = seconds(work, 50) * 50
+        spent = seconds(work, 30) * 30
     else:
         work = partial(fi.price, *contract("heston-0.04-100"), **shared)
         work(max_evaluations=2**14)
-        spent = seconds(partial(work, max_evaluations=2**20))
+        spent = seconds(partial(work, max_evaluations=2**19))
     if dist.get_rank() == 0:
         print(spent)
     dist.destroy_process_group()
@@ -173,7 +177,7 @@ def run_child(job: str, *numbers: str) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (stratified_step, sobol_points, pricing, scaling, compiling, in_new_processes)
+        for part in (stratified_step, sobol_points, pricing, scaling, compiling, memory, ranks)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument

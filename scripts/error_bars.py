@@ -179,6 +179,8 @@ def faults(figures: dict[str, Any]) -> list[str]:
 
 
 def cell(row: Row, figures: dict[str, Any]) -> str:
+    if figures["warned"] == 1:
+        return "always warns"
     text = f"{100 * figures['coverage']:.1f}, {figures['bias']:+.2f}, {figures['inflation']:.2f}"
     text += f", warns {figures['warned']:.0%}" * bool(figures["warned"] >= 0.005)
     text += ", rounding" * figures["rounding"] + f", {figures['seeds']} seeds" * (

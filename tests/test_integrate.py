@@ -133,3 +133,23 @@ def test_the_progress_bar_shows_when_asked(capsys):
 def test_bad_arguments_are_named(bad):
     with pytest.raises((ValueError, TypeError), match=next(iter(bad))):
         ts.integrate(smooth, **{"dim": 5} | bad)
+
+
+def test_time_that_runs_out_during_a_pilot_still_gives_an_estimate(monkeypatch):
+    rows, steps = [], []
+
+    def clock():  # it jumps once the second pilot starts
+        return sum(rows) / 1e7 + 100 * (
+            len(steps) > 1 and sum(rows) > steps[1].estimate.evaluations
+        )
+
+    monkeypatch.setattr("torchstrat.stopping.time", type("Clock", (), {"perf_counter": clock}))
+    estimate = ts.integrate(
+        lambda y: rows.append(len(y)) or smooth(y),
+        5,
+        max_seconds=1,
+        callbacks=[steps.append],
+        seed=0,
+    )
+    assert len(steps) == 3 and estimate.evaluations == sum(rows)
+    assert_close(estimate, SMOOTH, 1e-3)

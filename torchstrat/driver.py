@@ -170,7 +170,8 @@ class Run:
             yield
             # The first pilot was short. Now that the size of the job shows, it may merit another.
             expected = min(self._needed(), self._affordable())
-            if length and min(expected * _LEARNING_SHARE, _MOST_EFFORT) >= 4 * effort:
+            worthwhile = min(expected * _LEARNING_SHARE, _MOST_EFFORT) >= 4 * effort
+            if length and worthwhile and goal.elapsed() < goal.seconds / 2:
                 effort = self._learn(expected)
 
     def _learn(self, expected: float) -> int:
@@ -194,7 +195,8 @@ class Run:
 
         Near the end some replicates are dropped, so that the others finish on a power of two.
         """
-        affordable = self._affordable()
+        # Fresh sequences take one step however late it is, or there would be no estimate.
+        affordable = self._affordable() if length else self.goal.evaluations - self._spent()
         plain = not (self.sampler.directions is not None or self.sampler._state["jitter"])
         least = _LEAST_PLAIN_REPLICATES if plain and affordable > 2**16 else _LEAST_REPLICATES
         if runner.replicates < 2 * least - 4 and length:  # the end is planned, but may be late

@@ -130,16 +130,16 @@ class Summary(NamedTuple):
             variance=torch.where(tied, (self.square / self.size) ** 2, self.variance)
         )
 
-    def doubt(self, draws: int, skew_matters: bool) -> str | None:
+    def doubt(self, draws: int, least_skew_draws: int) -> str | None:
         """Say why the error bar cannot be trusted, if too few draws stand behind it."""
         few = self.support() < min(_FEW_DRAWS, draws / 4)
-        if skew_matters:  # Cochran's rule on the skewness; for an indicator this too counts hits
-            few |= self.square**3 < min(_FEW_DRAWS, draws / 16) * self.cube**2
+        # Cochran's rule on the skewness. For an indicator, this too counts hits.
+        few |= self.square**3 < min(least_skew_draws, draws / 16) * self.cube**2
         for failing, reason in (
             (self.size == 0, "was 0 on every draw, so a rare event may have been missed"),
             (
                 few,
-                f"rests on fewer than {_FEW_DRAWS} effective draws, as with a rare event or a "
+                "rests on too few effective draws, as with a rare event or a "
                 "heavy tail, so its error bar cannot be trusted",
             ),
         ):

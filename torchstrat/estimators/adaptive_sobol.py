@@ -40,7 +40,7 @@ class AdaptiveSobol(Replicated):
     """
 
     method = "sobol"
-    _skew_matters = False  # the terms are far from independent, and their tails are stratified
+    _least_skew_draws = 0  # the terms are far from independent, and their tails are stratified
 
     def __init__(
         self, dim: int, *, replicates: int = 16, draws: int = 2**14, **common: Unpack[Common]

@@ -66,7 +66,7 @@ class Estimator(Stateful):
     """
 
     method = ""
-    _skew_matters = True
+    _least_skew_draws = 30
 
     def __init__(
         self,
@@ -240,7 +240,7 @@ class Estimator(Stateful):
     def _doubt(self) -> str | None:
         if self.device.type == "meta":
             return None
-        return self._pooled(self._state).doubt(self._state["pool.draws"], self._skew_matters)
+        return self._pooled(self._state).doubt(self._state["pool.draws"], self._least_skew_draws)
 
     def _rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield batches of points and weights that together make an unbiased cubature rule of

@@ -50,6 +50,7 @@ class Stratified(Estimator):
 
     method = "fixed stratified"
     _warm_up = 2.0
+    _least_skew_draws = 60  # a hit in a thinly drawn stratum weighs much, and is seldom seen
 
     def __init__(
         self,
