@@ -97,7 +97,7 @@ def error_at(curve: Curve, seconds: float) -> float:
 def time_to(curve: Curve, error: float) -> str:
     if error >= curve[0][1]:
         return f"< {curve[0][0]:.2f}"
-    seconds = curve[-1][0] * (curve[-1][1] / error) ** (1 / order(curve))
+    seconds = max(curve[-1][0] * (curve[-1][1] / error) ** (1 / order(curve)), curve[0][0])
     return f"{'~' * (error < curve[-1][1])}{float(f'{seconds:.2g}'):,g}"
 
 
@@ -111,7 +111,7 @@ def report(curves: dict[str, dict[str, Curve]], truths: dict[str, Any], seconds:
             f"**{cell}**" if at.get(name) == min(at.values()) else cell
             for name, cell in zip(names, cells, strict=True)
         ]
-        errors.append([case, *cells, f"{best_peer / at['price']:.3g}"])
+        errors.append([case, *cells, f"{best_peer / at['price']:,.1f}"])
         times.append(
             [
                 case,

@@ -144,7 +144,8 @@ class Run:
         goal = self.goal
         open_ended = goal.has_tolerance or goal.seconds < math.inf
         expected: float = min(_FIRST_JOB, goal.evaluations) if open_ended else goal.evaluations
-        if goal.seconds < math.inf and expected > 16 * _LEAST_BUDGET:
+        unknown = not isinstance(self.f, Structured)
+        if unknown and goal.seconds < math.inf and expected > 16 * _LEAST_BUDGET:
             self._learn(_LEAST_BUDGET)  # a few rows show whether f is too slow for a real pilot
             expected = min(
                 expected, max(_LEAST_BUDGET, self._spent() * goal.seconds / goal.elapsed())

@@ -103,7 +103,8 @@ def qmcpy_net(option: fi.Option, model: fi.Model, device: str) -> Run | None:
     dim = len(option.times())
 
     def run(size: int, seed: int) -> float:
-        net = qmcpy.DigitalNetB2(dim, seed=seed)  # one net, as its default stopping rule uses
+        # One net, as its default stopping rule uses. Gray order lets it come in batches.
+        net = qmcpy.DigitalNetB2(dim, seed=seed, order="GRAY")
         integrand = qmcpy.FinancialOption(
             net,
             volatility=float(model.vol),
