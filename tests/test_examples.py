@@ -65,6 +65,7 @@ def test_an_estimator_as_a_submodule():
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch, capsys):
     """A page's blocks run in order. A comment after a `print` must start its output."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("secrets.randbits", lambda bits: 0)  # seeds the blocks that give no seed
     names = {}
     for block in code_of(page):
         exec(compile(block, page.name, "exec"), names)
