@@ -50,7 +50,11 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="fixes every draw")
     add("--dtype", default="float32", choices=("float32", "float64"), help="of the points")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu", help="a torch device")
-    add("--compile", action="store_true", help="compile the payoff, which pays on long runs")
+    add(
+        "--compile",
+        action="store_true",
+        help="compile the payoff: slow to start, a little faster after",
+    )
     add("--logdir", type=Path, default=Path("runs"), help="holds one folder a run")
     add("--name", help="the run's folder; None is the case's name, numbered if taken")
     add("--resume", action="store_true", help="continue the named run, or else the latest")
