@@ -71,7 +71,7 @@ def call(**numbers):
     ids=lambda x: type(x).__name__ if isinstance(x, fi.Option) else "",
 )
 def test_against_closed_forms(option, formula, precision):
-    greeks = fi.greeks(option, fi.BlackScholes(**NUMBERS), **OPTIONS)
+    greeks = fi.greeks(option, fi.BlackScholes(**NUMBERS), max_evaluations=2**16, seed=0)
 
     def bumped(name, step):
         return formula(**NUMBERS | {name: NUMBERS[name] + step})
