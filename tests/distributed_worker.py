@@ -3,6 +3,7 @@
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import torch
 import torch.distributed as dist
@@ -10,6 +11,7 @@ import torch.distributed as dist
 import torchstrat as ts
 from helpers import ESTIMATORS, run, smooth
 from torchstrat import finance as fi
+from torchstrat import stopping
 
 
 def bytes_exchanged(sampler):
@@ -61,10 +63,18 @@ def main(folder):
             ],
         }
 
+    rows = []
+
+    def counted(y):
+        rows.append(len(y))
+        return smooth(y)
+
+    # Clocks that owe nothing to the machine, and that disagree between the ranks.
+    stopping.time = SimpleNamespace(perf_counter=lambda: sum(rows) * (1 + 2 * rank) / 1e5)
     seen["integrate"] = [
         (estimate.value, estimate.stderr)
-        for goal in ({"atol": 1e-5}, {"max_seconds": 0.3}, {"method": "stratified", "rtol": 1e-3})
-        for estimate in [ts.integrate(smooth, 5, dtype=torch.float64, seed=0, **goal, **shared)]
+        for goal in ({"atol": 1e-5}, {"max_seconds": 1}, {"method": "stratified", "rtol": 1e-3})
+        for estimate in [ts.integrate(counted, 5, dtype=torch.float64, seed=0, **goal, **shared)]
     ]
     seen["callback"] = failure(
         lambda: ts.integrate(smooth, 5, callbacks=[lambda s: 1 / rank], **shared)
