@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+_ROOM = 1023  # numbers that a roll call can carry
+
 
 class RankError(RuntimeError):
     """Another rank of the process group failed."""
@@ -16,8 +18,9 @@ class RankError(RuntimeError):
 class Ranks:
     """Collectives over `group`; with `None`, one rank and no communication.
 
-    Each collective starts with a roll call. A rank that fails inside `together()` answers the
-    others' next roll call with its error, wherever they are.
+    Each collective starts with a roll call of one fixed size, which also carries any small sum.
+    A rank that fails inside `together()` answers the others' next roll call with its error,
+    wherever they are.
     """
 
     def __init__(self, group: Any = None) -> None:
@@ -41,10 +44,21 @@ class Ranks:
         """Sum over ranks. Gradients flow to this rank's own term only."""
         if self.size == 1:
             return tensor
-        self._roll_call()
         total = tensor.detach().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total, group=self.group)
+        if total.numel() <= _ROOM:
+            total.copy_(self._roll_call(payload=total.flatten()).view_as(total))
+        else:
+            self._roll_call()
+            dist.all_reduce(total, group=self.group)
         return total + (tensor - tensor.detach()) if tensor.requires_grad else total
+
+    def sums(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Sum several tensors over ranks, in one exchange."""
+        if self.size == 1:
+            return tensors
+        total = self.sum(torch.cat([x.flatten() for x in tensors]))
+        parts = total.split([x.numel() for x in tensors])
+        return [part.view_as(x) for part, x in zip(parts, tensors, strict=True)]
 
     def first(self, value: Any) -> Any:
         """Return rank 0's `value` on every rank. Tensors in it must be on the CPU."""
@@ -71,13 +85,18 @@ class Ranks:
                 self._roll_call(f"rank {self.rank} failed with {type(error).__name__}: {error}")
             raise
 
-    def _roll_call(self, failure: str | None = None) -> None:
+    def _roll_call(self, failure: str | None = None, payload: Tensor | None = None) -> Tensor:
+        """Raise if another rank has failed. Return the sum of the ranks' `payload` `(count,)`."""
         device = "cuda" if dist.get_backend(self.group) == "nccl" else "cpu"
-        failed = torch.tensor([int(failure is not None)], device=device)
+        envelope = torch.zeros(_ROOM + 1, dtype=torch.float64, device=device)
+        envelope[-1] = float(failure is not None)
+        content = envelope[: 0 if payload is None else len(payload)]
+        if payload is not None:
+            content.copy_(payload.to(device))
         messages: list[str | None] = [None] * self.size
         try:
-            dist.all_reduce(failed, group=self.group)
-            if failed.item():
+            dist.all_reduce(envelope, group=self.group)
+            if envelope[-1].item():
                 dist.all_gather_object(messages, failure, group=self.group)
         except RuntimeError as error:
             raise RankError(f"lost contact with another rank, which may have died: {error}") from (
@@ -85,3 +104,4 @@ class Ranks:
             )
         if failure is None and any(messages):
             raise RankError("; ".join(filter(None, messages)))
+        return content if payload is None else content.to(payload.dtype)

@@ -47,9 +47,13 @@ def summarise(
 ) -> tuple[Summary, Tensor]:
     """Complete the summary of equally weighted draws, and estimate the plain variance."""
     values = values.detach()
-    terms = weighted(values, weights)
-    spread = weighted((values - mean.detach()).square_(), weights)
-    sizes, squares = terms.abs(), terms.square()
-    powers = [sizes.sum(0), squares.sum(0) / draws, squares.mul_(sizes).sum(0) / draws**2]
-    *moments, plain_variance = ranks.sum(torch.stack([*powers, spread.sum(0)])) / draws
+    spread = (values - mean.detach()).square_()
+    share = 1 / draws if weights is None else weights / draws
+    *moments, plain_variance = ranks.sums([*power_sums(values * share), spread.mul_(share).sum(0)])
     return Summary(mean, variance, *moments), plain_variance
+
+
+def power_sums(terms: Tensor) -> list[Tensor]:
+    """Return Σ|t|, Σt² and Σ|t|³, each `(outputs,)`, overwriting `terms` `(draws, outputs)`."""
+    squares = terms.abs_().square()
+    return [terms.sum(0), squares.sum(0), squares.mul_(terms).sum(0)]

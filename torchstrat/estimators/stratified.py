@@ -10,7 +10,7 @@ from torchstrat import checks
 from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Common, Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
-from torchstrat.estimators.moments import gather_replicates, weighted
+from torchstrat.estimators.moments import gather_replicates, power_sums, weighted
 from torchstrat.integrand import Integrand
 from torchstrat.learning.allocation import (
     LEAST_DRAWS,
@@ -105,30 +105,26 @@ class Stratified(Estimator):
         terms = weighted(values, weights)
         size, mass = self._sizes(counts)
 
-        def average(x: Tensor) -> Tensor:
-            return ranks.sum(group_sums(x, cells, grid.cells)) / size
-
         # Centring on one draw makes a constant come out exact.
         origin = gather_replicates(terms.detach()[:1], ranks.size, ranks)[0]
         centred = terms - origin
-        offset = average(centred)
+        offset = ranks.sum(group_sums(centred, cells, grid.cells)) / size
         mean = self._combine(origin, offset, mass)
 
         with torch.no_grad():
-            spread = average(take(offset, cells).sub_(centred).square_())
-            cell_mean = origin + offset
-            between = cell_mean - mean
-            plain_variance = total_variance = mass @ spread.addcmul(between, between)
-            if weights is not None:
-                plain_variance = mass @ average((values - mean).square_().mul_(weights))
-            variance = self._cell_variance(spread, size)
             shares = mass / size.squeeze(1)
-            per_draw = mass * shares
-            square = per_draw @ spread.addcmul(cell_mean, cell_mean)
-            sizes = terms.abs()
-            total = mass @ average(sizes)
-            cube = (per_draw * shares) @ average(sizes.pow_(3))
-            summary = Summary(mean, per_draw @ variance, total, square, cube)
+            share = take(shares, cells).unsqueeze(1)
+            sums = [group_sums(take(offset, cells).sub_(centred).square_(), cells, grid.cells)]
+            sums += power_sums(terms * share)
+            if weights is not None:
+                sums.append((values - mean).square_().mul_(weights).mul_(share).sum(0))
+            spread, total, square, cube, *weighted_variance = ranks.sums(sums)
+            spread, cell_mean = spread.div_(size), origin + offset
+            between = cell_mean - mean
+            total_variance = mass @ spread.addcmul(between, between)
+            plain_variance = total_variance if weights is None else weighted_variance[0]
+            variance = self._cell_variance(spread, size)
+            summary = Summary(mean, (mass * shares) @ variance, total, square, cube)
         details = {
             "optimal_variance": (mass @ variance.sqrt()).square(),
             "directions": state["directions"].to(self.dtype, copy=True),

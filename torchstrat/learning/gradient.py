@@ -61,5 +61,6 @@ def direction_gradient(
         return ranks.sum(batch.orthogonal_sums(factors)), None
     axes = torch.arange(grid.directions, device=faces.device)
     on_axis = take(grid.faces.axis, faces) == axes[:, None]
-    within = ranks.sum((bracket * take(measure / counts, faces) * on_axis) @ coordinates)
-    return ranks.sum(batch.orthogonal_sums(factors * on_axis)), (within - within.T) / 2
+    within = (bracket * take(measure / counts, faces) * on_axis) @ coordinates
+    off, within = ranks.sums([batch.orthogonal_sums(factors * on_axis), within])
+    return off, (within - within.T) / 2

@@ -39,6 +39,8 @@ class Conditioned:
             along = self._along_drift[:draws] + moves.to(overlap.dtype) @ overlap
             weights = drift_weights(along, self.drift).unsqueeze(1)
             moves = torch.nn.functional.pad(moves, (0, 1), value=1.0)
+        if len(self._basis) == 1:  # quicker than a product of rank one
+            return lambda rows: noise[rows].addcmul(moves[rows], self._basis), weights
         return lambda rows: matmul(moves[rows], self._basis, plus=noise[rows]), weights
 
     def orthogonal_sums(self, factors: Tensor) -> Tensor:
