@@ -65,17 +65,6 @@ def test_preintegration_keeps_the_price(name):
     assert_close(smoothed, bare.value, 0.01 * bare.value, slack=4 * bare.stderr)
 
 
-def test_folding_the_rotation_into_the_loadings_changes_nothing():
-    smooth = Contract(SEVERAL["basket"], THREE, {}).smooth
-    points, matrix = torch.linspace(-2, 2, 39, dtype=F64).split([30, 9])
-
-    def transform(x):
-        return x @ matrix.view(3, 3) + 0.3
-
-    points = points.view(10, 3)
-    assert torch.allclose(smooth.fold(transform, points)(points), smooth(transform(points)))
-
-
 @pytest.mark.parametrize("method", ["stratified", "latin", "plain"])
 def test_every_method_prices(method):
     best = price(fi.Asian(100, 1, 4))

@@ -18,10 +18,11 @@ from torchstrat.estimators.replicated import Reduced, Reducer, Replicated
 from torchstrat.integrand import Function, Structured
 from torchstrat.learning.pilot import Effort
 from torchstrat.monitoring.progress import ProgressBar
+from torchstrat.pacing import measure_rate, plan_ending
 from torchstrat.precision import resolve_device
 from torchstrat.ranks import Ranks
 from torchstrat.sampling.design import power_of_two
-from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH
+from torchstrat.sampling.sobol import MAX_DIM
 from torchstrat.stopping import Goal
 
 _FIXED = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain": MonteCarlo}
@@ -30,8 +31,8 @@ _LEARNING_SHARE = 1 / 16
 _FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is unknown
 _MOST_EFFORT = 2**19
 _LEAST_REPLICATES = 12
-# A continuous f that plain points suit has symmetric errors, which fall fast with length.
-_LEAST_PLAIN_REPLICATES = 7
+_FEW_REPLICATES = 7  # Student's t needs no more when the errors are symmetric
+_REDUCER_COST = 3  # in evaluations of f
 _TRAINING_STEPS = 40
 _PATIENCE = 2**20  # evaluations spent on a met tolerance that too few draws stand behind
 
@@ -81,8 +82,9 @@ class Run:
         """Run to the goal."""
         try:
             with torch.no_grad(), self.ranks.together():
-                sobol = isinstance(self.sampler, AdaptiveSobol)
-                for _ in self._run_sobol() if sobol else self._run_fixed():
+                sampler = self.sampler
+                sobol = sampler if isinstance(sampler, AdaptiveSobol) else None
+                for _ in self._run_sobol(sobol) if sobol else self._run_fixed():
                     if self._met():
                         break
         except BaseException as error:
@@ -128,7 +130,7 @@ class Run:
         """Take equal steps, yielding after each."""
         sampler, draws = self.sampler, self.sampler.draws
         if self.reducer is not None:
-            while isinstance(sampler, AdaptiveStratified) and sampler._state["steps"] < 8:
+            for _ in range(8 if isinstance(sampler, AdaptiveStratified) else 0):
                 self.earlier = sampler.step(self.f).estimate.evaluations
             replicates = max(16, self.ranks.size)
             self.runner = Reduced(sampler, self.reducer, replicates, self.ranks.group)
@@ -139,79 +141,83 @@ class Run:
             self._step(draws)
             yield
 
-    def _run_sobol(self) -> Iterator[None]:
+    def _run_sobol(self, sampler: AdaptiveSobol) -> Iterator[None]:
         """Double the sequences, yielding at each power of two, where their error is least."""
         goal = self.goal
-        open_ended = goal.has_tolerance or goal.seconds < math.inf
-        expected: float = min(_FIRST_JOB, goal.evaluations) if open_ended else goal.evaluations
-        unknown = not isinstance(self.f, Structured)
-        if unknown and goal.seconds < math.inf and expected > 16 * _LEAST_BUDGET:
-            self._learn(_LEAST_BUDGET)  # a few rows show whether f is too slow for a real pilot
-            expected = min(
-                expected, max(_LEAST_BUDGET, self._spent() * goal.seconds / goal.elapsed())
-            )
-        effort = self._learn(expected)
+        expected = self._first_guess()
+        effort = self._learn(sampler, expected)
         while True:
             runner = self.runner
             assert isinstance(runner, Replicated)
-            length = runner._length()
-            target = self._next_length(runner, length, open_ended)
-            if open_ended and not length:
-                first = 1024 if self.reducer else 128  # a reducer's calls have a high fixed cost
-                target = min(target, first, power_of_two(expected * first / _FIRST_JOB * 4))
+            length, target = runner._length(), self._next_length(sampler, runner, expected)
             if target == length:
                 return
             while runner._length() < target:
-                outputs = 1 if self.reducer else len(self.sampler._state["centre"])
+                outputs = 1 if self.reducer else sampler._outputs()
                 most = min(self._step_numbers() * 8 / self.dim, self._step_numbers() / 4 / outputs)
                 size = power_of_two(min(target - runner._length(), most / runner.replicates))
                 self._step(size * runner.replicates)
                 if goal.elapsed() > 1.1 * goal.seconds:
                     return
             yield
-            # The first pilot was short. Now that the size of the job shows, it may merit another.
+            # Now that the size of the job shows, it may merit a longer pilot.
             expected = min(self._needed(), self._affordable())
             worthwhile = min(expected * _LEARNING_SHARE, _MOST_EFFORT) >= 4 * effort
             if length and worthwhile and goal.elapsed() < goal.seconds / 2:
-                effort = self._learn(expected)
+                effort = self._learn(sampler, expected)
 
-    def _learn(self, expected: float) -> int:
+    def _first_guess(self) -> float:
+        """Return the evaluations to prepare for."""
+        goal, ranks = self.goal, self.ranks.size
+        expected = min(goal.evaluations, _FIRST_JOB if goal.has_tolerance else math.inf)
+        if not goal.timed or expected <= 16 * _LEAST_BUDGET * ranks:
+            return expected
+
+        def rehearse(rows: int) -> None:
+            self.sampler._rehearse(self.f, rows)
+            self.earlier += rows * ranks
+
+        most = min(self.sampler._rows(), expected / 32 / ranks)
+        rate = ranks * measure_rate(rehearse, goal, most) / (_REDUCER_COST if self.reducer else 1)
+        return min(expected, max(_LEAST_BUDGET, rate * (goal.seconds - goal.elapsed())))
+
+    def _learn(self, sampler: AdaptiveSobol, expected: float) -> int:
         """Run a pilot fit for a job of `expected` evaluations. Return its usual effort."""
-        sampler = self.sampler
-        assert isinstance(sampler, AdaptiveSobol)
         usual = int(min(max(expected * _LEARNING_SHARE, min(2048, expected / 4)), _MOST_EFFORT))
         most = int(min(max(4 * usual, min(2**16, 16 * expected)), self._affordable() / 2))
         horizon = power_of_two(expected / _LEAST_REPLICATES)
         spent = self._spent()
-        sampler.reset()
         sampler._relearn(self.f, Effort(usual, max(most, usual), horizon))
         self.earlier, self.excess = spent, math.inf
         if self.reducer is not None:
-            self.earlier += sampler._state["pool.evaluations"]
+            self.earlier += sampler._tally("evaluations")
             self.runner = Reduced(sampler, self.reducer, sampler.replicates, self.ranks.group)
         return usual
 
-    def _next_length(self, runner: Replicated, length: int, open_ended: bool) -> int:
-        """Return the next length of the sequences, or `length` if the budget allows no more.
+    def _next_length(self, sampler: AdaptiveSobol, runner: Replicated, expected: float) -> int:
+        """Return the next length of the sequences, or the present one if the budget is spent.
 
-        Near the end some replicates are dropped, so that the others finish on a power of two.
+        Some replicates are dropped, so that the others end on a power of two.
         """
+        goal, length = self.goal, runner._length()
         # Fresh sequences take one step however late it is, or there would be no estimate.
-        affordable = self._affordable() if length else self.goal.evaluations - self._spent()
-        plain = not (self.sampler.directions is not None or self.sampler._state["jitter"])
-        least = _LEAST_PLAIN_REPLICATES if plain and affordable > 2**16 else _LEAST_REPLICATES
-        if runner.replicates < 2 * least - 4 and length:  # the end is planned, but may be late
-            least = _LEAST_PLAIN_REPLICATES + 1
+        affordable = self._affordable() if length else goal.evaluations - self._spent()
+        few = self.reducer is None and sampler._symmetric() and self._spent() + affordable > 2**16
+        least = _FEW_REPLICATES if few else _LEAST_REPLICATES
+        if goal.timed and length and runner.replicates < 2 * least - 2:
+            least = least * 3 // 4 + 1  # the end is planned, and running late must not halve it
         least = min(runner.replicates, max(least, self.ranks.size))
-        final = power_of_two(min(length + affordable / least, MAX_LENGTH))
-        if final <= length or least > affordable:
-            return length
-        if final <= 8 * max(length, 1) or not open_ended:
-            count = min(runner.replicates, int(affordable // (final - length)))
-            even = count - count % self.ranks.size
-            runner.replicates = even if even >= least else max(count, least)
+        final, kept = plan_ending(
+            length, runner.replicates, least, affordable, self.ranks.size, goal.timed
+        )
+        if not goal.has_tolerance or final <= 8 * max(length, 1):
+            runner.replicates = kept
         if length:
-            return 2 * length
+            return min(final, 2 * length)
+        if goal.has_tolerance or goal.timed:
+            # A reducer's calls have a high fixed cost.
+            first = power_of_two(min(expected / 16, 1024) if self.reducer else expected / 512)
+            return min(final, first if goal.timed else min(first, 1024 if self.reducer else 128))
         # Early steps give a callback or a Ctrl-C something to see, but cost a reducer dear.
         return final if self.reducer else min(final, max(final // 16, 512))
 
@@ -248,16 +254,16 @@ class Run:
     def _needed(self) -> float:
         """Guess how many more evaluations the tolerance takes."""
         order = 1.25 if isinstance(self.sampler, AdaptiveSobol) else 2
-        return self.runner._state.get("pool.draws", 1) * (min(self.excess, 1e30) ** order - 1)
+        return self.runner._tally("draws") * (min(self.excess, 1e30) ** order - 1)
 
     def _affordable(self) -> float:
         left: float = self.goal.evaluations - self._spent()
-        if self.goal.seconds < math.inf and self.rate:
+        if self.goal.timed and self.rate:
             left = min(left, self.rate * (self.goal.seconds - self.goal.elapsed()))
         return max(left, 0)
 
     def _spent(self) -> int:
-        return self.earlier + self.runner._state.get("pool.evaluations", 0)
+        return self.earlier + self.runner._tally("evaluations")
 
     def _step_numbers(self) -> int:
         """Return how many numbers a step may hold."""

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.memory import Collector
 from torchstrat.precision import wide_dtype
 
 Function = Callable[[Tensor], Any]
@@ -16,26 +17,22 @@ _MOST_VALUES = 2**26  # rows × outputs in one call
 _ROWS = torch.contiguous_format
 
 
-def default_batch_size(dim: int, device: torch.device) -> int:
-    """Return rows per call: cache-sized on the CPU, large enough to fill an accelerator."""
-    if device.type != "cpu":
-        return max(1, 2**26 // dim)
-    # Long paths are often loops over time, whose ops need a few thousand rows to pay off.
-    return max(2**19 // dim, min(4096, 2**21 // dim), 1)
+class Foldable:
+    """An integrand of the library's own, which may be able to absorb a rotation and a drift."""
+
+    def _fold(self, transform: Function, like: Tensor) -> Function | None:
+        """Return f after an affine `transform` of points like `like`, if that comes free."""
+        raise NotImplementedError
 
 
-class Structured:
-    """A continuous integrand of the library's own, which can tell the sampler about itself.
+class Structured(Foldable):
+    """One that is also known to be continuous.
 
     Attributes:
         magnitude: The size `(outputs,)` of the terms that cancel in it, and so of its rounding.
     """
 
     magnitude: Tensor
-
-    def fold(self, transform: Function, like: Tensor) -> Function | None:
-        """Return f after an affine `transform` of points like `like`, if that comes free."""
-        return None
 
 
 class Integrand:
@@ -60,16 +57,20 @@ class Integrand:
 
     def over(self, total: int, make_points: Callable[[slice], Tensor]) -> Tensor:
         """Evaluate `total` rows, building each batch only when it is needed."""
-        parts = [self.batch(make_points(r), partial(make_points, r)) for r in self._batches(total)]
-        return parts[0] if len(parts) == 1 else torch.cat(parts)
+        values = Collector(total)
+        for rows in self._batches(total):
+            self.batch(values, make_points(rows), partial(make_points, rows))
+        return values.joined()
 
     def batch(
-        self, points: Tensor, rebuild: Callable[[], Tensor], stand_in: Function | None = None
-    ) -> Tensor:
-        """Evaluate one batch, which `f` may overwrite. `rebuild` serves an error message."""
-        values = self._evaluate(points, stand_in)
-        self._unchecked.append((values, rebuild))
-        return values
+        self,
+        values: Collector,
+        points: Tensor,
+        rebuild: Callable[[], Tensor],
+        stand_in: Function | None = None,
+    ) -> None:
+        """Add f at `points`, which it may overwrite, to `values`. `rebuild` serves an error."""
+        self._unchecked.append((values.add(self._evaluate(points, stand_in)).detach(), rebuild))
 
     def explore(self, points: Tensor) -> Tensor:
         """Evaluate far from where the normal lives, where `f` is allowed to overflow."""
@@ -96,7 +97,7 @@ class Integrand:
         batches, self._unchecked = self._unchecked, []
         if not batches or batches[0][0].is_meta:
             return
-        if math.isfinite(torch.stack([values.sum() for values, _ in batches]).sum().item()):
+        if math.isfinite(reduce(torch.add, (values.sum() for values, _ in batches)).item()):
             return
         bad = [~values.isfinite().all(1) for values, _ in batches]
         for rows, (_, rebuild) in zip(bad, batches, strict=True):

@@ -23,6 +23,7 @@ class Goal:
         self.rtol = 0.0 if rtol is None else checks.positive("rtol", rtol, or_zero=bool(atol))
         self.has_tolerance = bool(self.atol or self.rtol)
         self.seconds = math.inf if seconds is None else checks.positive("max_seconds", seconds)
+        self.timed = self.seconds < math.inf
         if evaluations is not None:
             self.evaluations = checks.count(
                 "max_evaluations", evaluations, least=max(2, ranks.size)
@@ -36,7 +37,7 @@ class Goal:
     def elapsed(self) -> float:
         """Return the seconds so far, the same on all ranks where they decide anything."""
         seconds = time.perf_counter() - self._start
-        return self._ranks.first(seconds) if self.seconds < math.inf else seconds
+        return self._ranks.first(seconds) if self.timed else seconds
 
     def excess(self, estimate: Estimate) -> float:
         """Return the half-width over the tolerance, for the worst output."""

@@ -68,7 +68,18 @@ class AdaptiveSobol(Replicated):
 
     def _relearn(self, f: Any, effort: Effort) -> None:
         """Run a pilot now, and start the estimate afresh."""
+        self.reset()
         self._transact(f, lambda integrand, state: self._learn(integrand, state, effort))
+        self.replicates = self._scrambles
+
+    def _outputs(self) -> int:
+        return len(self._state["centre"])
+
+    def _symmetric(self) -> bool:
+        """Say whether the plan expects errors without skew: f has no jumps, and its tails either
+        needed no help or are tamed."""
+        plan = self._plan(self._state)
+        return not plan.jitter and (plan.directions is None or plan.stretch is not None)
 
     def _learn(self, f: Integrand, state: State, effort: Effort) -> None:
         result = None

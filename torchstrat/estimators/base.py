@@ -11,7 +11,8 @@ from torchstrat import checks
 from torchstrat.estimate import Estimate, Step, Summary, warn
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.stateful import Stateful
-from torchstrat.integrand import Function, Integrand, default_batch_size
+from torchstrat.integrand import Function, Integrand
+from torchstrat.memory import default_batch_size, warm_heap
 from torchstrat.precision import plain_mode
 from torchstrat.ranks import Ranks
 from torchstrat.sampling.normals import Stream
@@ -21,7 +22,7 @@ T = TypeVar("T")
 MAX_NUMBERS = 2**31  # draws × dim in one step
 
 # The first word of a stream's key.
-STEPS, SAMPLES, SCRAMBLES, PILOTS = range(4)
+STEPS, SAMPLES, SCRAMBLES, PILOTS, REHEARSALS = range(5)
 
 
 class Common(TypedDict, total=False):
@@ -82,6 +83,7 @@ class Estimator(Stateful):
         process_group: Any = None,
     ) -> None:
         super().__init__(device, dtype)
+        warm_heap()
         self._ranks = Ranks(process_group)
         self.dim = checks.count("dim", dim)
         self.draws = checks.count("draws", draws, least=max(2, self._ranks.size))
@@ -256,6 +258,19 @@ class Estimator(Stateful):
         ranks = self._ranks
         for points, weights in self._rule(ranks.rank, 0, self._state["pool.draws"] // ranks.size):
             yield points, weights / ranks.size
+
+    def _rehearse(self, f: Function, rows: int) -> None:
+        """Evaluate `rows` plain points on each rank, only so that they can be timed."""
+
+        def work(integrand: Integrand, state: State) -> None:
+            integrand(self._stream(REHEARSALS, rows).normals(rows, self.dim, dtype=self.dtype))
+            integrand.check()
+
+        self._transact(f, work)
+
+    def _tally(self, name: str) -> int:
+        """Return the pool's count of `"evaluations"` or `"draws"`, or its Sobol `"length"`."""
+        return self._state.get(f"pool.{name}", 0)
 
     def _rows(self) -> int:
         return self.batch_size or default_batch_size(self.dim, self.device)

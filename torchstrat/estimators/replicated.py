@@ -29,7 +29,7 @@ class Replicated(Estimator):
         return range(self._ranks.rank, self.replicates, self._ranks.size)
 
     def _length(self) -> int:
-        return self._state.get("pool.length", 0)
+        return self._tally("length")
 
     def _extend(self, state: State, means: Tensor, size: int) -> None:
         """Fold in the `means` `(replicates, outputs)` of `size` more points each."""

@@ -10,6 +10,8 @@ from torchstrat.finance.dates import intervals
 from torchstrat.finance.numbers import hold, require
 from torchstrat.precision import matmul, wide_dtype
 
+_FEW_DATES = 32  # up to here one matrix product beats a running sum
+
 
 class BlackScholes(Model):
     """Correlated geometric Brownian motions, simulated exactly.
@@ -49,8 +51,12 @@ class BlackScholes(Model):
 
     def forward(self, normals: Tensor, times: Tensor) -> Tensor:
         """Map `normals` `(draws, dates * assets)` to prices `(draws, dates, assets)`."""
-        logs = self._response(normals, times).add_(self._mean(times).to(normals))
-        return logs.exp_() * self.spot.to(normals)
+        return self._grown(self._response(normals, times).add_(self._mean(times).to(normals)))
+
+    def _grown(self, logs: Tensor) -> Tensor:
+        """Turn log-returns `(draws, dates, assets)` into prices, in place if autograd allows."""
+        growth, spot = logs.exp_(), self.spot.to(logs)
+        return growth * spot if growth.requires_grad else growth.mul_(spot)
 
     def _prices(self, normals: Tensor, times: Tensor, layout: Layout) -> Tensor:
         return self(normals, times.to(self.vol.device))
@@ -65,12 +71,16 @@ class BlackScholes(Model):
 
     def _response(self, normals: Tensor, times: Tensor) -> Tensor:
         """Return the centred log-returns `(draws, dates, assets)`, linear in `normals`."""
-        root = self._root()
-        if root is not None:
-            normals = matmul(normals.reshape(-1, self.assets), root.T.to(normals))
+        root, dates, assets = self._root(), len(times), self.assets
         scale = intervals(times).sqrt()[:, None] * self.vol
-        shocks = normals.reshape(-1, len(times), self.assets) * scale.to(normals)
-        return shocks.cumsum(1) if len(times) > 1 else shocks
+        if root is not None and dates == 1:
+            return matmul(normals, (root.T * scale).to(normals))[:, None]
+        if assets == 1 and 1 < dates <= _FEW_DATES:
+            return matmul(normals, scale.expand(dates, dates).triu().to(normals))[:, :, None]
+        if root is not None:
+            normals = matmul(normals.reshape(-1, assets), root.T.to(normals))
+        shocks = normals.reshape(-1, dates, assets) * scale.to(normals)
+        return shocks.cumsum_(1) if dates > 1 else shocks
 
     def _root(self) -> Tensor | None:
         """Return R with R Rᵀ the correlation matrix; None for the identity."""

@@ -4,10 +4,15 @@ import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.base import Layout, Model, Option
+from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.dates import merge, select
+from torchstrat.integrand import Foldable, Function
+from torchstrat.precision import matmul
+
+_FOLD_LIMIT = 96  # past this dim, dense loadings cost more than they save
 
 
-class Payoff(nn.Module):
+class Payoff(nn.Module, Foldable):
     """The discounted payoff: maps normals `(draws, dim)` to `(draws,)` or `(draws, strikes)`.
 
     It computes in the dtype and on the device of the normals.
@@ -43,6 +48,22 @@ class Payoff(nn.Module):
             )
         return self._pay(self._simulate(normals))
 
+    def _fold(self, transform: Function, like: Tensor) -> Function | None:
+        """Black-Scholes log-returns are linear in the normals, so one product does it all."""
+        model = self.model
+        if type(self) is not Payoff or type(model) is not BlackScholes:
+            return None
+        if not self._kept or self.dim > _FOLD_LIMIT or _altered(self) or _altered(model):
+            return None
+        times = self._times().to(model.vol.device)
+        basis = torch.eye(self.dim + 1, self.dim, dtype=like.dtype, device=like.device)
+        images = model._response(transform(basis), times)  # the last is the origin's
+        loadings = (images[:-1] - images[-1]).flatten(1)
+        offset = (images[-1] + model._mean(times).to(like)).flatten()
+        return lambda latent: self._pay(
+            model._grown(matmul(latent, loadings, plus=offset).view(-1, *images.shape[1:]))
+        )
+
     def _times(self) -> Tensor:
         """Return the simulated times `(dates,)`: positive and increasing."""
         return select(self.option.times(), 0, self._kept)
@@ -66,3 +87,9 @@ class Payoff(nn.Module):
         else:
             prices = select(prices, 1, [place - 1 for place in self._places])
         return self.option(prices) * self.model._discount(self.option.maturity).to(prices)
+
+
+def _altered(module: nn.Module) -> bool:
+    """Say whether calling `module` may do other than its class's `forward`."""
+    hooks = module._forward_hooks, module._forward_pre_hooks, module._backward_hooks
+    return any(hooks) or "forward" in vars(module)

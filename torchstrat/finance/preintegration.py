@@ -90,7 +90,7 @@ class Preintegrated(Structured):
         self._frozen = self._frozen or self._build(normals)
         return self._frozen(normals)
 
-    def fold(
+    def _fold(
         self, transform: Callable[[Tensor], Tensor], like: Tensor
     ) -> Callable[[Tensor], Tensor] | None:
         """Return this function after an affine `transform`, at no extra cost a draw, if the model

@@ -10,8 +10,8 @@ from torchstrat.sampling.transform import Plan
 
 REPLICATES = 4  # few and long: their parts supply the sample size
 LEAST_SIZE = 32
-_ENTRIES = 14  # the cost of a whole race, in heats
-_STRETCHES = ((1, 1.3), (3, 1.3))  # leading coordinates, and their factor
+_ENTRIES = 15  # the cost of a whole race, in heats
+_STRETCH, _MOST_STRETCHED = 1.3, 3  # a factor, on so many leading coordinates
 _INTERLACED_LIMIT = 2  # in more dimensions these nets only pay at lengths out of reach
 
 # A plan and a size, to terms (REPLICATES, size, outputs), or None if the plan is unusable.
@@ -42,20 +42,19 @@ def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int, fla
     challengers = list(zip(scores, plans, strict=True))[1:] or [(scores[0], plans[0])]
     best_score, best = min(challengers, key=lambda pair: pair[0])
     # Both refinements gain with length, so a draw at this size is a win.
-    credit = 0.1 * math.log(max(horizon / size, 1))
+    credit = 0.2 * math.log(max(horizon / size, 1))
     if best.directions is not None or dim <= 3:
         base = best
-        for count, factor in _STRETCHES[: 1 if dim == 1 else None]:
-            stretch = torch.full((min(count, dim),), factor, dtype=torch.float64, device="cpu")
+        for count in range(1, min(dim, _MOST_STRETCHED) + 1):
+            stretch = torch.full((count,), _STRETCH, dtype=torch.float64, device="cpu")
             plan = base._replace(stretch=stretch)
-            result = score(plan, size) - credit * len(stretch) ** 0.5
-            if result >= best_score:
-                break
-            best_score, best = result, plan
+            result = score(plan, size) - credit * count**0.5
+            if result < best_score:
+                best_score, best = result, plan
     simplest, simplest_score = plans[0], scores[0]
     if dim <= _INTERLACED_LIMIT and not simplest.jitter and len(plans) < 4:
         plan = simplest._replace(interlaced=True)
-        result = score(plan, size) - 5 * flat * credit
+        result = score(plan, size) - 2.5 * flat * credit
         if result < simplest_score:
             simplest, simplest_score = plan, result
     # On such an f plain points speed up with length, and a rotation or a drift would end that.

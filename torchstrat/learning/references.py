@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torchstrat import checks
-from torchstrat.integrand import Function, Integrand, default_batch_size
+from torchstrat.integrand import Function, Integrand
 from torchstrat.learning.rare import wide_hits
+from torchstrat.memory import default_batch_size
 from torchstrat.precision import plain_mode, resolve_device
 from torchstrat.sampling.normals import Stream, drift_weights
 

@@ -122,7 +122,7 @@ class Survey:
         placed = Plan._make(self._placed(x) if isinstance(x, Tensor) else x for x in plan)
         design = Design(sobol, placed, self.passive, self.stream.seed())
         if plan.stretch is not None:
-            axes = _FAR * plan.stretch[:, None] * torch.eye(len(plan.stretch), self.dim, device=CPU)
+            axes = _FAR * torch.eye(len(plan.stretch), self.dim, device=CPU)
             far = design.transform.points(torch.cat([axes, -axes]).to(self.like))
             if not self.f.explore(self._full(far.cpu())).isfinite().all():
                 return None

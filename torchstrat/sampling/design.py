@@ -6,13 +6,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchstrat.integrand import Integrand, Structured
+from torchstrat.integrand import Foldable, Integrand
+from torchstrat.memory import Collector
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
 from torchstrat.sampling.transform import Plan, Transform, Weights
 
 _JITTER = 0.1  # its length: a jump moves past a few points even of a short sequence
 _JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
+_WORTH_FOLDING = 2**19  # numbers in a step
 
 
 def power_of_two(limit: float) -> int:
@@ -28,7 +30,8 @@ class Design:
 
     def __init__(self, sobol: Sobol, plan: Plan, passive: int, seed: int) -> None:
         self.sobol, self.passive, self.seed = sobol, passive, seed
-        self.transform = Transform(plan, sobol.dtype)
+        self._like = torch.empty(0, dtype=sobol.dtype, device=sobol.device)
+        self.transform = Transform(plan, sobol.dim, self._like)
         self._jitter = None
         if plan.jitter:
             jitter = Stream(seed, ()).normals(sobol.replicates, 1, sobol.dim, dtype=torch.float64)
@@ -53,16 +56,19 @@ class Design:
     ) -> tuple[Tensor, Weights]:
         """Return f `(len(replicates) * size, outputs)`, replicate by replicate, with weights."""
         folded = None
-        if isinstance(f.f, Structured) and not self.passive and size * len(replicates) >= 2**16:
-            like = torch.empty(0, dtype=self.sobol.dtype, device=self.sobol.device)
-            folded = f.f.fold(self.transform.points, like)
-        values, weights = [], []
+        numbers = len(replicates) * size * self.sobol.dim
+        if isinstance(f.f, Foldable) and not self.passive and numbers >= _WORTH_FOLDING:
+            folded = f.f._fold(self.transform.points, self._like)
+        values, *ratios = (Collector(len(replicates) * size) for _ in range(3))
         for block in blocks(replicates, start, size, f.batch_size):
-            points, weight = self.block(*block) if folded is None else self._latent(*block)
-            values.append(f.batch(points, partial(self._points, *block), folded))
-            weights.append(weight)
-        joined = (None if x[0] is None else torch.cat(x) for x in zip(*weights, strict=True))
-        return torch.cat(values), Weights(*joined)
+            points, weights = self.block(*block) if folded is None else self._latent(*block)
+            f.batch(values, points, partial(self._points, *block), folded)
+            del points  # so that the next block can take its memory
+            for ratio, weight in zip(ratios, weights, strict=True):
+                if weight is not None:
+                    ratio.add(weight)
+        joined = (None if w is None else r.joined() for r, w in zip(ratios, weights, strict=True))
+        return values.joined(), Weights(*joined)
 
     def _points(self, replicates: range, start: int, size: int) -> Tensor:
         return self.block(replicates, start, size)[0]

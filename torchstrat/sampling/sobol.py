@@ -3,6 +3,7 @@
 import math
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
@@ -48,10 +49,12 @@ class Sobol:
             # The digits go straight into the mantissa of a float in (2, 4), which saves a
             # conversion. Its last bit stays set, so that no point reaches an end.
             shift, columns = ((shift >> 12) & _DIGITS) ^ _THREE, (columns >> 12) & _DIGITS
-        table, self._columns = (x.to(integer_dtype(dtype)).to(device) for x in (shift, columns))
+        table, columns = (x.to(integer_dtype(dtype)) for x in (shift, columns))
+        self._columns = columns.numpy()
+        table, columns = table.to(device), columns.to(device)
         while table.shape[1] < min(length, 1024) and table.numel() <= 2**21:
             bit = table.shape[1].bit_length() - 1
-            table = torch.cat([table, table ^ self._columns[:, bit, None]], 1)
+            table = torch.cat([table, table ^ columns[:, bit, None]], 1)
         self._table = table
 
     def normals(self, replicates: slice, start: int, size: int) -> Tensor:
@@ -60,16 +63,15 @@ class Sobol:
         `size` is a power of two that divides `start`.
         """
         table, columns = self._table[replicates, :size], self._columns[replicates]
-        rows, device = table.shape[1], table.device
-        blocks = torch.arange(start, start + size, rows, device=device)
-        # Padding to 32 terms keeps the number of ops the same for any length.
-        bit = torch.arange(32, device=device)
-        picked = ((blocks[:, None] >> bit) & 1).to(columns.dtype)
-        padded = torch.nn.functional.pad(columns, (0, 0, 0, 32 - columns.shape[1]))
-        offsets = padded[:, None] * picked[:, :, None]
-        while offsets.shape[2] > 1:
-            offsets = torch.bitwise_xor(*offsets.chunk(2, 2))
-        bits = (table[:, None] ^ offsets).flatten(1, 2)
+        # One offset for each copy of the table. They are few, and NumPy's small ops are cheaper.
+        offsets = np.zeros_like(columns[:, :1])
+        for bit in (bit for bit in range(start.bit_length()) if start >> bit & 1):
+            offsets = offsets ^ columns[:, bit, None]
+        for bit in range(table.shape[1].bit_length() - 1, size.bit_length() - 1):
+            offsets = np.concatenate([offsets, offsets ^ columns[:, bit, None]], 1)
+        bits = (table[:, None] ^ torch.from_numpy(offsets[:, :, None]).to(self.device)).flatten(
+            1, 2
+        )
         if self.dtype == torch.float64:
             return bits.view(self.dtype).sub_(3).erfinv_().mul_(math.sqrt(2))
         return bits_to_normals(bits, torch.empty_like(bits, dtype=self.dtype))

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchstrat.precision import matmul, wide_dtype
-from torchstrat.sampling.normals import drift_weights
 from torchstrat.sampling.rotation import Rotation
 
 DENSE_LIMIT = 96
@@ -14,7 +13,7 @@ LEADING = 32  # directions that are rotated beyond the dense limit
 
 
 class Plan(NamedTuple):
-    """Latent normals x become the points `drift` + Q (`stretch` x + jitter).
+    """Latent normals x become the points `drift` + Q `stretch` (x + jitter).
 
     Attributes:
         directions: The leading columns of Q, `(dim, m)`; None for no rotation.
@@ -57,44 +56,51 @@ class Weights(NamedTuple):
 
 
 class Transform:
-    """Applies a `Plan` in the working dtype."""
+    """Applies a `Plan` to points of `dim` coordinates, in the dtype and on the device of `like`."""
 
-    def __init__(self, plan: Plan, dtype: torch.dtype) -> None:
-        self.plan, self.rotation = plan, None
+    def __init__(self, plan: Plan, dim: int, like: Tensor) -> None:
+        self.plan, self._rotation, self._matrix, self._scale = plan, None, None, None
+        if plan.stretch is not None:
+            stretch = plan.stretch.to(like.dtype)
+            self._scale = torch.nn.functional.pad(stretch, (0, dim - len(stretch)), value=1.0)
+            self._bend = (1 - stretch * stretch) / 2
+            self._volume = stretch.to(plan.stretch.dtype).log().sum()
         if plan.directions is not None:
-            self.rotation = Rotation(plan.directions, dtype, DENSE_LIMIT)
-        if plan.drift is not None:
-            self._drift = self._latent_drift = plan.drift.to(dtype)
-            if self.rotation is not None:
-                self._latent_drift = self.rotation.inverse(self._drift[None])[0]
+            self._rotation = Rotation(plan.directions, like.dtype, DENSE_LIMIT)
+        self._drift = None if plan.drift is None else plan.drift.to(like.dtype)
+        if self._drift is not None:
+            pull = self._drift
+            if self._rotation is not None:
+                pull = self._rotation.inverse(pull[None])[0]
+            self._pull = -pull if self._scale is None else -pull * self._scale
+            self._level = self._drift.to(wide_dtype(like.device)).square().sum() / -2
+        if self._rotation is not None and self._rotation.dense:
+            axes = torch.eye(dim, dtype=like.dtype, device=like.device)
+            self._matrix = self._rotation(axes if self._scale is None else axes * self._scale)
 
     def latent(self, normals: Tensor, jitter: Tensor | None) -> tuple[Tensor, Weights]:
-        """Stretch and jitter `normals` `(replicates, size, dim)` in place, by `jitter`
-        `(replicates, 1, dim)`. Return them as `(draws, dim)`, with their weights."""
-        plan, exponent = self.plan, None
-        if plan.stretch is not None:
-            stretch, leading = plan.stretch.to(normals.dtype), normals[..., : len(plan.stretch)]
-            exponent = matmul(leading.square(), (1 - stretch * stretch) / 2) + stretch.log().sum()
-            leading.mul_(stretch)
+        """Shift `normals` `(replicates, size, dim)` in place, by `jitter` `(replicates, 1, dim)`.
+        Return them as `(draws, dim)`, with the weights of their points."""
+        wide, flat = wide_dtype(normals.device), normals.flatten(0, 1)
+        drift = latent = None
         if jitter is not None:
-            tilt = matmul(normals, -jitter.mT)[..., 0] - jitter.square().sum(2) / 2
-            exponent = tilt if exponent is None else exponent + tilt
+            tilt = matmul(normals, -jitter.mT).sub_(jitter.square().sum(2, keepdim=True) / 2)
+            latent = tilt.view(-1).to(wide)
             normals.add_(jitter)
-        flat = normals.flatten(0, 1)
-        drift = None
-        if plan.drift is not None:
-            drift = drift_weights(matmul(flat, self._latent_drift), plan.drift)[:, None]
-        wide = wide_dtype(flat.device)
-        return flat, Weights(
-            drift, None if exponent is None else exponent.to(wide).exp_().view(-1, 1)
-        )
+        if self._scale is not None:
+            widened = matmul(flat[:, : len(self._bend)].square(), self._bend).to(wide)
+            latent = widened.add_(self._volume if latent is None else latent.add_(self._volume))
+        if self._drift is not None:
+            drift = matmul(flat, self._pull).to(wide).add_(self._level)
+        return flat, Weights(*(None if x is None else x.exp_()[:, None] for x in (drift, latent)))
 
     def points(self, latent: Tensor) -> Tensor:
-        """Rotate and shift `latent` `(draws, dim)`. The result may be `latent` itself."""
-        if self.rotation is None:
-            return latent if self.plan.drift is None else latent + self._drift
-        points = self.rotation(latent)
-        return points if self.plan.drift is None else points.add_(self._drift)
+        """Stretch, rotate and shift `latent` `(draws, dim)`, which may be overwritten."""
+        if self._matrix is not None:
+            return matmul(latent, self._matrix, plus=self._drift)
+        points = latent if self._scale is None else latent.mul_(self._scale)
+        points = points if self._rotation is None else self._rotation(points)
+        return points if self._drift is None else points.add_(self._drift)
 
     def terms(self, values: Tensor, weights: Weights) -> Tensor:
         """Return unbiased terms `(draws, outputs)` from the `values` of f."""
@@ -105,5 +111,5 @@ class Transform:
             if level is None or level.shape != values.shape[1:]:
                 values = values * weight
             else:
-                values = torch.addcmul(level, values - level, weight)
+                values = torch.lerp(level, values, weight)
         return values

@@ -1,0 +1,53 @@
+"""How a run fits its budget: the speed of f, and the length at which Sobol sequences end."""
+
+import math
+from collections.abc import Callable
+
+from torchstrat.sampling.design import power_of_two
+from torchstrat.sampling.sobol import MAX_LENGTH
+from torchstrat.stopping import Goal
+
+_FIRST_ROWS = 16
+
+
+def measure_rate(evaluate: Callable[[int], None], goal: Goal, most: float) -> float:
+    """Return the rows a second that `evaluate(rows)` manages in large batches.
+
+    Batches grow, up to `most` rows, until their time is no longer the fixed cost of a call.
+    """
+    rows, rate, now, times = _FIRST_ROWS, 0.0, goal.elapsed(), list[float]()
+    while True:
+        evaluate(rows)
+        before, now = now, goal.elapsed()
+        times.append(max(now - before, 1e-9))
+        took, fixed = times[-1], min(times)
+        rate = max(rate, rows / (took if rows == _FIRST_ROWS else max(took - fixed, took / 2)))
+        telling = took > 3 * fixed
+        # A slow first call may only have been cold, so it is forgiven and repeated.
+        late = sum(times[1:]) > goal.seconds / 16 or now > goal.seconds / 4
+        if late or 8 * rows > most or (telling and took > goal.seconds / 100):
+            return rate
+        if len(times) > 1 or took < goal.seconds / 64:
+            rows *= 4 if telling else 8
+
+
+def plan_ending(
+    length: int, replicates: int, least: int, affordable: float, ranks: int, timed: bool
+) -> tuple[int, int]:
+    """Return the power of two at which the sequences should end, and how many to go on with.
+
+    Length cuts the error faster than replicates do, so as few as `least` reach the end.
+
+    Args:
+        length: Of each of the `replicates` so far. It is returned if no more is affordable.
+        affordable: Evaluations left; only a guess, if the budget is `timed`.
+    """
+    final = power_of_two(min(length + affordable / least, MAX_LENGTH))
+    if final <= length or least > affordable:
+        return length, replicates
+    count = affordable / (final - length)
+    if timed and final > 2 * length:  # spare ones are cheap while short, and cannot be recalled
+        count = 2 * least if final > 8 * length else 1.2 * count
+    kept = min(replicates, int(count))
+    even = kept - kept % ranks
+    return final, even if even >= least else max(kept, least)
