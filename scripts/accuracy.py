@@ -93,7 +93,7 @@ def general() -> str:
     lines, size = [], 2**20
     for name, (f, dim, truth) in tqdm(general_suite().items()):
         ours, plain, rows = [], [], batch_rows(dim, size // REPLICATES, "cpu")
-        for seed in range(12 if dim <= 10 else 5 if dim <= 50 else 2):
+        for seed in range(32 if dim <= 10 else 16 if dim <= 50 else 8):
             ours.append(
                 ts.integrate(f, dim, max_evaluations=size, seed=seed, dtype=F64, progress=False)
             )
@@ -151,7 +151,7 @@ def heston_bias() -> str:
             estimate = fi.price(
                 option,
                 model,
-                max_evaluations=2**19 if steps == default else 2**17,
+                max_evaluations=2**21 if steps == default else 2**18,
                 seed=0,
                 progress=False,
             )

@@ -20,6 +20,7 @@ from studies.integrands import Known
 from torchstrat import finance as fi
 
 BUDGETS = {"small": 2**12, "usual": 2**16}
+FIXED = 2**17  # evaluations with no tolerance: enough for a run to end on its fewest replicates
 DTYPES = ("float32", "float64")
 ESTIMATORS = ("MonteCarlo", "Stratified", "AdaptiveStratified", "LatinHypercube", "AdaptiveSobol")
 LEAST_COVERAGE, MOST_BIAS, MOST_INFLATION = 0.92, 0.25, 1.5
@@ -84,6 +85,10 @@ def driver(row: Row) -> Callable[..., ts.Estimate]:
     return partial(call, dtype=getattr(torch, row.dtype))
 
 
+def stops_at_a_tolerance(row: Row) -> bool:
+    return row.method not in ESTIMATORS and row.budget != "fixed"
+
+
 @cache
 def tolerance(row: Row) -> float:
     """Return a half-width that takes about the row's budget to reach."""
@@ -94,6 +99,8 @@ def tolerance(row: Row) -> float:
 
 
 def estimate(row: Row, seed: int) -> ts.Estimate:
+    if row.budget == "fixed":
+        return driver(row)(max_evaluations=FIXED, seed=seed)
     if row.method not in ESTIMATORS:
         return driver(row)(atol=tolerance(row), seed=seed)
     f, dim, _ = problem(row.name)
@@ -112,7 +119,7 @@ def sample(row: Row, seeds: range) -> list[list[float]]:
     for seed in seeds:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ts.AccuracyWarning)
-            if row.method not in ESTIMATORS:
+            if stops_at_a_tolerance(row):
                 tolerance(row)
             caught.clear()
             result = estimate(row, seed)
@@ -153,7 +160,7 @@ def set_by_rounding(row: Row) -> bool:
     """Say whether the allowance for rounding makes up much of the row's error bar."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ts.AccuracyWarning)
-        if row.method in ESTIMATORS:
+        if not stops_at_a_tolerance(row):
             runs = [[estimate(row._replace(dtype=d), seed) for d in DTYPES] for seed in range(5)]
         else:
             budget = {"max_evaluations": 2 * BUDGETS[row.budget]}
@@ -194,7 +201,7 @@ def main() -> None:
     add = parser.add_argument
     add("--seeds", type=int, default=400, help="seeds a row")
     add("--rounds", type=int, default=5, help="most blocks of seeds for a row that is in doubt")
-    add("--only", default="", help="only rows whose integrand or method holds this text")
+    add("--only", default="", help="only rows whose integrand, method or budget holds this text")
     add("--all-dtypes", action="store_true", help="both dtypes at both budgets, at twice the cost")
     add("--jobs", type=int, default=multiprocessing.cpu_count(), help="processes")
     add(
@@ -204,15 +211,18 @@ def main() -> None:
     args = parser.parse_args()
 
     groups = [(list(GENERAL), [*ESTIMATORS, "integrate"]), (list(CONTRACTS), ["price"])]
-    rows = [
-        Row(name, method, budget, dtype)
-        for names, methods in groups
-        for i, name in enumerate(names)
-        for j, budget in enumerate(BUDGETS)
-        for k, dtype in enumerate(DTYPES)
-        for method in methods
-        if (args.all_dtypes or (i + j + k) % 2 == 0) and args.only in f"{name} {method}"
-    ]
+    rows = []
+    for names, methods in groups:
+        for i, name in enumerate(names):
+            rows += [
+                Row(name, method, budget, dtype)
+                for j, budget in enumerate(BUDGETS)
+                for k, dtype in enumerate(DTYPES)
+                for method in methods
+                if args.all_dtypes or (i + j + k) % 2 == 0
+            ]
+            rows.append(Row(name, methods[-1], "fixed", "float64"))
+    rows = [row for row in rows if args.only in " ".join(row)]
     work = partial(measure, Results(args.cache), args.seeds, args.rounds)
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
         measured = dict(tqdm(pool.imap_unordered(work, rows), total=len(rows), unit="row"))
