@@ -91,7 +91,7 @@ class HestonLine:
             tails = tails[list(itertools.chain.from_iterable([i] * n for i, n in steps))]
         return cls(payoff, model, tails)
 
-    def split(self, like: Tensor, transform: None = None) -> Split:
+    def split(self, like: Tensor) -> Split:
         """Return the map for normals like `like`."""
         model, layout, tails = self.model, self.payoff._layout, self.tails.to(like)
 

@@ -14,16 +14,16 @@ from torch import Tensor
 from torchstrat.finance.barrier import Barrier
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.conditional import DENSE_LIMIT, BlackScholesLine, HestonLine
-from torchstrat.finance.crossing import crossing, reach, single_crossing
+from torchstrat.finance.crossing import crossing
 from torchstrat.finance.dates import select
 from torchstrat.finance.heston import Heston
+from torchstrat.finance.limits import Watch, barrier_edge, paying_range, released
 from torchstrat.finance.options import Asian, Basket, Digital, European, Struck
 from torchstrat.finance.payoff import Payoff
 from torchstrat.integrand import Structured
 from torchstrat.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
-_NEVER = 1e3  # an x whose tail has exactly no mass
 _LINES: dict[type, Any] = {BlackScholes: BlackScholesLine, Heston: HestonLine}
 
 
@@ -47,7 +47,7 @@ class Preintegrated(Structured):
         payoff: Payoff,
         core: Struck,
         places: list[int],
-        barriers: list[tuple[Barrier, list[int]]],
+        barriers: list[Watch],
     ) -> None:
         self.payoff, self.core, self.barriers = payoff, core, barriers
         self.dim, self.passive = payoff.dim, payoff.passive
@@ -137,7 +137,7 @@ class Preintegrated(Structured):
         if len(terms.amounts) > 1 and not self.barriers and isinstance(self.line, BlackScholesLine):
             # Each term's mean is known. Its chance of exercise at the centre is the coefficient
             # with which it cancels the first-order variation of the price.
-            self._control = normal_cdf(side * (slopes - _released(self._start)[:, None]))
+            self._control = normal_cdf(side * (slopes - released(self._start)[:, None]))
             # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
             variance = self.payoff._times()[:, None] * model.vol.square().expand(model.assets)
             left = select(variance, 0, self._rows).reshape(-1, 1).to(like) - slopes.square()
@@ -170,44 +170,11 @@ class Preintegrated(Structured):
     def _discount(self, like: Tensor) -> Tensor:
         return self.payoff.model._discount(self.payoff.option.maturity).to(like)
 
-    def _limits(self, x: Tensor, logs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the range of x that pays, as (near, far): from the strike's side outwards."""
-        low, high = (None, x) if self.core.put else (x, None)
-        spot, weights = self.payoff.model.spot.to(x), self.core._underlying()
-        amounts = spot.reshape(-1) if weights is None else spot * weights.to(x)
-        for barrier, places in self.barriers:
-            level, up = barrier.level.to(x), barrier.kind.startswith("up")
-            rows = [place - 1 for place in places if place]
-            watched = select(logs, 0, rows), select(slopes, 0, rows)
-            if len(amounts) == 1 or not rows:
-                roots = single_crossing(watched[0][:, 0], watched[1][:, 0], level / amounts[0])
-            else:
-                flat = [w.expand_as(watched[0]).transpose(0, 1).flatten(1) for w in watched]
-                start = level.new_zeros(1, 1)
-                # The price is not stationary in this root, so gamma needs its second derivative.
-                roots = crossing(
-                    amounts, flat[0], flat[1], start + level, start, self._mixed, order=2
-                )
-                roots = roots.view(len(rows), -1)
-            if 0 in places:  # today's price has reached the level for every x, or for none
-                side = 1 if up else -1
-                gone = side * (amounts.sum() - level.reshape(())) >= 0
-                today = (side * _NEVER * (1 - 2 * gone.to(x.dtype))).expand(1, x.shape[1])
-                roots = torch.cat([roots, today])
-            edge = roots.amin(0) if up else roots.amax(0)
-            if up == barrier.kind.endswith("out"):
-                high = edge if high is None else torch.minimum(high, edge)
-            else:
-                low = edge if low is None else torch.maximum(low, edge)
-        near, far = (high, low) if self.core.put else (low, high)
-        assert near is not None
-        near = _released(near)
-        if far is not None:
-            far = torch.minimum(near, far) if self.core.put else torch.maximum(near, far)
-        return near, far
-
     def _build(self, like: Tensor, transform: Any = None) -> Callable[[Tensor], Tensor]:
-        split, terms = self.line.split(like, transform), self._terms(like)
+        split = self.line.split(like) if transform is None else self.line.split(like, transform)
+        terms, weights = self._terms(like), self.core._underlying()
+        watched = self.payoff.model.spot.to(like).reshape(-1)
+        watched = watched if weights is None else watched * weights.to(like)
         side, discount = -1.0 if self.core.put else 1.0, self._discount(like)
         amounts, levels = side * discount * terms.amounts[None], side * discount * terms.levels
         controlled: Tensor | float = 0.0
@@ -219,9 +186,12 @@ class Preintegrated(Structured):
             )[:, 0]
 
         def price(normals: Tensor) -> Tensor:
-            paths = split(normals)
-            logs, slopes = self._averaged(terms, *paths)
-            near, far = self._limits(self._root(terms, logs, slopes), *paths)
+            paths, tilts = split(normals)
+            logs, slopes = self._averaged(terms, paths, tilts)
+            edges = [
+                (w[0], barrier_edge(w, watched, paths, tilts, self._mixed)) for w in self.barriers
+            ]
+            near, far = paying_range(self._root(terms, logs, slopes), self.core.put, edges)
 
             def mass(centre: Tensor) -> Tensor:
                 """Twice the chance of the paying range under a normal centred on `centre`."""
@@ -248,8 +218,3 @@ class Preintegrated(Structured):
             return value.T if self.core.strike.ndim else value[0]
 
         return price
-
-
-def _released(x: Tensor) -> Tensor:
-    """Send roots that were cut short to infinity, or they would leave tiny prices of any sign."""
-    return torch.where(x.abs() < reach(x.dtype), x, x.detach().sign() * _NEVER)
