@@ -83,8 +83,11 @@ class Run:
         try:
             with torch.no_grad(), self.ranks.together():
                 sampler = self.sampler
-                sobol = sampler if isinstance(sampler, AdaptiveSobol) else None
-                for _ in self._run_sobol(sobol) if sobol else self._run_fixed():
+                if isinstance(sampler, AdaptiveSobol):
+                    stages = self._run_sobol(sampler)
+                else:
+                    stages = self._run_fixed()
+                for _ in stages:
                     if self._met():
                         break
         except BaseException as error:

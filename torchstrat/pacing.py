@@ -1,6 +1,5 @@
 """How a run fits its budget: the speed of f, and the length at which Sobol sequences end."""
 
-import math
 from collections.abc import Callable
 
 from torchstrat.sampling.design import power_of_two
