@@ -227,12 +227,13 @@ class Run:
     def _step(self, draws: int) -> None:
         before, spent = self.goal.elapsed(), self._spent()
         step = self.runner._step(self.f, draws)
-        rounding = self.runner._rounding().to(step.stderr).view_as(step.stderr)
-        estimate = dataclasses.replace(step.estimate, evaluations=self._spent())
+        stderr, rounding = step.estimate.stderr, self.runner._rounding()
+        rounding = rounding.to(stderr).view_as(stderr)
         if isinstance(self.f, Structured) and self.reducer is None:
-            inner = torch.finfo(rounding.dtype).eps * self.f.magnitude.view_as(rounding)
-            estimate = dataclasses.replace(estimate, stderr=torch.hypot(estimate.stderr, inner))
-            rounding = torch.hypot(rounding, inner)
+            inner = torch.finfo(stderr.dtype).eps * self.f.magnitude.view_as(stderr)
+            stderr, rounding = stderr.hypot(inner), rounding.hypot(inner)
+        stderr = stderr * self.goal.allowance(step.estimate.dof)
+        estimate = dataclasses.replace(step.estimate, stderr=stderr, evaluations=self._spent())
         # This read waits for the device, so the clock below is right.
         self.earlier_excess, self.excess = self.excess, self.goal.excess(estimate)
         self.latest, now = estimate, self.goal.elapsed()

@@ -39,6 +39,13 @@ class Goal:
         seconds = time.perf_counter() - self._start
         return self._ranks.first(seconds) if self.timed else seconds
 
+    def allowance(self, dof: float) -> float:
+        """Return the factor on a standard error that decides when to stop.
+
+        Runs stop more often when it comes out low by chance, a bias that falls like 1/`dof`.
+        """
+        return 1 + 1.5 / dof if self.has_tolerance else 1.0
+
     def excess(self, estimate: Estimate) -> float:
         """Return the half-width over the tolerance, for the worst output."""
         if not self.has_tolerance:
@@ -50,7 +57,7 @@ class Goal:
         """Raise if `rounding` alone, shaped like the estimate, is wider than the tolerance."""
         if not self.has_tolerance:
             return
-        floor = student_quantile(0.95, estimate.dof) * rounding
+        floor = student_quantile(0.95, estimate.dof) * self.allowance(estimate.dof) * rounding
         if (floor > self._tolerance(estimate.value.abs() + 4 * estimate.stderr)).any():
             single = estimate.value.dtype == torch.float32
             way_out = "pass dtype=torch.float64" if single else "make sure f returns float64"
