@@ -5,7 +5,7 @@ from torch import Tensor
 
 DEFENSIVE_SHARE = 0.05
 LEAST_DRAWS = 2  # the fewest that give a variance
-_PRIOR = 2000  # draws that the average variance is worth after a single hit
+_PRIOR = 1000  # draws that the average variance is worth after a single hit
 
 
 def round_counts(shares: Tensor, draws: int) -> Tensor:
