@@ -14,7 +14,7 @@ from torchstrat import finance as fi
 from torchstrat import stopping
 
 
-def bytes_exchanged(sampler):
+def exchanges(sampler):
     sizes, all_reduce = [], dist.all_reduce
     run(sampler, smooth, 2)
     dist.all_reduce = lambda tensor, **options: (
@@ -22,7 +22,7 @@ def bytes_exchanged(sampler):
     )
     sampler.step(smooth)
     dist.all_reduce = all_reduce
-    return sum(sizes)
+    return sizes
 
 
 def failure(work):
@@ -58,10 +58,12 @@ def main(folder):
             "state": sampler.state_dict(),
             "fresh": fresh.state_dict(),
             "point": first_rows[0],
-            "bytes": [
-                bytes_exchanged(make(draws=draws, **own, **shared)) for draws in (1024, 16_384)
-            ],
+            "bytes": [exchanges(make(draws=draws, **own, **shared)) for draws in (1024, 16_384)],
         }
+
+    wide = ts.AdaptiveStratified(5, draws=2048, seed=0, **shared)  # too many sums for a roll call
+    estimate = run(wide, lambda y: smooth(y)[:, None] * torch.arange(1, 21))
+    seen["wide"] = estimate.value, estimate.stderr
 
     rows = []
 

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import torchstrat as ts
 from helpers import ESTIMATORS, SMOOTH, assert_close, events, python, run, same_state, smooth
 from studies.files import ROOT
 
@@ -36,7 +37,7 @@ def test_two_ranks(tmp_path):
             ours["fresh"], theirs["fresh"]
         )
         assert not torch.equal(ours["point"], theirs["point"])
-        assert ours["bytes"][0] == ours["bytes"][1] > 0
+        assert ours["bytes"][0] == ours["bytes"][1] and 0 < len(ours["bytes"][0]) <= 6
         assert ours["errors"][0] == "RankError: rank 1 failed with OSError: no data"
         assert theirs["errors"][0] == "OSError: no data"
         assert "non-finite" in ours["errors"][1] and "non-finite" in theirs["errors"][1]
@@ -45,6 +46,9 @@ def test_two_ranks(tmp_path):
         assert_close(alone.estimate(), SMOOTH, 0.012)
         assert alone.step(smooth).index == 10
 
+    assert all(map(torch.equal, first["wide"], second["wide"]))
+    factors = torch.arange(1, 21)
+    assert_close(ts.Estimate(*first["wide"], evaluations=0), SMOOTH * factors, 0.012 * factors)
     assert first["integrate"] == second["integrate"]
     assert all(abs(value - SMOOTH) < 5 * stderr < 0.01 for value, stderr in first["integrate"])
     assert "rank 0 failed with ZeroDivisionError" in second["callback"]

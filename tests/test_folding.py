@@ -56,3 +56,9 @@ def test_a_users_changes_are_not_bypassed(change):
         (f if change == "hook" else f.model).register_forward_hook(lambda _, x, out: 2 * out)
     step = ts.AdaptiveSobol(1, draws=2**19, dtype=F64, seed=0).eval().step(f)
     assert_close(step.estimate, 2 * black_scholes(strike=1e-12), 1e-2)
+
+
+def test_a_wrong_dim_is_still_named():
+    f = fi.Payoff(*CONTRACTS["asian"])
+    with pytest.raises(ValueError, match="dim=payoff.dim"):
+        ts.AdaptiveSobol(8, draws=2**17).eval().step(f)

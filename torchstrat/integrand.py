@@ -20,6 +20,8 @@ _ROWS = torch.contiguous_format
 class Foldable:
     """An integrand of the library's own, which may be able to absorb a rotation and a drift."""
 
+    dim: int
+
     def _fold(self, transform: Function, like: Tensor) -> Function | None:
         """Return f after an affine `transform` of points like `like`, if that comes free."""
         raise NotImplementedError

@@ -57,7 +57,8 @@ class Design:
         """Return f `(len(replicates) * size, outputs)`, replicate by replicate, with weights."""
         folded = None
         numbers = len(replicates) * size * self.sobol.dim
-        if isinstance(f.f, Foldable) and not self.passive and numbers >= _WORTH_FOLDING:
+        worthwhile = not self.passive and numbers >= _WORTH_FOLDING
+        if worthwhile and isinstance(f.f, Foldable) and f.f.dim == self.sobol.dim:
             folded = f.f._fold(self.transform.points, self._like)
         values, *ratios = (Collector(len(replicates) * size) for _ in range(3))
         for block in blocks(replicates, start, size, f.batch_size):

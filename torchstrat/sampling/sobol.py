@@ -69,9 +69,8 @@ class Sobol:
             offsets = offsets ^ columns[:, bit, None]
         for bit in range(table.shape[1].bit_length() - 1, size.bit_length() - 1):
             offsets = np.concatenate([offsets, offsets ^ columns[:, bit, None]], 1)
-        bits = (table[:, None] ^ torch.from_numpy(offsets[:, :, None]).to(self.device)).flatten(
-            1, 2
-        )
+        placed = torch.from_numpy(offsets).to(self.device)
+        bits = (table[:, None] ^ placed[:, :, None]).flatten(1, 2)
         if self.dtype == torch.float64:
             return bits.view(self.dtype).sub_(3).erfinv_().mul_(math.sqrt(2))
         return bits_to_normals(bits, torch.empty_like(bits, dtype=self.dtype))

@@ -81,7 +81,7 @@ class Transform:
     def latent(self, normals: Tensor, jitter: Tensor | None) -> tuple[Tensor, Weights]:
         """Shift `normals` `(replicates, size, dim)` in place, by `jitter` `(replicates, 1, dim)`.
         Return them as `(draws, dim)`, with the weights of their points."""
-        wide, flat = wide_dtype(normals.device), normals.flatten(0, 1)
+        wide, flat = wide_dtype(normals.device), normals.view(-1, normals.shape[2])
         drift = latent = None
         if jitter is not None:
             tilt = matmul(normals, -jitter.mT).sub_(jitter.square().sum(2, keepdim=True) / 2)
