@@ -33,7 +33,9 @@ PEERS = {
     "vegas": peers.vegas_map,
     "torchquad": peers.torchquad_sobol,
 }
-OURS = ("price", "integrate")
+OPAQUE = "integrate, opaque f"  # a plain function, into which no rotation can be folded
+OURS = ("price", "integrate", OPAQUE)
+CLOSE = 3  # times the seeds, for our methods and for SciPy, whose ratios are tabled
 TOLERANCE = 1e-5  # of the price
 Curve = list[list[float]]  # (seconds, root mean square error), shortest first
 
@@ -48,12 +50,14 @@ def timed(run: Callable[[int], float], truth: float, seeds: int) -> list[float]:
 
 
 def our_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> Curve:
-    option, model = contract(case)
-    call = (
-        partial(fi.price, option, model)
-        if name == "price"
-        else partial(ts.integrate, fi.Payoff(option, model).to(args.device))
-    )
+    if name == OPAQUE and case not in SHORT:
+        return []
+    f = fi.Payoff(*contract(case)).to(args.device)
+    call = {
+        "price": partial(fi.price, f.option, f.model),
+        "integrate": partial(ts.integrate, f),
+        OPAQUE: partial(ts.integrate, lambda y: f(y), f.dim),
+    }[name]
 
     def run(seconds: float, seed: int) -> float:
         return float(
@@ -67,7 +71,8 @@ def our_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> C
         )
 
     run(0.1, 0)
-    return [timed(partial(run, args.seconds / share), truth, args.seeds) for share in (4, 1)]
+    seeds = CLOSE * args.seeds
+    return [timed(partial(run, args.seconds / share), truth, seeds) for share in (4, 1)]
 
 
 def peer_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> Curve:
@@ -80,7 +85,7 @@ def peer_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> 
         seconds := timed(partial(run, size), truth, 1)[0]
     ) < 0.65 * args.seconds and size < 2**30:
         size *= 4 if seconds < args.seconds / 16 else 2
-    seeds = 1 if name.startswith("QuantLib") else args.seeds
+    seeds = 1 if name.startswith("QuantLib") else args.seeds * (CLOSE if name == "SciPy" else 1)
     return [timed(partial(run, size // share), truth, seeds) for share in (4, 1)]
 
 
@@ -161,7 +166,7 @@ def plot(curves: dict[str, dict[str, Curve]], path: Path) -> None:
         axes.set(title=case, xlabel="seconds", ylabel="true error")
         axes.set_xticks([0.25, 0.5, 1], ["0.25", "0.5", "1"])
         axes.set_xticks([], minor=True)
-    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=9, fontsize=9)
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=5, fontsize=9)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
 
@@ -181,7 +186,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--case", nargs="+", choices=CASES, default=CASES, help="only these cases")
-    add("--seeds", type=int, default=4, help="runs behind each error")
+    add(
+        "--seeds",
+        type=int,
+        default=8,
+        help="runs behind each error; ours and SciPy get 3 times more",
+    )
     add("--seconds", type=float, default=1.0, help="the time at which errors are compared")
     add("--device", default="cpu", help="for torchstrat and the peers' torch integrands")
     add(

@@ -142,10 +142,9 @@ def ranks() -> Iterator[Line]:
         "--local-addr=127.0.0.1",
     )
     for job in ("steps", "price"):
-        one, two = (
-            child(job, launcher=(*torchrun, f"--nproc-per-node={n}", "--"), OMP_NUM_THREADS="1")
-            for n in (1, 2)
-        )
+        launchers = [(*torchrun, f"--nproc-per-node={n}", "--") for n in (1, 2)]
+        pairs = [[child(job, launcher=x, OMP_NUM_THREADS="1") for x in launchers] for _ in range(3)]
+        one, two = map(statistics.median, zip(*pairs, strict=True))
         yield (
             f"One one-thread rank ÷ two, heston-0.04-100, {job}",
             f"{one / two:.2f} ({one:.1f} s ÷ {two:.1f} s)",
