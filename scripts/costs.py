@@ -125,8 +125,10 @@ def child(*words: str, launcher: tuple[str, ...] = (), **environment: str) -> fl
 
 
 def memory() -> Iterator[Line]:
+    # A child inherits its parent's peak, which would hide its own, so a small process starts it.
+    relay = ("-c", "import subprocess, sys; subprocess.check_call([sys.executable, *sys.argv[1:]])")
     for dim, evaluations in ((16, 10**8), (2500, 2**17)):
-        growth = child("memory", str(dim), str(evaluations))
+        growth = child("memory", str(dim), str(evaluations), launcher=relay)
         yield (
             f"Peak memory of `integrate`, dim {dim:,}, {evaluations:,} evaluations",
             f"{growth:.0f} MiB above the import",
@@ -141,12 +143,18 @@ def ranks() -> Iterator[Line]:
         "--rdzv-endpoint=127.0.0.1:0",
         "--local-addr=127.0.0.1",
     )
-    for job in ("steps", "price"):
+    for label, *job in (
+        ("training steps", "steps"),
+        ("`price` on 7 replicates", "price", "524288"),
+        ("`price` on 8 replicates", "price", "600000"),
+    ):
         launchers = [(*torchrun, f"--nproc-per-node={n}", "--") for n in (1, 2)]
-        pairs = [[child(job, launcher=x, OMP_NUM_THREADS="1") for x in launchers] for _ in range(3)]
+        pairs = [
+            [child(*job, launcher=x, OMP_NUM_THREADS="1") for x in launchers] for _ in range(3)
+        ]
         one, two = map(statistics.median, zip(*pairs, strict=True))
         yield (
-            f"One one-thread rank ÷ two, heston-0.04-100, {job}",
+            f"One one-thread rank ÷ two, heston-0.04-100, {label}",
             f"{one / two:.2f} ({one:.1f} s ÷ {two:.1f} s)",
         )
 
@@ -167,7 +175,7 @@ def run_child(job: str, *numbers: str) -> None:
     else:
         work = partial(fi.price, *contract("heston-0.04-100"), **shared)
         work(max_evaluations=2**14)
-        spent = seconds(partial(work, max_evaluations=2**19))
+        spent = seconds(partial(work, max_evaluations=int(numbers[0])))
     if dist.get_rank() == 0:
         print(spent)
     dist.destroy_process_group()

@@ -53,7 +53,7 @@ def make_parser() -> argparse.ArgumentParser:
     add(
         "--compile",
         action="store_true",
-        help="compile the payoff: slow to start, a little faster after",
+        help="compile the payoff: slow to start, and no faster on the CPU",
     )
     add("--logdir", type=Path, default=Path("runs"), help="holds one folder a run")
     add("--name", help="the run's folder; None is the case's name, numbered if taken")
