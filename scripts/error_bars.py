@@ -151,7 +151,8 @@ def measure(results: Results, seeds: int, rounds: int, row: Row) -> tuple[Row, d
             "inflation": stderr.mean() / spread,
             "rounding": results.get(f"{' '.join(row)} rounding", partial(set_by_rounding, row)),
         }
-        if not faults(figures):
+        noise = (LEAST_COVERAGE * (1 - LEAST_COVERAGE) / len(records)) ** 0.5
+        if not faults(figures) and figures["honest"] > LEAST_COVERAGE + noise:
             break
     return row, figures
 
@@ -188,7 +189,9 @@ def faults(figures: dict[str, Any]) -> list[str]:
 def cell(row: Row, figures: dict[str, Any]) -> str:
     if figures["warned"] == 1:
         return "always warns"
-    text = f"{100 * figures['coverage']:.1f}, {figures['bias']:+.2f}, {figures['inflation']:.2f}"
+    # Float32 results can all round to the same number, and then have no spread.
+    inflation = f"{figures['inflation']:.2f}" if figures["inflation"] < 1e6 else "∞"
+    text = f"{100 * figures['coverage']:.1f}, {figures['bias']:+.2f}, {inflation}"
     text += f", warns {figures['warned']:.0%}" * bool(figures["warned"] >= 0.005)
     text += ", rounding" * figures["rounding"] + f", {figures['seeds']} seeds" * (
         figures["seeds"] != figures["first"]
