@@ -4,6 +4,7 @@ import argparse
 import statistics
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,28 +53,28 @@ def convergence() -> str:
     return table(["case", "error ÷ stderr", "last 50 steps", "paper", "step 30 ÷ last 50"], lines)
 
 
+def trained(name: str, variant: str, seed: int) -> list[float]:
+    """Return the error of one run at the paper's settings, its standard error, and if it covers."""
+    f, truth = payoff(name), CASES[name]["reference"]["price"]
+    sampler = ts.AdaptiveStratified(16, variant=variant, seed=seed)
+    estimate = [sampler.step(f) for _ in range(200)][-1].estimate
+    low, high = estimate.interval()
+    return [float(estimate.value) - truth, float(estimate.stderr), bool(low <= truth <= high)]
+
+
+def variant_line(name: str, variant: str, runs: list[list[float]]) -> list[Any]:
+    errors, stderr, covered = np.array(runs, dtype=float).T
+    figures = [f"{(errors / stderr).mean():+.2f}", f"{covered.mean():.0%}"]
+    figures += [f"{4e6 * np.mean(x**2):.3g}" for x in (errors, stderr)]
+    return [name, variant, len(runs), *figures, CASES[name]["paper"]["adaptive_variance"]]
+
+
 def variants() -> str:
-    lines = []
-    for name in ("asian-1-65", "barrier-60"):
-        f, truth = payoff(name), CASES[name]["reference"]["price"]
-        for variant, seeds in (("safe", 100), ("paper", 10)):
-            estimates = []
-            for seed in tqdm(range(seeds), desc=f"{name}, {variant}"):
-                sampler = ts.AdaptiveStratified(16, variant=variant, seed=seed)
-                estimates.append([sampler.step(f) for _ in range(200)][-1].estimate)
-            errors = np.array([float(e.value) - truth for e in estimates])
-            stderr = np.array([float(e.stderr) for e in estimates])
-            covered = np.mean(
-                [bool(e.interval()[0] <= truth <= e.interval()[1]) for e in estimates]
-            )
-            figures = [
-                f"{(errors / stderr).mean():+.2f}",
-                f"{covered:.0%}",
-                *(f"{4e6 * np.mean(x**2):.3g}" for x in (errors, stderr)),
-            ]
-            lines.append(
-                [name, variant, seeds, *figures, CASES[name]["paper"]["adaptive_variance"]]
-            )
+    lines = [
+        variant_line(name, variant, [trained(name, variant, seed) for seed in tqdm(range(seeds))])
+        for name, most in (("asian-1-65", 100), ("barrier-60", 400))
+        for variant, seeds in (("safe", most), ("paper", 10))
+    ]
     return table(
         [
             "case",
