@@ -11,7 +11,7 @@ import torch.distributed as dist
 import torchstrat as ts
 from helpers import ESTIMATORS, run, smooth
 from torchstrat import finance as fi
-from torchstrat import stopping
+from torchstrat.integration import goal as stopping
 
 
 def exchanges(sampler):

@@ -12,7 +12,7 @@ from studies.cases import contract
 from torchstrat import finance as fi
 from torchstrat.estimators.base import STEPS
 from torchstrat.finance.contract import Contract
-from torchstrat.integrand import Integrand
+from torchstrat.runtime.integrand import Integrand
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 HESTON = (100, 0.04, 1.5, 0.04, 0.3, -0.7)
@@ -123,7 +123,7 @@ def test_reduced_precision_products_are_never_used(make):
 
 def test_float32_accumulators_suffice(make, monkeypatch):
     """As on MPS, which has no float64."""
-    monkeypatch.setattr("torchstrat.precision.NO_FLOAT64", ("cpu",))
+    monkeypatch.setattr("torchstrat.runtime.precision.NO_FLOAT64", ("cpu",))
     sampler = make()
     assert_close(run(sampler, smooth), SMOOTH, 0.012)
     assert torch.float64 not in {x.dtype for x in sampler.state_dict().values()}

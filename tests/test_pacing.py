@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchstrat.pacing import measure_rate, plan_ending
+from torchstrat.integration.pacing import measure_rate, plan_ending
 
 
 @pytest.mark.parametrize("cold", [0, 0.1])

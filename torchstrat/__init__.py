@@ -11,7 +11,7 @@ from torchstrat.estimators.base import Estimator
 from torchstrat.estimators.latin_hypercube import LatinHypercube
 from torchstrat.estimators.monte_carlo import MonteCarlo
 from torchstrat.estimators.stratified import Stratified
-from torchstrat.integration import integrate
+from torchstrat.integration.integrate import integrate
 from torchstrat.learning.references import hessian_direction, optimal_drift, regression_direction
 from torchstrat.monitoring.tensorboard import TensorBoardLogger
 

@@ -7,15 +7,15 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
 from torchstrat.estimators.base import PILOTS, SCRAMBLES, Common, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
 from torchstrat.estimators.monte_carlo import equal_weights
 from torchstrat.estimators.replicated import Replicated
-from torchstrat.integrand import Integrand
 from torchstrat.learning.pilot import Effort, Pilot
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.design import Design, blocks, power_of_two
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH, Sobol

@@ -7,15 +7,15 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimators.base import Common, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import weighted
 from torchstrat.estimators.stratified import Strata, Stratified
-from torchstrat.integrand import Integrand
 from torchstrat.learning import stiefel
 from torchstrat.learning.allocation import optimal_shares, output_weights, round_counts, safe_counts
 from torchstrat.learning.gradient import brackets, direction_gradient, face_counts, face_draws
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.hyperplanes import Conditioned
 
 # In units of the angle that doubles the variance: costs nothing, and lets a step grow back.

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypedDict, TypeVar
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimate import Estimate, Step, Summary, warn
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.stateful import Stateful
-from torchstrat.integrand import Function, Integrand
-from torchstrat.memory import default_batch_size, warm_heap
-from torchstrat.precision import plain_mode
-from torchstrat.ranks import Ranks
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Function, Integrand
+from torchstrat.runtime.memory import default_batch_size, warm_heap
+from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.normals import Stream
 
 T = TypeVar("T")

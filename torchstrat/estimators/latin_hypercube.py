@@ -5,12 +5,12 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimators.base import Common, Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise, weighted
 from torchstrat.estimators.monte_carlo import equal_weights, shifted
-from torchstrat.integrand import Integrand
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.latin import latin_normals
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.rotation import Rotation

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Summary
-from torchstrat.ranks import Ranks
+from torchstrat.runtime.ranks import Ranks
 
 
 def weighted(values: Tensor, weights: Tensor | None) -> Tensor:

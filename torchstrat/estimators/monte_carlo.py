@@ -7,8 +7,8 @@ from torch import Tensor
 from torchstrat.estimators.base import Common, Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, summarise, weighted
-from torchstrat.integrand import Integrand
-from torchstrat.precision import matmul
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream, drift_weights
 
 

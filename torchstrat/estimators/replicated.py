@@ -10,8 +10,8 @@ from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
-from torchstrat.integrand import Integrand
-from torchstrat.precision import wide_dtype
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
 
 Reducer = Callable[[Tensor, Tensor], Tensor]  # points and weights, to a weighted sum (outputs,)

@@ -6,10 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchstrat import checks
 from torchstrat.estimators import checkpoint
 from torchstrat.estimators.checkpoint import State
-from torchstrat.precision import plain_mode, wide_dtype
+from torchstrat.runtime import checks
+from torchstrat.runtime.precision import plain_mode, wide_dtype
 
 
 class Stateful(nn.Module):

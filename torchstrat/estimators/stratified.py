@@ -6,12 +6,10 @@ from typing import Any, NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Common, Estimator, Outcome
 from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, power_sums, weighted
-from torchstrat.integrand import Integrand
 from torchstrat.learning.allocation import (
     LEAST_DRAWS,
     guarded_std,
@@ -19,7 +17,9 @@ from torchstrat.learning.allocation import (
     safe_counts,
     shrunk_variance,
 )
-from torchstrat.precision import wide_dtype
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.strata import Grid, equiprobable_edges, group_sums, labels_of, take

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstrat.finance.base import Layout, Model
 from torchstrat.finance.dates import intervals
 from torchstrat.finance.numbers import hold, require
-from torchstrat.precision import matmul, wide_dtype
+from torchstrat.runtime.precision import matmul, wide_dtype
 
 _FEW_DATES = 32  # up to here one matrix product beats a running sum
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.heston import Heston
 from torchstrat.finance.payoff import Payoff
-from torchstrat.precision import matmul
+from torchstrat.runtime.precision import matmul
 
 Split = Callable[[Tensor], tuple[Tensor, Tensor]]
 

@@ -4,14 +4,14 @@ from typing import Any
 
 import torch
 
-from torchstrat import checks
 from torchstrat.finance.base import Model, Option
 from torchstrat.finance.heston import Heston
 from torchstrat.finance.numbers import snapshot
 from torchstrat.finance.payoff import Payoff
 from torchstrat.finance.preintegration import Preintegrated
-from torchstrat.integrand import Function
-from torchstrat.precision import plain_mode, resolve_device, wide_dtype
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Function
+from torchstrat.runtime.precision import plain_mode, resolve_device, wide_dtype
 
 
 class Contract:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstrat.precision import matmul
+from torchstrat.runtime.precision import matmul
 
 _FIXED_STEPS = {False: 8, True: 40}  # by whether signs are mixed, where nothing may be read back
 _MOST_STEPS = 60

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstrat import checks
 from torchstrat.finance.numbers import hold, require
-from torchstrat.precision import wide_dtype
+from torchstrat.runtime import checks
+from torchstrat.runtime.precision import wide_dtype
 
 TOLERANCE = 1e-6  # 30 seconds: dates this close differ only by rounding, float32's included
 

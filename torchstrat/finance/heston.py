@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.finance.base import Layout, Model
 from torchstrat.finance.dates import intervals, select
 from torchstrat.finance.numbers import hold, require
 from torchstrat.finance.variance_schemes import BLEND, Dynamics, alfonsi, quadratic_exponential
-from torchstrat.precision import matmul, wide_dtype
+from torchstrat.runtime import checks
+from torchstrat.runtime.precision import matmul, wide_dtype
 
 
 class Heston(Model):

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchstrat import checks
-from torchstrat.precision import wide_dtype
+from torchstrat.runtime import checks
+from torchstrat.runtime.precision import wide_dtype
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.finance.base import Option
 from torchstrat.finance.dates import TOLERANCE, Schedule
 from torchstrat.finance.numbers import hold, require
-from torchstrat.precision import matmul
+from torchstrat.runtime import checks
+from torchstrat.runtime.precision import matmul
 
 
 class Average(NamedTuple):

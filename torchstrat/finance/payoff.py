@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torchstrat.finance.base import Layout, Model, Option
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.dates import merge, select
-from torchstrat.integrand import Foldable, Function
-from torchstrat.precision import matmul
+from torchstrat.runtime.integrand import Foldable, Function
+from torchstrat.runtime.precision import matmul
 
 _FOLD_LIMIT = 96  # past this dim, dense loadings cost more than they save
 

@@ -20,8 +20,8 @@ from torchstrat.finance.heston import Heston
 from torchstrat.finance.limits import Watch, barrier_edge, paying_range, released
 from torchstrat.finance.options import Asian, Basket, Digital, European, Struck
 from torchstrat.finance.payoff import Payoff
-from torchstrat.integrand import Structured
-from torchstrat.precision import matmul
+from torchstrat.runtime.integrand import Structured
+from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
 _LINES: dict[type, Any] = {BlackScholes: BlackScholesLine, Heston: HestonLine}

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.driver import Run
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.base import Model, Option
 from torchstrat.finance.contract import Contract
 from torchstrat.finance.routes import choose_route, probe
-from torchstrat.precision import plain_mode
+from torchstrat.integration.run import Run
+from torchstrat.runtime.precision import plain_mode
 
 
 def price(option: Option, model: Model, **arguments: Any) -> Estimate:

@@ -18,11 +18,11 @@ from torchstrat.finance.contract import Contract
 from torchstrat.finance.dates import intervals
 from torchstrat.finance.options import Digital
 from torchstrat.finance.payoff import Payoff
-from torchstrat.integrand import Integrand
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
-from torchstrat.memory import default_batch_size
-from torchstrat.precision import matmul
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.memory import default_batch_size
+from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream
 
 

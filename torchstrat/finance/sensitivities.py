@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.driver import Run
 from torchstrat.estimate import Estimate, warn
 from torchstrat.finance.base import Model, Option
 from torchstrat.finance.black_scholes import BlackScholes
 from torchstrat.finance.contract import Contract
 from torchstrat.finance.heston import Heston
 from torchstrat.finance.routes import choose_route, probe
-from torchstrat.precision import plain_mode
+from torchstrat.integration.run import Run
+from torchstrat.runtime.precision import plain_mode
 
 _NAMES = {"spot": "delta", "vol": "vega", "rate": "rho", "rho": "correlation"}
 _BUMP = 0.02  # of the first date's deviation: the relative bias of gamma is near its square over 6

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.learning.allocation import round_counts
-from torchstrat.ranks import Ranks
+from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.strata import Grid, group_sums, take
 

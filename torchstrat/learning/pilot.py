@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.integrand import Integrand, Structured
 from torchstrat.learning import race
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.drift import effective_size, second_moment_drift
 from torchstrat.learning.rotation import joined, levels_off, moment_directions, principal_directions
 from torchstrat.learning.survey import Sample, Survey
+from torchstrat.runtime.integrand import Integrand, Structured
 from torchstrat.sampling.design import power_of_two
 from torchstrat.sampling.normals import CPU, Stream
 from torchstrat.sampling.transform import Plan

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat import checks
-from torchstrat.integrand import Function, Integrand
 from torchstrat.learning.rare import wide_hits
-from torchstrat.memory import default_batch_size
-from torchstrat.precision import plain_mode, resolve_device
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Function, Integrand
+from torchstrat.runtime.memory import default_batch_size
+from torchstrat.runtime.precision import plain_mode, resolve_device
 from torchstrat.sampling.normals import Stream, drift_weights
 
 Device = torch.device | str | int | None

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.integrand import Integrand
 from torchstrat.learning import jumps, race, rare
 from torchstrat.learning.allocation import output_weights
-from torchstrat.precision import wide_dtype
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.design import Design
 from torchstrat.sampling.normals import CPU, Stream
 from torchstrat.sampling.sobol import Sobol

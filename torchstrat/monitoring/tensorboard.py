@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimate import Step
 from torchstrat.monitoring import figures
+from torchstrat.runtime import checks
 
 _MOST_COMPONENTS = 16
 _MOST_OUTPUTS = 4

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchstrat.integrand import Foldable, Integrand
-from torchstrat.memory import Collector
+from torchstrat.runtime.integrand import Foldable, Integrand
+from torchstrat.runtime.memory import Collector
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
 from torchstrat.sampling.transform import Plan, Transform, Weights

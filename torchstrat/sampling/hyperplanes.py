@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstrat.precision import matmul
+from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import drift_weights
 
 

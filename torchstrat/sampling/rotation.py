@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchstrat.precision import matmul
+from torchstrat.runtime.precision import matmul
 
 
 class Rotation:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.precision import matmul, wide_dtype
+from torchstrat.runtime.precision import matmul, wide_dtype
 from torchstrat.sampling.rotation import Rotation
 
 DENSE_LIMIT = 96

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from torchstrat import checks
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.adaptive_sobol import AdaptiveSobol
 from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
@@ -15,15 +14,16 @@ from torchstrat.estimators.base import Common, Estimator
 from torchstrat.estimators.latin_hypercube import LatinHypercube
 from torchstrat.estimators.monte_carlo import MonteCarlo
 from torchstrat.estimators.replicated import Reduced, Reducer, Replicated
-from torchstrat.integrand import Function, Structured
+from torchstrat.integration.goal import Goal
+from torchstrat.integration.pacing import measure_rate, plan_ending
 from torchstrat.learning.pilot import Effort
 from torchstrat.monitoring.progress import ProgressBar
-from torchstrat.pacing import measure_rate, plan_ending
-from torchstrat.precision import resolve_device
-from torchstrat.ranks import Ranks
+from torchstrat.runtime import checks
+from torchstrat.runtime.integrand import Function, Structured
+from torchstrat.runtime.precision import resolve_device
+from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.design import power_of_two
 from torchstrat.sampling.sobol import MAX_DIM
-from torchstrat.stopping import Goal
 
 _FIXED = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain": MonteCarlo}
 _LEAST_BUDGET = 256  # for any method but plain

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat import checks
 from torchstrat.estimate import Estimate, student_quantile
-from torchstrat.ranks import Ranks
+from torchstrat.runtime import checks
+from torchstrat.runtime.ranks import Ranks
 
 DEFAULT_EVALUATIONS = 2**18  # with neither a tolerance nor a budget
 MOST_EVALUATIONS = 2**28  # with a tolerance and no budget

@@ -5,9 +5,9 @@ from typing import Any
 
 import torch
 
-from torchstrat.driver import Run
 from torchstrat.estimate import Estimate, Step
-from torchstrat.integrand import Function
+from torchstrat.integration.run import Run
+from torchstrat.runtime.integrand import Function
 
 
 def integrate(

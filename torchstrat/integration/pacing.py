@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
+from torchstrat.integration.goal import Goal
 from torchstrat.sampling.design import power_of_two
 from torchstrat.sampling.sobol import MAX_LENGTH
-from torchstrat.stopping import Goal
 
 _FIRST_ROWS = 16
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.memory import Collector
-from torchstrat.precision import wide_dtype
+from torchstrat.runtime.memory import Collector
+from torchstrat.runtime.precision import wide_dtype
 
 Function = Callable[[Tensor], Any]
 _MOST_VALUES = 2**26  # rows × outputs in one call

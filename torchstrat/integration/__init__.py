@@ -1,0 +1,1 @@
+"""`integrate`: its goal, its pacing, and one runner for each kind of estimator."""

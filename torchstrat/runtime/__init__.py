@@ -1,0 +1,1 @@
+"""Calling f, argument checks, precision, memory and ranks."""
