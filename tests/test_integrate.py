@@ -47,7 +47,8 @@ def test_a_budget_is_spent_and_never_exceeded(method, budget, f):
 def test_a_time_budget_ends_the_run(monkeypatch, rate, most_stderr):
     rows = []
     monkeypatch.setattr(
-        "torchstrat.integration.goal.time", type("Clock", (), {"perf_counter": lambda: sum(rows) / rate})
+        "torchstrat.integration.goal.time",
+        type("Clock", (), {"perf_counter": lambda: sum(rows) / rate}),
     )
     estimate = ts.integrate(lambda y: rows.append(len(y)) or smooth(y), 5, max_seconds=3, seed=0)
     assert 2 * rate <= estimate.evaluations <= 3 * rate
@@ -143,7 +144,9 @@ def test_time_that_runs_out_during_a_pilot_still_gives_an_estimate(monkeypatch):
             len(steps) > 1 and sum(rows) > steps[1].estimate.evaluations
         )
 
-    monkeypatch.setattr("torchstrat.integration.goal.time", type("Clock", (), {"perf_counter": clock}))
+    monkeypatch.setattr(
+        "torchstrat.integration.goal.time", type("Clock", (), {"perf_counter": clock})
+    )
     estimate = ts.integrate(
         lambda y: rows.append(len(y)) or smooth(y),
         5,

@@ -1,16 +1,21 @@
 """The records that estimators return, and the pooling of independent steps."""
 
 import math
+import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from statistics import NormalDist
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 # With fewer draws behind it, a mean is too skewed for its interval to hold its level.
 _FEW_DRAWS = 30
+_SHOWN = 6  # entries along an axis, in a repr
 
 
 class AccuracyWarning(RuntimeWarning):
@@ -28,6 +33,9 @@ class Estimate:
         converged: False if a tolerance was asked for and not reached, or the run was cut short.
         method: The sampler that produced it.
         dof: Degrees of freedom of `stderr`, for Student's t.
+
+    `float(estimate)` and `np.asarray(estimate)` give the value, indexing gives an `Estimate`, and
+    a format such as `f"{estimate:.2f}"` gives value ± error.
     """
 
     value: Tensor
@@ -36,22 +44,61 @@ class Estimate:
     converged: bool = True
     method: str = ""
     dof: float = math.inf
+    lessons: tuple[Any, ...] = ()  # what `price` has learned, for its `warm_start`; not public
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the two-sided confidence interval `(low, high)`, each shaped like `value`."""
         half_width = student_quantile(level, self.dof) * self.stderr
         return self.value - half_width, self.value + half_width
 
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Return the flat columns `value` and `stderr`, as `pandas.DataFrame` takes them."""
+        return {name: _array(getattr(self, name)).reshape(-1) for name in ("value", "stderr")}
+
+    def __float__(self) -> float:
+        if self.value.numel() != 1:
+            raise TypeError(
+                f"an estimate of shape {tuple(self.value.shape)} is not one number; index it first"
+            )
+        return self.value.item()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(_array(self.value), dtype=dtype)
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return replace(self, value=self.value[index], stderr=self.stderr[index], lessons=())
+
+    def __len__(self) -> int:
+        if not self.value.ndim:
+            raise TypeError("an estimate of one number has no length")
+        return len(self.value)
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True  # whatever its length
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return repr(self)
+        return self._text(lambda value, error: f"{value:{spec}} ± {error:{spec.replace('+', '')}}")
+
     def __repr__(self) -> str:
         if self.value.is_meta:
             return f"Estimate on the meta device ({self.method})"
-        values, errors = (x.flatten()[:6].tolist() for x in (self.value, self.stderr))
-        text = ", ".join(map(_with_error, values, errors))
-        if self.value.ndim:
-            text = f"[{text}{', ...' if self.value.numel() > 6 else ''}]"
-        notes = [f"{self.evaluations:,} evaluations", self.method]
+        notes = [f"{self.evaluations:,} evaluation{'s' * (self.evaluations != 1)}", self.method]
         notes += [] if self.converged else ["not converged"]
-        return f"{text} ({', '.join(filter(None, notes))})"
+        return f"{self._text(with_error, _SHOWN)} ({', '.join(filter(None, notes))})"
+
+    def _text(self, show: Callable[[float, float], str], most: int | None = None) -> str:
+        def nested(value: Any, error: Any) -> str:
+            if not isinstance(value, list):
+                return show(value, error)
+            entries = list(map(nested, value[:most], error[:most]))
+            return f"[{', '.join(entries + ['...'] * (len(value) > len(entries)))}]"
+
+        return nested(self.value.tolist(), self.stderr.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,32 +177,37 @@ class Summary(NamedTuple):
             variance=torch.where(tied, (self.square / self.size) ** 2, self.variance)
         )
 
-    def doubt(self, draws: int, least_skew_draws: int) -> str | None:
-        """Say why the error bar cannot be trusted, if too few draws stand behind it."""
-        few = self.support() < min(_FEW_DRAWS, draws / 4)
+    def doubt(self, draws: int, least_skew_draws: int, witnesses: int | None = None) -> str | None:
+        """Say why the error bar cannot be trusted, if too few draws stand behind it. Past the
+        first `witnesses` outputs, a constant 0 is no cause."""
+        host = Summary(*torch.stack(self).cpu())
+        blank = host.size == 0
+        few = host.support() < min(_FEW_DRAWS, draws / 4)
         # Cochran's rule on the skewness. For an indicator, this too counts hits.
-        few |= self.square**3 < min(least_skew_draws, draws / 16) * self.cube**2
+        few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
         for failing, reason in (
-            (self.size == 0, "was 0 on every draw, so a rare event may have been missed"),
+            (blank[:witnesses], "was 0 on every draw, so a rare event may have been missed"),
             (
-                few,
+                few & ~blank,
                 "rests on too few effective draws, as with a rare event or a "
                 "heavy tail, so its error bar cannot be trusted",
             ),
         ):
             if failing.any():
                 outputs = failing.nonzero().flatten()[:8].tolist()
-                subject = "f" if len(failing) == 1 else f"f, in outputs {outputs},"
+                subject = "f" if len(blank) == 1 else f"f, in outputs {outputs},"
                 return f"{subject} {reason}. Use more draws, or a drift towards where f is large."
         return None
 
 
 def student_quantile(level: float, dof: float) -> float:
     """Return the half-width of a two-sided interval, in standard errors."""
-    from scipy.special import stdtrit
-
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, got {level!r}")
+    if dof == math.inf:
+        return NormalDist().inv_cdf((1 + level) / 2)
+    from scipy.special import stdtrit
+
     return float(stdtrit(min(dof, 1e12), (1 + level) / 2))
 
 
@@ -163,14 +215,18 @@ def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's own call."""
     import inspect
 
-    libraries = (str(Path(__file__).parent), str(Path(torch.__file__).parent))
+    libraries = tuple(f"{Path(file).parent}{os.sep}" for file in (__file__, torch.__file__))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(libraries):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-def _with_error(value: float, error: float) -> str:
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def with_error(value: float, error: float) -> str:
     """Show `value` down to the second digit of `error`."""
     if not (0 < error < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.10g} ± {error:.2g}"

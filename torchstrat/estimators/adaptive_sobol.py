@@ -1,5 +1,6 @@
 """Scrambled Sobol points, with a drift and a rotation learned from f."""
 
+import dataclasses
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, Unpack
@@ -9,14 +10,18 @@ from torch import Tensor
 
 from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
 from torchstrat.estimators.base import PILOTS, SCRAMBLES, Common, Outcome
-from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
 from torchstrat.estimators.monte_carlo import equal_weights
 from torchstrat.estimators.replicated import Replicated
+from torchstrat.estimators.state import Pool, SobolState, Trend, draft
+from torchstrat.learning import trend
 from torchstrat.learning.pilot import Effort, Pilot
 from torchstrat.runtime import checks
+from torchstrat.runtime.devices import CPU, fetch
+from torchstrat.runtime.informed import Function
 from torchstrat.runtime.integrand import Integrand
-from torchstrat.sampling.design import Design, blocks, power_of_two
+from torchstrat.runtime.memory import power_of_two
+from torchstrat.sampling.design import Block, Design, sobol_width
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH, Sobol
 from torchstrat.sampling.transform import Plan
@@ -25,12 +30,13 @@ _STRATIFIED_STEPS = 12
 _PADDED = ("directions", "drift")  # kept over all coordinates, as every estimator shows them
 
 
-class AdaptiveSobol(Replicated):
+class AdaptiveSobol(Replicated[SobolState]):
     """Extends independent scrambled Sobol sequences, after a learned change of variables.
 
     The first step in `train()` mode runs a pilot of about `4 * draws` evaluations. It tries a
-    drift, a rotation and wider tails, and keeps only what lowers the variance. A `drift` that
-    you give is kept as it is. The error is smallest after 1, 2, 4, 8, … steps.
+    drift, a rotation and wider tails, and keeps only what lowers the variance. For a rare or
+    peaked f it takes up to four times as many, and fits a mixture. A `drift` that you give is
+    kept as it is. The error is smallest after 1, 2, 4, 8, … steps.
 
     Args:
         replicates: Independent sequences. Their spread gives the error bar, by Student's t.
@@ -51,56 +57,112 @@ class AdaptiveSobol(Replicated):
                 f"dim must be at most {MAX_DIM:,} for Sobol points, got {self.dim:,}; make the "
                 "last coordinates passive, or use LatinHypercube or AdaptiveStratified"
             )
-        self.replicates = checks.count("replicates", replicates, least=max(2, self._ranks.size))
+        self.replicates = checks.count("replicates", replicates, least=max(2, self.ranks.size))
         checks.count("draws", self.draws, least=self.replicates)
         self.draws = self.replicates * power_of_two(self.draws // self.replicates)
         self._scrambles = self.replicates  # `integrate` may go on with fewer
-        self._keep(learned=False, given_drift=self.drift is not None, plan=0)
+        seed, drift = self._state.seed, self._state.drift
+        self._state = self._placed(
+            SobolState(seed=seed, drift=drift, given_drift=drift is not None)
+        )
 
-    def _prepare(self, f: Integrand, state: State, draws: int) -> None:
-        if state.get("pool.length", 0) + draws // self.replicates > MAX_LENGTH:
-            raise RuntimeError(
-                f"each Sobol sequence ends at {MAX_LENGTH:,} points; use more replicates"
-            )
-        if self.training and not state["learned"] and self.device.type != "meta":
-            usual = max(4 * draws, 4096)
-            self._learn(f, state, Effort(usual, 4 * usual, 16 * draws // self.replicates))
+    @property
+    def drift(self) -> Tensor | None:
+        """The shift `(dim,)` of the points, if any: for a mixture, its mean."""
+        mixture = self._state.mixture
+        if mixture is None:
+            return super().drift
+        return self._shown(_padded(mixture.shares @ mixture.means, self.passive))
 
-    def _relearn(self, f: Any, effort: Effort) -> None:
+    @property
+    def plan(self) -> Plan:
+        """The change of variables in use."""
+        return self._plan(self._state)
+
+    def relearn(self, f: Function, effort: Effort) -> None:
         """Run a pilot now, and start the estimate afresh."""
         self.reset()
         self._transact(f, lambda integrand, state: self._learn(integrand, state, effort))
         self.replicates = self._scrambles
 
-    def _outputs(self) -> int:
-        return len(self._state["centre"])
+    def adopt(self, plan: Plan) -> None:
+        """Take a `plan` that was learned elsewhere, and start the estimate afresh."""
+        state = draft(self._state)
+        self._install(state, plan)
+        self._state = state
 
-    def _symmetric(self) -> bool:
-        """Say whether the plan expects errors without skew: f has no jumps, and its tails either
-        needed no help or are tamed."""
-        plan = self._plan(self._state)
-        return not plan.jitter and (plan.directions is None or plan.stretch is not None)
+    def doubt(self, witnesses: int | None = None) -> str | None:
+        """As for any estimator, or that the pilot never reached f."""
+        if self._state.unsettled:
+            return (
+                "f has a peak or a rare region that the pilot saw and did not reach, so the error "
+                "bar cannot be trusted. Use more draws, or a drift towards where f is large."
+            )
+        return super().doubt(witnesses)
 
-    def _learn(self, f: Integrand, state: State, effort: Effort) -> None:
+    def rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield points `start` to `start + size` of one replicate."""
+        return self._batches(Block(range(replicate, replicate + 1), start, size), size)
+
+    def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield this rank's points again, so that a gradient on them is the estimate's own."""
+        length = self.pool.length
+        return self._batches(Block(self._own(), 0, length), length * self.replicates)
+
+    def _batches(self, whole: Block, draws: int) -> Iterator[tuple[Tensor, Tensor]]:
+        design, left = self._design(draft(self._state), whole.start + whole.size), [whole]
+        while left:
+            block, left[:1] = left[0].cut(self.batch_rows())
+            points, weights = design.block(block)
+            yield points, equal_weights(points, weights.product()) * (block.rows / draws)
+
+    def _placed(self, state: SobolState, device: torch.device | None = None) -> SobolState:
+        """The plan stays on the host, where the constants of its design are worked out."""
+        placed = super()._placed(dataclasses.replace(state, pool=Pool()), CPU)
+        placed.pool = super()._placed(SobolState(seed=0, pool=state.pool), device).pool
+        return placed
+
+    def _prepare(self, f: Integrand, state: SobolState, draws: int) -> None:
+        if state.pool.length + draws // self.replicates > MAX_LENGTH:
+            raise RuntimeError(
+                f"each Sobol sequence ends at {MAX_LENGTH:,} points; use more replicates"
+            )
+        if self.training and not state.learned and self.device.type != "meta":
+            usual = max(4 * draws, 4096)
+            self._learn(f, state, Effort(usual, 4 * usual, 16 * draws // self.replicates))
+
+    def _learn(self, f: Integrand, state: SobolState, effort: Effort) -> None:
         result = None
-        if self._ranks.rank == 0:
-            given = state["drift"] if state["given_drift"] else None
-            stream = Stream(state["seed"], (PILOTS, state["steps"]))
+        if self.ranks.rank == 0:
+            stream = Stream(state.seed, (PILOTS, state.steps))
             pilot = Pilot(f, self.dim, self.passive, self._anchor, stream, effort)
             with torch.no_grad():
-                plan = pilot.learn(partial(self._stratify, f, stream.seed()), given)
-            result = plan._asdict(), f.evaluations
-        entries, evaluations = self._ranks.first(result)
-        for name in _PADDED:
-            if entries[name] is not None:
-                entries[name] = _padded(entries[name], self.passive)
+                given = state.drift if state.given_drift else None
+                result = (
+                    pilot.learn(partial(self._stratify, f, stream.seed()), given),
+                    f.evaluations,
+                )
+        plan, evaluations = self.ranks.first(result)
+        self._install(state, plan)
+        state.pool.evaluations += evaluations
+
+    def _install(self, state: SobolState, plan: Plan) -> None:
+        for name, value in plan._asdict().items():
+            padded = name in _PADDED and value is not None
+            setattr(state, name, _padded(value, self.passive) if padded else value)
         # A new plan needs new sequences; the evaluations so far still count.
-        spent = state.get("pool.evaluations", 0) + evaluations
-        for name in [name for name in state if name.startswith("pool.")]:
-            del state[name]
-        state.update(self._placed(entries), learned=True, plan=state["plan"] + 1)
-        self._cache = {}
-        state["pool.evaluations"] = spent
+        state.pool = Pool(evaluations=state.pool.evaluations)
+        state.learned, state.plan, self._cache = True, state.plan + 1, {}
+
+    def _learn_from(self, state: SobolState, stream: Stream, values: Tensor) -> None:
+        points, weights = self._sample(stream)
+        active, last = self.dim - self.passive, state.trend
+        earlier = None if last is None else (last.slopes, last.bends)
+        state.trend = Trend(*trend.updated(earlier, points[:, :active], weights, values))
+        directions = trend.directions(state.trend.slopes, state.trend.bends)
+        # A learned drift and stretch belong to the old directions. A mixture does not.
+        kept = self._plan(state)._replace(directions=directions, stretch=None, rare=False)
+        self._install(state, kept if state.given_drift else kept._replace(drift=None))
 
     def _stratify(
         self, f: Integrand, seed: int, start: Tensor, drift: Tensor, budget: int
@@ -120,76 +182,63 @@ class AdaptiveSobol(Replicated):
         )
         for _ in range(_STRATIFIED_STEPS):
             sampler.step(f)
-        return sampler._state["directions"][: len(start)].cpu().double()
+        assert sampler.directions is not None
+        return torch.linalg.qr(fetch(sampler.directions)[: len(start)]).Q
 
-    def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
-        size, start, ranks = noise, state.get("pool.length", 0), self._ranks
+    def _advance(self, f: Integrand, state: SobolState, noise: int) -> Outcome:
+        size, pool, start = noise, state.pool, state.pool.length
         design = self._design(state, start + size)
-        values, weights = design.evaluate(f, self._own(), start, size)
+        values, weights = design.evaluate(f, Block(self._own(), start, size))
         terms = design.transform.terms(values, weights)
-        means = replicate_means(terms.unflatten(0, (-1, size)), self.replicates, ranks)
-        self._extend(state, means, size)
+        means = replicate_means(terms.unflatten(0, (-1, size)), self.replicates, self.ranks)
+        self._extend(pool, means, size)
         draws = size * self.replicates
         summary, plain = summarise(
-            *mean_and_variance(means), values, weights.product(), draws, ranks
+            *mean_and_variance(means), values, weights.product(), draws, self.ranks
         )
-        state["pool.plain_variance"] = plain.lerp(
-            state.get("pool.plain_variance", plain), start / (start + size)
-        )
-        directions = state.get("directions")
-        details = {} if directions is None else {"directions": directions.to(self.dtype, copy=True)}
+        earlier = plain if pool.plain_variance is None else pool.plain_variance
+        pool.plain_variance = plain.lerp(earlier, start / (start + size))
+        directions = self._shown(state.directions)
+        details = {} if directions is None else {"directions": directions}
         return Outcome(summary, plain, draws, self.replicates - 1, draws, details)
 
-    def _epsilon(self, state: State) -> Tensor:
+    def _epsilon(self, pool: Pool) -> Tensor:
+        assert pool.plain_variance is not None and pool.size is not None
         # These points are accurate enough to expose the rounding inside f, which acts like a
         # small shift of its arguments and so grows with its spread.
-        spread = (state["pool.plain_variance"].sqrt() / state["pool.size"]).nan_to_num(0.0)
-        return state["pool.epsilon"] * (1 + 4 * spread.clamp(max=1))
+        spread = (pool.plain_variance.sqrt() / pool.size).nan_to_num_(0.0)
+        return spread.clamp_(max=1).mul_(4 * pool.epsilon).add_(pool.epsilon)
 
-    def _plan(self, state: State) -> Plan:
-        entries = {name: state[name] for name in Plan._fields if state.get(name) is not None}
+    def _plan(self, state: SobolState) -> Plan:
+        entries = {name: getattr(state, name) for name in Plan._fields}
         active = self.dim - self.passive
-        return Plan(
-            **(entries | {name: entries[name][:active] for name in _PADDED if name in entries})
-        )
+        trimmed = {name: entries[name][:active] for name in _PADDED if entries[name] is not None}
+        return Plan(**entries | trimmed)
 
-    def _design(self, state: State, end: int, uncentred: bool = False) -> Design:
+    def _design(self, state: SobolState, end: int) -> Design:
         """Return the sequences of the current pool, long enough to reach `end`."""
         length = min(MAX_LENGTH, 1 << 10 * max(1, -(-(end - 1).bit_length() // 10)))
-        state.setdefault("pool.sequence", state["steps"])
-        key = (state["pool.sequence"], state["plan"], length, uncentred)
+        if state.pool.sequence is None:
+            state.pool.sequence = state.steps
+        key = (state.pool.sequence, state.plan, length)
         if "design" not in self._cache or self._cache["design"][0] != key:
-            plan = self._plan(state).uncentred() if uncentred else self._plan(state)
-            stream = Stream(state["seed"], (SCRAMBLES, *key[:2]))
-            self._cache["design"] = key, self._build(stream, self._scrambles, length, plan)
+            stream = Stream(state.seed, (SCRAMBLES, *key[:2]))
+            design = self._build(stream, self._scrambles, length, self._plan(state))
+            self._cache["design"] = key, design
         return self._cache["design"][1]
 
     def _build(self, stream: Stream, replicates: int, length: int, plan: Plan) -> Design:
-        seed, active = stream.seed(), self.dim - self.passive
-        sobol = Sobol(stream, replicates, active, length, self.device, self.dtype, plan.interlaced)
+        seed, width = stream.seed(), sobol_width(plan, self.dim - self.passive)
+        sobol = Sobol(stream, replicates, width, length, self.device, self.dtype, plan.interlaced)
         return Design(sobol, plan, self.passive, seed)
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         # With no error bar to give, a few long sequences beat many short ones.
         size = self.draws & -self.draws
-        plan = self._plan(self._state).uncentred()
-        design = self._build(Stream(stream.seed(), ()), self.draws // size, size, plan)
-        points, weights = design.block(range(self.draws // size), 0, size)
+        count, plan = self.draws // size, self.plan.uncentred()
+        design = self._build(Stream(stream.seed(), ()), count, size, plan)
+        points, weights = design.block(Block(range(count), 0, size))
         return points, equal_weights(points, weights.product())
-
-    def _rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
-        design = self._design(dict(self._state), start + size, uncentred=True)
-        for block in blocks(range(replicate, replicate + 1), start, size, self._rows()):
-            points, weights = design.block(*block)
-            yield (
-                points,
-                (equal_weights(points, weights.product()) * len(points) / size).to(self.dtype),
-            )
-
-    def _replay(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for replicate in self._own():
-            for points, weights in self._rule(replicate, 0, self._length()):
-                yield points, weights / self.replicates
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"replicates": self.replicates}

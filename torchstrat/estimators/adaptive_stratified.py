@@ -8,16 +8,25 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimators.base import Common, Outcome
-from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import weighted
-from torchstrat.estimators.stratified import Strata, Stratified
+from torchstrat.estimators.paper_rules import PaperRules
+from torchstrat.estimators.rules import SafeRules
+from torchstrat.estimators.state import Descent, StratifiedState
+from torchstrat.estimators.stratified import Stratified
 from torchstrat.learning import stiefel
-from torchstrat.learning.allocation import optimal_shares, output_weights, round_counts, safe_counts
-from torchstrat.learning.gradient import brackets, direction_gradient, face_counts, face_draws
+from torchstrat.learning.gradient import (
+    brackets,
+    direction_gradient,
+    face_counts,
+    face_draws,
+    faces_beside,
+)
 from torchstrat.runtime import checks
 from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.hyperplanes import Conditioned
 
+_VARIANTS = {"safe": SafeRules(warm_up=10.0), "paper": PaperRules(warm_up=0.0)}
 # In units of the angle that doubles the variance: costs nothing, and lets a step grow back.
 _LEAST_ANGLE = 0.02
 
@@ -40,7 +49,6 @@ class AdaptiveStratified(Stratified):
     """
 
     method = "stratified"
-    _warm_up = 10.0
 
     def __init__(
         self,
@@ -53,38 +61,41 @@ class AdaptiveStratified(Stratified):
         draws: int = 20_000,
         **common: Unpack[Common],
     ) -> None:
-        self.variant = checks.choice("variant", variant, ("safe", "paper"))
+        self.variant = checks.choice("variant", variant, _VARIANTS)
+        self._rules = _VARIANTS[variant]
         super().__init__(dim, directions=directions, strata=strata, draws=draws, **common)
         if step_size is not None and not callable(step_size):
             step_size = checks.positive("step_size", step_size, or_zero=True)
         self.step_size = step_size
-        frame = self._state["directions"]
-        for name, shape in (("move", frame.shape), ("turn", (frame.shape[1] ** 2, 1))):
-            angles = frame.new_full(shape[1:], stiefel.FIRST_ANGLE)
-            self._keep(**{f"{name}.gradient": frame.new_zeros(shape), f"{name}.angles": angles})
+        frame, count = self._state.directions, self._state.directions.shape[1]
+        self._state.move, self._state.turn = (
+            Descent(frame.new_zeros(shape), frame.new_full(shape[1:], stiefel.FIRST_ANGLE))
+            for shape in (frame.shape, (count**2, 1))
+        )
 
-    def _advance(self, f: Integrand, state: State, noise: tuple[Tensor, Tensor]) -> Outcome:
+    def _advance(
+        self, f: Integrand, state: StratifiedState, noise: tuple[Tensor, Tensor]
+    ) -> Outcome:
         normals, uniforms = noise
-        batch = Conditioned(normals, state["directions"], state.get("drift"))
-        outcome, strata = self._measure(f, state, batch, uniforms)  # step 2a(i)
-        if self.variant == "paper":  # step 2e
-            floor = torch.finfo(strata.mean.dtype).tiny ** 0.5
-            outcome = outcome._replace(weight=1 / outcome.details["optimal_variance"].clamp(floor))
+        batch = Conditioned(normals, state.directions, state.drift)
+        outcome, strata = self._measure(f, state, batch, uniforms)  # steps 2a(i), 2d and 2e
         if not self.training:
             return outcome
         with torch.no_grad():
-            std, weights = self._deviations(state, strata)  # step 2c(i)
-            if self._grid().strata > 1 and self.dim - self.passive > 1:
+            std, weights = self._rules.deviations(state, self._grid(), strata)  # step 2c(i)
+            if self._can_turn():
                 gradient = self._gradient(f, state, batch, uniforms, strata.mean, std, weights)
                 outcome.details.update(self._move(state, *gradient, std))  # step 2b
-            state["counts"] = self._allocate(std)  # step 2c(ii)
-        state["age"] += 1
+            self._reallocate(state, std)  # step 2c(ii)
         return outcome
+
+    def _can_turn(self) -> bool:
+        return self._grid().strata > 1 and self.dim - self.passive > 1
 
     def _gradient(
         self,
         f: Integrand,
-        state: State,
+        state: StratifiedState,
         batch: Conditioned,
         uniforms: Tensor,
         *moments: Tensor,
@@ -95,19 +106,33 @@ class AdaptiveStratified(Stratified):
         """
         grid = self._grid()
         draws = face_draws(grid, self.dim - self.passive, self.draws)
-        counts = face_counts(grid, state["counts"], draws)
+        counts = face_counts(grid, state.counts, draws)
         faces = self._own_labels(counts, draws)
         coordinates = grid.face_coordinates(faces, uniforms[: len(faces)])
         points, weights = batch.place(coordinates)
         bracket = brackets(grid, faces, weighted(f.over(len(faces), points), weights), *moments)
-        self._count(state, "evaluations", draws)
-        return direction_gradient(grid, batch, faces, counts, coordinates, bracket, self._ranks)
+        state.pool.evaluations += draws
+        return direction_gradient(grid, batch, faces, counts, coordinates, bracket, self.ranks)
+
+    def _turn_towards(self, state: StratifiedState, batch: Conditioned, *evidence: Tensor) -> None:
+        """With no draws on the faces, the draws in the cells beside them stand in."""
+        if not self._can_turn():
+            return
+        grid, (cells, coordinates, terms, *moments) = self._grid(), evidence
+        order, faces, counts = faces_beside(grid, cells)
+        batch = Conditioned(batch.noise[order], state.directions, None)
+        bracket = brackets(grid, faces, terms[order], *moments)
+        gradient = direction_gradient(
+            grid, batch, faces, counts, coordinates[order], bracket, Ranks()
+        )
+        self._move(state, *gradient, moments[1])
 
     def _move(
-        self, state: State, move: Tensor, turn: Tensor | None, stratum_std: Tensor
+        self, state: StratifiedState, move: Tensor, turn: Tensor | None, stratum_std: Tensor
     ) -> dict[str, Tensor]:
         """Descend: `move` takes the directions off their span, and `turn` spins them in it."""
-        old, active = state["directions"], self.dim - self.passive
+        assert state.move and state.turn and state.pool.total_variance is not None
+        old, active = state.directions, self.dim - self.passive
         # With no room off the span, all that is left of the move is rounding.
         free = active if old.shape[1] < active else 0
         if free < self.dim:
@@ -117,12 +142,14 @@ class AdaptiveStratified(Stratified):
         scale = (self._grid().probabilities @ stratum_std).clamp_(min=1e-6)
         if self.step_size is None:
             least = _LEAST_ANGLE * scale
-            move, size = self._self_tuned(state, "move", move, least)
+            state.move = _self_tuned(state.move, move, least)
+            move, size = state.move.gradient * state.move.angles, state.move.angles.amax()
             if turn is not None:
-                turn = self._self_tuned(state, "turn", turn.reshape(-1, 1), least)[0].view_as(turn)
+                state.turn = _self_tuned(state.turn, turn.reshape(-1, 1), least)
+                turn = (state.turn.gradient * state.turn.angles).view_as(turn)
         else:
-            size = old.new_full((), self._scheduled(state["steps"]))
-            factor = size * state["pool.total_variance"].mean().sqrt()  # back to the units of f
+            size = old.new_full((), self._scheduled(max(state.steps, state.age)))
+            factor = size * state.pool.total_variance.mean().sqrt()  # back to the units of f
             move, turn = factor * move, None if turn is None else factor * turn
         if turn is not None:
             move = move.addmm(old, turn)
@@ -131,17 +158,8 @@ class AdaptiveStratified(Stratified):
         if self.passive:
             new[active:] = 0
         angle = stiefel.largest_angle(old, new)
-        state.update(directions=new, staleness=(angle / scale).square_())
+        state.directions, state.staleness = new, (angle / scale).square_()
         return {"step_size": size, "angle": angle}
-
-    @staticmethod
-    def _self_tuned(
-        state: State, name: str, gradient: Tensor, least: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        keys = f"{name}.gradient", f"{name}.angles"
-        unit, angles = stiefel.self_tuned_move(gradient, state[keys[0]], state[keys[1]], least)
-        state.update(zip(keys, (unit, angles), strict=True))
-        return unit * angles, angles.amax()
 
     def _scheduled(self, index: int) -> float:
         size = self.step_size(index) if callable(self.step_size) else self.step_size
@@ -154,36 +172,9 @@ class AdaptiveStratified(Stratified):
         frame = stiefel.cosine_frame(active, checks.count("directions", directions, most=active))
         return torch.nn.functional.pad(frame, (0, 0, 0, self.passive))
 
-    def _sizes(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        size, mass = super()._sizes(counts)
-        # The paper's rules can leave a cell empty, and its estimate then leaves the cell out.
-        return (size.clamp(min=1), mass * (counts > 0)) if self.variant == "paper" else (size, mass)
-
-    def _combine(self, origin: Tensor, offset: Tensor, mass: Tensor) -> Tensor:
-        if self.variant == "paper":
-            return mass @ (origin + offset)
-        return super()._combine(origin, offset, mass)
-
-    def _cell_variance(self, spread: Tensor, size: Tensor) -> Tensor:
-        return spread if self.variant == "paper" else super()._cell_variance(spread, size)
-
-    def _deviations(self, state: State, strata: Strata) -> tuple[Tensor, Tensor]:
-        if self.variant == "safe":
-            return super()._deviations(state, strata)
-        state["pool.total_variance"] = strata.total_variance
-        weights = output_weights(strata.total_variance)
-        return (strata.variance @ weights).sqrt(), weights
-
-    def _allocate(self, stratum_std: Tensor) -> Tensor:
-        if self.variant == "safe":
-            return super()._allocate(stratum_std)
-        return round_counts(optimal_shares(self._grid().probabilities, stratum_std), self.draws)
-
-    def _sample_counts(self) -> Tensor:
-        counts, probabilities = self._state["counts"], self._grid().probabilities
-        if self.variant == "safe":
-            return counts
-        return safe_counts(probabilities, counts / probabilities, self.draws)
-
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {"variant": self.variant}
+
+
+def _self_tuned(last: Descent, gradient: Tensor, least: Tensor) -> Descent:
+    return Descent(*stiefel.self_tuned_move(gradient, last.gradient, last.angles, least))

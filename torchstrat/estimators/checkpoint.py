@@ -1,26 +1,31 @@
 """The checkpoint format: a flat dict of tensors, so that it loads with `weights_only=True`.
 
 `format_version` is a number, `settings` and `scalars` are UTF-8 JSON as bytes, and every other
-entry is a tensor of the state. A change of layout raises the version, adds a migration to
-`unpack` and adds a fixture under tests/checkpoints.
+entry is a tensor of the state. A change of layout raises the version and adds a fixture under
+tests/checkpoints. Version 2 only added fields, whose defaults are right for version 1.
 """
 
 import json
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
-_HEADER = ("format_version", "settings", "scalars")
+from torchstrat.estimators.state import Descent, Pool, State, Trend, fields_of
+from torchstrat.sampling.mixture import Mixture
 
-State = dict[str, Any]
+S = TypeVar("S", bound=State)
+
+FORMAT_VERSION = 2
+_HEADER = ("format_version", "settings", "scalars")
+_RECORDS = {"pool": Pool, "move": Descent, "turn": Descent, "mixture": Mixture, "trend": Trend}
 
 
 def pack(settings: dict[str, Any], state: State) -> dict[str, Tensor]:
     """Return the entries that record `state`."""
-    tensors = {name: value.clone() for name, value in state.items() if isinstance(value, Tensor)}
-    scalars = {name: value for name, value in state.items() if name not in tensors}
+    flat = _flattened(state)
+    tensors = {name: value.clone() for name, value in flat.items() if isinstance(value, Tensor)}
+    scalars = {name: value for name, value in flat.items() if name not in tensors}
     return {
         "format_version": torch.tensor(FORMAT_VERSION, device="cpu"),
         "settings": _encode(settings),
@@ -29,11 +34,11 @@ def pack(settings: dict[str, Any], state: State) -> dict[str, Tensor]:
     }
 
 
-def unpack(settings: dict[str, Any], entries: dict[str, Tensor]) -> State:
+def unpack(kind: type[S], settings: dict[str, Any], entries: dict[str, Tensor]) -> S:
     """Return the state in `entries`, or raise if they do not suit these `settings`."""
     _require(entries, _HEADER)
     version = int(entries["format_version"])
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
             f"the checkpoint has format_version {version} and this release reads up to "
             f"{FORMAT_VERSION}; upgrade torchstrat"
@@ -47,12 +52,26 @@ def unpack(settings: dict[str, Any], entries: dict[str, Tensor]) -> State:
             )
     scalars = _decode(entries["scalars"])
     _require(entries, scalars["tensors"])
-    return scalars["values"] | {name: entries[name].clone() for name in scalars["tensors"]}
+    flat = scalars["values"] | {name: entries[name].clone() for name in scalars["tensors"]}
+    fields: dict[str, Any] = {}
+    for name, value in flat.items():
+        record, _, field = name.rpartition(".")
+        (fields.setdefault(record, {}) if record else fields)[field] = value
+    return kind(**{k: _RECORDS[k](**v) if k in _RECORDS else v for k, v in fields.items()})
 
 
 def unknown_entries(entries: dict[str, Tensor], state: State) -> list[str]:
     """Return the names in `entries` that are not part of the checkpoint of `state`."""
-    return [name for name in entries if name not in state and name not in _HEADER]
+    known = _flattened(state)
+    return [name for name in entries if name not in known and name not in _HEADER]
+
+
+def _flattened(record: Any, prefix: str = "") -> dict[str, Any]:
+    fields = fields_of(record)
+    if fields is None:
+        return {} if record is None else {prefix[:-1]: record}
+    parts = (_flattened(value, f"{prefix}{name}.") for name, value in fields.items())
+    return {name: value for part in parts for name, value in part.items()}
 
 
 def _require(entries: dict[str, Tensor], names: Any) -> None:

@@ -1,14 +1,15 @@
 """Latin hypercube sampling, plain or rotated."""
 
+import dataclasses
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimators.base import Common, Estimator, Outcome
-from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise, weighted
 from torchstrat.estimators.monte_carlo import equal_weights, shifted
+from torchstrat.estimators.state import State
 from torchstrat.runtime import checks
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.latin import latin_normals
@@ -18,7 +19,7 @@ from torchstrat.sampling.rotation import Rotation
 _DENSE_LIMIT = 256
 
 
-class LatinHypercube(Estimator):
+class LatinHypercube(Estimator[State]):
     """Stratifies every axis at once, after an optional rotation.
 
     Args:
@@ -41,40 +42,42 @@ class LatinHypercube(Estimator):
         **common: Unpack[Common],
     ) -> None:
         super().__init__(dim, draws=draws, **common)
-        self.replicates = checks.count("replicates", replicates, least=max(2, self._ranks.size))
+        self.replicates = checks.count("replicates", replicates, least=max(2, self.ranks.size))
         checks.count("draws", self.draws, least=self.replicates)
         self.draws -= self.draws % self.replicates
         if rotation is not None:
-            self._keep(directions=checks.frame("rotation", rotation, self.dim, self.passive))
+            frame = checks.frame("rotation", rotation, self.dim, self.passive)
+            self._state = self._placed(dataclasses.replace(self._state, directions=frame))
 
     def _draw(self, stream: Stream, draws: int) -> Tensor:
-        return self._cubes(stream, self._ranks.share(self.replicates), draws // self.replicates)
+        return self._cubes(stream, self.ranks.share(self.replicates), draws // self.replicates)
 
     def _advance(self, f: Integrand, state: State, noise: Tensor) -> Outcome:
-        points, weights = shifted(noise, state.get("drift"))
+        points, weights = shifted(noise, state.drift)
         values = f(points)
         terms = weighted(values, weights).unflatten(0, (-1, self.draws // self.replicates))
-        mean, variance = mean_and_variance(replicate_means(terms, self.replicates, self._ranks))
-        summary, plain = summarise(mean, variance, values, weights, self.draws, self._ranks)
-        state["pool.plain_variance"] = plain.maximum(state.get("pool.plain_variance", plain))
+        mean, variance = mean_and_variance(replicate_means(terms, self.replicates, self.ranks))
+        summary, plain = summarise(mean, variance, values, weights, self.draws, self.ranks)
+        earlier = state.pool.plain_variance
+        state.pool.plain_variance = plain if earlier is None else plain.maximum(earlier)
         directions = self.directions
         details = {} if directions is None else {"directions": directions}
         return Outcome(summary, plain, self.draws, self.replicates - 1, 1.0, details)
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         # With no error bar to give, one large hypercube beats several small ones.
-        points, weights = shifted(self._cubes(stream, 1, self.draws), self._state.get("drift"))
+        points, weights = shifted(self._cubes(stream, 1, self.draws), self._state.drift)
         return points.contiguous(), equal_weights(points, weights)
 
     def _cubes(self, stream: Stream, cubes: int, size: int) -> Tensor:
         active = self.dim - self.passive
         points = latin_normals(stream, cubes, size, active, self.dtype)
-        directions = self._state.get("directions")
+        directions = self._state.directions
         if directions is not None:
             rotate = self._cached(
                 "rotation",
                 directions,
-                lambda: Rotation(directions[:active], self.dtype, _DENSE_LIMIT),
+                lambda: Rotation(directions[:active], self._anchor, _DENSE_LIMIT),
             )
             points = rotate(points)
         if self.passive:

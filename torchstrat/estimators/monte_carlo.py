@@ -5,8 +5,8 @@ from typing import Unpack
 from torch import Tensor
 
 from torchstrat.estimators.base import Common, Estimator, Outcome
-from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, summarise, weighted
+from torchstrat.estimators.state import State
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream, drift_weights
@@ -25,7 +25,7 @@ def equal_weights(points: Tensor, weights: Tensor | None) -> Tensor:
     return (points.new_ones(len(points)) if weights is None else weights[:, 0]) / len(points)
 
 
-class MonteCarlo(Estimator):
+class MonteCarlo(Estimator[State]):
     """Independent draws; with a `drift`, importance sampling. Arguments as in `Estimator`."""
 
     method = "plain"
@@ -34,11 +34,11 @@ class MonteCarlo(Estimator):
         super().__init__(dim, draws=draws, **common)
 
     def _draw(self, stream: Stream, draws: int) -> Tensor:
-        return stream.normals(self._ranks.share(draws), self.dim, dtype=self.dtype)
+        return stream.normals(self.ranks.share(draws), self.dim, dtype=self.dtype)
 
     def _advance(self, f: Integrand, state: State, noise: Tensor) -> Outcome:
-        ranks, draws = self._ranks, self.draws
-        points, weights = shifted(noise, state.get("drift"))
+        ranks, draws = self.ranks, self.draws
+        points, weights = shifted(noise, state.drift)
         values = f(points)
         terms = weighted(values, weights)
         # Centring on one draw makes a constant come out exact.
@@ -50,5 +50,5 @@ class MonteCarlo(Estimator):
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         noise = stream.normals(self.draws, self.dim, dtype=self.dtype)
-        points, weights = shifted(noise, self._state.get("drift"))
+        points, weights = shifted(noise, self._state.drift)
         return points, equal_weights(points, weights)

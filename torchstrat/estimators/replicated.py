@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Estimator, Outcome
-from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
+from torchstrat.estimators.state import Pool, State
+from torchstrat.estimators.stateful import S
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
@@ -17,7 +18,7 @@ from torchstrat.sampling.normals import Stream
 Reducer = Callable[[Tensor, Tensor], Tensor]  # points and weights, to a weighted sum (outputs,)
 
 
-class Replicated(Estimator):
+class Replicated(Estimator[S]):
     """Each step lengthens all `replicates` by `draws / replicates` points."""
 
     replicates: int
@@ -26,57 +27,60 @@ class Replicated(Estimator):
         return draws // self.replicates
 
     def _own(self) -> range:
-        return range(self._ranks.rank, self.replicates, self._ranks.size)
+        return range(self.ranks.rank, self.replicates, self.ranks.size)
 
-    def _length(self) -> int:
-        return self._tally("length")
-
-    def _extend(self, state: State, means: Tensor, size: int) -> None:
+    def _extend(self, pool: Pool, means: Tensor, size: int) -> None:
         """Fold in the `means` `(replicates, outputs)` of `size` more points each."""
-        self._count(state, "length", size)
+        pool.length += size
         means = means.detach()
-        if "pool.means" in state:
-            means = state["pool.means"][: len(means)].lerp(means, size / state["pool.length"])
-        state["pool.means"] = means
+        if pool.means is not None:
+            means = pool.means[: len(means)].lerp(means, size / pool.length)
+        pool.means = means
 
-    def _pool(self, state: State, outcome: Outcome) -> None:
-        super()._pool(state, outcome)
+    def _pool(self, pool: Pool, outcome: Outcome) -> None:
+        super()._pool(pool, outcome)
+        assert pool.means is not None
         # Steps of one sequence are not independent, so only whole replicates give the variance.
-        state["pool.mean"], state["pool.variance"] = mean_and_variance(state["pool.means"])
-        state["pool.dof"] = self.replicates - 1
+        pool.mean, pool.variance = mean_and_variance(pool.means)
+        pool.dof = self.replicates - 1
 
 
-class Reduced(Replicated):
-    """Estimates a quantity known only as a sum over a batch, such as a gradient, on the points
-    of `source`. The `f` given to a step is not used."""
+class Reduced(Replicated[State]):
+    """Estimates a quantity known only as a sum over a batch, such as the gradient in a network's
+    weights, on the points of `source`. The `f` given to a step only sizes the batches."""
 
-    def __init__(self, source: Estimator, reducer: Reducer, replicates: int, group: Any) -> None:
+    def __init__(self, source: Estimator[Any], reducer: Reducer, replicates: int) -> None:
         super().__init__(
             1,
             draws=replicates,
             seed=0,
             device=source.device,
             dtype=source.dtype,
-            process_group=group,
+            process_group=source.ranks.group,
         )
         self.source, self.reducer, self.replicates = source, reducer, replicates
         self.method = source.method
 
+    def batch_rows(self, f: Any = None) -> int:
+        """Return the most rows to give the reducer at once."""
+        return int(min(self.source.batch_rows(f), self._rows_that_fit))
+
+    def doubt(self, witnesses: int | None = None) -> None:
+        """Sums say nothing of the draws behind them."""
+
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
-        start, wide, sums, rows = self._length(), wide_dtype(self.device), [], 0
+        wide, sums, rows = wide_dtype(self.device), [], 0
         for replicate in self._own():
             total, rows = torch.zeros((), dtype=wide, device=self.device), 0
-            for points, weights in self.source._rule(replicate, start, noise):
+            for points, weights in self.source.rule(replicate, state.pool.length, noise):
                 rows += len(points)
-                total = total + self.reducer(points, weights).to(wide)
+                for part in f.batches.sums(self.reducer, points, weights):
+                    total = total + part.to(wide)
             sums.append(total)
-        means = gather_replicates(torch.stack(sums), self.replicates, self._ranks)
+        means = gather_replicates(torch.stack(sums), self.replicates, self.ranks)
         f.shape, f.epsilon = tuple(means.shape[1:]), torch.finfo(self.dtype).eps
-        self._extend(state, means, noise)
+        self._extend(state.pool, means, noise)
         mean, variance = mean_and_variance(means)
         draws = rows * self.replicates
         summary = Summary(mean, variance, mean.abs(), *torch.zeros_like(means[:2]))
         return Outcome(summary, draws * variance, draws, self.replicates - 1, draws, {})
-
-    def _doubt(self) -> None:
-        return None

@@ -1,27 +1,31 @@
 """A module whose state keeps its precision through `.to`, and is saved whole."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchstrat.estimators import checkpoint
-from torchstrat.estimators.checkpoint import State
+from torchstrat.estimators.state import State, mapped
 from torchstrat.runtime import checks
+from torchstrat.runtime.devices import send
 from torchstrat.runtime.precision import plain_mode, wide_dtype
 
+S = TypeVar("S", bound=State)
 
-class Stateful(nn.Module):
+
+class Stateful(nn.Module, Generic[S]):
     """Buffers would not do: `.float()` would round them, and their shapes depend on f."""
+
+    # Never changed in place: a step commits by one assignment, or not at all.
+    _state: S
 
     def __init__(self, device: torch.device | str | int | None, dtype: torch.dtype | None) -> None:
         super().__init__()
         # Holds the device and the dtype through `.to`, as there may be no parameter or buffer.
         self._anchor = torch.empty(0, device=device, dtype=checks.float_dtype(dtype))
         self._cache: dict[str, tuple[Any, Any]] = {}
-        # Never changed in place: a step commits by one assignment, or not at all.
-        self._state: State = {}
 
     @property
     def device(self) -> torch.device:
@@ -40,23 +44,19 @@ class Stateful(nn.Module):
         """Return what a checkpoint must agree on."""
         raise NotImplementedError
 
-    def _shown(self, name: str) -> Tensor | None:
-        value = self._state.get(name)
-        return None if value is None else value.to(self.dtype, copy=True)
+    def _shown(self, value: Tensor | None) -> Tensor | None:
+        return None if value is None else send(value, self.device, self.dtype).clone()
 
-    def _keep(self, **entries: Any) -> None:
-        """Add `entries` to the state, on the device and in accumulator precision."""
-        self._state = self._state | self._placed(entries)
+    def _placed(self, state: S, device: torch.device | None = None) -> S:
+        """Return `state` on the device, in accumulator precision."""
+        where = device or self.device
 
-    def _placed(self, entries: State) -> State:
-        def place(value: Any) -> Any:
-            if not isinstance(value, Tensor):
-                return value
-            dtype = wide_dtype(self.device) if value.is_floating_point() else value.dtype
-            return value.to(dtype, copy=value.is_inference()).to(self.device)
+        def place(value: Tensor) -> Tensor:
+            dtype = wide_dtype(where) if value.is_floating_point() else value.dtype
+            return send(value.clone() if value.is_inference() else value, where, dtype)
 
         with plain_mode(self.device):
-            return {name: place(value) for name, value in entries.items()}
+            return mapped(state, place)
 
     def _cached(self, name: str, source: Any, build: Callable[[], Any]) -> Any:
         """Return `build()`, kept for as long as the state holds this very `source`."""
@@ -96,7 +96,7 @@ class Stateful(nn.Module):
             missing_keys.append(prefix + "format_version")
             return
         try:
-            state = self._placed(checkpoint.unpack(self._settings(), entries))
+            state = self._placed(checkpoint.unpack(type(self._state), self._settings(), entries))
         except ValueError as error:
             error_msgs.append(str(error))
             return

@@ -1,42 +1,27 @@
 """Stratified sampling along fixed directions."""
 
 import numbers
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Common, Estimator, Outcome
-from torchstrat.estimators.checkpoint import State
 from torchstrat.estimators.moments import gather_replicates, power_sums, weighted
-from torchstrat.learning.allocation import (
-    LEAST_DRAWS,
-    guarded_std,
-    output_weights,
-    safe_counts,
-    shrunk_variance,
-)
+from torchstrat.estimators.rules import SafeRules, Strata
+from torchstrat.estimators.state import StratifiedState
+from torchstrat.learning.allocation import LEAST_DRAWS
 from torchstrat.runtime import checks
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
+from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.strata import Grid, equiprobable_edges, group_sums, labels_of, take
 
-_MEMORY = 0.95  # weight that a step leaves to the past variances of the strata
 
-
-class Strata(NamedTuple):
-    """What one step saw in each cell, `(cells, outputs)`, and over all of them, `(outputs,)`."""
-
-    mean: Tensor
-    variance: Tensor
-    total_variance: Tensor
-    support: Tensor  # how many draws carry the mean
-
-
-class Stratified(Estimator):
+class Stratified(Estimator[StratifiedState]):
     """Stratifies along fixed directions.
 
     Args:
@@ -49,7 +34,7 @@ class Stratified(Estimator):
     """
 
     method = "fixed stratified"
-    _warm_up = 2.0
+    _rules = SafeRules(warm_up=2.0)
     _least_skew_draws = 60  # a hit in a thinly drawn stratum weighs much, and is seldom seen
 
     def __init__(
@@ -66,50 +51,71 @@ class Stratified(Estimator):
         self.allocation = checks.choice("allocation", allocation, ("optimal", "proportional"))
         frame = self._start(directions)
         edges = _edges(strata, frame.shape[1], self.draws)
-        self._keep(directions=frame, edges=edges, age=0)
-        probabilities = self._grid().probabilities
-        if not probabilities.is_meta and not (probabilities > 0).all():
+        probabilities = Grid(edges, frame.shape[1]).probabilities
+        if not (probabilities > 0).all():
             raise ValueError("strata has edges so far out that a stratum has probability 0")
-        self._keep(counts=self._allocate(torch.ones_like(probabilities)))
+        counts = self._rules.allocate(probabilities, torch.ones_like(probabilities), self.draws)
+        seed, drift = self._state.seed, self._state.drift
+        self._state = self._placed(
+            StratifiedState(seed=seed, drift=drift, directions=frame, edges=edges, counts=counts)
+        )
+
+    @property
+    def counts(self) -> Tensor:
+        """The next step's draws in each stratum, `(strata ** directions,)`."""
+        return self._state.counts.clone()
 
     def _start(self, directions: Any) -> Tensor:
         return checks.frame("directions", directions, self.dim, self.passive)
 
     def _grid(self) -> Grid:
-        edges, directions = self._state["edges"], self._state["directions"].shape[1]
+        edges, directions = self._state.edges, self._state.directions.shape[1]
         return self._cached("grid", edges, lambda: Grid(edges, directions))
 
     def _draw(self, stream: Stream, draws: int) -> tuple[Tensor, Tensor]:
-        return self._numbers(stream, self._ranks.share(draws))
+        return self._numbers(stream, self.ranks.share(draws))
 
     def _numbers(self, stream: Stream, rows: int) -> tuple[Tensor, Tensor]:
         uniforms = stream.uniforms(rows, self._grid().directions, dtype=wide_dtype(self.device))
         return stream.normals(rows, self.dim, dtype=self.dtype), uniforms
 
-    def _advance(self, f: Integrand, state: State, noise: tuple[Tensor, Tensor]) -> Outcome:
-        batch = Conditioned(noise[0], state["directions"], state.get("drift"))
+    def _advance(
+        self, f: Integrand, state: StratifiedState, noise: tuple[Tensor, Tensor]
+    ) -> Outcome:
+        batch = Conditioned(noise[0], state.directions, state.drift)
         outcome, strata = self._measure(f, state, batch, noise[1])
         if self.training and self.allocation == "optimal":
-            state["counts"] = self._allocate(self._deviations(state, strata)[0])
-            state["age"] += 1
+            self._reallocate(state, self._rules.deviations(state, self._grid(), strata)[0])
         return outcome
 
     def _measure(
-        self, f: Integrand, state: State, batch: Conditioned, uniforms: Tensor
+        self, f: Integrand, state: StratifiedState, batch: Conditioned, uniforms: Tensor
     ) -> tuple[Outcome, Strata]:
         """Draw in every cell, and reduce to the stratified estimate (eq. 5)."""
-        grid, ranks, counts = self._grid(), self._ranks, state["counts"]
-        cells = self._own_labels(counts, self.draws)
+        grid = self._grid()
+        cells = self._own_labels(state.counts, self.draws)
         points, weights = batch.place(grid.coordinates(cells, uniforms))
         values = f.over(len(cells), points)
-        terms = weighted(values, weights)
-        size, mass = self._sizes(counts)
+        summary, plain, strata = self._reduce(values, weights, cells, state.counts, self.ranks)
+        details = {
+            "optimal_variance": strata.optimal_variance,
+            "directions": state.directions.to(self.dtype, copy=True),
+            "counts": state.counts.clone(),
+        }
+        weight, dof = self._rules.weight(state, strata), max(self.draws - grid.cells, 1)
+        return Outcome(summary, plain, self.draws, dof, weight, details), strata
 
+    def _reduce(
+        self, values: Tensor, weights: Tensor | None, cells: Tensor, counts: Tensor, ranks: Ranks
+    ) -> tuple[Summary, Tensor, Strata]:
+        """Return the summary of `values` in these `cells`, the plain variance, and the strata."""
+        grid, rules, terms = self._grid(), self._rules, weighted(values, weights)
+        size, mass = rules.sizes(grid.probabilities, counts)
         # Centring on one draw makes a constant come out exact.
         origin = gather_replicates(terms.detach()[:1], ranks.size, ranks)[0]
         centred = terms - origin
         offset = ranks.sum(group_sums(centred, cells, grid.cells)) / size
-        mean = self._combine(origin, offset, mass)
+        mean = rules.combine(origin, offset, mass)
 
         with torch.no_grad():
             shares = mass / size.squeeze(1)
@@ -122,81 +128,53 @@ class Stratified(Estimator):
             spread, cell_mean = spread.div_(size), origin + offset
             between = cell_mean - mean
             total_variance = mass @ spread.addcmul(between, between)
-            plain_variance = total_variance if weights is None else weighted_variance[0]
-            variance = self._cell_variance(spread, size)
+            variance = rules.cell_variance(spread, size)
             summary = Summary(mean, (mass * shares) @ variance, total, square, cube)
-        details = {
-            "optimal_variance": (mass @ variance.sqrt()).square(),
-            "directions": state["directions"].to(self.dtype, copy=True),
-            "counts": counts.clone(),
-        }
-        # Early steps, drawn before much was learned, count for less. The weight depends on no
-        # draw, so the pooled estimate is exactly unbiased.
-        weight = 1 / (1 + (self._warm_up / (state["age"] + 1)) ** 4)
-        dof = max(self.draws - grid.cells, 1)
-        outcome = Outcome(summary, plain_variance, self.draws, dof, weight, details)
-        return outcome, Strata(cell_mean, variance, total_variance, summary.support())
+            optimal = (mass @ variance.sqrt()).square_()
+        strata = Strata(cell_mean, variance, counts, total_variance, optimal, summary.support())
+        return summary, total_variance if weights is None else weighted_variance[0], strata
+
+    def _reallocate(self, state: StratifiedState, stratum_std: Tensor) -> None:
+        state.counts = self._rules.allocate(self._grid().probabilities, stratum_std, self.draws)
+        state.age += 1
 
     def _own_labels(self, counts: Tensor, draws: int) -> Tensor:
-        labels, ranks = labels_of(counts, draws), self._ranks
+        labels, ranks = labels_of(counts, draws), self.ranks
         return labels if ranks.size == 1 else labels[ranks.rank :: ranks.size].contiguous()
 
-    def _sizes(self, counts: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the cells' divisors `(cells, 1)` and weights `(cells,)`."""
-        mass = self._grid().probabilities
-        return counts.unsqueeze(1).to(mass.dtype), mass
-
-    def _combine(self, origin: Tensor, offset: Tensor, mass: Tensor) -> Tensor:
-        return origin + mass @ offset
-
-    def _cell_variance(self, spread: Tensor, size: Tensor) -> Tensor:
-        return spread.addcdiv(spread, size - 1)
-
-    def _deviations(self, state: State, strata: Strata) -> tuple[Tensor, Tensor]:
-        """Fold this step into the running variances.
-
-        Returns:
-            Each cell's σ `(cells,)` in units of the deviation of `f`, and the weights
-            `(outputs,)` that bring a variance to those units.
-        """
-        dof = (state["counts"] - 1).unsqueeze(1).to(strata.variance.dtype)
-        variance, total = strata.variance, strata.total_variance
-        if "pool.total_variance" in state:
-            past = state["pool.cell_dof"] / (1 / _MEMORY + 4 * state.get("staleness", 0.0))
-            dof = dof + past
-            variance = torch.lerp(variance, state["pool.cell_variance"], past / dof)
-            total = torch.lerp(total, state["pool.total_variance"], 0.5)
-        # They describe this f, so `reset` drops them with the pool.
-        state["pool.cell_dof"], state["pool.cell_variance"] = dof, variance
-        state["pool.total_variance"] = total
-        weights = output_weights(total)
-        self._count(state, "support", strata.support.amax())
-        grid = self._grid()
-        variance = shrunk_variance(
-            variance @ weights, dof.squeeze(1), grid.probabilities, state["pool.support"]
-        )
-        return guarded_std(variance, grid.neighbours), weights
-
-    def _allocate(self, stratum_std: Tensor) -> Tensor:
-        return safe_counts(self._grid().probabilities, stratum_std, self.draws)
-
-    def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
+    def _whole_batch(self, stream: Stream) -> tuple[Conditioned, Tensor, Tensor, Tensor]:
+        """Return the noise of a sample, its counts, and each row's cell and coordinates."""
         grid, state = self._grid(), self._state
-        counts = self._sample_counts()
+        counts = self._rules.sample_counts(grid.probabilities, state.counts, self.draws)
         noise, uniforms = self._numbers(stream, self.draws)
         cells = labels_of(counts, self.draws)
-        batch = Conditioned(noise, state["directions"], state.get("drift"))
-        points, weights = batch.place(grid.coordinates(cells, uniforms))
-        weights = weighted(take(grid.probabilities / counts, cells)[:, None], weights)
+        batch = Conditioned(noise, state.directions, state.drift)
+        return batch, counts, cells, grid.coordinates(cells, uniforms)
+
+    def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
+        batch, counts, cells, coordinates = self._whole_batch(stream)
+        points, weights = batch.place(coordinates)
+        weights = weighted(take(self._grid().probabilities / counts, cells)[:, None], weights)
         return points(slice(None)), weights[:, 0]
 
-    def _sample_counts(self) -> Tensor:
-        return self._state["counts"]
+    def _learn_from(self, state: StratifiedState, stream: Stream, values: Tensor) -> None:
+        if self.allocation != "optimal":
+            return
+        batch, counts, cells, coordinates = self._whole_batch(stream)
+        weights = batch.place(coordinates)[1]
+        strata = self._reduce(values, weights, cells, counts, Ranks())[2]
+        std, scales = self._rules.deviations(state, self._grid(), strata)
+        terms = weighted(values, weights)
+        self._turn_towards(state, batch, cells, coordinates, terms, strata.mean, std, scales)
+        self._reallocate(state, std)
+
+    def _turn_towards(self, state: StratifiedState, batch: Conditioned, *evidence: Tensor) -> None:
+        """Move the directions on the `evidence` of a sample, if they are learned."""
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | {
-            "directions": self._state["directions"].shape[1],
-            "strata": len(self._state["edges"]) + 1,
+            "directions": self._state.directions.shape[1],
+            "strata": len(self._state.edges) + 1,
             "allocation": self.allocation,
         }
 

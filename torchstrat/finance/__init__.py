@@ -1,25 +1,46 @@
 """Models, options, prices and Greeks. The names in `__all__` are public."""
 
-from torchstrat.finance.barrier import Barrier
-from torchstrat.finance.base import Model, Option
-from torchstrat.finance.black_scholes import BlackScholes
-from torchstrat.finance.heston import Heston
-from torchstrat.finance.options import Asian, Basket, Digital, European
-from torchstrat.finance.payoff import Payoff
+from torchstrat.finance.engines.payoff import Paths, Payoff
+from torchstrat.finance.market.curve import Curve
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.black_scholes import BlackScholes
+from torchstrat.finance.models.heston import Heston
+from torchstrat.finance.models.local_vol import LocalVol
+from torchstrat.finance.models.merton import Merton
+from torchstrat.finance.options.asian import Asian
+from torchstrat.finance.options.autocall import Autocall
+from torchstrat.finance.options.barrier import Barrier
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.basket import Basket
+from torchstrat.finance.options.bermudan import Bermudan
+from torchstrat.finance.options.cliquet import Cliquet
+from torchstrat.finance.options.digital import Digital
+from torchstrat.finance.options.european import European
+from torchstrat.finance.options.lookback import Lookback
+from torchstrat.finance.options.rainbow import Rainbow
 from torchstrat.finance.pricing import price
-from torchstrat.finance.sensitivities import greeks
+from torchstrat.finance.risk.greeks import greeks
 
 __all__ = [
     "Asian",
+    "Autocall",
     "Barrier",
     "Basket",
+    "Bermudan",
     "BlackScholes",
+    "Cliquet",
+    "Curve",
     "Digital",
     "European",
     "Heston",
+    "LocalVol",
+    "Lookback",
+    "Merton",
     "Model",
     "Option",
+    "Paths",
     "Payoff",
+    "Rainbow",
     "greeks",
     "price",
 ]

@@ -1,82 +1,65 @@
-"""Prices, with a backward pass."""
+"""`price`: check the book, pick each group's engine, and run it."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchstrat.estimate import Estimate
-from torchstrat.estimators.base import Estimator
-from torchstrat.finance.base import Model, Option
-from torchstrat.finance.contract import Contract
-from torchstrat.finance.routes import choose_route, probe
-from torchstrat.integration.run import Run
+from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.book import Book
+from torchstrat.finance.engines.running import Task, learn_rules, run_tasks, salvage
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.risk.backward import with_graph
 from torchstrat.runtime.precision import plain_mode
 
 
-def price(option: Option, model: Model, **arguments: Any) -> Estimate:
-    """Price `option` under `model`, integrating one normal exactly where the contract allows.
+def price(
+    option: Option | Sequence[Option],
+    model: Model | Sequence[Model],
+    *,
+    warm_start: Estimate | None = None,
+    **arguments: Any,
+) -> Estimate:
+    """Price `option` under `model`, by the best engine that the two allow.
 
     `value` is `()` or `(strikes,)`, in float64 unless told otherwise. `value.backward()` gives
     valid first derivatives in any number that requires grad, in constant memory, or raises.
 
     Args:
-        arguments: Those of `integrate`, such as `atol`, `max_seconds` and `seed`.
+        option: One, or a list, which gives `(trades,)` with strike lists laid end to end.
+        model: One, or a list, which adds a leading `(scenarios,)` axis. All get the same draws.
+        warm_start: An earlier result for the same trades. What it learned replaces the pilot.
+        arguments: Those of `integrate`, such as `atol`, `max_seconds` and `seed`. Each trade has
+            the tolerance and `max_evaluations` to itself; `max_seconds` is for the whole book.
     """
-    contract = Contract(option, model, arguments)
-    run = Run(contract.f, **contract.arguments)
-    estimate = run.finish()
-    if not torch.is_grad_enabled():
-        return estimate
-    names = [name for name, (original, _) in contract.tensors.items() if original.requires_grad]
-    # The copies need no gradient, so any graph here comes from a tensor that was not copied.
-    stray = (
-        contract.payoff(probe(contract, 1).to(contract.like)) if contract.smooth is None else None
-    )
-    inputs = (contract.tensors[name][0] for name in names)
-    value = _Replay.apply(estimate.value, (contract, run.sampler, names), stray, *inputs)
-    return dataclasses.replace(estimate, value=value)
-
-
-class _Replay(torch.autograd.Function):
-    """Keeps no graph. Backward draws the points again, and differentiates batch by batch."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor, job: Any, stray: Any, *inputs: Tensor) -> Tensor:
-        ctx.job = job
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("price gives first derivatives only; finance.greeks gives gamma")
-        if ctx.needs_input_grad[2]:
-            raise RuntimeError(
-                "the payoff uses a tensor that requires grad but is not an attribute of the "
-                "option or the model; make it one, so that price can differentiate in it"
+    if warm_start is not None and not isinstance(warm_start, Estimate):
+        raise TypeError(f"warm_start must be an earlier result of price, got {warm_start!r}")
+    book = Book(option, model, arguments)
+    settings, groups = book.settings, book.groups
+    earlier = warm_start.lessons if warm_start is not None else ()
+    earlier = earlier if len(earlier) == len(groups) else (None,) * len(groups)
+    parts: list[list[Estimate]] = []
+    lessons = []
+    with plain_mode(settings.like.device), salvage(book, parts, book.assembled):
+        for index, (group, lesson) in enumerate(zip(groups, earlier, strict=True)):
+            with book.naming(group.trades):
+                spent = learn_rules(group, settings)
+                tasks = [_task(contract.engine) for contract in group.contracts]
+                finished = run_tasks(tasks, settings, spent, book.runs_from(index), lesson)
+            lessons.append(finished.lesson)
+            parts.append(
+                [
+                    with_graph(estimate, contract, finished.sampler)
+                    for estimate, contract in zip(finished.estimates, group.contracts, strict=True)
+                ]
             )
-        contract, sampler, names = ctx.job
-        return None, None, None, *_gradients(contract, sampler, names, incoming[0])
+        return dataclasses.replace(book.assembled(parts), lessons=tuple(lessons))
 
 
-def _gradients(
-    contract: Contract, sampler: Estimator, names: list[str], incoming: Tensor
-) -> list[Tensor]:
-    leaves = {name: contract.tensors[name][1].requires_grad_() for name in names}
-    totals = [torch.zeros_like(leaf) for leaf in leaves.values()]
-    with plain_mode(sampler.device), sampler._ranks.together():
-        route = choose_route(contract, leaves)
-        for points, weights in sampler._replay():
-            with torch.enable_grad():
-                total = (route.f(points).movedim(0, -1) * weights).sum(-1)
-            if total.requires_grad:
-                parts = torch.autograd.grad(
-                    total, list(leaves.values()), incoming, materialize_grads=True
-                )
-                totals = [a + b for a, b in zip(totals, parts, strict=True)]
-        totals = [sampler._ranks.sum(total) for total in totals]
-    for name, total in zip(names, totals, strict=True):
-        if not total.isfinite().all():
-            raise ValueError(f"the price has no finite derivative in {name} at these parameters")
-    return [total.to(contract.tensors[name][0]) for name, total in zip(names, totals, strict=True)]
+def _task(engine: Engine) -> Task:
+    with torch.no_grad():
+        return Task(engine, engine.informed(), math.prod(engine.shape))

@@ -7,7 +7,7 @@ import torch
 
 from torchstrat.estimate import Estimate, Step
 from torchstrat.integration.run import Run
-from torchstrat.runtime.integrand import Function
+from torchstrat.runtime.informed import Function
 
 
 def integrate(
@@ -42,7 +42,8 @@ def integrate(
         max_evaluations: The most rows that `f` is given, learning included.
         max_seconds: The time to plan for. It is checked between steps.
         callbacks: Each is called with every `Step`; a `TensorBoardLogger` is one.
-        progress: Show a bar. By default, on a terminal once two seconds have passed.
+        progress: Show a bar on a terminal, and an occasional line elsewhere. By default only a
+            terminal gets it, once two seconds have passed.
         batch_size, seed, device, dtype, process_group: As for the estimators.
     """
     return Run(

@@ -3,10 +3,43 @@
 from collections.abc import Callable
 
 from torchstrat.integration.goal import Goal
-from torchstrat.sampling.design import power_of_two
+from torchstrat.learning.pilot import Effort
+from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_LENGTH
+from torchstrat.sampling.transform import Plan
 
+LEAST_BUDGET = 256  # a rank, for any method but plain
+LEAST_REPLICATES = 12
+_FEW_REPLICATES = 7  # Student's t needs no more when one output has symmetric errors
+_MANY_REPLICATES = 15  # with several outputs, one of them would often be far off by chance
+_LONG_RUN = 2**16  # evaluations, past which the errors of a tamed plan are symmetric
+_LEARNING_SHARE = 1 / 16
+_USUAL_EFFORT = (2048, 2**19)  # the least, unless that is over a quarter of the job, and the most
+_HARD_EFFORT = 2**16  # what a hard f may take, however small the job looked
 _FIRST_ROWS = 16
+
+
+def pilot_effort(expected: float, affordable: float) -> Effort:
+    """Size a pilot for a job of `expected` evaluations, with `affordable` left in the budget."""
+    least, most = _USUAL_EFFORT
+    usual = int(min(max(expected * _LEARNING_SHARE, min(least, expected / 4)), most))
+    hard = int(min(max(8 * usual, min(_HARD_EFFORT, 16 * expected)), affordable / 2))
+    return Effort(usual, max(hard, usual), power_of_two(expected / LEAST_REPLICATES))
+
+
+def merits_new_pilot(last: Effort, expected: float) -> bool:
+    """Say whether the job has turned out so much larger that learning again will pay."""
+    return min(expected * _LEARNING_SHARE, _USUAL_EFFORT[1]) >= 4 * last.usual
+
+
+def least_replicates(plan: Plan, outputs: int, evaluations: float) -> int:
+    """Return how few replicates a run may end on. Errors are symmetric if f has no jumps, and
+    its tails either needed no help or are tamed."""
+    if outputs > 1:
+        return _MANY_REPLICATES
+    tame = plan.directions is None or plan.stretch is not None
+    symmetric = tame and plan.mixture is None and not plan.skewed and evaluations > _LONG_RUN
+    return _FEW_REPLICATES if symmetric else LEAST_REPLICATES
 
 
 def measure_rate(evaluate: Callable[[int], None], goal: Goal, most: float) -> float:

@@ -11,27 +11,22 @@ def effective_size(shares: Tensor) -> float:
     return float(torch.nan_to_num(shares.sum().square() / shares.square().sum()))
 
 
-def second_moment_drift(
-    points: Tensor, importance: Tensor, start: Tensor, basis: Tensor | None = None
-) -> Tensor:
+def second_moment_drift(points: Tensor, importance: Tensor, start: Tensor) -> Tensor:
     """Minimise |ν|²/2 + ln Σ importance exp(-ν·y), which is convex, by Newton's method.
 
     Args:
         points: The sample y, `(draws, dim)`.
         importance: f² times the likelihood ratio of the sample, `(draws,)`.
-        start: The drift `(dim,)` that the sample was drawn with.
-        basis: Columns `(dim, m)` whose span holds the result. In many dimensions the default is
-            the span of `start` and the first step, since the rest would be noise.
+        start: The drift `(dim,)` that the sample was drawn with. In many dimensions the result
+            lies in the span of this and the first step, since the rest would be noise.
     """
-    logs, dim, shrink = importance.log(), points.shape[1], 1.0
-    if basis is None and dim > _FULL_SPACE:
+    logs, dim, shrink, basis = importance.log(), points.shape[1], 1.0, None
+    if dim > _FULL_SPACE:
         shares = (logs - points @ start).softmax(0)
         step = shares @ points - start
         noise = dim / effective_size(shares)
         shrink = max(0.1, 1 - 0.5 * noise / max(float(step @ step), 1e-30))
-        basis = torch.stack([step, start], 1) if start.any() else step[:, None]
-    if basis is not None:
-        basis = torch.linalg.qr(basis).Q
+        basis = torch.linalg.qr(torch.stack([step, start], 1) if start.any() else step[:, None]).Q
     reduced = points if basis is None else points @ basis
     drift = start if basis is None else start @ basis
     for _ in range(20):

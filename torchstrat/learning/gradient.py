@@ -25,6 +25,22 @@ def face_counts(grid: Grid, counts: Tensor, draws: int) -> Tensor:
     return round_counts(counts[grid.faces.sides].sum(0, dtype=grid.probabilities.dtype), draws)
 
 
+def faces_beside(grid: Grid, cells: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Give each of the draws in `cells` `(draws,)` one face of its cell, in turn.
+
+    Returns:
+        The order that sorts the draws by face, their faces in that order, and the faces' counts.
+    """
+    turn, strata = torch.arange(len(cells), device=cells.device), grid.strata
+    axis = turn // 2 % grid.directions
+    stride = strata ** (grid.directions - 1 - axis)
+    level = (cells // stride % strata - turn % 2).clamp_(0, strata - 2)
+    rank = (cells // (stride * strata) * (strata - 1) + level) * stride + cells % stride
+    faces, order = (axis * (grid.cells // strata * (strata - 1)) + rank).sort(stable=True)
+    ends = torch.arange(len(grid.faces.edge) + 1, device=cells.device)
+    return order, faces, torch.searchsorted(faces, ends).diff()
+
+
 def brackets(
     grid: Grid, faces: Tensor, values: Tensor, mean: Tensor, std: Tensor, weights: Tensor
 ) -> Tensor:

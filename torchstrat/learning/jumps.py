@@ -29,7 +29,9 @@ def locate_jumps(
     for _ in range(rounds):
         points = torch.lerp(starts[:, None], ends[:, None], fractions[:, None])
         steps = f(points.flatten(0, 1)).unflatten(0, points.shape[:2]).diff(dim=1)
-        size, piece = (steps - steps.median(1, keepdim=True).values).abs().amax(2).max(1)
+        # `median` has no deterministic kernel on CUDA.
+        typical = steps.sort(1).values[:, (_PIECES - 1) // 2, None]
+        size, piece = (steps - typical).abs().amax(2).max(1)
         starts, ends = points[rows, piece], points[rows, piece + 1]
         sizes.append(size)
     crossed = (sizes[-1] > 0.5 * torch.maximum(sizes[-2], sizes[-3])) & (sizes[-1] > least)

@@ -1,4 +1,8 @@
-"""Learning a plan for Sobol points from evaluations of f alone."""
+"""Learning a plan for Sobol points from evaluations of f alone.
+
+The stages: scout near and far; then either fit a mixture to what plain draws would miss, or
+propose rotations and drifts and race them against plain points.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,21 +10,28 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.learning import race
+from torchstrat.learning import components, proposal, race, rotation, scouting, tails
 from torchstrat.learning.allocation import output_weights
-from torchstrat.learning.drift import effective_size, second_moment_drift
-from torchstrat.learning.rotation import joined, levels_off, moment_directions, principal_directions
-from torchstrat.learning.survey import Sample, Survey
-from torchstrat.runtime.integrand import Integrand, Structured
-from torchstrat.sampling.design import power_of_two
-from torchstrat.sampling.normals import CPU, Stream
+from torchstrat.learning.drift import second_moment_drift
+from torchstrat.learning.scouting import Scouted
+from torchstrat.learning.survey import Sample, Slopes, Survey
+from torchstrat.runtime.devices import CPU, fetch
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.memory import power_of_two
+from torchstrat.sampling.mixture import Sampler
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.sobol import MAX_DIM
 from torchstrat.sampling.transform import Plan
 
 # Learns directions (dim, m) by stratification, given a start, a drift and a budget.
 Stratify = Callable[[Tensor, Tensor, int], Tensor | None]
-Candidate = tuple[Tensor | None, Tensor | None]  # directions and drift
 
-_LEAST_EFFORT = 1024  # after the first sample; with less, nothing more is learned
+_SAMPLE_SHARE = 1 / 16  # of the usual effort
+_SAMPLE_DRAWS = (256, 4096)
+_SEARCH_SHARE, _BLIND_SEARCH_SHARE = 1 / 4, 2 / 3  # of the most effort: with hits, and with none
+_WORTH_A_DRIFT = 0.15  # the length below which a drift changes nothing
+_FEW = 3  # dimensions in which a stretch needs no rotation
+_REPLICATES = 8  # about how many the run to come will have
 
 
 class Effort(NamedTuple):
@@ -32,139 +43,151 @@ class Effort(NamedTuple):
 
 
 class Pilot:
-    """Proposes drifts and rotations, and races them against plain points."""
+    """One run of the stages. `like` has the dtype and the device of the points."""
 
     def __init__(
         self, f: Integrand, dim: int, passive: int, like: Tensor, stream: Stream, effort: Effort
     ) -> None:
-        draws = power_of_two(min(max(effort.usual / 16, min(256, effort.usual)), 4096, 2**21 / dim))
-        self.survey = Survey(f, dim - passive, passive, like, stream, draws, effort.usual)
+        least, most = _SAMPLE_DRAWS
+        draws = max(effort.usual * _SAMPLE_SHARE, min(least, effort.usual / 2))
+        draws = power_of_two(min(draws, most, 2**21 / dim))
+        self.survey = Survey(f, dim - passive, passive, like, stream, draws)
         self.f, self.dim, self.effort = f, dim - passive, effort
-        self.baseline = torch.empty(0)
-        self.given: Tensor | None = None
 
     def learn(self, stratify: Stratify, given: Tensor | None) -> Plan:
-        """Return the plan that did best, with its tensors on the CPU. A `given` drift is kept."""
-        survey, origin = self.survey, torch.zeros(self.dim, dtype=torch.float64, device=CPU)
-        self.given = None if given is None else given[: self.dim].cpu().double()
-        first = sample = survey.sample(origin if self.given is None else self.given)
-        common = first.values.median(0).values
-        mostly_common = (first.values == common).double().mean(0) >= 0.5
-        self.baseline = torch.where(mostly_common, common, 0.0)
-        plain = Plan(drift=self.given, baseline=self.baseline, centre=self._mean(first))
-        spread = (first.values - common).abs().amax(0)
-        if spread.any() and (spread <= 100 * self.f.epsilon * common.abs()).all():
-            return plain  # constant but for rounding
+        """Return the plan that did best. A `given` drift is kept as it is."""
+        survey, hints = self.survey, self.f.f
+        given = None if given is None else fetch(given[: self.dim])
+        survey.limit = self.effort.most
+        scouted = scouting.scout(survey, given)
+        values = scouted.plain.values
+        blind = not scouted.heights.any() and (values == scouted.common).all()
+        if given is None and self.dim < MAX_DIM:
+            if blind and not hints.continuous:
+                scouted = scouting.search(survey, scouted, _BLIND_SEARCH_SHARE * survey.left())
+            elif scouted.hard.any():
+                scouted = scouting.search(survey, scouted, _SEARCH_SHARE * survey.left())
+            if scouted.hard.any() and survey.left() - survey.draws >= proposal.LEAST_BUDGET:
+                return self._mixture_plan(scouted)
 
-        scarce = self._support(first) < min(32, survey.draws / 16)
-        if scarce:
-            survey.limit = self.effort.most
-        if scarce and mostly_common.all() and given is None:
-            found = survey.search(self.baseline) or plain
-            if found.drift is None:
-                return found._replace(baseline=self.baseline, centre=self.baseline, jitter=True)
-            sample = survey.sample(found.drift)
-        if survey.left() < _LEAST_EFFORT or not self._support(sample):
-            drift = sample.drift if sample.drift.any() else None
-            return self._shifted(plain, sample, drift)._replace(jitter=True)
+        mostly_common = (values == scouted.common).double().mean(0) >= 0.5
+        baseline = torch.where(mostly_common, scouted.common, 0.0)
+        centre = baseline + _terms(scouted.plain, baseline).mean(0)
+        rough = not hints.continuous
+        plain = Plan(drift=given, baseline=baseline, centre=centre, jitter=rough, skewed=rough)
+        survey.limit = min(survey.limit, self.f.evaluations + self.effort.usual - survey.draws)
+        if not scouted.heights[: len(values)].any() or survey.left() < 2 * survey.draws:
+            return plain._replace(jitter=plain.jitter and bool(blind or scouted.heights.any()))
+        return self._raced_plan(scouted, plain, stratify)
 
-        sample, mix, gradients = survey.slopes(self._settled_drift(sample), self._scales(sample))
-        survey.limit = min(survey.limit, self.f.evaluations + self.effort.usual)
-        has_jumps, normal = (
-            (False, None) if isinstance(self.f.f, Structured) else survey.jumps(sample)
+    def _mixture_plan(self, scouted: Scouted) -> Plan:
+        survey, common = self.survey, scouted.common
+        reserve = min(self.effort.usual, survey.left() // 8 + survey.draws)
+        survey.limit -= reserve
+        regions, unsettled = proposal.propose(survey, scouted)
+        survey.limit = min(survey.limit + reserve, self.f.evaluations + 2 * self.effort.usual)
+
+        plain_matters = bool((scouted.heights.any(0) & ~scouted.hard).any())
+        sampler = Sampler(components.widened(regions, 1.15), CPU)
+        selector = survey.stream.normals(survey.draws, dtype=common.dtype)
+        points, weights = sampler(selector, survey.normals(survey.draws))
+        scales = output_weights(scouted.heights.square().mean(0)).sqrt()
+        leads, gradients = rotation.spanned(regions.means, regions.shares), None
+        if survey.left() >= 3 * survey.draws and self.dim > 1 and not survey.fragile:
+            slopes = survey.slopes(points, weights, scales)
+            has_jumps, normal = self._jumps(slopes)
+            gradients = slopes.gradients
+            basis = rotation.active_directions(gradients, normal, has_jumps)
+            if basis is not None and self.f.f.guide is None:
+                regions, leads = components.confined(regions, basis), basis
+        if gradients is not None:
+            leads = rotation.principal_directions(rotation.evened(gradients), leads)
+        return Plan(
+            directions=leads,
+            baseline=common,
+            jitter=not self.f.f.continuous,
+            mixture=proposal.defended(regions, plain_matters, survey.fragile),
+            unsettled=unsettled,
         )
+
+    def _raced_plan(self, scouted: Scouted, plain: Plan, stratify: Stratify) -> Plan:
+        survey, first, given = self.survey, scouted.plain, plain.drift
+        assert plain.baseline is not None
+        baseline, origin = plain.baseline, first.points.new_zeros(self.dim)
+        start = _fitted_drift(first, baseline, origin) if given is None else given
+        points, weights = scouting.shifted(survey.normals(survey.draws), start)
+        slopes = survey.slopes(points, weights, _scales(first, baseline))
+        sample, gradients = slopes.sample, slopes.gradients
+        drift = (
+            start if sample is None or given is not None else _fitted_drift(sample, baseline, start)
+        )
+        has_jumps, normal = self._jumps(slopes)
+
         leads = normal
-        if self.dim > 1 and normal is None and (has_jumps or gradients is None):
-            leads = self._stratified(sample, has_jumps, stratify)
-        if gradients is None:
-            drift = self._fit(sample)
-            candidates: list[Candidate] = [(None, drift)]
-            if leads is not None:
-                candidates += [(leads, None), (leads, self._fit(sample, normal))]
-        else:
-            candidates = self._rotations(sample, mix, gradients, normal, leads)
-        plans = [plain] + [
-            self._shifted(plain, sample, d)._replace(directions=u) for u, d in candidates
+        if self.dim > 1 and normal is None and gradients is None:
+            seen = sample or first
+            terms = _terms(seen, baseline) @ _scales(seen, baseline)
+            leads = rotation.moment_directions(seen.points - seen.points.mean(0), terms)
+            if has_jumps and drift.norm() > 1:  # it points at the jump, better than a regression
+                leads = rotation.joined(drift[:, None], leads[:, 1:])
+            learned = stratify(leads, drift, survey.left() // 3)
+            leads = leads if learned is None else learned
+        shift = drift if given is None and drift.norm() > _WORTH_A_DRIFT else None
+        candidates = rotation.candidates(slopes, weights, baseline, leads, shift, has_jumps)
+        plain = plain._replace(skewed=has_jumps)
+        # With stretched tails a hidden jump could tie the replicates, and the jitter costs little.
+        challengers = [
+            plain._replace(directions=directions, drift=shift if shifts else given)
+            for directions, shifts in candidates
         ]
-        if scarce and self._support(sample) > 2 * self._support(first):
-            # A plan that never sees f would show no variance, and win.
-            plans = [plan for plan in plans if plan.drift is not None]
-        flat = False
-        if gradients is not None and not has_jumps and not scarce:
+        if self.dim <= _FEW and (self.f.f.guide is None or not challengers):
+            challengers.append(plain)
+
+        flat = gradients is not None and not has_jumps and self.f.f.guide is None
+        if flat and gradients is not None:
             rows = len(gradients)
-            flat = levels_off(sample.points[:rows], gradients * sample.weights[:rows].sqrt())
-        return self._race([plan._replace(jitter=has_jumps) for plan in plans], flat)
+            flat = rotation.levels_off(points[:rows], gradients * weights[:rows].sqrt())
+        return self._race(scouted, plain._replace(jitter=has_jumps), challengers, flat)
 
-    def _settled_drift(self, sample: Sample) -> Tensor:
-        """Move the drift until its own sample covers f."""
-        for _ in range(6):
-            drift = self._fit(sample)
-            if (drift - sample.drift).norm() < 1.5 or self.survey.left() < 6 * self.survey.draws:
-                break
-            sample = self.survey.sample(drift)
-        return drift
+    def _race(self, scouted: Scouted, simplest: Plan, challengers: list[Plan], flat: bool) -> Plan:
+        survey, horizon, trusted = self.survey, self.effort.horizon, self.f.f.guide is not None
+        assert simplest.baseline is not None
+        # Where f is not mostly at one value, it is off its baseline everywhere.
+        hits = scouted.points[scouted.heights.any(1)]
 
-    def _stratified(self, sample: Sample, has_jumps: bool, stratify: Stratify) -> Tensor:
-        """Return two directions that need no gradient."""
-        drift = self._fit(sample)
-        terms = self._terms(sample) @ self._scales(sample)
-        start = moment_directions(sample.points - sample.drift, terms)
-        if has_jumps and drift.norm() > 1:  # it points at the jump, better than a noisy regression
-            start = joined(drift[:, None], start[:, 1:])
-        learned = stratify(start, drift, self.survey.left() // 3)
-        return start if learned is None else learned
+        def tame(plan: Plan, count: int) -> Plan:
+            keep_drift = simplest.drift is not None
+            return tails.tamed(plan, count, hits, _REPLICATES * horizon, keep_drift)
 
-    def _rotations(
-        self,
-        sample: Sample,
-        mix: Tensor,
-        gradients: Tensor,
-        normal: Tensor | None,
-        leads: Tensor | None,
-    ) -> list[Candidate]:
-        """Return the gradients' principal directions, without and with the drift."""
-        weights = sample.weights[: len(gradients)]
-        unshifted, basis = principal_directions(gradients * weights.sqrt(), normal), None
-        if leads is normal:  # then these directions hold all of f, and the rest is noise
-            sizes = (gradients @ unshifted[:, :4]).norm(dim=0)
-            matters = sizes > 1e-3 * sizes.max()
-            matters[0] = True  # even a jump's normal, which the gradient does not see
-            basis = unshifted[:, :4][:, matters]
-        drift = self._fit(sample, basis)
-        mixed = (self._terms(sample) * mix).sum(1, keepdim=True)[: len(gradients)]
-        shifted = gradients * weights - mixed * drift
-        firsts = [normal] if leads is normal else [None, leads]
-        return [(unshifted, None), *((principal_directions(shifted, u), drift) for u in firsts)]
-
-    def _race(self, plans: list[Plan], flat: bool) -> Plan:
-        budget = min(self.effort.usual, self.effort.most - self.f.evaluations)
-        size = power_of_two(min(race.heat_size(budget), 2**20 / len(self.baseline)))
+        if not challengers:
+            return simplest
+        budget = min(self.effort.usual, self.effort.most - self.f.evaluations - 64)
+        size = race.heat_size(budget, len(challengers) + 1, trusted)
+        size = power_of_two(min(size, 2**18 / len(simplest.baseline), 2**19 / self.dim))
         if size < race.LEAST_SIZE:
-            return plans[0]
-        return race.race(self.survey.trial, plans, self.dim, size, self.effort.horizon, flat)
+            safe = not survey.fragile and not flat and (trusted or self.dim <= _FEW)
+            return tame(challengers[0], min(self.dim, 2)) if safe else simplest
+        course = race.Course(survey.trials, tame, self.dim, horizon, flat, trusted)
+        return race.race(course, simplest, challengers, size)
 
-    def _shifted(self, plain: Plan, sample: Sample, drift: Tensor | None) -> Plan:
-        return plain if drift is None else plain._replace(drift=drift, centre=self._mean(sample))
+    def _jumps(self, slopes: Slopes) -> tuple[bool, Tensor | None]:
+        continuous = self.f.f.continuous
+        if continuous is None and slopes.sample is not None:
+            return self.survey.jumps(slopes.sample)
+        return not continuous, None
 
-    def _fit(self, sample: Sample, basis: Tensor | None = None) -> Tensor:
-        importance = self._sizes(sample).square() / sample.weights[:, 0]
-        if self.given is not None or not importance.any():
-            return sample.drift
-        return second_moment_drift(sample.points, importance, sample.drift, basis)
 
-    def _terms(self, sample: Sample) -> Tensor:
-        return (sample.values - self.baseline) * sample.weights
+def _terms(sample: Sample, baseline: Tensor) -> Tensor:
+    return (sample.values - baseline) * sample.weights
 
-    def _mean(self, sample: Sample) -> Tensor:
-        return self.baseline + self._terms(sample).mean(0)
 
-    def _scales(self, sample: Sample) -> Tensor:
-        """Return factors `(outputs,)` that make all outputs count alike."""
-        return output_weights(self._terms(sample).var(0)).sqrt()
+def _scales(sample: Sample, baseline: Tensor) -> Tensor:
+    """Return factors `(outputs,)` that make all outputs count alike."""
+    return output_weights(_terms(sample, baseline).var(0)).sqrt()
 
-    def _sizes(self, sample: Sample) -> Tensor:
-        return (self._terms(sample) * self._scales(sample)).norm(dim=1)
 
-    def _support(self, sample: Sample) -> float:
-        """Return how many draws carry the mean of f."""
-        return effective_size(self._sizes(sample))
+def _fitted_drift(sample: Sample, baseline: Tensor, start: Tensor) -> Tensor:
+    """Return the drift that suits `sample`, which was drawn around `start`."""
+    sizes = (_terms(sample, baseline) * _scales(sample, baseline)).norm(dim=1)
+    importance = sizes.square() / sample.weights[:, 0]
+    return second_moment_drift(sample.points, importance, start) if importance.any() else start

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,60 +11,79 @@ from torchstrat.sampling.transform import Plan
 
 REPLICATES = 4  # few and long: their parts supply the sample size
 LEAST_SIZE = 32
-_ENTRIES = 15  # the cost of a whole race, in heats
-_STRETCH, _MOST_STRETCHED = 1.3, 3  # a factor, on so many leading coordinates
+_FINAL_LENGTH = 4  # times that of a heat
+_MOST_STRETCHED = 3  # leading coordinates
 _INTERLACED_LIMIT = 2  # in more dimensions these nets only pay at lengths out of reach
+# Scores are log variances. These leads, either way, are too clear to need a final.
+_CLEAR_LOSS, _CLEAR_WIN = 2.0, 3.0
 
-# A plan and a size, to terms (REPLICATES, size, outputs), or None if the plan is unusable.
-Trial = Callable[[Plan, int], Tensor | None]
-
-
-def heat_size(evaluations: int) -> float:
-    """Return the points a replicate that a race can give each plan within `evaluations`."""
-    return evaluations / (REPLICATES * _ENTRIES)
+# Plans and a size, to each one's terms (REPLICATES, size, outputs), or None if it is unusable.
+Trials = Callable[[list[Plan], int], list[Tensor | None]]
 
 
-def race(trial: Trial, plans: list[Plan], dim: int, size: int, horizon: int, flat: bool) -> Plan:
-    """Return the best of at most four `plans` and their refinements. `plans[0]` is the simplest,
-    and stays unless it is clearly beaten.
+class Course(NamedTuple):
+    """What a race is run on.
 
-    Args:
-        size: Points a replicate in a heat. The final has four times as many.
+    Attributes:
+        tame: Stretches so many leading coordinates of a plan.
         horizon: Points a replicate in the run to come.
         flat: f levels off along every axis, as a function on the unit cube does.
+        trusted: f has a guide, and is too costly to call for a final.
     """
 
-    def score(plan: Plan, length: int) -> float:
-        terms = trial(plan, length)
-        return math.inf if terms is None else _projected(terms, horizon)
+    trials: Trials
+    tame: Callable[[Plan, int], Plan]
+    dim: int
+    horizon: int
+    flat: bool
+    trusted: bool
 
-    scores = [score(plan, size) for plan in plans]
-    # The challenger is refined first: until its tails are tamed, they can hide its merit.
-    challengers = list(zip(scores, plans, strict=True))[1:] or [(scores[0], plans[0])]
-    best_score, best = min(challengers, key=lambda pair: pair[0])
-    # Both refinements gain with length, so a draw at this size is a win.
-    credit = 0.2 * math.log(max(horizon / size, 1))
-    if best.directions is not None or dim <= 3:
-        base = best
-        for count in range(1, min(dim, _MOST_STRETCHED) + 1):
-            stretch = torch.full((count,), _STRETCH, dtype=torch.float64, device="cpu")
-            plan = base._replace(stretch=stretch)
-            result = score(plan, size) - credit * count**0.5
-            if result < best_score:
-                best_score, best = result, plan
-    simplest, simplest_score = plans[0], scores[0]
-    if dim <= _INTERLACED_LIMIT and not simplest.jitter and len(plans) < 4:
-        plan = simplest._replace(interlaced=True)
-        result = score(plan, size) - 2.5 * flat * credit
-        if result < simplest_score:
-            simplest, simplest_score = plan, result
-    # On such an f plain points speed up with length, and a rotation or a drift would end that.
-    margin = 0.1 + flat * 0.7 * math.log(max(horizon / size, 1))
-    if best is plans[0] or simplest_score < best_score + margin - 2:
+
+def heat_size(evaluations: float, plans: int, trusted: bool) -> float:
+    """Return the points a replicate that a race can give each plan within `evaluations`."""
+    entries = plans + _MOST_STRETCHED + 2 + (0 if trusted else 2 * _FINAL_LENGTH)
+    return evaluations / (REPLICATES * entries)
+
+
+def race(course: Course, simplest: Plan, challengers: list[Plan], size: int) -> Plan:
+    """Return the best challenger, with its tails tamed, if it clearly beats `simplest`.
+
+    Args:
+        size: Points a replicate in a heat.
+    """
+
+    def scores(plans: list[Plan], length: int = size) -> list[float]:
+        results = course.trials(plans, length)
+        return [math.inf if x is None else _projected(x, course.horizon) for x in results]
+
+    # Stretching and interlacing gain with length, so a draw at this size is a win.
+    growth = math.log(max(course.horizon / size, 1))
+    credit = 0.2 * growth
+    # Challengers start tamed: until then, their tails can hide their merit.
+    counts = range(1, min(course.dim, _MOST_STRETCHED) + 1)
+    tamed = [course.tame(plan, counts[-1] if plan.drift is not None else 1) for plan in challengers]
+    simplest_score, *heats = scores([simplest, *tamed])
+    leader = challengers[min(range(len(heats)), key=heats.__getitem__)]
+
+    entries = [(course.tame(leader, count), credit * count**0.5) for count in counts]
+    entries.append((leader._replace(drift=simplest.drift), 0.0))
+    woven = course.dim <= _INTERLACED_LIMIT and course.flat and not simplest.jitter
+    results = scores([plan for plan, _ in entries] + [simplest._replace(interlaced=True)] * woven)
+    if woven and results[-1] - 2.5 * credit < simplest_score:
+        simplest, simplest_score = simplest._replace(interlaced=True), results[-1] - 2.5 * credit
+    best_score, best = min(
+        ((score - bonus, plan) for score, (plan, bonus) in zip(results, entries, strict=False)),
+        key=lambda pair: pair[0],
+    )
+    # On a flat f plain points speed up with length, and a rotation or a drift would end that.
+    lead = simplest_score - best_score - course.flat * (0.1 + 0.7 * growth)
+    if best_score == math.inf or lead < -_CLEAR_LOSS:
         return simplest
-    if best_score + margin < simplest_score - 4:
-        return best
-    return best if score(best, 4 * size) + margin < score(simplest, 4 * size) else simplest
+    if lead > _CLEAR_WIN or course.trusted:
+        return best if lead > -credit else simplest
+    final, simplest_final = scores([best, simplest], _FINAL_LENGTH * size)
+    margin = 0.1 + 0.7 * growth if course.flat else -credit / 2
+    return best if final + margin < simplest_final else simplest
 
 
 def _projected(terms: Tensor, horizon: int) -> float:

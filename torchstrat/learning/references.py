@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.learning.rare import wide_hits
+from torchstrat.learning.scouting import spread_out
 from torchstrat.runtime import checks
-from torchstrat.runtime.integrand import Function, Integrand
+from torchstrat.runtime.informed import Function
+from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size
 from torchstrat.runtime.precision import plain_mode, resolve_device
 from torchstrat.sampling.normals import Stream, drift_weights
@@ -73,7 +74,8 @@ def optimal_drift(
     """
     host, stream = _Host(f, dim, passive, device, dtype), Stream(0, ())
     draws = max(256, min(4096, 2**20 // host.active))
-    hits, _ = wide_hits(lambda y: host.objective(y).isfinite(), stream, host.active, draws)
+    far = spread_out(stream.normals(16 * (draws // 4), host.active, dtype=torch.float64))
+    hits = far[host.objective(far).isfinite()]
     starts = torch.cat([host.axes[:1] * 0, hits, hits.mean(0, keepdim=True).nan_to_num()])
     scores = host.objective(starts)
     if not scores.isfinite().any():
@@ -103,7 +105,7 @@ def regression_direction(
     shift = torch.zeros(host.dim) if drift is None else drift
     shift = checks.vector("drift", shift, host.dim, host.passive)
     gram = host.axes.new_zeros(host.active + 1, host.active + 1)
-    moments, origin, rows = torch.zeros_like(gram[0]), None, host.f.batch_size
+    moments, origin, rows = torch.zeros_like(gram[0]), None, host.f.batches.rows
     for start in range(0, draws, rows):
         points = stream.normals(min(rows, draws - start), host.dim, dtype=torch.float64)
         values = host.values(points + shift) * drift_weights(points @ shift, shift)

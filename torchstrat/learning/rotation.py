@@ -3,7 +3,90 @@
 import torch
 from torch import Tensor
 
+from torchstrat.learning import bases
+from torchstrat.learning.survey import Slopes
 from torchstrat.sampling.transform import DENSE_LIMIT, LEADING
+
+_PRIOR_SHARE = 0.1  # of a Brownian path's covariance, where jumps hide what else matters
+_MOST_ACTIVE = 8  # directions that can count as holding all of f
+_LEFT_OUT = 1e-3  # the share of the gradients that they may miss
+
+
+def candidates(
+    slopes: Slopes,
+    weights: Tensor,
+    baseline: Tensor,
+    leads: Tensor | None,
+    drift: Tensor | None,
+    has_jumps: bool,
+) -> list[tuple[Tensor, bool]]:
+    """Return the rotations worth racing, the most promising first, each with whether it goes with
+    the `drift`.
+
+    Args:
+        weights: Those `(draws, 1)` of the points of `slopes`.
+        leads: Directions that were found without gradients, and come first.
+    """
+    sample, mix, gradients = slopes
+    found: list[tuple[Tensor, bool]] = []
+    if gradients is None:
+        found += [] if leads is None else [(leads, False)]
+        found += [] if drift is None else [(joined(drift[:, None], *[x for x, _ in found]), True)]
+        evidence = None if leads is None else leads.T
+    else:
+        weights = weights[: len(gradients)]
+        evidence = gradients * weights.sqrt()
+        found.append((principal_directions(evidence, leads), False))
+        if drift is not None and sample is not None:
+            mixed = ((sample.values - baseline) * mix).sum(1, keepdim=True)[: len(gradients)]
+            found.append((principal_directions((gradients - mixed * drift) * weights, leads), True))
+        elif drift is not None:
+            found.append((found[0][0], True))
+    if evidence is not None and (has_jumps or len(evidence) < 4 * evidence.shape[1]):
+        found += [(directions, False) for directions in _classics(evidence, leads)]
+    return found
+
+
+def _classics(gradients: Tensor, leads: Tensor | None) -> list[Tensor]:
+    """Return principal components, a Brownian bridge, and the gradients' own directions filled up
+    with those components. They serve where gradients are too few, or blind to jumps."""
+    gradients = gradients / gradients.norm().clamp(min=1e-300)
+    layout, dim = bases.likeliest_layout(gradients), gradients.shape[1]
+    if layout is None:
+        return []
+    count = dim if dim <= DENSE_LIMIT else LEADING
+    components, shares = bases.classic(bases.principal, layout, gradients, count)
+    blend = torch.cat([gradients, (components * (_PRIOR_SHARE * shares).sqrt()).T])
+    bridge = bases.classic(bases.bridge, layout, gradients, count)[0]
+    return [principal_directions(blend, leads), components, bridge]
+
+
+def active_directions(
+    gradients: Tensor | None, normal: Tensor | None, has_jumps: bool
+) -> Tensor | None:
+    """Return a few directions `(dim, m)` outside which f does not vary, if it has such."""
+    if has_jumps and normal is None:
+        return None
+    if gradients is None:
+        return normal
+    gradients = evened(gradients)
+    directions = principal_directions(gradients, normal)[:, :_MOST_ACTIVE]
+    held = (gradients @ directions).square().sum(0).cumsum(0) / gradients.square().sum()
+    enough = (held > 1 - _LEFT_OUT).nonzero()
+    return directions[:, : int(enough[0]) + 1] if len(enough) else None
+
+
+def evened(gradients: Tensor) -> Tensor:
+    """Scale each row to length 1, for an f whose size varies too much to weigh by."""
+    gradients = gradients / gradients.abs().amax(1, keepdim=True).clamp(min=1e-300)
+    return torch.nn.functional.normalize(gradients, dim=1)
+
+
+def spanned(means: Tensor, shares: Tensor) -> Tensor | None:
+    """Return the directions `(dim, m)` in which the `means` `(components, dim)` lie apart from
+    the origin, or None if they hardly do."""
+    _, sizes, directions = torch.linalg.svd(means * shares[:, None] ** 0.25, full_matrices=False)
+    return directions[sizes > 0.5].T if sizes[0] > 0.5 else None
 
 
 def principal_directions(gradients: Tensor, first: Tensor | None = None) -> Tensor:

@@ -18,8 +18,9 @@ def cosine_frame(dim: int, count: int) -> Tensor:
 
 def retract(matrix: Tensor) -> Tensor:
     """Return the nearest orthonormal frame, U Vᵀ. U alone would flip signs and spin the frame."""
-    u, _, vh = torch.linalg.svd(matrix, full_matrices=False)
-    return u @ vh
+    on_host = matrix.device.type == "mps"  # which has no SVD
+    u, _, vh = torch.linalg.svd(matrix.cpu() if on_host else matrix, full_matrices=False)
+    return (u @ vh).to(matrix.device)
 
 
 def largest_angle(old: Tensor, new: Tensor) -> Tensor:

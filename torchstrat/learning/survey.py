@@ -1,29 +1,38 @@
-"""A pilot's looks at f, within a budget. f runs on its device; results come back to the CPU."""
+"""A pilot's looks at f, within a budget. f runs on its device; results come back to the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstrat.learning import jumps, race, rare
+from torchstrat.learning import jumps, race
 from torchstrat.learning.allocation import output_weights
-from torchstrat.runtime.integrand import Integrand
-from torchstrat.runtime.precision import wide_dtype
-from torchstrat.sampling.design import Design
-from torchstrat.sampling.normals import CPU, Stream
+from torchstrat.runtime.devices import CPU, cast, fetch, widen
+from torchstrat.runtime.integrand import Integrand, not_finite
+from torchstrat.sampling.design import Block, Design, sobol_width
+from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
 from torchstrat.sampling.transform import Plan
 
 _FAR = 5.3  # a normal coordinate that a long run does reach
+_MOST_SEGMENTS = 32  # along which jumps are sought
 
 
 class Sample(NamedTuple):
-    """Points `(draws, dim)` drawn with `drift`, f there, and the drift's weights `(draws, 1)`."""
+    """Points `(draws, dim)`, f there `(draws, outputs)`, and their weights `(draws, 1)`."""
 
     points: Tensor
     values: Tensor
     weights: Tensor
-    drift: Tensor
+
+
+class Slopes(NamedTuple):
+    """A `sample`, and on its first rows a random mix `(rows,)` of the outputs with its
+    `gradients` `(rows, dim)`. Those are None if f has none."""
+
+    sample: Sample | None
+    mix: Tensor
+    gradients: Tensor | None
 
 
 class Survey:
@@ -32,44 +41,60 @@ class Survey:
     Attributes:
         draws: The size of a sample.
         limit: The evaluations of f allowed in all.
+        fragile: f has failed or overflowed far from the origin.
     """
 
     def __init__(
-        self,
-        f: Integrand,
-        dim: int,
-        passive: int,
-        like: Tensor,
-        stream: Stream,
-        draws: int,
-        limit: int,
+        self, f: Integrand, dim: int, passive: int, like: Tensor, stream: Stream, draws: int
     ) -> None:
         self.f, self.dim, self.passive = f, dim, passive
-        self.like, self.stream, self.draws, self.limit = like, stream, draws, limit
-        self._sobols: dict[bool, Sobol] = {}
+        self.like, self.stream, self.draws = like, stream, draws
+        self.limit, self.fragile = 0, False
+        self._sobols: dict[tuple[bool, int], Sobol] = {}
 
     def left(self) -> int:
         """Return the evaluations still allowed."""
         return self.limit - self.f.evaluations
 
-    def sample(self, drift: Tensor) -> Sample:
-        """Evaluate f on fresh Sobol points around `drift`."""
-        points = self._normals() + drift
-        return _weighted(points, self._values(points), drift)
+    def normals(self, draws: int) -> Tensor:
+        """Return a power of two of fresh Sobol normals, `(draws, dim)`."""
+        sobol = Sobol(self.stream, 1, self.dim, draws, CPU, torch.float64)
+        return sobol.normals(slice(None), 0, draws)[0]
 
-    def slopes(self, drift: Tensor, scales: Tensor) -> tuple[Sample, Tensor, Tensor | None]:
-        """Return a sample, a random mix `(draws, outputs)` of the outputs at these `scales`, and
-        that mix's gradients at the first rows, or None if it has none."""
-        points = self._normals() + drift
+    def values(self, points: Tensor, same_passive: bool = False) -> Tensor:
+        """Return f where it must be finite."""
+        full = self._full(points, same_passive)
+        return _finite(fetch(self.f.explore(full)), full)
+
+    def explore(self, points: Tensor, near: int = 0) -> Tensor:
+        """Return f, with NaN where it fails. Only on the first `near` rows is that an error."""
+        full = self._full(points)
+        try:
+            values = fetch(self.f.explore(full))
+        except Exception:
+            # A function may refuse points that no normal draw would reach.
+            self.fragile = True
+            known = self.values(points[:near]) if near else None
+            outputs = known.shape[1] if known is not None else (self.f.shape or (1,))[0]
+            values = points.new_full((len(points) - near, outputs), torch.nan)
+            return values if known is None else torch.cat([known, values])
+        _finite(values[:near], full)
+        self.fragile |= not values.isfinite().all()
+        return values.nan_to_num_(torch.nan, torch.nan, torch.nan)
+
+    def slopes(self, points: Tensor, weights: Tensor, scales: Tensor) -> Slopes:
+        """Differentiate a random mix of the outputs at these `scales`, or else the guide."""
+        guide = self.f.f.guide
+        if guide is not None and guide is not self.f.f.f:
+            return self._guided(Integrand(guide, self.f.batches.rows), points)
         mix = self.stream.normals(len(points), len(scales), dtype=points.dtype).sign() * scales
-        result = self.f.gradients(self._full(points), self._placed(mix))
-        if result is None or not result[0].isfinite().all():
-            sample = _weighted(points, self._values(points), drift)
-            gradients = self._differences(sample, mix)
-        else:
-            sample = _weighted(points, result[0].cpu().double(), drift)
-            gradients = result[1].cpu().double()[:, : self.dim].nan_to_num(0.0, 0.0, 0.0)
-        return sample, mix, gradients if gradients is not None and gradients.any() else None
+        result = self.f.gradients(self._full(points), widen(mix, self.like.device))
+        both = None if result is None else fetch(torch.cat(result, 1))
+        if both is None or not both[:, : len(scales)].isfinite().all():
+            sample = Sample(points, self.values(points), weights)
+            return Slopes(sample, mix, _usable(self._differences(sample, mix)))
+        values, gradients = both[:, : len(scales)], both[:, len(scales) :]
+        return Slopes(Sample(points, values, weights), mix, _usable(gradients[:, : self.dim]))
 
     def jumps(self, sample: Sample) -> tuple[bool, Tensor | None]:
         """Return whether f may jump, and the normal if it does so across one hyperplane only."""
@@ -79,13 +104,13 @@ class Survey:
         # Segments with the largest change alternate with arbitrary ones.
         steepest = (before - after).abs().sum(1).argsort(descending=True)
         order = torch.stack([steepest, torch.arange(len(steepest), device=CPU)], 1).flatten()
-        order = order[: min(32, self.left() // (4 * jumps.COST))]
+        order = order[: max(0, min(_MOST_SEGMENTS, self.left() // (4 * jumps.COST)))]
         if not len(order):
             return True, None
         least = 1e-3 + 100 * self.f.epsilon * float(before.abs().max())
 
         def f(points: Tensor) -> Tensor:
-            return self._values(points, same_passive=True) * scales
+            return self.values(points, same_passive=True) * scales
 
         crossed, found = jumps.locate_jumps(f, starts[order], ends[order], least)
         more = 3 * self.dim + 16
@@ -97,38 +122,51 @@ class Survey:
             found = torch.cat([found, others])
         return bool(len(found)), jumps.plane_normal(found)
 
-    def search(self, baseline: Tensor) -> Plan | None:
-        """Look far out for where f leaves its `baseline`."""
-        draws = min(self.left() // (2 * rare.LEAST_ROUNDS), 8192, 2**22 // self.dim)
-        if draws < 32:
-            return None
+    def trials(self, plans: list[Plan], size: int) -> list[Tensor | None]:
+        """Return each plan's terms `(replicates, size, outputs)`, from one pass over f, or None
+        if it leads where f fails. Plans share their Sobol points, to differ less by luck."""
+        if self.fragile and len(plans) > 1:
+            return [terms for plan in plans for terms in self.trials([plan], size)]
+        block = Block(range(race.REPLICATES), 0, size)
+        designs = [self._design(plan, size) for plan in plans]
+        drawn = [design.block(block) for design in designs]
+        far = [self._far(design, plan) for design, plan in zip(designs, plans, strict=True)]
+        parts = [points for points, _ in drawn] + far
+        try:
+            values = self.f.explore(torch.cat(parts)).split([len(part) for part in parts])
+        except Exception:
+            if any(plan.stretch is not None for plan in plans):
+                self.fragile = True
+                return [None] * len(plans)
+            raise
+        # A sum that is NaN if f is not finite far out rides along with each plan's terms.
+        terms = [
+            design.transform.terms(values[index], weights) + 0 * values[len(plans) + index].sum(0)
+            for index, (design, (_, weights)) in enumerate(zip(designs, drawn, strict=True))
+        ]
+        fetched = fetch(torch.stack(terms)).unflatten(1, (race.REPLICATES, size))
+        return [x if x.isfinite().all() else None for x in fetched]
 
-        def hit(points: Tensor) -> Tensor:
-            values = self.f.explore(self._full(points)).cpu().double()
-            return (values != baseline).any(1) & values.isfinite().all(1)
-
-        return rare.rare_plan(
-            hit, self.stream, self.dim, draws, (self.left() - self.draws) // draws
-        )
-
-    def trial(self, plan: Plan, size: int) -> Tensor | None:
-        """Return a plan's terms `(replicates, size, outputs)`, or None if it leads where f
-        overflows. Plans share their Sobol points, so that they differ less by luck."""
-        sobol = self._sobols.get(plan.interlaced)
-        if sobol is None or sobol.length < size:
+    def _design(self, plan: Plan, size: int) -> Design:
+        key = plan.interlaced, sobol_width(plan, self.dim)
+        if key not in self._sobols or self._sobols[key].length < size:
             where = self.like.device, self.like.dtype
-            sobol = Sobol(self.stream, race.REPLICATES, self.dim, size, *where, plan.interlaced)
-            self._sobols[plan.interlaced] = sobol
-        placed = Plan._make(self._placed(x) if isinstance(x, Tensor) else x for x in plan)
-        design = Design(sobol, placed, self.passive, self.stream.seed())
-        if plan.stretch is not None:
-            axes = _FAR * torch.eye(len(plan.stretch), self.dim, device=CPU)
-            far = design.transform.points(torch.cat([axes, -axes]).to(self.like))
-            if not self.f.explore(self._full(far.cpu())).isfinite().all():
-                return None
-        terms = design.transform.terms(*design.evaluate(self.f, range(race.REPLICATES), 0, size))
-        self.f.check()
-        return terms.cpu().double().unflatten(0, (race.REPLICATES, size))
+            self._sobols[key] = Sobol(self.stream, race.REPLICATES, key[1], size, *where, key[0])
+        return Design(self._sobols[key], plan, self.passive, self.stream.seed())
+
+    def _far(self, design: Design, plan: Plan) -> Tensor:
+        axes = _FAR * torch.eye(
+            0 if plan.stretch is None else len(plan.stretch), self.dim, device=CPU
+        )
+        points = design.transform.points(cast(torch.cat([axes, -axes]), self.like))
+        return torch.nn.functional.pad(points, (0, self.passive)) if self.passive else points
+
+    def _guided(self, guide: Integrand, points: Tensor) -> Slopes:
+        full = self._full(points)
+        result = guide.gradients(full, widen(points.new_ones(len(points), 1), full.device))
+        self.f.evaluations += guide.evaluations
+        gradients = None if result is None else fetch(result[1])[:, : self.dim]
+        return Slopes(None, points.new_zeros(0), _usable(gradients))
 
     def _differences(self, sample: Sample, mix: Tensor) -> Tensor | None:
         """Take forward differences at as many points as a quarter of the budget allows."""
@@ -136,20 +174,10 @@ class Survey:
         if count < 4 or self.passive:
             return None
         step = self.f.epsilon**0.4
-        moved = sample.points[:count, None] + step * torch.eye(
-            self.dim, dtype=mix.dtype, device=CPU
-        )
-        change = self._values(moved.flatten(0, 1)).unflatten(0, (count, -1))
+        axes = torch.eye(self.dim, dtype=mix.dtype, device=CPU)
+        moved = sample.points[:count, None] + step * axes
+        change = self.values(moved.flatten(0, 1)).unflatten(0, (count, -1))
         return ((change - sample.values[:count, None]) * mix[:count, None]).sum(2) / step
-
-    def _normals(self) -> Tensor:
-        sobol = Sobol(self.stream, 1, self.dim, self.draws, CPU, torch.float64)
-        return sobol.normals(slice(None), 0, self.draws)[0]
-
-    def _values(self, points: Tensor, same_passive: bool = False) -> Tensor:
-        values = self.f(self._full(points, same_passive))
-        self.f.check()
-        return values.cpu().double()
 
     def _full(self, points: Tensor, same_passive: bool = False) -> Tensor:
         """Add the passive coordinates, and go to the device."""
@@ -157,11 +185,16 @@ class Survey:
             rows = 1 if same_passive else len(points)
             plain = self.stream.normals(rows, self.passive, dtype=points.dtype)
             points = torch.cat([points, plain.expand(len(points), -1)], 1)
-        return points.to(self.like.dtype).to(self.like.device)
-
-    def _placed(self, tensor: Tensor) -> Any:
-        return tensor.to(wide_dtype(self.like.device)).to(self.like.device)
+        return cast(points, self.like)
 
 
-def _weighted(points: Tensor, values: Tensor, drift: Tensor) -> Sample:
-    return Sample(points, values, torch.exp(drift @ drift / 2 - points @ drift)[:, None], drift)
+def _finite(values: Tensor, points: Tensor) -> Tensor:
+    bad = ~values.isfinite().all(1)
+    if bad.any():
+        raise not_finite(bad, points[int(bad.nonzero()[0])])
+    return values
+
+
+def _usable(gradients: Tensor | None) -> Tensor | None:
+    gradients = None if gradients is None else gradients.nan_to_num(0.0, 0.0, 0.0)
+    return gradients if gradients is not None and gradients.any() else None

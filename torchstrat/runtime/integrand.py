@@ -9,32 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.runtime.memory import Collector
-from torchstrat.runtime.precision import wide_dtype
+from torchstrat.runtime.devices import widen
+from torchstrat.runtime.informed import Function, describe
+from torchstrat.runtime.memory import Batcher, Collector
 
-Function = Callable[[Tensor], Any]
 _MOST_VALUES = 2**26  # rows × outputs in one call
+_GRAPH_COST = 4  # times the memory of a call, when autograd keeps its temporaries
 _ROWS = torch.contiguous_format
-
-
-class Foldable:
-    """An integrand of the library's own, which may be able to absorb a rotation and a drift."""
-
-    dim: int
-
-    def _fold(self, transform: Function, like: Tensor) -> Function | None:
-        """Return f after an affine `transform` of points like `like`, if that comes free."""
-        raise NotImplementedError
-
-
-class Structured(Foldable):
-    """One that is also known to be continuous.
-
-    Attributes:
-        magnitude: The size `(outputs,)` of the terms that cancel in it, and so of its rounding.
-    """
-
-    magnitude: Tensor
 
 
 class Integrand:
@@ -44,10 +25,8 @@ class Integrand:
     """
 
     def __init__(self, f: Function, batch_size: int, shape: tuple[int, ...] | None = None) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be a function of a (draws, dim) tensor, got {f!r}")
-        self.f = f
-        self.batch_size = batch_size
+        self.f = describe(f)
+        self.batches = Batcher(batch_size)
         self.shape = shape
         self.evaluations = 0
         self.epsilon = 0.0
@@ -60,38 +39,38 @@ class Integrand:
     def over(self, total: int, make_points: Callable[[slice], Tensor]) -> Tensor:
         """Evaluate `total` rows, building each batch only when it is needed."""
         values = Collector(total)
-        for rows in self._batches(total):
-            self.batch(values, make_points(rows), partial(make_points, rows))
+        for rows, part in self.batches.run(total, lambda rows: self.evaluate(make_points(rows))):
+            self.keep(values, part, partial(make_points, rows))
         return values.joined()
 
-    def batch(
-        self,
-        values: Collector,
-        points: Tensor,
-        rebuild: Callable[[], Tensor],
-        stand_in: Function | None = None,
-    ) -> None:
-        """Add f at `points`, which it may overwrite, to `values`. `rebuild` serves an error."""
-        self._unchecked.append((values.add(self._evaluate(points, stand_in)).detach(), rebuild))
+    def keep(self, values: Collector, part: Tensor, rebuild: Callable[[], Tensor]) -> None:
+        """Add `part` to `values`, to be checked later. `rebuild` gives its points, for an error."""
+        self._unchecked.append((values.add(part).detach(), rebuild))
 
     def explore(self, points: Tensor) -> Tensor:
         """Evaluate far from where the normal lives, where `f` is allowed to overflow."""
-        return torch.cat([self._evaluate(points[r].clone()) for r in self._batches(len(points))])
+        with np.errstate(all="ignore"):
+            parts = self.batches.run(len(points), lambda rows: self.evaluate(points[rows].clone()))
+            values = [part for _, part in parts]
+        return values[0] if len(values) == 1 else torch.cat(values)
 
     def gradients(self, points: Tensor, mix: Tensor) -> tuple[Tensor, Tensor] | None:
         """Return the values and the gradients `(rows, dim)` of `(values * mix).sum(1)`,
         or None if autograd cannot follow `f`."""
-        values, gradients = [], []
-        for rows in self._batches(len(points)):
+
+        def work(rows: slice) -> tuple[Tensor, Tensor]:
             leaf = points[rows].detach().requires_grad_()
-            try:
-                with torch.enable_grad():
-                    batch = self._evaluate(leaf.clone())
-                    gradients.append(torch.autograd.grad((batch * mix[rows]).sum(), leaf)[0])
-            except (RuntimeError, TypeError):
-                # How torch and NumPy refuse a graph. A real fault recurs on the next plain call.
-                return None
-            values.append(batch.detach())
+            with torch.enable_grad():
+                batch = self.evaluate(leaf.clone())
+                return batch.detach(), torch.autograd.grad((batch * mix[rows]).sum(), leaf)[0]
+
+        rows = self.batches.rows
+        batches = Batcher(rows if points.device.type == "cpu" else max(rows // _GRAPH_COST, 1))
+        try:
+            values, gradients = zip(*(x for _, x in batches.run(len(points), work)), strict=True)
+        except (RuntimeError, TypeError):
+            # How torch and NumPy refuse a graph. A real fault recurs on the next plain call.
+            return None
         return torch.cat(values), torch.cat(gradients).to(values[0].dtype)
 
     def check(self) -> None:
@@ -104,20 +83,19 @@ class Integrand:
         bad = [~values.isfinite().all(1) for values, _ in batches]
         for rows, (_, rebuild) in zip(bad, batches, strict=True):
             if rows.any():
-                point = np.array2string(rebuild()[rows][0].cpu().numpy(), precision=4, threshold=16)
-                raise ValueError(
-                    f"f returned non-finite values (NaN or inf) on {int(torch.cat(bad).sum()):,} "
-                    f"of {sum(map(len, bad)):,} rows, for example at the point {point}. "
-                    "It must be finite for every normal draw."
-                )
+                raise not_finite(torch.cat(bad), rebuild()[rows][0])
 
-    def _batches(self, total: int) -> list[slice]:
-        return [slice(at, at + self.batch_size) for at in range(0, total, self.batch_size)]
-
-    def _evaluate(self, points: Tensor, stand_in: Function | None = None) -> Tensor:
+    def evaluate(self, points: Tensor, stand_in: Function | None = None) -> Tensor:
+        """Call `f`, or a `stand_in` for it, once. It may overwrite `points`."""
         given = tuple(points.shape)
         self.evaluations += given[0]
-        values = self.f(points) if stand_in is None else stand_in(points)
+        try:
+            return self._checked((stand_in or self.f)(points), points, given)
+        except torch.OutOfMemoryError:
+            self.evaluations -= given[0]  # these rows will come again
+            raise
+
+    def _checked(self, values: Any, points: Tensor, given: tuple[int, ...]) -> Tensor:
         if not isinstance(values, Tensor):
             values = _as_tensor(values)
         if values.ndim not in (1, 2) or len(values) != given[0] or values.numel() == 0:
@@ -134,11 +112,21 @@ class Integrand:
                 "call reset() before moving on to another f"
             )
         self.shape = shape
-        self.batch_size = min(self.batch_size, max(1, _MOST_VALUES // math.prod(shape)))
+        self.batches.rows = min(self.batches.rows, max(1, _MOST_VALUES // math.prod(shape)))
         coarsest = values.dtype if values.is_floating_point() else points.dtype
         self.epsilon = max(self.epsilon, torch.finfo(coarsest).eps, torch.finfo(points.dtype).eps)
+        wide = widen(values, points.device)
         # The copy guards against an f that reuses its output buffer.
-        return values.to(points.device, wide_dtype(points.device), copy=True).reshape(given[0], -1)
+        return (wide.clone() if wide is values else wide).reshape(given[0], -1)
+
+
+def not_finite(bad: Tensor, point: Tensor) -> ValueError:
+    """Return the error for NaN or inf in the `bad` rows `(rows,)`, one of which is `point`."""
+    text = np.array2string(point.cpu().numpy(), precision=4, threshold=16)
+    return ValueError(
+        f"f returned non-finite values (NaN or inf) on {int(bad.sum()):,} of {len(bad):,} rows, "
+        f"for example at the point {text}. It must be finite for every normal draw."
+    )
 
 
 def _as_tensor(values: Any) -> Tensor:

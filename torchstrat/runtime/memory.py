@@ -1,17 +1,78 @@
 """Batch sizes, and the memory that batches reuse."""
 
+from collections.abc import Callable, Iterator
 from functools import cache
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.informed import Informed
 
-def default_batch_size(dim: int, device: torch.device) -> int:
-    """Return rows per call: cache-sized on the CPU, large enough to fill an accelerator."""
+T = TypeVar("T")
+
+_ASSUMED_FREE = 2**33  # bytes, on an accelerator that does not report its memory
+_FREE_SHARE = 4  # a batch plans on a quarter, as the footprint is only a guess
+_COPIES = 6  # of its points, that a function with no hint is assumed to hold
+_CPU_FOOTPRINT = 2**23  # numbers; past this, a larger batch only misses the cache more
+
+
+def power_of_two(limit: float) -> int:
+    """Return the largest power of two up to `limit`, and at least 1."""
+    return 1 << max(int(limit).bit_length() - 1, 0)
+
+
+def default_batch_size(dim: int, device: torch.device, f: Informed | None = None) -> int:
+    """Return rows per call: cache-sized on the CPU, and what fits on an accelerator."""
+    footprint = max(_COPIES * dim, f.footprint if f else 0)
     if device.type != "cpu":
-        return max(1, 2**26 // dim)
+        return power_of_two(min(2**26 / dim, free_bytes(device) / _FREE_SHARE / 8 / footprint))
+    if f is not None and f.rows:
+        return f.rows
     # Long paths are often loops over time, whose ops need a few thousand rows to pay off.
-    return max(2**20 // dim, min(4096, 2**21 // dim), 1)
+    rows = max(2**20 // dim, min(4096, 2**21 // dim), 1)
+    return min(rows, max(_CPU_FOOTPRINT // f.footprint, 64)) if f and f.footprint else rows
+
+
+def free_bytes(device: torch.device) -> int:
+    """Return the memory that torch could still use on an accelerator."""
+    if device.type != "cuda":
+        return _ASSUMED_FREE
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
+class Batcher:
+    """Cuts work into batches of `rows`, and halves them for good when memory runs out."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        self.ran_out = False
+
+    def run(self, total: int, work: Callable[[slice], T]) -> Iterator[tuple[slice, T]]:
+        """Yield each batch with its result. `work` must leave no trace when it fails."""
+        start = 0
+        while start < total:
+            rows = slice(start, min(start + self.rows, total))
+            try:
+                result = work(rows)
+            except torch.OutOfMemoryError as error:
+                self.shrink(rows.stop - start, error)
+                continue  # only now is the traceback gone, and the tensors that it held
+            start = rows.stop
+            yield rows, result
+
+    def sums(
+        self, reduce: Callable[[Tensor, Tensor], T], points: Tensor, weights: Tensor
+    ) -> Iterator[T]:
+        """Yield `reduce` of each batch of `points` with its `weights`."""
+        return (x for _, x in self.run(len(points), lambda r: reduce(points[r], weights[r])))
+
+    def shrink(self, failed: int, error: BaseException) -> None:
+        """Halve a batch of `failed` rows, or raise `error` if there is nothing left to halve."""
+        if failed <= 1:
+            raise error
+        self.rows, self.ran_out = failed // 2, True
 
 
 @cache

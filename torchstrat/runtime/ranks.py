@@ -1,12 +1,14 @@
 """The ranks of a process group, with failures shared so that no rank is left waiting."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from torchstrat.runtime.devices import CPU, send
 
 _ROOM = 1023  # numbers that a roll call can carry
 
@@ -21,15 +23,18 @@ class Ranks:
     Each collective starts with a roll call of one fixed size, which also carries any small sum.
     A rank that fails inside `together()` answers the others' next roll call with its error,
     wherever they are.
+
+    Args:
+        device: Where this rank works, for a group that cannot exchange host tensors.
     """
 
-    def __init__(self, group: Any = None) -> None:
+    def __init__(self, group: Any = None, device: torch.device = CPU) -> None:
         if group is not None and not isinstance(group, dist.ProcessGroup):
             raise TypeError(
                 "process_group must be a torch.distributed group that this rank belongs to, "
                 f"such as torch.distributed.group.WORLD, got {group!r}"
             )
-        self.group = group
+        self.group, self.device = group, device
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
 
@@ -46,10 +51,12 @@ class Ranks:
             return tensor
         total = tensor.detach().clone(memory_format=torch.contiguous_format)
         if total.numel() <= _ROOM:
-            total.copy_(self._roll_call(payload=total.flatten()).view_as(total))
+            shared = self._roll_call(payload=total.flatten()).view_as(total)
         else:
             self._roll_call()
-            dist.all_reduce(total, group=self.group)
+            shared = send(total, self._meeting_place(total.device))
+            dist.all_reduce(shared, group=self.group)
+        total = send(shared, total.device, total.dtype)
         return total + (tensor - tensor.detach()) if tensor.requires_grad else total
 
     def sums(self, tensors: list[Tensor]) -> list[Tensor]:
@@ -66,7 +73,8 @@ class Ranks:
             return value
         self._roll_call()
         box = [value]
-        dist.broadcast_object_list(box, group=self.group, group_src=0)
+        with self._current_device():
+            dist.broadcast_object_list(box, group=self.group, group_src=0)
         return box[0]
 
     @contextmanager
@@ -87,7 +95,7 @@ class Ranks:
 
     def _roll_call(self, failure: str | None = None, payload: Tensor | None = None) -> Tensor:
         """Raise if another rank has failed. Return the sum of the ranks' `payload` `(count,)`."""
-        device = "cuda" if dist.get_backend(self.group) == "nccl" else "cpu"
+        device = self._meeting_place(CPU)  # its flag is read at once, so the host is the best place
         envelope = torch.zeros(_ROOM + 1, dtype=torch.float64, device=device)
         envelope[-1] = float(failure is not None)
         content = envelope[: 0 if payload is None else len(payload)]
@@ -97,7 +105,8 @@ class Ranks:
         try:
             dist.all_reduce(envelope, group=self.group)
             if envelope[-1].item():
-                dist.all_gather_object(messages, failure, group=self.group)
+                with self._current_device():
+                    dist.all_gather_object(messages, failure, group=self.group)
         except RuntimeError as error:
             raise RankError(f"lost contact with another rank, which may have died: {error}") from (
                 error
@@ -105,3 +114,20 @@ class Ranks:
         if failure is None and any(messages):
             raise RankError("; ".join(filter(None, messages)))
         return content if payload is None else content.to(payload.dtype)
+
+    def _meeting_place(self, wanted: torch.device) -> torch.device:
+        return meeting_place(str(dist.get_backend_config(self.group)), wanted, self.device)
+
+    def _current_device(self) -> AbstractContextManager[Any]:
+        """Object collectives use the current GPU, which the user need not have set."""
+        device = self._meeting_place(CPU)
+        return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
+def meeting_place(config: str, wanted: torch.device, own: torch.device) -> torch.device:
+    """Return a device that a group can exchange on: `wanted`, or else the rank's `own`.
+
+    `config` lists the group's backends, as in `"cpu:gloo,cuda:nccl"`.
+    """
+    served = [entry.split(":")[0] for entry in config.split(",")]
+    return next((d for d in (wanted, own, CPU) if d.type in served), torch.device(served[0]))

@@ -1,13 +1,16 @@
 """Replicated Sobol points under a plan, batch by batch."""
 
-from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstrat.runtime.integrand import Foldable, Integrand
-from torchstrat.runtime.memory import Collector
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.informed import Function
+from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.memory import Collector, power_of_two
+from torchstrat.sampling.mixture import Sampler
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
 from torchstrat.sampling.transform import Plan, Transform, Weights
@@ -17,9 +20,34 @@ _JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
 _WORTH_FOLDING = 2**19  # numbers in a step
 
 
-def power_of_two(limit: float) -> int:
-    """Return the largest power of two up to `limit`, and at least 1."""
-    return 1 << max(int(limit).bit_length() - 1, 0)
+class Block(NamedTuple):
+    """Points `start` to `start + size` of some replicates."""
+
+    replicates: range
+    start: int
+    size: int
+
+    @property
+    def rows(self) -> int:
+        """The number of points."""
+        return len(self.replicates) * self.size
+
+    def cut(self, rows: int) -> "tuple[Block, list[Block]]":
+        """Return a first block of at most `rows` rows, aligned as Sobol points need, and the
+        blocks that are left, in order."""
+        replicates, start, size = self
+        length = power_of_two(min(rows, size, start & -start or size))
+        count = max(1, rows // size) if length == size else 1
+        left = [
+            Block(replicates[:count], start + length, size - length),
+            Block(replicates[count:], start, size),
+        ]
+        return Block(replicates[:count], start, length), [x for x in left if x.rows]
+
+
+def sobol_width(plan: Plan, dim: int) -> int:
+    """Return the Sobol coordinates that `plan` takes for points of `dim` active coordinates."""
+    return dim + (plan.mixture is not None)
 
 
 class Design:
@@ -31,62 +59,69 @@ class Design:
     def __init__(self, sobol: Sobol, plan: Plan, passive: int, seed: int) -> None:
         self.sobol, self.passive, self.seed = sobol, passive, seed
         self._like = torch.empty(0, dtype=sobol.dtype, device=sobol.device)
-        self.transform = Transform(plan, sobol.dim, self._like)
+        dim = sobol.dim - (plan.mixture is not None)
+        self.transform = Transform(plan, dim, self._like)
+        self._mixture = None if plan.mixture is None else Sampler(plan.mixture, sobol.device)
         self._jitter = None
         if plan.jitter:
-            jitter = Stream(seed, ()).normals(sobol.replicates, 1, sobol.dim, dtype=torch.float64)
-            moved = sobol.dim if plan.directions is None else min(sobol.dim, _JITTERED)
+            jitter = Stream(seed, ()).normals(sobol.replicates, 1, dim, dtype=torch.float64)
+            moved = dim if plan.directions is None else min(dim, _JITTERED)
             jitter[..., moved:] = 0
-            self._jitter = (
-                (jitter * (_JITTER / max(moved, _JITTERED) ** 0.5)).to(sobol.dtype).to(sobol.device)
-            )
+            self._jitter = cast(jitter * (_JITTER / max(moved, _JITTERED) ** 0.5), self._like)
 
-    def block(self, replicates: range, start: int, size: int) -> tuple[Tensor, Weights]:
-        """Return the points `(len(replicates) * size, dim)` and their weights."""
-        latent, weights = self._latent(replicates, start, size)
+    def block(self, block: Block) -> tuple[Tensor, Weights]:
+        """Return the points `(block.rows, dim)` and their weights."""
+        selector, latent, weights = self._latent(block)
         points = self.transform.points(latent)
+        if self._mixture is not None:
+            points, ratio = self._mixture(selector, points)
+            weights = weights._replace(drift=ratio)
         if self.passive:
-            stream = Stream(self.seed, (replicates[0], start), points.device)
+            stream = Stream(self.seed, (block.replicates[0], block.start), points.device)
             plain = stream.normals(len(points), self.passive, dtype=points.dtype)
             points = torch.cat([points, plain], 1)
         return points, weights
 
-    def evaluate(
-        self, f: Integrand, replicates: range, start: int, size: int
-    ) -> tuple[Tensor, Weights]:
-        """Return f `(len(replicates) * size, outputs)`, replicate by replicate, with weights."""
-        folded = None
-        numbers = len(replicates) * size * self.sobol.dim
-        worthwhile = not self.passive and numbers >= _WORTH_FOLDING
-        if worthwhile and isinstance(f.f, Foldable) and f.f.dim == self.sobol.dim:
-            folded = f.f._fold(self.transform.points, self._like)
-        values, *ratios = (Collector(len(replicates) * size) for _ in range(3))
-        for block in blocks(replicates, start, size, f.batch_size):
-            points, weights = self.block(*block) if folded is None else self._latent(*block)
-            f.batch(values, points, partial(self._points, *block), folded)
-            del points  # so that the next block can take its memory
+    def evaluate(self, f: Integrand, whole: Block) -> tuple[Tensor, Weights]:
+        """Return f `(whole.rows, outputs)`, replicate by replicate, with weights."""
+        folded = self._folded(f, whole)
+        values, *ratios = (Collector(whole.rows) for _ in range(3))
+        left = [whole]
+        while left:
+            block, after = left[0].cut(f.batches.rows)
+            try:
+                part, weights = self._values(f, block, folded)
+            except torch.OutOfMemoryError as error:
+                f.batches.shrink(block.rows, error)
+                continue
+            left[:1] = after
+            f.keep(values, part, partial(self._points, block))
             for ratio, weight in zip(ratios, weights, strict=True):
                 if weight is not None:
                     ratio.add(weight)
         joined = (None if w is None else r.joined() for r, w in zip(ratios, weights, strict=True))
         return values.joined(), Weights(*joined)
 
-    def _points(self, replicates: range, start: int, size: int) -> Tensor:
-        return self.block(replicates, start, size)[0]
+    def _folded(self, f: Integrand, whole: Block) -> Function | None:
+        affine = not self.passive and self._mixture is None and f.f.dim == self.sobol.dim
+        if f.f.fold is None or not affine or whole.rows * f.f.dim < _WORTH_FOLDING:
+            return None
+        return f.f.fold(self.transform.points, self._like)
 
-    def _latent(self, replicates: range, start: int, size: int) -> tuple[Tensor, Weights]:
-        which = slice(replicates.start, replicates.stop, replicates.step)
+    def _values(
+        self, f: Integrand, block: Block, folded: Function | None
+    ) -> tuple[Tensor, Weights]:
+        points, weights = self.block(block) if folded is None else self._latent(block)[1:]
+        return f.evaluate(points, folded), weights
+
+    def _points(self, block: Block) -> Tensor:
+        return self.block(block)[0]
+
+    def _latent(self, block: Block) -> tuple[Tensor, Tensor, Weights]:
+        which = slice(block.replicates.start, block.replicates.stop, block.replicates.step)
+        normals = self.sobol.normals(which, block.start, block.size)
+        selector = normals.view(block.rows, -1)[:, 0]
+        if self._mixture is not None:
+            normals = normals[..., 1:].contiguous()
         jitter = None if self._jitter is None else self._jitter[which]
-        return self.transform.latent(self.sobol.normals(which, start, size), jitter)
-
-
-def blocks(replicates: range, start: int, size: int, rows: int) -> Iterator[tuple[range, int, int]]:
-    """Cut `size` points of each replicate into aligned blocks of at most `rows` rows."""
-    whole = size == power_of_two(size) and start % size == 0
-    together = max(1, rows // size) if whole else 1
-    for first in range(0, len(replicates), together):
-        at = start
-        while at < start + size:
-            length = power_of_two(min(rows, start + size - at, at & -at or size))
-            yield replicates[first : first + together], at, length
-            at += length
+        return selector, *self.transform.latent(normals, jitter)

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-CPU = torch.device("cpu")
+from torchstrat.runtime.devices import CPU
+
 _CHUNK = 2**19  # numbers converted at a time on the CPU, so that they stay in cache
 
 
@@ -89,6 +90,13 @@ def normal_cdf(x: Tensor) -> Tensor:
 def normal_pdf(x: Tensor) -> Tensor:
     """The normal density."""
     return torch.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
+
+
+def normal_quantile(level: Tensor) -> Tensor:
+    """The inverse of the normal CDF. MPS has no kernel for it, so there it runs on the host."""
+    if level.device.type == "mps":
+        return torch.special.ndtri(level.cpu()).to(level.device)
+    return torch.special.ndtri(level)
 
 
 def drift_weights(along: Tensor, drift: Tensor) -> Tensor:

@@ -1,8 +1,11 @@
 """Orthogonal maps that send the first coordinates onto given directions."""
 
+import copy
+
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
 
 
@@ -13,12 +16,11 @@ class Rotation:
     axes. Past that it is m Householder reflections, which cost 4m flops a number, not 2 dim.
     """
 
-    def __init__(self, directions: Tensor, dtype: torch.dtype, dense_limit: int) -> None:
-        device = directions.device
+    def __init__(self, directions: Tensor, like: Tensor, dense_limit: int) -> None:
         dim, count = directions.shape
         self.dense = dim <= max(dense_limit, 2 * count)
-        if directions.is_meta:
-            self._left = directions.new_empty(dim, dim if self.dense else count, dtype=dtype)
+        if like.is_meta:
+            self._left = like.new_empty(dim, dim if self.dense else count)
             self._right = self._left.T
             return
         columns = directions.cpu().double()
@@ -31,7 +33,7 @@ class Rotation:
             coupling = axes[:count] + tau[:, None] * (left.T @ left).triu(1)
             factor = torch.linalg.solve_triangular(coupling, tau.diag(), upper=True)
             right = -(left @ factor).T
-        self._left, self._right = (x.to(dtype).contiguous().to(device) for x in (left, right))
+        self._left, self._right = (cast(x.contiguous(), like) for x in (left, right))
 
     def __call__(self, latent: Tensor) -> Tensor:
         """Rotate `(draws, dim)` points."""
@@ -44,3 +46,9 @@ class Rotation:
         if self.dense:
             return matmul(points, self._left.T)
         return matmul(matmul(points, self._right.T), self._left.T, plus=points)
+
+    def to(self, like: Tensor) -> "Rotation":
+        """Return this rotation for points like `like`."""
+        twin = copy.copy(self)
+        vars(twin).update(_left=cast(self._left, like), _right=cast(self._right, like))
+        return twin

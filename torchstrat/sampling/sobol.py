@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from torchstrat.runtime.devices import send
 from torchstrat.sampling.normals import Stream, bits_to_normals, integer_dtype
 
 MAX_DIM = SobolEngine.MAXDIM
@@ -49,13 +50,12 @@ class Sobol:
             # The digits go straight into the mantissa of a float in (2, 4), which saves a
             # conversion. Its last bit stays set, so that no point reaches an end.
             shift, columns = ((shift >> 12) & _DIGITS) ^ _THREE, (columns >> 12) & _DIGITS
-        table, columns = (x.to(integer_dtype(dtype)) for x in (shift, columns))
-        self._columns = columns.numpy()
-        table, columns = table.to(device), columns.to(device)
-        while table.shape[1] < min(length, 1024) and table.numel() <= 2**21:
+        table, self._columns = (x.to(integer_dtype(dtype)).numpy() for x in (shift, columns))
+        # NumPy's small ops are cheaper, and the device then gets one upload.
+        while table.shape[1] < min(length, 1024) and table.size <= 2**21:
             bit = table.shape[1].bit_length() - 1
-            table = torch.cat([table, table ^ columns[:, bit, None]], 1)
-        self._table = table
+            table = np.concatenate([table, table ^ self._columns[:, bit, None]], 1)
+        self._table = send(torch.from_numpy(table), device)
 
     def normals(self, replicates: slice, start: int, size: int) -> Tensor:
         """Return points `start` to `start + size` as `(replicates, size, dim)` normals.
@@ -69,7 +69,7 @@ class Sobol:
             offsets = offsets ^ columns[:, bit, None]
         for bit in range(table.shape[1].bit_length() - 1, size.bit_length() - 1):
             offsets = np.concatenate([offsets, offsets ^ columns[:, bit, None]], 1)
-        placed = torch.from_numpy(offsets).to(self.device)
+        placed = send(torch.from_numpy(offsets), self.device)
         bits = (table[:, None] ^ placed[:, :, None]).flatten(1, 2)
         if self.dtype == torch.float64:
             return bits.view(self.dtype).sub_(3).erfinv_().mul_(math.sqrt(2))

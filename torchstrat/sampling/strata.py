@@ -5,7 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.sampling.normals import normal_cdf, normal_pdf, symmetric_to_normals
+from torchstrat.sampling.normals import (
+    normal_cdf,
+    normal_pdf,
+    normal_quantile,
+    symmetric_to_normals,
+)
 
 
 def equiprobable_edges(strata: int) -> Tensor:
@@ -73,7 +78,7 @@ class Grid:
             return symmetric_to_normals(level)
         limits = torch.finfo(level.dtype)
         level = level.clamp_(limits.tiny, 1 - limits.eps / 2)
-        return torch.special.ndtri(level).mul_(take(self._sign, cells))
+        return normal_quantile(level).mul_(take(self._sign, cells))
 
     def face_coordinates(self, faces: Tensor, uniforms: Tensor) -> Tensor:
         """Turn `uniforms` `(draws, directions)` on (-1, 1) into normals on their faces."""
@@ -97,11 +102,17 @@ def take(table: Tensor, labels: Tensor) -> Tensor:
 
 
 def group_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
-    """Sum `values` `(draws, ...)` by label into `(groups, ...)`, reproducibly."""
+    """Sum `values` `(draws, ...)` by their sorted labels into `(groups, ...)`, reproducibly."""
     if values.ndim == 2 and values.shape[1] == 1:
         return group_sums(values.squeeze(1), labels, groups).unsqueeze(1)
-    sums = values.new_zeros(groups, *values.shape[1:])
-    if values.is_cuda:  # scatter_add uses atomics there, whose order changes from run to run
-        return sums.index_put_((labels,), values, accumulate=True)
+    if values.is_cuda:
+        return segment_sums(values, labels, groups)
     index = labels if values.ndim == 1 else labels.unsqueeze(1).expand_as(values)
-    return sums.scatter_add_(0, index, values)
+    return values.new_zeros(groups, *values.shape[1:]).scatter_add_(0, index, values)
+
+
+def segment_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
+    """`group_sums` for CUDA, where a scatter uses atomics, whose order changes from run to run,
+    and an accumulating `index_put_` adds each group's rows one after another."""
+    offsets = torch.searchsorted(labels, torch.arange(groups + 1, device=labels.device))
+    return torch.segment_reduce(values, "sum", offsets=offsets, unsafe=True)

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.devices import cast, fetch, widen
 from torchstrat.runtime.precision import matmul, wide_dtype
+from torchstrat.sampling.mixture import Mixture
 from torchstrat.sampling.rotation import Rotation
 
 DENSE_LIMIT = 96
@@ -13,19 +15,23 @@ LEADING = 32  # directions that are rotated beyond the dense limit
 
 
 class Plan(NamedTuple):
-    """Latent normals x become the points `drift` + Q `stretch` (x + jitter).
+    """Latent normals x become the points `drift` + Q `stretch` (x + jitter), or a `mixture`'s
+    draws from the normals Q (x + jitter). Its tensors are on the host.
 
     Attributes:
         directions: The leading columns of Q, `(dim, m)`; None for no rotation.
         drift: `(dim,)`, or None.
         stretch: Factors on the first latent coordinates, or None. Drawing them too wide makes
             the weighted integrand vanish in their tails, which Sobol points reward.
-        baseline: `(outputs,)`, taken off f before the drift's weight, or None.
+        baseline: `(outputs,)`, taken off f before the drift's or the mixture's weight, or None.
         centre: `(outputs,)`, near the mean; taken off before the other weights, or None.
         interlaced: Use second-order nets, which suit very smooth functions of few variables.
-        rare: f is mostly at its baseline, and the stretch is what finds the rest.
+        rare: The stretch is what finds f, or what bounds the weights of the drift.
         jitter: Shift each replicate a little, at random. With a jump along one axis all
             replicates would otherwise take one of two values, and could tie.
+        skewed: f is known to jump, which skews the errors of the replicates.
+        mixture: In place of a drift and a stretch, or None.
+        unsettled: The pilot ran out of draws before its mixture had reached f.
     """
 
     directions: Tensor | None = None
@@ -36,6 +42,9 @@ class Plan(NamedTuple):
     interlaced: bool = False
     rare: bool = False
     jitter: bool = False
+    skewed: bool = False
+    mixture: Mixture | None = None
+    unsettled: bool = False
 
     def uncentred(self) -> "Plan":
         """Return the plan for a bare weighted sum, without the parts that need `centre` to pay."""
@@ -59,24 +68,30 @@ class Transform:
     """Applies a `Plan` to points of `dim` coordinates, in the dtype and on the device of `like`."""
 
     def __init__(self, plan: Plan, dim: int, like: Tensor) -> None:
-        self.plan, self._rotation, self._matrix, self._scale = plan, None, None, None
+        self._rotation = self._matrix = self._scale = self._drift = None
+        self._levels = [
+            None if level is None else widen(level, like.device)
+            for level in (plan.baseline, plan.centre)
+        ]
+        # The constants are worked out on the host, from numbers rounded as the points will be.
+        scale = torch.ones(dim, dtype=torch.float64, device="cpu")
         if plan.stretch is not None:
-            stretch = plan.stretch.to(like.dtype)
-            self._scale = torch.nn.functional.pad(stretch, (0, dim - len(stretch)), value=1.0)
-            self._bend = (1 - stretch * stretch) / 2
-            self._volume = stretch.to(plan.stretch.dtype).log().sum()
+            stretch = fetch(plan.stretch.to(like.dtype))
+            scale[: len(stretch)] = stretch
+            self._scale, self._bend = cast(scale, like), cast((1 - stretch * stretch) / 2, like)
+            self._volume = float(stretch.log().sum())
+        rotation = None
         if plan.directions is not None:
-            self._rotation = Rotation(plan.directions, like.dtype, DENSE_LIMIT)
-        self._drift = None if plan.drift is None else plan.drift.to(like.dtype)
-        if self._drift is not None:
-            pull = self._drift
-            if self._rotation is not None:
-                pull = self._rotation.inverse(pull[None])[0]
-            self._pull = -pull if self._scale is None else -pull * self._scale
-            self._level = self._drift.to(wide_dtype(like.device)).square().sum() / -2
-        if self._rotation is not None and self._rotation.dense:
-            axes = torch.eye(dim, dtype=like.dtype, device=like.device)
-            self._matrix = self._rotation(axes if self._scale is None else axes * self._scale)
+            rotation = Rotation(plan.directions, scale, DENSE_LIMIT)
+            if rotation.dense:
+                self._matrix = cast(rotation(scale.diag()), like)
+            else:
+                self._rotation = rotation.to(like)
+        if plan.drift is not None:
+            drift = fetch(plan.drift.to(like.dtype))
+            pull = drift if rotation is None else rotation.inverse(drift[None])[0]
+            self._drift, self._pull = cast(drift, like), cast(-pull * scale, like)
+            self._level = float(drift.square().sum()) / -2
 
     def latent(self, normals: Tensor, jitter: Tensor | None) -> tuple[Tensor, Weights]:
         """Shift `normals` `(replicates, size, dim)` in place, by `jitter` `(replicates, 1, dim)`.
@@ -104,7 +119,7 @@ class Transform:
 
     def terms(self, values: Tensor, weights: Weights) -> Tensor:
         """Return unbiased terms `(draws, outputs)` from the `values` of f."""
-        for weight, level in zip(weights, (self.plan.baseline, self.plan.centre), strict=True):
+        for weight, level in zip(weights, self._levels, strict=True):
             if weight is None:
                 continue
             # A level learned on an f with other outputs is of no use.

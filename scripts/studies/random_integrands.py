@@ -1,0 +1,133 @@
+"""Random integrands whose expectations are known from closed forms or one quadrature."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import integrate, special, stats
+from torch import Tensor
+
+from studies.integrands import Known
+
+Rng = np.random.Generator
+
+
+def _dim(rng: Rng, least: int = 1, most: int = 100) -> int:
+    return int(math.exp(rng.uniform(math.log(least), math.log(most + 1))))
+
+
+def _frame(rng: Rng, dim: int, count: int) -> np.ndarray:
+    """Orthonormal columns: axes for one in three, and oblique otherwise."""
+    if rng.random() < 1 / 3:
+        return np.eye(dim)[:, rng.permutation(dim)[:count]]
+    return np.linalg.qr(rng.normal(size=(dim, count)))[0]
+
+
+def peaks(rng: Rng) -> Known:
+    """One to four Gaussian peaks of like mass, in up to ten of the dimensions."""
+    dim = _dim(rng)
+    active = min(dim, _dim(rng, 1, 10))
+    frame, count = _frame(rng, dim, active), rng.integers(1, 5)
+    centres = rng.normal(size=(count, active))
+    centres *= rng.uniform(1, 4.5, (count, 1)) / np.linalg.norm(centres, axis=1, keepdims=True)
+    widths = rng.uniform(0.15, 0.7) * rng.uniform(0.8, 1.25, count)
+    total = 1 + widths**2
+    masses = (widths**2 / total) ** (active / 2) * np.exp(-(centres**2).sum(1) / (2 * total))
+    heights = rng.uniform(0.2, 1, count) * masses.min() / masses
+
+    def f(y: Tensor) -> Tensor:
+        gaps = (y @ y.new_tensor(frame))[:, None] - y.new_tensor(centres)
+        return torch.exp(gaps.square().sum(2) / y.new_tensor(-2 * widths**2)) @ y.new_tensor(
+            heights
+        )
+
+    return Known(f, dim, float(heights @ masses))
+
+
+def union(rng: Rng) -> Known:
+    """Any of up to six half-spaces, on one side or both of orthogonal directions."""
+    dim = _dim(rng)
+    count = min(dim, rng.integers(1, 4))
+    frame, level = _frame(rng, dim, count), rng.uniform(2.5, 5.5)
+    high, low = level + rng.uniform(0, 0.8, (2, count))
+    low[rng.random(count) < 0.5] = np.inf
+
+    def f(y: Tensor) -> Tensor:
+        x = y @ y.new_tensor(frame)
+        return ((x > y.new_tensor(high)) | (x < -y.new_tensor(low))).any(1)
+
+    inside = np.log1p(-stats.norm.sf(high) - stats.norm.sf(low)).sum()
+    return Known(f, dim, float(-np.expm1(inside)))
+
+
+def paraboloid(rng: Rng) -> Known:
+    """Beyond a boundary that bends towards the origin or away from it."""
+    dim = _dim(rng, 2)
+    bent = min(dim - 1, _dim(rng))
+    frame = _frame(rng, dim, bent + 1)
+    bend = rng.uniform(-0.5, 1) / math.sqrt(bent)
+    level = rng.uniform(2.5, 5) - bend * bent * (0.6 if bend > 0 else 1.5)
+
+    def f(y: Tensor) -> Tensor:
+        x = y @ y.new_tensor(frame)
+        return x[:, 0] > level + bend * x[:, 1:].square().sum(1)
+
+    def density(radius: float) -> float:
+        return stats.chi.pdf(radius, bent) * special.ndtr(-level - bend * radius**2)
+
+    value = integrate.quad(density, 0, 25, points=range(1, 25), epsabs=0, epsrel=1e-11, limit=200)
+    return Known(f, dim, value[0])
+
+
+def ball(rng: Rng) -> Known:
+    """Outside a large sphere about the origin, or inside a small ball away from it."""
+    dim = _dim(rng)
+    if rng.random() < 0.5:
+        chance = 10 ** rng.uniform(-8, -2)
+        radius = stats.chi2.isf(chance, dim)
+        return Known(lambda y: y.square().sum(1) > radius, dim, chance)
+    active = min(dim, _dim(rng, 1, 4))
+    frame, distance, radius = _frame(rng, dim, active), rng.uniform(2, 5), rng.uniform(0.5, 1.5)
+    centre = distance * np.eye(active)[0]
+
+    def f(y: Tensor) -> Tensor:
+        return (y @ y.new_tensor(frame) - y.new_tensor(centre)).norm(dim=1) < radius
+
+    return Known(f, dim, float(stats.ncx2.cdf(radius**2, active, distance**2)))
+
+
+def heavy(rng: Rng) -> Known:
+    """A sum of up to four lognormals of like mean, some in opposite tails; or exp(c x²)."""
+    dim = _dim(rng)
+    if rng.random() < 0.25:
+        axis, bend = _frame(rng, dim, 1)[:, 0], rng.uniform(0.1, 0.35)
+        value = (1 - 2 * bend) ** -0.5
+        return Known(lambda y: (bend * (y @ y.new_tensor(axis)) ** 2).exp(), dim, value)
+    count = rng.integers(1, 5)
+    slopes = rng.normal(size=(dim, count))
+    slopes *= rng.uniform(1, 5, count) / np.linalg.norm(slopes, axis=0)
+    means = rng.uniform(0.2, 1, count)
+    logs = np.log(means) - (slopes**2).sum(0) / 2
+    return Known(
+        lambda y: (y @ y.new_tensor(slopes) + y.new_tensor(logs)).exp().sum(1), dim, means.sum()
+    )
+
+
+def hinges(rng: Rng) -> Known:
+    """A constant and up to four ramps, which start anywhere up to five deviations out."""
+    dim, count = _dim(rng), rng.integers(1, 5)
+    slopes = rng.normal(size=(dim, count))
+    slopes /= np.linalg.norm(slopes, axis=0)
+    starts, level = rng.uniform(-5, 5, count), rng.choice([0.0, 1.0])
+    value = level + (stats.norm.pdf(starts) - starts * stats.norm.sf(starts)).sum()
+    return Known(
+        lambda y: level + (y @ y.new_tensor(slopes) - y.new_tensor(starts)).relu().sum(1),
+        dim,
+        value,
+    )
+
+
+FAMILIES: dict[str, Callable[[Rng], Known]] = {
+    family.__name__: family for family in (peaks, union, paraboloid, ball, heavy, hinges)
+}

@@ -1,0 +1,92 @@
+"""What an engine is."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines.frame import Terms
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.informed import Informed, PerOutput
+from torchstrat.sampling.sorting import Chain
+
+Pricer = Callable[[Tensor], Tensor]  # normals (draws, dim), to (draws,) or (draws, outputs)
+
+
+class Engine:
+    """Turns any copy of a contract's terms into a function of normals whose mean is the price.
+
+    Attributes:
+        terms: The copy that it was chosen for.
+        like: An empty tensor like the normals that it takes.
+        exact: The name of its method, if it needs no draws. Its function then ignores the normals,
+            and returns the price as a first row; a second row differs from it by its error.
+        continuous: Autograd's first derivatives are known to be right.
+        smooth_in_spot: So are second derivatives, if one of the two is in the spot.
+        smooth: So are all second derivatives.
+        magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
+        chain: Sorted paths that its function may be given.
+    """
+
+    exact: str | None = None
+    continuous = smooth_in_spot = smooth = False
+    magnitude: Tensor | None = None
+    chain: Chain | None = None
+    dim, passive = 1, 0
+
+    def __init__(self, terms: Terms, like: Tensor) -> None:
+        self.terms, self.like = terms, like
+
+    def pricer(self, terms: Terms, like: Tensor) -> Pricer:
+        """Return the function for these `terms`, on normals like `like`."""
+        raise NotImplementedError
+
+    def informed(self) -> Informed:
+        """Return the function for its own terms, with its hints."""
+        f = self.pricer(self.terms, self.like)
+        return Informed(f, self.dim, self.passive, magnitude=self.magnitudes())
+
+    def require_derivatives(self) -> None:
+        """Raise if the price is known to have no derivative in the spot."""
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """That of the price."""
+        with torch.no_grad():
+            return tuple(self.pricer(self.terms, self.like)(self.origin()).shape[1:])
+
+    def origin(self) -> Tensor:
+        """Return one row of normals."""
+        return self.like.new_zeros(1, self.dim)
+
+    def magnitudes(self) -> PerOutput | None:
+        """Return `magnitude` as the hint of an integrand."""
+        size = self.magnitude
+        return None if size is None else lambda values: cast(size, values).expand_as(values)
+
+
+class Exact(Engine):
+    """An engine that needs no draws. It works on the host, in float64."""
+
+    continuous = smooth_in_spot = smooth = True
+
+    def __init__(self, terms: Terms) -> None:
+        super().__init__(terms, torch.empty(0, dtype=torch.float64, device="cpu"))
+
+    def pricer(self, terms: Terms, like: Tensor) -> Pricer:
+        return lambda normals: self._own_rows if terms is self.terms else self.rows(terms)
+
+    def informed(self) -> Informed:
+        _ = self._own_rows  # which finds the magnitude
+        return super().informed()
+
+    @cached_property
+    def _own_rows(self) -> Tensor:
+        with torch.no_grad():
+            return self.rows(self.terms)
+
+    def rows(self, terms: Terms) -> Tensor:
+        """Return the price, and maybe a coarser one, `(1 or 2,)` or `(1 or 2, outputs)`. On its own
+        terms, it also sets `magnitude`."""
+        raise NotImplementedError

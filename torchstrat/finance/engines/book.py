@@ -1,0 +1,191 @@
+"""Lists of options and of models, cut into the groups that are priced together."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import Estimate
+from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.settings import Settings
+from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
+from torchstrat.finance.market.dates import joined
+from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.offering import is_own_code, offers
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.offers import Learner, Poolable
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import send
+from torchstrat.runtime.precision import plain_mode
+
+MOST_TRADES, MOST_SCENARIOS = 100_000, 10_000
+_MOST_POOLED = 64  # trades on one set of paths; they all run until the last meets its tolerance
+
+
+class Group(NamedTuple):
+    """Some `trades`, by their places in the list, as one contract for each scenario."""
+
+    trades: list[int]
+    contracts: list[Contract]
+
+
+class Book:
+    """Checks every trade and every model, and then groups them, before any work is done."""
+
+    def __init__(self, options: Any, models: Any, arguments: dict[str, Any]) -> None:
+        self.many_trades, self.many_models = (isinstance(x, _LISTS) for x in (options, models))
+        self.options: list[Option] = _checked("option", options, Option, MOST_TRADES)
+        self.models: list[Model] = _checked("model", models, Model, MOST_SCENARIOS)
+        self.settings = Settings(arguments, [*self.models, *self.options])
+        with plain_mode(self.settings.like.device):
+            self._validate()
+            self.groups = [self._group(trades) for trades in self._pools()]
+
+    @contextmanager
+    def naming(self, trades: list[int]) -> Iterator[None]:
+        """Put the place of the first of `trades` on an error in its terms."""
+        with _naming("option", trades[0] if self.many_trades else None):
+            yield
+
+    def runs_from(self, index: int) -> int:
+        """Return how many of the groups from `index` on need draws, if the time must be shared."""
+        if not self.settings.goal.timed:
+            return 1
+        drawn = (not group.contracts[0].engine.exact for group in self.groups[index:])
+        return max(sum(drawn), 1)
+
+    def assembled(self, parts: list[list[Estimate]]) -> Estimate:
+        """Join the estimates of each group and scenario, each `(its outputs, ...)`, into one."""
+        flat = [part for row in parts for part in row]
+        fields = [
+            [[getattr(x, name) for x in row] for row in parts] for name in ("value", "stderr")
+        ]
+        value, stderr = (self._laid_out(field) for field in fields)
+        return Estimate(
+            value,
+            stderr,
+            evaluations=max(x.evaluations for x in flat),
+            converged=all(x.converged for x in flat),
+            method=", ".join(dict.fromkeys(x.method for x in flat)),
+            dof=min(x.dof for x in flat),
+        )
+
+    def _laid_out(self, parts: list[list[Tensor]]) -> Tensor:
+        if len({x.shape[1:] for row in parts for x in row}) > 1:
+            raise ValueError("the models must have the same numbers of assets and of pillars")
+        rows = [torch.stack(row) if len(row) > 1 else row[0][None] for row in parts]
+        whole = rows[0] if len(rows) == 1 else torch.cat(rows, 1)
+        if len(rows) > 1:
+            owners = [
+                trade
+                for group, row in zip(self.groups, rows, strict=True)
+                for trade in self._owners(group, row.shape[1])
+            ]
+            order = torch.tensor(owners, device="cpu").argsort(stable=True)
+            whole = whole.index_select(1, send(order, whole.device))
+        if not self.many_trades:
+            option, engine = self.options[0], self.groups[0].contracts[0].engine
+            merged = isinstance(engine.terms.option, Vanillas)
+            whole = whole if (option.strike.shape if merged else engine.shape) else whole[:, 0]
+        return whole if self.many_models else whole[0]
+
+    def _owners(self, group: Group, outputs: int) -> list[int]:
+        """Return the trade that each of a group's outputs belongs to."""
+        if len(group.trades) == 1:
+            return group.trades * outputs
+        return [i for i in group.trades for _ in range(self.options[i].strike.numel())]  # type: ignore[operator]
+
+    def _validate(self) -> None:
+        for index, model in enumerate(self.models):
+            with _naming("model", index if self.many_models else None):
+                model.validate_terms()
+        assets = {model.assets for model in self.models}
+        for index, option in enumerate(self.options):
+            with self.naming([index]):
+                option.validate_terms()
+                for count in assets:
+                    option.validate_assets(count)
+
+    def _pools(self) -> list[list[int]]:
+        self._closed = any(map(is_vanilla, self.options)) and all(
+            map(has_closed_forms, self.models)
+        )
+        pools: dict[Hashable, list[list[int]]] = {}
+        for index, option in enumerate(self.options):
+            vanilla = self._closed and is_vanilla(option)
+            key = None if vanilla or len(self.options) == 1 else _pooling_key(option)
+            found = pools.setdefault("vanilla" if vanilla else key or index, [[]])
+            if not vanilla and len(found[-1]) == _MOST_POOLED:
+                found.append([])
+            found[-1].append(index)
+        return [pool for found in pools.values() for pool in found]
+
+    def _group(self, trades: list[int]) -> Group:
+        options, like = [self.options[index] for index in trades], self.settings.like
+        option = options[0]
+        if self._closed and is_vanilla(option):
+            option = Vanillas(options)
+        elif len(options) > 1:
+            strikes = joined(*(x.strike for x in options))  # type: ignore[arg-type]
+            option = copied(option, lambda name, _, x: strikes if name == "strike" else x)
+        with self.naming(trades):
+            contracts = [Contract(option, model, like) for model in self.models]
+            if not isinstance(option, Vanillas):
+                _share_steps(contracts)
+                if self.many_trades and not offers(option, Learner):
+                    _ = contracts[0].engine.shape  # a fault in an own payoff shows now
+        return Group(trades, contracts)
+
+
+_LISTS = (list, tuple, torch.nn.ModuleList)
+
+
+def _checked(name: str, given: Any, kind: type, most: int) -> list[Any]:
+    many = isinstance(given, _LISTS)
+    items = list(given) if many else [given]
+    checks.count(f"the number of {name}s", len(items), most=most)
+    for index, item in enumerate(items):
+        if not isinstance(item, kind):
+            place = f"{name}[{index}]" if many else name
+            raise TypeError(f"{place} must be a finance.{kind.__name__}, got {type(item).__name__}")
+    return items
+
+
+@contextmanager
+def _naming(name: str, index: int | None) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if index is not None and type(error) in (ValueError, TypeError, NotImplementedError):
+            error.args = (f"{name}[{index}]: {error}",)
+        elif index is not None:
+            error.add_note(f"This came from {name}[{index}].")
+        raise
+
+
+def _pooling_key(option: Option) -> Hashable | None:
+    if not offers(option, Poolable) or is_own_code(option):
+        return None
+    held = (*option.named_buffers(), *option.named_parameters())
+    # A tensor that is trained is the same only as itself.
+    numbers = tuple(
+        (name, id(x) if x.requires_grad else tuple(x.flatten().tolist()))
+        for name, x in held
+        if name != "strike"
+    )
+    return type(option), option.pooling_key(), numbers
+
+
+def _share_steps(contracts: list[Contract]) -> None:
+    """Give scenarios the finest of their default steps, or the same draws would part at once."""
+    frames = [contract.frame for contract in contracts]
+    models = [contract.terms.model for contract in contracts]
+    kinds = {(type(x), getattr(x, "scheme", None), getattr(x, "steps", 0)) for x in models}
+    alike = len(kinds) == 1 and all(x.times == frames[0].times for x in frames)
+    if alike and getattr(models[0], "steps", 0) is None:
+        finest = max((frame.layout for frame in frames), key=lambda layout: layout.dim)
+        for frame in frames:
+            frame.use(finest)

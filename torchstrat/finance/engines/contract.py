@@ -1,0 +1,110 @@
+"""An option and a model, frozen for one run, with the best engine for them."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
+from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.engines.mesh import BarrierMesh, LookbackMesh
+from torchstrat.finance.engines.on_line import OwnFormula
+from torchstrat.finance.engines.plain import PlainPaths
+from torchstrat.finance.engines.preintegration import Preintegration
+from torchstrat.finance.engines.vanilla import VanillaFormula, Vanillas
+from torchstrat.finance.market.dates import Schedule
+from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.offering import is_own_code
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.options.base import Option
+from torchstrat.runtime.devices import CPU, cast, send
+from torchstrat.runtime.precision import wide_dtype
+
+# The best first. Each returns an engine, or None if it does not serve these terms.
+ENGINES: list[Callable[[Terms, Frame, Tensor], Engine | None]] = [
+    GeometricFormula.of,
+    ReflectionFormula.of,
+    BarrierMesh.of,
+    LookbackMesh.of,
+    Preintegration.of,
+    OwnFormula.of,
+]
+
+
+class Contract:
+    """Works on copies of the tensors, so that later changes to the originals cannot reach it.
+
+    The library's own numbers go to the host, where small algebra costs no launches. Those of a
+    user's modules go to the run's device, like `like`.
+
+    Attributes:
+        originals: The float tensors, by dotted names such as `model.spot`.
+        numbers: Their copies.
+        shared: For a tensor that a user's option shares with the model, the model's name for it.
+    """
+
+    def __init__(self, option: Option, model: Model, like: Tensor) -> None:
+        self.like = like
+        self.originals: dict[str, Tensor] = {}
+        self.numbers: dict[str, Tensor] = {}
+        self.shared: dict[str, str] = {}
+        self._in_model: dict[int, str] = {}
+        self._own_prefixes: list[str] = []
+        model = copied(model, self._copy, "model.")
+        self.terms = Terms(copied(option, self._copy, "option."), model)
+
+    @cached_property
+    def frame(self) -> Frame:
+        """The dates, laid on the model."""
+        return Frame(self.terms)
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The best one that serves."""
+        if isinstance(self.terms.option, Vanillas):
+            return VanillaFormula(self.terms)
+        with torch.no_grad():
+            engines = (offer(self.terms, self.frame, self.like) for offer in ENGINES)
+            return next(filter(None, engines), None) or self.plain
+
+    @cached_property
+    def plain(self) -> PlainPaths:
+        """The engine of last resort."""
+        return PlainPaths(self.terms, self.frame, self.like)
+
+    def bind(self, values: Mapping[str, Tensor], today: Tensor | None = None) -> Terms:
+        """Return a copy of the terms with some other `values`, by name, and `today` as in `Grid`."""
+
+        def replace(name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
+            value = cast(values[name], tensor) if name in values else tensor
+            if today is not None and isinstance(owner, Option) and name.endswith(".maturity"):
+                return value - cast(today, value)
+            return value
+
+        option, model, _ = self.terms
+        if today is not None or any(name.startswith("option.") for name in values):
+            option = copied(option, replace, "option.")
+        for module in option.modules() if today is not None else ():
+            if isinstance(module, Schedule):
+                module.today = today
+        return Terms(option, copied(model, replace, "model."), today)
+
+    def _copy(self, name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
+        like, own = self.like, is_own_code(owner)
+        if not tensor.is_floating_point():
+            return tensor.to(like.device if own else CPU, copy=True)
+        if own:
+            self._own_prefixes.append(name.rpartition(".")[0] + ".")
+        if name.startswith("model."):
+            self._in_model.setdefault(id(tensor), name)
+        elif id(tensor) in self._in_model and name.startswith(tuple(self._own_prefixes)):
+            self.shared[name] = self._in_model[id(tensor)]
+        device, dtype = like.device if own else CPU, torch.float64
+        if own:
+            wide = wide_dtype(device)
+            dtype = torch.promote_types(tensor.dtype, like.dtype) if wide == dtype else wide
+        self.originals[name] = tensor
+        self.numbers[name] = send(tensor.detach().clone(), device, dtype)
+        return self.numbers[name]

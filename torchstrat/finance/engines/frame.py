@@ -1,0 +1,199 @@
+"""Plain paths: how an option's dates are laid on a model, and how normals become payments."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines.touching import touch
+from torchstrat.finance.market.dates import joined, merge, select
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.models.base import Grid, Layout, Model, discounts_of, layout_of, prices_of
+from torchstrat.finance.models.offers import Bridged, Bridges, Forwards, Held, Reweighted
+from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once
+from torchstrat.finance.options.offers import Learner, watches_continuously
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.sobol import MAX_DIM, Sobol
+
+MOST_PRICES = 2**24  # dates × assets in one path
+_RULE_NUMBERS = 2**24  # in the paths that a rule is learned from
+
+
+class Terms(NamedTuple):
+    """An option and a model, with `today` as in `Grid`."""
+
+    option: Option
+    model: Model
+    today: Tensor | None = None
+
+
+def validate(option: Any, model: Any) -> None:
+    """Raise unless `option` and `model` are valid, and make sense together."""
+    for name, value, kind in (("option", option, Option), ("model", model, Model)):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}")
+        value.validate_terms()
+    option.validate_assets(model.assets)
+
+
+class Frame:
+    """What depends only on the order of the dates, and so serves any copy of the terms.
+
+    Attributes:
+        places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
+        dates: How many are simulated.
+        dim, passive: As for `Payoff`.
+        rule: What a `Learner` has learned.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        option, model, _ = terms
+        own = option.times().tolist()
+        checks.count("dates × assets", len(own) * model.assets, least=0, most=MOST_PRICES)
+        self.bridged, self._horizon = watches_continuously(option), max(own, default=0.0)
+        if self.bridged and not offers(model, Bridged):
+            raise ValueError(
+                f"monitoring cannot be continuous under {type(model).__name__}, which does not say "
+                "how prices move between dates; give a count of dates"
+            )
+        times = [0.0, *self._all_times(terms).tolist()]
+        kept, places = merge(times, preferred=range(1, len(own) + 1))
+        self.places = places[1 : len(own) + 1]
+        self.dates = max(self.places, default=0)
+        self._kept = [index - 1 for index in kept[1 : self.dates + 1]]
+        self.times = [times[index + 1] for index in self._kept]
+        self.use(layout_of(model, self.times) if self.dates else Layout(1))
+        self.rule: Any = None
+
+    def use(self, layout: Layout) -> None:
+        """Take this `layout`. Under a continuous barrier, one more normal comes before it."""
+        self.layout, self.dim, self.passive = layout, layout.dim + self.bridged, layout.passive
+
+    def grid(self, terms: Terms) -> Grid:
+        """Return the simulated dates."""
+        return Grid(select(self._all_times(terms), 0, self._kept), self.layout, terms.today)
+
+    def simulate(self, terms: Terms, normals: Tensor) -> Tensor:
+        """Return the prices `(draws, self.dates, assets)`."""
+        if not self.dates:
+            return normals.new_empty(len(normals), 0, terms.model.assets)
+        return prices_of(terms.model, self._own(normals), self.grid(terms))
+
+    def on_option_dates(self, prices: Tensor, spot: Tensor) -> Tensor:
+        """Return the simulated `prices` on the option's dates, with today's `spot` among them."""
+        if 0 not in self.places:
+            return select(prices, 1, [place - 1 for place in self.places])
+        today = cast(spot, prices).expand(len(prices), 1, prices.shape[2])
+        return select(torch.cat([today, prices], 1), 1, self.places)
+
+    def value(self, terms: Terms, normals: Tensor, still: bool = False) -> Tensor:
+        """Return the discounted payments, `(draws,)` or `(draws, outputs)`.
+
+        If `still`, no gradient flows through the simulated prices.
+        """
+        model, between = terms.model, None
+        if self.bridged and self.dates:
+            assert offers(model, Bridged)
+            bridges = model.bridge_paths(self._own(normals), self.grid(terms))
+            prices = bridges.prices.detach() if still else bridges.prices
+            between = bridges._replace(prices=prices), normals[:, :1]
+        else:
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not still):
+                prices = self.simulate(terms, normals)
+        return self.weighted(terms, normals, self.pay(terms, prices, between))
+
+    def pay(self, terms: Terms, prices: Tensor, between: Any = None) -> Tensor:
+        """Return the discounted payments of the simulated `prices`."""
+        option, model, today = terms
+        discount = discounts_of(model, option.maturity, today)[0]
+        if pays_once(option):
+            paid = option(self.on_option_dates(prices, model.spot))
+            return paid * cast(discount, prices)
+        final, dated = payments_of(option, self._observed(terms, prices, between))
+        if final is None:
+            assert dated is not None
+            return dated.sum(1)
+        final = final * cast(discount, prices)
+        return final if dated is None else final + per_row(dated.sum(1), final)
+
+    def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
+        """Let `values` carry the derivatives in numbers that only change a path's chance."""
+        model = terms.model
+        if not (torch.is_grad_enabled() and self.dates and offers(model, Reweighted)):
+            return values
+        ratio = model.chance_ratio(self._own(normals), self.grid(terms))
+        return values if ratio is None else values * per_row(ratio, values)
+
+    def hold(self, terms: Terms, normals: Tensor) -> Held:
+        """Hold the paths still, under a model that has a density."""
+        held = terms.model.hold_paths(self._own(normals), self.grid(terms))  # type: ignore[operator]
+        return (
+            held._replace(normals=torch.cat([normals[:, :1], held.normals], 1))
+            if self.bridged
+            else held
+        )
+
+    def learn(self, terms: Terms, stream: Stream, draws: int, like: Tensor) -> int:
+        """Let a `Learner` learn from a power of two of paths, at most `draws`. Return how many."""
+        option = terms.option
+        if not offers(option, Learner):
+            return 0
+        draws = 1 << max(min(draws, _RULE_NUMBERS // self.dim), 2).bit_length() - 1
+        if self.dim <= MAX_DIM:
+            normals = Sobol(stream, 1, self.dim, draws, like.device, like.dtype)
+            points = normals.normals(slice(None), 0, draws)[0]
+        else:
+            points = cast(stream.normals(draws, self.dim, dtype=like.dtype), like)
+        with torch.no_grad():
+            self.rule = option.learn_rule(self._observed(terms, self.simulate(terms, points), None))
+        return draws
+
+    def _own(self, normals: Tensor) -> Tensor:
+        return normals[:, 1:] if self.bridged else normals
+
+    def _all_times(self, terms: Terms) -> Tensor:
+        option, model, today = terms
+        times = option.times()
+        if not (self.bridged and self._horizon):
+            return times
+        return joined(times, model.bridge_times(times[-1], today, self._horizon))  # type: ignore[operator]
+
+    def _observed(self, terms: Terms, prices: Tensor, between: Any) -> Observed:
+        option, model, today = terms
+        grid = self.grid(terms)
+        times = torch.nn.functional.pad(grid.times, (1, 0))
+        discounts = cast(discounts_of(model, times, today), prices)
+        carry = (
+            model.exact_carry(grid._replace(times=times))
+            if offers(option, Learner) and offers(model, Forwards)
+            else None
+        )
+        touches = None
+        if self.bridged:
+            bridges, timing = between or (_no_bridges(prices), prices.new_ones(len(prices), 1))
+            touches = partial(self._touch, partial(touch, bridges, model.spot, discounts, timing))
+        return Observed(
+            self.on_option_dates(prices, model.spot),
+            select(discounts, 0, self.places),
+            touches,
+            None if carry is None else select(cast(carry, prices), 0, self.places),
+            self.rule,
+        )
+
+    def _touch(self, whole: Any, level: Tensor, up: bool, valued: bool) -> tuple[Tensor, Any]:
+        chance, value = whole(level, up, valued)
+        return select(chance, 1, self.places), value if value is None else select(
+            value, 1, self.places
+        )
+
+
+def per_row(column: Tensor, values: Tensor) -> Tensor:
+    """Return `column` `(draws,)` shaped to go with `values`."""
+    return column[:, None] if values.ndim > column.ndim else column
+
+
+def _no_bridges(prices: Tensor) -> Bridges:
+    return Bridges(prices, prices[:, :, 0], prices[:, :, 0])

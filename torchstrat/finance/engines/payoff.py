@@ -1,0 +1,97 @@
+"""An option under a model, and a model alone, as functions of standard normals."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchstrat.finance.engines.frame import Frame, Terms, validate
+from torchstrat.finance.engines.plain import folded, plain_hints
+from torchstrat.finance.market.dates import Schedule
+from torchstrat.finance.market.numbers import as_numbers
+from torchstrat.finance.market.offering import altered
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.options.base import Option
+from torchstrat.runtime.informed import Informative, Informed
+from torchstrat.runtime.precision import plain_mode, wide_dtype
+from torchstrat.sampling.normals import Stream
+
+_RULE_DRAWS = 2**15
+
+
+class Payoff(nn.Module, Informative):
+    """The discounted payoff: maps normals `(draws, dim)` to `(draws,)` or `(draws, strikes)`.
+
+    It computes in the dtype and on the device of the normals. A `Bermudan` learns its rule here,
+    once.
+
+    Attributes:
+        dim: The number of normals in a draw.
+        passive: How many of the last ones are coins; pass it on to the estimator.
+    """
+
+    def __init__(self, option: Option, model: Model) -> None:
+        super().__init__()
+        validate(option, model)
+        self.option, self.model = option, model
+        self._frame = Frame(Terms(option, model))
+        self.dim, self.passive = self._frame.dim, self._frame.passive
+        device = model.spot.device
+        with plain_mode(device):
+            like = torch.empty(0, dtype=wide_dtype(device), device=device)
+            self._frame.learn(Terms(option, model), Stream(0, (1, 1, 1, 1)), _RULE_DRAWS, like)
+
+    def forward(self, normals: Tensor) -> Tensor:
+        """Return the discounted payoff of each row of `normals` `(draws, dim)`."""
+        _require_dim("payoff", normals, self.dim)
+        return self._frame.value(Terms(self.option, self.model), normals)
+
+    def informed(self) -> Informed:
+        terms = Terms(self.option, self.model)
+        hints = plain_hints(self._frame, terms, self)
+        if type(self).forward is not Payoff.forward or altered(self):
+            return Informed(self, footprint=hints.footprint)
+        return Informed(**vars(hints) | {"fold": partial(folded, self._frame, terms)})
+
+
+class Paths(nn.Module):
+    """Maps normals `(draws, dim)` to the model's prices `(draws, dates, assets)`.
+
+    Gradients flow along the paths, so they leave out how Merton's `intensity` changes the number
+    of jumps.
+
+    Args:
+        times: `(dates,)`, increasing; 0 gives today's prices.
+
+    Attributes:
+        dim, passive: As for `Payoff`.
+    """
+
+    def __init__(self, model: Model, times: Any) -> None:
+        super().__init__()
+        times = as_numbers("times", times)
+        if times.ndim > 1 or not times.numel():
+            raise ValueError(f"times must be a list of times, got shape {tuple(times.shape)}")
+        times = times if times.ndim else times.reshape(1)
+        self.dates = Option(
+            times.detach().max().clamp(min=0).nan_to_num(), Schedule("times", times)
+        )
+        validate(self.dates, model)
+        self.model = model
+        self._frame = Frame(Terms(self.dates, model))
+        self.dim, self.passive = self._frame.dim, self._frame.passive
+
+    def forward(self, normals: Tensor) -> Tensor:
+        """Return the prices on each row of `normals` `(draws, dim)`."""
+        _require_dim("paths", normals, self.dim)
+        prices = self._frame.simulate(Terms(self.dates, self.model), normals)
+        return self._frame.on_option_dates(prices, self.model.spot)
+
+
+def _require_dim(name: str, normals: Tensor, dim: int) -> None:
+    if normals.ndim != 2 or normals.shape[1] != dim:
+        raise ValueError(
+            f"this {name} takes normals of shape (draws, {dim}), got "
+            f"{tuple(normals.shape)}; give the estimator dim={name}.dim"
+        )

@@ -1,0 +1,127 @@
+"""Plain paths, which serve any option under any model; sorted, where both allow it."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines.base import Engine, Pricer
+from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.models.offers import Lognormal, Stepping, Steps, traits_of
+from torchstrat.finance.options.offers import Tracked, manners_of
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.informed import Function, Informed
+from torchstrat.runtime.precision import matmul
+from torchstrat.sampling.sorting import Chain, Walk
+
+_FOLD_LIMIT = 96  # past this dim, dense loadings cost more than they save
+_COPIES = 8  # of a path, that a payoff is taken to hold
+_LOOP_COPIES = 24  # the same, for a model that loops over time
+_LOOP_ROWS, _LOOP_NUMBERS = 2**14, 2**22
+
+
+class PlainPaths(Engine):
+    """Simulates the prices, and lets the option pay on them."""
+
+    def __init__(self, terms: Terms, frame: Frame, like: Tensor) -> None:
+        super().__init__(terms, like)
+        self.frame, self.dim, self.passive = frame, frame.dim, frame.passive
+        self.exact = None if frame.dates else "no draws"
+        option, model, _ = terms
+        if (
+            frame.dates > 1
+            and not frame.bridged
+            and offers(option, Tracked)
+            and offers(model, Stepping)
+        ):
+            steps = model.path_steps(frame.grid(terms), like)
+            if steps is not None and (steps.ends[-1] + 1) * steps.width == frame.dim:
+                self.chain = Chain(steps.ends[-1] + 1, steps.width, partial(self._walk, steps))
+
+    def pricer(self, terms: Terms, like: Tensor) -> Pricer:
+        return partial(self.frame.value, terms)
+
+    def informed(self) -> Informed:
+        hints = plain_hints(self.frame, self.terms, self.pricer(self.terms, self.like))
+        return Informed(**vars(hints) | {"fold": partial(folded, self.frame, self.terms)})
+
+    def require_derivatives(self) -> None:
+        if self.frame.dates or not self.frame.places:
+            return
+        # With all dates today there is nothing to smooth a kink or a jump.
+        spot, found = self.terms.model.spot, []
+        step = torch.finfo(self.like.dtype).eps ** 0.5
+        for factor in (1 - step, 1, 1 + step):
+            model = copied(self.terms.model, lambda _, __, x, by=factor: x * by if x is spot else x)  # type: ignore[misc]
+            found.append(self.frame.value(self.terms._replace(model=model), self.origin()))
+        below, above = found[1] - found[0], found[2] - found[1]
+        if (
+            (above - below).abs()
+            > 0.1 * (above.abs() + below.abs()) + 16 * step**2 * found[1].abs()
+        ).any():
+            raise no_limit()
+
+    def _walk(self, steps: Steps, empty: Tensor) -> Walk:
+        """Between dates, the key is what the option's state would be if this were a date."""
+        option, model, _ = self.terms
+        assert offers(option, Tracked)
+        before = prices = cast(model.spot, empty).expand(len(empty), model.assets)
+        dates = {place: date for date, place in enumerate(self.frame.places)}
+        state, key, place = empty.new_zeros(len(empty)), None, 1
+        if 0 in dates:
+            state = option.track(state, before, prices, dates[0])
+        for step in range(steps.ends[-1] + 1):
+            prices = steps.move(step, prices, (yield key))
+            key = option.track(state, before, prices, dates[place])
+            if not isinstance(key, Tensor) or key.shape != state.shape:
+                raise ValueError(f"track must return a tensor of shape (draws,) = {(len(state),)}")
+            if step == steps.ends[place - 1]:
+                state, before, place = key, prices, place + 1
+        yield key
+
+
+def no_limit() -> ValueError:
+    """Return the error for Greeks on a kink or a jump that no variance smooths."""
+    return ValueError(
+        "the price has no derivative in the spot: the maturity or the vol is 0, and the spot sits "
+        "on a strike or a barrier"
+    )
+
+
+def plain_hints(frame: Frame, terms: Terms, f: Function) -> Informed:
+    """Return `f`, a function of the frame's normals, with what its terms say of it."""
+    traits, manners = traits_of(terms.model), manners_of(terms.option)
+    loops, strike = bool(frame.layout.steps), getattr(terms.option, "strike", None)
+    outputs = strike.numel() if isinstance(strike, Tensor) else 1
+    sure = manners.continuous and traits.steady and not (frame.bridged and traits.leaps)
+    return Informed(
+        f,
+        frame.dim,
+        frame.passive,
+        continuous=True if sure else None,
+        footprint=(_LOOP_COPIES if loops else _COPIES) * frame.dim + _COPIES * outputs,
+        # Each op of a time loop sees one row of the batch, so the cache allows a larger one.
+        rows=max(1, min(_LOOP_ROWS, _LOOP_NUMBERS // frame.dim)) if loops else None,
+    )
+
+
+def folded(frame: Frame, terms: Terms, transform: Function, like: Tensor) -> Function | None:
+    """Return the payoff after an affine `transform`, if one product can do both."""
+    model = terms.model
+    if not frame.dates or frame.bridged or frame.dim > _FOLD_LIMIT or not offers(model, Lognormal):
+        return None
+    law = model.lognormal_law(frame.grid(terms))
+    if law is None or law.deviations.numel() != frame.dim:
+        return None
+    basis = torch.eye(frame.dim + 1, frame.dim, dtype=like.dtype, device=like.device)
+    images = law.response(transform(basis))  # the last is the origin's
+    loadings = (images[:-1] - images[-1]).flatten(1)
+    offset, spot = (images[-1] + cast(law.means(), like)).flatten(), cast(model.spot, like)
+
+    def value(latent: Tensor) -> Tensor:
+        growth = matmul(latent, loadings, plus=offset).exp_().view(-1, *images.shape[1:])
+        return frame.pay(terms, growth * spot if growth.requires_grad else growth.mul_(spot))
+
+    return value

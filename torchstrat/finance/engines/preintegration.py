@@ -1,0 +1,260 @@
+"""An option on an average, with one normal integrated out in closed form.
+
+Along a direction on which every price rises, the average is Σ aₖ exp(lₖ + cₖx) and crosses the
+strike once. Each barrier keeps a half-line of x. What is left is a sum of normal CDFs, which has
+less variance than the payoff and no jumps, so autograd's first derivatives are right.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines.base import Pricer
+from torchstrat.finance.engines.crossing import Series, crossing, newton, reach
+from torchstrat.finance.engines.formulas import average_of, law_of, require_off_barriers
+from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.engines.limits import barrier_edge, paying_range, released
+from torchstrat.finance.engines.lines import line_along
+from torchstrat.finance.engines.on_line import LineEngine, workbench
+from torchstrat.finance.market.dates import select
+from torchstrat.finance.models.base import discounts_of
+from torchstrat.finance.models.offers import traits_of
+from torchstrat.finance.options.offers import Average
+from torchstrat.runtime.devices import cast, fetch, together
+from torchstrat.runtime.informed import Function, Informed
+from torchstrat.runtime.precision import matmul
+from torchstrat.sampling.normals import normal_cdf, normal_pdf
+
+_AIMS = 3  # rounds of turning the line towards the average's gradient on the strike
+_COPIES = 4  # of the terms, that each strike holds at once
+
+
+class Sum(NamedTuple):
+    """The average less the strike is Σ `amounts` exp(log-returns) - `levels`. For a geometric
+    average there is one amount, and `powers` `(1, terms)` first combines the log-returns."""
+
+    amounts: Tensor
+    levels: Tensor
+    powers: Tensor | None
+
+    def to(self, like: Tensor) -> "Sum":
+        """Return these numbers like `like`."""
+        powers = None if self.powers is None else cast(self.powers, like)
+        return Sum(cast(self.amounts, like), cast(self.levels, like), powers)
+
+
+class Preintegration(LineEngine):
+    """Maps normals to the price given all but one of their directions.
+
+    Attributes:
+        rows: The simulated date of each fixing after today.
+        start: The roots `(strikes, 1)` at the origin.
+        control: Coefficients `(strikes, terms, 1)` of the terms as control variates, or None.
+    """
+
+    def __init__(self, terms: Terms, frame: Frame, like: Tensor, average: Average) -> None:
+        super().__init__(terms, frame, like)
+        places = [frame.places[place] for place in average.places]
+        self._today = [index for index, place in enumerate(places) if not place]
+        self._later = [index for index, place in enumerate(places) if place]
+        self.rows = [place - 1 for place in places if place]
+        self._watched = [[frame.places[x] for x in knock.places or ()] for knock in average.knocks]
+        self.mixed = bool((average.weights < 0).any())
+        self.side, self.shape = -1.0 if average.put else 1.0, tuple(average.strike.shape)
+        self.control: Tensor | None = None
+
+    @classmethod
+    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "Preintegration | None":
+        average = None if frame.bridged else average_of(terms)
+        if average is None or any(knock.rebate is not None for knock in average.knocks):
+            return None
+        self = cls(terms, frame, like, average)
+        if not self.rows or not self._aim(average):
+            return None
+        # The limits of x may switch between dates, a kink that autograd's gamma would miss.
+        dates = {place for places in self._watched for place in places if place}
+        one_date = len(dates | ({self.rows[0] + 1} if average.digital else set())) <= 1
+        self.smooth_in_spot = one_date and self.line.scales_with_spot
+        self.smooth = self.smooth_in_spot and traits_of(terms.model).smooth
+        self.settle()
+        return self
+
+    def informed(self) -> Informed:
+        hints, terms = super().informed(), len(self.rows) * self.terms.model.assets
+        footprint = hints.footprint + _COPIES * terms * len(self.start)
+        return replace(
+            hints,
+            footprint=footprint,
+            rows=hints.rows and min(hints.rows, max(2**24 // footprint, 256)),
+        )
+
+    def require_derivatives(self) -> None:
+        require_off_barriers(self.frame, self.terms)
+
+    def sum_of(self, terms: Terms, average: Average) -> Sum:
+        """Return the average in terms of the log-returns, where its numbers are."""
+        known = average.known if isinstance(average.known, Tensor) else None
+        weights, spot, strikes = together(average.weights, terms.model.spot, average.strike)
+        past = average.known if known is None else cast(known, spot)
+        strikes, later = strikes.reshape(-1, 1), select(weights, 0, self._later)
+        if average.geometric:
+            return Sum(
+                (past + weights.sum() * spot.log()).exp().reshape(1), strikes, later.reshape(1, -1)
+            )
+        fixed = past + (select(weights, 0, self._today) * spot).sum()
+        return Sum((later * spot).flatten(), strikes - fixed, None)
+
+    def averaged(self, whole: Sum, logs: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the logs and slopes of the terms of the average, `(terms, draws or 1)`."""
+        logs, slopes = (select(x, 0, self.rows).flatten(0, 1) for x in (logs, slopes))
+        if whole.powers is None:
+            return logs, slopes
+        return matmul(whole.powers, logs), matmul(whole.powers, slopes)
+
+    def solver(self, whole: Sum, like: Tensor) -> "Solver":
+        """Return what finds the strikes along the line."""
+        quick = self.control is not None and not self.mixed and self._within_reach
+        return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
+
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
+        average, (option, model, today) = average_of(terms), terms
+        assert average is not None
+        split, whole = self.line.split(terms, like, transform), self.sum_of(terms, average)
+        solve, side = self.solver(whole, like), self.side
+        discount = cast(discounts_of(model, option.maturity, today)[0], whole.amounts)
+        amounts, levels = (
+            side * discount * whole.amounts[None],
+            cast(side * discount * whole.levels, like),
+        )
+        weights, watched = option.barrier_weights(), cast(model.spot, like).reshape(-1)
+        watched = (
+            watched if weights is None or not average.knocks else watched * cast(weights, like)
+        )
+        control = known = None
+        if self.control is not None:
+            law = law_of(self.frame, terms)
+            assert law is not None
+            control = cast(self.control[:, :, 0], amounts) * amounts
+            known = cast(
+                control @ cast(select(law.carry, 0, self.rows), control).exp().reshape(-1, 1), like
+            )
+            control = cast(control, like)
+        amounts, discount = cast(amounts / 2, like), cast(discount, like)
+
+        def price(normals: Tensor) -> Tensor:
+            paths, tilts = split(normals)
+            logs, slopes = self.averaged(solve.whole, paths, tilts)
+            edges = [
+                (knock, barrier_edge(knock, places, watched, paths, tilts, self.mixed))
+                for knock, places in zip(average.knocks, self._watched, strict=True)
+            ]
+            shared = slopes.shape[1] == 1 and len(logs) > 1
+            growth = (logs if shared else torch.addcmul(logs, slopes, slopes, value=0.5)).exp()
+            near, far = paying_range(solve(logs, slopes, growth), average.put, edges)
+            twice = twice_chance(near, far, side)
+            if average.digital:
+                value = twice * (discount / 2)
+            else:
+                # With one slope for all draws, its factor goes on the amounts instead.
+                factors = (slopes.T.square() / 2).exp() if shared else 1.0
+                parts = twice_chance(
+                    near[:, None], None if far is None else far[:, None], side, slopes
+                )
+                parts = (
+                    parts * growth
+                    if parts.requires_grad or growth.requires_grad
+                    else parts.mul_(growth)
+                )
+                value = torch.addcmul(
+                    matmul(amounts * factors, parts)[:, 0], levels, twice, value=-0.5
+                )
+                if control is not None:
+                    value = value + matmul(control * -factors, growth, plus=known)
+            return self.frame.weighted(terms, normals, value.T if self.shape else value[0])
+
+        return price
+
+    def _aim(self, average: Average) -> bool:
+        """Choose the direction: the average's gradient at the likeliest point on the strike."""
+        frame, terms, like = self.frame, self.terms, workbench(self.terms, self.like)
+        whole = self.sum_of(terms, average).to(like)
+        signs = fetch(average.weights).sum(0).sign()
+        shares = whole.amounts if whole.powers is None else whole.powers[0]
+        start, law = torch.zeros_like(whole.levels), law_of(frame, terms)
+        for _ in range(_AIMS if len(whole.amounts) > 1 and law is not None else 1):
+            shares = fetch(shares / shares.abs().sum()).nan_to_num().view(len(self.rows), -1)
+            pull = shares.new_zeros(frame.dates, len(signs))
+            pull.index_add_(0, torch.tensor(self.rows, device="cpu"), shares)
+            line = line_along(frame, terms, pull, signs, like)
+            if line is None:
+                return False
+            logs, slopes = self.averaged(
+                whole, *line.split(terms, like)(like.new_zeros(1, self.dim))
+            )
+            start = crossing(whole.amounts, logs, slopes, whole.levels, start, self.mixed)
+            middle = start.flatten().sort().values[(len(start) - 1) // 2]
+            shares = whole.amounts * (logs + slopes * middle.clamp(-4, 4)).exp()[:, 0]
+        assert line is not None
+        self.line, self.start, slopes = line, fetch(start), fetch(slopes)
+        self._within_reach = bool((self.start.abs() < reach(torch.float32)).all())
+        amounts, chance = fetch(whole.amounts), normal_cdf(-self.side * self.start[:, 0])
+        if average.digital:
+            self.magnitude = 4 * (chance + normal_pdf(self.start[:, 0]) / slopes.abs().max())
+        else:
+            self.magnitude = 2 * chance * (fetch(whole.levels)[:, 0].abs() + amounts.abs().sum())
+        if len(amounts) > 1 and not average.knocks and not average.digital and law is not None:
+            # Each term's mean is known. Its chance of exercise at the centre is the coefficient
+            # with which it cancels the first-order variation of the price.
+            self.control = normal_cdf(self.side * (slopes - released(self.start)[:, None]))
+            # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
+            left = select(fetch(law.variances()), 0, self.rows).reshape(-1, 1) - slopes.square()
+            in_tail = (self.side * amounts[:, None] > 0).double()
+            self.control = torch.where(left > 1, in_tail, self.control)
+        return True
+
+
+class Solver:
+    """Finds x `(strikes, draws)`; if `quick`, by a series wherever that is accurate enough."""
+
+    def __init__(self, whole: Sum, start: Tensor, mixed: bool, quick: bool) -> None:
+        self.whole, self._start, self._mixed, self._quick = whole, start, mixed, quick
+        self._series: Series | None = None
+
+    def __call__(
+        self, logs: Tensor, slopes: Tensor, growth: Tensor, polish: bool = False
+    ) -> Tensor:
+        """`growth` is exp(`logs`). A price is stationary in x; anything else needs a `polish`."""
+        (amounts, levels, _), start = self.whole, self._start
+        if self._quick and not logs.is_meta:
+            with torch.no_grad():
+                self._series = self._series or Series(amounts, slopes, levels, start)
+                start, accurate = self._series(growth)
+            if accurate and polish:
+                return newton(amounts, logs, slopes, levels, start)
+            # Second derivatives need x's own, but the pilot's gradient in the normals does not.
+            if accurate and not any(x.requires_grad for x in (amounts, slopes, levels)):
+                return start
+        return crossing(amounts, logs, slopes, levels, start, self._mixed)
+
+
+def twice_chance(
+    near: Tensor, far: Tensor | None, side: float, centre: Tensor | None = None
+) -> Tensor:
+    """Return twice the chance of the paying range, under a normal that is centred on `centre`."""
+    scale = side * 0.5**0.5
+    first, second = (
+        x
+        if x is None
+        else x * scale
+        if centre is None
+        else torch.add(centre * -scale, x, alpha=scale)
+        for x in (near, far)
+    )
+    assert first is not None
+    if second is None:
+        return first.erfc() if first.requires_grad else first.erfc_()
+    # A range in the lower tail is mirrored, as erfc has no precision left near 2.
+    flip = 1 - 2 * (first + second < 0).to(first.dtype)
+    return ((first * flip).erfc() - (second * flip).erfc()) * flip

@@ -1,0 +1,192 @@
+"""Running one group of trades: its exact scenarios at once, and the others on shared draws."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import torch
+
+from torchstrat.estimate import Estimate, Step
+from torchstrat.estimators.base import Estimator
+from torchstrat.estimators.replicated import Reducer
+from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.book import Book, Group
+from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.settings import Settings
+from torchstrat.finance.engines.stacking import Stack
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.options.offers import Learner
+from torchstrat.integration.run import Aids, Run
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.informed import Informed
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.transform import Plan
+
+_RULE_SHARE, _RULE_DRAWS = 4, 2**15  # a rule is learned on at most a quarter of the budget
+_RULE_DRAWS_A_SECOND = 2**15
+_TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
+_MOST_REUSES = 16  # of a plan, before it is learned afresh
+
+
+class Task(NamedTuple):
+    """What to estimate for one scenario.
+
+    Attributes:
+        f: Its first `prices` outputs are the prices.
+        reducer: Gives the sums to estimate, if f gives only some of them.
+    """
+
+    engine: Engine
+    f: Informed
+    prices: int
+    reducer: Reducer | None = None
+
+
+class Lesson(NamedTuple):
+    """What a run on `(dim, passive)` has learned: a `plan`, or None for sorted paths."""
+
+    shape: tuple[int, int]
+    plan: Plan | None
+    reuses: int = 0
+
+
+class Finished(NamedTuple):
+    """Each task's estimate `(outputs,)`; the `sampler` of those with draws; and its `lesson`."""
+
+    estimates: list[Estimate]
+    sampler: Estimator[Any] | None = None
+    lesson: Lesson | None = None
+
+
+def learn_rules(group: Group, settings: Settings) -> int:
+    """Let the group's options learn, on the same draws in each scenario. Return their number."""
+    goal = settings.goal
+    draws = int(
+        min(goal.evaluations // _RULE_SHARE, _RULE_DRAWS, goal.seconds * _RULE_DRAWS_A_SECOND)
+    )
+    spent = 0
+    for contract in group.contracts:
+        if offers(contract.terms.option, Learner):
+            stream = Stream(settings.seed, (1, 1, 1, 1))  # no estimator's key is so long
+            spent = contract.frame.learn(contract.terms, stream, draws, contract.like)
+    return spent
+
+
+def run_tasks(
+    tasks: list[Task], settings: Settings, spent: int, runs_left: int, lesson: Lesson | None = None
+) -> Finished:
+    """Estimate `tasks`, on which `spent` evaluations have gone already.
+
+    An error's `estimate`, if it has one, becomes the list of the tasks' estimates so far.
+    """
+    exact = [_exact(task, settings) if task.engine.exact else None for task in tasks]
+    drawn = [task for task in tasks if not task.engine.exact]
+    if not drawn:
+        return Finished([x for x in exact if x is not None])
+    stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
+    aids, trial, reuses = _aids(drawn[0].engine, stack, settings, lesson)
+    run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
+
+    def shared_out(estimate: Estimate) -> list[Estimate]:
+        whole = dataclasses.replace(estimate, evaluations=estimate.evaluations + spent + trial)
+        parts: Iterator[Estimate] = iter(stack.split(whole))
+        return [next(parts) if x is None else x for x in exact]
+
+    try:
+        estimate = run.finish()
+    except BaseException as error:
+        if isinstance(vars(error).get("estimate"), Estimate):
+            vars(error)["estimate"] = shared_out(vars(error)["estimate"])
+        raise
+    plan = getattr(run.sampler, "plan", None)
+    worth_keeping = (plan is not None or aids.chain is not None) and not run.doubted
+    learned = Lesson((stack.f.dim, stack.f.passive), plan, reuses) if worth_keeping else None
+    return Finished(shared_out(estimate), run.sampler, learned)
+
+
+@contextmanager
+def salvage(
+    book: Book, done: list[list[Estimate]], assemble: Callable[[Any], Any]
+) -> Iterator[None]:
+    """Give an error the result so far, in the shape of the whole; NaN where a trade had not begun.
+
+    Args:
+        done: The estimates of the groups that have finished.
+    """
+    try:
+        yield
+    except BaseException as error:
+        running = vars(error).pop("estimate", None)
+        found = done + [running] * isinstance(running, list)
+        if found:
+            with suppress(Exception):  # the error in hand matters more than its salvage
+                for group in book.groups[len(found) :]:
+                    found.append([_blank(x, found[0][0], book) for x in group.contracts])
+                parts = [[dataclasses.replace(x, converged=False) for x in row] for row in found]
+                vars(error)["estimate"] = assemble(parts)
+        raise
+
+
+def _blank(contract: Contract, first: Estimate, book: Book) -> Estimate:
+    """Return NaN for each output, given the `first` estimate, which has as many for each price."""
+    prices = [math.prod(x.engine.shape) for x in (contract, book.groups[0].contracts[0])]
+    blank = first.value.new_full((len(first.value) // prices[1] * prices[0],), torch.nan)
+    return dataclasses.replace(first, value=blank, stderr=blank, evaluations=0)
+
+
+def _aids(
+    engine: Engine, stack: Stack, settings: Settings, lesson: Lesson | None
+) -> tuple[Aids, int, int]:
+    """Return the aids of a run, the evaluations spent on choosing them, and how often its lesson
+    has been reused."""
+    f, aids, chain = stack.f, Aids(stack.reducer), engine.chain
+    sortable = settings.method == "auto" and stack.reducer is None and f.dim == engine.dim
+    chain = chain if sortable else None
+    if lesson is not None and lesson.shape == (f.dim, f.passive) and lesson.reuses < _MOST_REUSES:
+        if lesson.plan is not None or chain is not None:
+            chain = chain if lesson.plan is None else None
+            return aids._replace(chain=chain, plan=lesson.plan), 0, lesson.reuses + 1
+    draws = min(settings.goal.evaluations // _TRIAL_SHARE, _TRIAL_DRAWS[1])
+    if chain is None or draws < _TRIAL_DRAWS[0] * settings.ranks.size:
+        return aids, 0, 0
+    runs = [Run(f, None, x, **settings.for_trial(draws)) for x in (aids, Aids(chain=chain))]
+    sobol, ranked = (run.finish(quiet=True) for run in runs)
+    # Sorted paths are plain draws in the end, so they cannot serve an f that needs a mixture.
+    ordinary = runs[0].sampler.plan.mixture is None and not runs[1].doubted
+    ratios = (ranked.stderr / sobol.stderr).log().nan_to_num(0.0, 0.0, 0.0)
+    wins = ordinary and bool(ratios.mean() < 0)
+    return aids._replace(chain=chain if wins else None), sobol.evaluations + ranked.evaluations, 0
+
+
+def _exact(task: Task, settings: Settings) -> Estimate:
+    engine, f, goal, like = task.engine, task.f, settings.goal, settings.like
+    with torch.no_grad():
+        rows = f(engine.origin())
+    rows = rows.reshape(len(rows), -1)
+    value, error = rows[0], (rows[0] - rows[-1]).abs()
+    if not value.isfinite().all() and len(value) == task.prices:
+        raise ValueError("the price is not finite at these parameters")
+    if f.magnitude is not None:
+        error = error.hypot(torch.finfo(rows.dtype).eps * f.magnitude(value))
+    if like.dtype != rows.dtype:
+        error = error.hypot(torch.finfo(like.dtype).eps * value)
+    assert engine.exact is not None
+    estimate = Estimate(cast(value, like), cast(error, like), 1, method=engine.exact)
+    if goal.excess(estimate, f.yardstick) > 1:
+        goal.require_reachable(estimate, estimate.stderr, f.yardstick)
+    for callback in settings.callbacks:
+        zero = torch.zeros_like(estimate.value)
+        shown = estimate if len(value) > 1 else estimate[0]
+        callback(
+            Step(
+                0,
+                shown.value,
+                shown.stderr,
+                shown,
+                zero.view_as(shown.value),
+                zero.view_as(shown.value),
+            )
+        )
+    return estimate

@@ -1,0 +1,81 @@
+"""The arguments of `integrate`, as `price` and `greeks` share them out."""
+
+import secrets
+from typing import Any
+
+import torch
+
+from torchstrat.integration.goal import Goal
+from torchstrat.integration.run import METHODS, listed
+from torchstrat.runtime import checks
+from torchstrat.runtime.precision import resolve_device, wide_dtype
+from torchstrat.runtime.ranks import Ranks
+
+_GOAL = ("atol", "rtol", "max_evaluations", "max_seconds")
+_OTHERS = (
+    "method",
+    "callbacks",
+    "progress",
+    "batch_size",
+    "seed",
+    "device",
+    "dtype",
+    "process_group",
+)
+
+
+class Settings:
+    """Checks `arguments` before any work, and fills in the seed, the dtype and the device.
+
+    Args:
+        modules: The device is that of the first of their tensors that has left the host.
+
+    Attributes:
+        like: An empty tensor with the run's dtype and device.
+    """
+
+    def __init__(self, arguments: dict[str, Any], modules: list[torch.nn.Module]) -> None:
+        for name in arguments:
+            if name not in _GOAL + _OTHERS:
+                raise TypeError(
+                    f"unexpected argument {name!r}; those of integrate are {_GOAL + _OTHERS}"
+                )
+        device = arguments.get("device")
+        device = resolve_device(_device_of(modules) if device is None else device)
+        dtype = checks.float_dtype(arguments.get("dtype") or wide_dtype(device))
+        self.like = torch.empty(0, dtype=dtype, device=device)
+        self.ranks = Ranks(arguments.get("process_group"), device)
+        self.goal = Goal(*map(arguments.get, _GOAL), self.ranks)  # type: ignore[call-arg, arg-type]
+        self.method = checks.choice("method", arguments.get("method", "auto"), METHODS)
+        self.callbacks = listed(arguments.get("callbacks", ()))
+        if arguments.get("batch_size") is not None:
+            checks.count("batch_size", arguments["batch_size"])
+        seed = arguments.get("seed")
+        seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
+        self.seed: int = self.ranks.first(seed)
+        filled = {"dtype": dtype, "device": device, "seed": self.seed, "callbacks": self.callbacks}
+        self._arguments = arguments | filled
+
+    def for_run(self, spent: int, runs_left: int) -> dict[str, Any]:
+        """Return the arguments of one of the `runs_left`, which has already `spent` evaluations.
+        Each run has the whole budget of evaluations, and an equal share of the time left."""
+        goal, arguments = self.goal, dict(self._arguments)
+        if spent:
+            arguments["max_evaluations"] = goal.evaluations - spent
+        if goal.timed:
+            left = max(goal.seconds - goal.elapsed(), goal.seconds / 20)
+            arguments["max_seconds"] = left / runs_left
+        return arguments
+
+    def for_trial(self, evaluations: int) -> dict[str, Any]:
+        """Return the arguments of a short and silent run, on draws of its own."""
+        kept = {k: v for k, v in self._arguments.items() if k not in (*_GOAL, "callbacks")}
+        return kept | {"max_evaluations": evaluations, "progress": False, "seed": self.seed + 2**64}
+
+
+def _device_of(modules: list[torch.nn.Module]) -> torch.device | None:
+    for top in modules:
+        for tensor in (*top.buffers(), *top.parameters()):
+            if not tensor.is_cpu:
+                return tensor.device
+    return None

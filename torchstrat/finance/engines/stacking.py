@@ -1,0 +1,91 @@
+"""Several scenarios as one integrand, so that they share their draws."""
+
+import dataclasses
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import Estimate
+from torchstrat.estimators.replicated import Reducer
+from torchstrat.runtime.informed import Informed, PerOutput
+
+Part = tuple[Informed, int, Reducer | None]  # an f, how many of its outputs are prices, a reducer
+
+
+class Stack:
+    """The outputs of `parts` side by side, all the prices first. Each takes the first normals."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self._parts, fs = parts, [f for f, _, _ in parts]
+        self._widths = [prices for _, prices, _ in parts]
+        self.f, self.reducer = fs[0], parts[0][2]
+        if len(parts) == 1:
+            return
+        dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
+        same = len({(f.dim, f.passive) for f in fs}) == 1
+        self.reducer = self._sums if reduces else None
+        self.f = Informed(
+            self._values,
+            dim,
+            fs[0].passive if same else 0,
+            continuous=fs[0].continuous if len({f.continuous for f in fs}) == 1 else None,
+            guide=self._guide if all(f.guide for f in fs) else None,
+            footprint=max(f.footprint for f in fs) + 8 * sum(self._widths),
+            rows=fs[0].rows,
+            magnitude=partial(self._hinted, [f.magnitude for f in fs]),
+            yardstick=partial(self._hinted, [f.yardstick for f in fs]),
+            witnesses=sum(self._widths),
+        )
+
+    def split(self, estimate: Estimate) -> list[Estimate]:
+        """Return each part's estimate, `(its outputs,)`."""
+        value, stderr = (self._apart(x.reshape(-1)) for x in (estimate.value, estimate.stderr))
+        return [
+            dataclasses.replace(estimate, value=x, stderr=y)
+            for x, y in zip(value, stderr, strict=True)
+        ]
+
+    def _values(self, normals: Tensor) -> Tensor:
+        # A copy for each, as a user's model may overwrite its normals.
+        found = [
+            f(normals[:, : f.dim].clone()).reshape(len(normals), -1) for f, _, _ in self._parts
+        ]
+        return self._together(found)
+
+    def _guide(self, normals: Tensor) -> Tensor:
+        ends = (self._parts[0][0], self._parts[-1][0])
+        return torch.cat(
+            [f.guide(normals[:, : f.dim]).reshape(len(normals), -1) for f in ends if f.guide], 1
+        )
+
+    def _sums(self, points: Tensor, weights: Tensor) -> Tensor:
+        found = []
+        for f, _, reducer in self._parts:
+            own = points[:, : f.dim].clone()
+            values = None if reducer else f(own).reshape(len(own), -1).to(weights.dtype)
+            found.append(reducer(own, weights) if reducer else weights @ values)
+        return self._together(found)
+
+    def _hinted(self, hints: list[PerOutput | None], values: Tensor) -> Tensor:
+        parts = zip(hints, self._apart(values), strict=True)
+        return self._together(
+            [torch.zeros_like(x) if hint is None else hint(x) for hint, x in parts]
+        )
+
+    def _together(self, found: list[Tensor]) -> Tensor:
+        counts = [prices for _, prices, _ in self._parts]
+        self._widths = [x.shape[-1] for x in found]
+        pairs = [x.split([n, x.shape[-1] - n], -1) for x, n in zip(found, counts, strict=True)]
+        return torch.cat([pair[half] for half in (0, 1) for pair in pairs], -1)
+
+    def _apart(self, whole: Tensor) -> list[Tensor]:
+        if len(self._parts) == 1:
+            return [whole]
+        counts = [prices for _, prices, _ in self._parts]
+        rest = [width - n for width, n in zip(self._widths, counts, strict=True)]
+        pieces = whole.split(counts + rest, -1)
+        return [
+            torch.cat(pair, -1)
+            for pair in zip(pieces[: len(counts)], pieces[len(counts) :], strict=True)
+        ]

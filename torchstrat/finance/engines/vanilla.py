@@ -1,0 +1,86 @@
+"""Any number of calls, puts and digitals in closed form, on one tensor axis."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines import black
+from torchstrat.finance.engines.base import Exact
+from torchstrat.finance.engines.frame import Terms
+from torchstrat.finance.engines.plain import no_limit
+from torchstrat.finance.market.dates import joined
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.models.base import Model, discounts_of
+from torchstrat.finance.models.offers import Terminal
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.offers import Plain
+from torchstrat.runtime.devices import fetch
+
+
+class Vanillas(Option):
+    """Options that offer `Plain`, as one whose `strike` and `maturity` are `(trades,)`."""
+
+    strike: Tensor
+
+    def __init__(self, options: Sequence[Option]) -> None:
+        torch.nn.Module.__init__(self)
+        terms = [option.vanilla_terms() for option in options]  # type: ignore[operator]
+        sizes = [x.strike.numel() for x in terms]
+        maturity = joined(*(option.maturity for option in options))
+        flags = torch.tensor([(x.put, x.digital) for x in terms], device="cpu")
+        if sum(sizes) > len(sizes):
+            trade = torch.repeat_interleave(torch.tensor(sizes, device="cpu"))
+            maturity, flags = maturity[trade], flags[trade]
+        self.register_buffer("strike", joined(*(x.strike for x in terms)))
+        self.register_buffer("maturity", maturity)
+        self.flags = flags.numpy()
+
+    def validate_terms(self) -> None:
+        """Each of the options has been checked."""
+
+
+def has_closed_forms(model: Model) -> bool:
+    """Say whether `model` can price options that offer `Plain`."""
+    return (
+        offers(model, Terminal) and model.terminal_outlook(model.spot.new_ones(1), None) is not None
+    )
+
+
+def is_vanilla(option: Option) -> bool:
+    """Say whether `option` can join `Vanillas`."""
+    return offers(option, Plain)
+
+
+class VanillaFormula(Exact):
+    """Black's formula, summed over the components of the model's outlook."""
+
+    exact = "closed form"
+
+    def __init__(self, terms: Terms) -> None:
+        super().__init__(terms)
+        assert isinstance(terms.option, Vanillas)
+        puts, digitals = torch.from_numpy(terms.option.flags).T
+        self._side, self._digital = 1 - 2 * puts.double(), digitals
+        self.shape = (len(puts),)
+
+    def rows(self, terms: Terms) -> Tensor:
+        option, model, today = terms
+        assert isinstance(option, Vanillas) and offers(model, Terminal)
+        outlook = model.terminal_outlook(option.maturity, today)
+        assert outlook is not None
+        chances, carry, variance = map(fetch, outlook)
+        payout = black.Payout(fetch(option.strike), self._side, self._digital)
+        logs = carry + fetch(model.spot).log()
+        weights = chances * fetch(discounts_of(model, option.maturity, today))
+        found = black.parts(logs, variance, payout)
+        if terms is self.terms:
+            self.magnitude = (weights * black.cancelling(found, variance, payout)).sum(0)
+            self._unsmoothed = variance[0], logs[0], payout.strike
+        return (weights * black.worth(found, payout)).sum(0, keepdim=True)
+
+    def require_derivatives(self) -> None:
+        self.informed()
+        variance, logs, strike = self._unsmoothed
+        if ((variance == 0) & ((logs - strike.log()).abs() < 1e-14)).any():
+            raise no_limit()

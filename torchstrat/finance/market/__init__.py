@@ -1,0 +1,1 @@
+"""Numbers, dates and curves: what models and options are made of."""

@@ -1,0 +1,108 @@
+"""Term structures of rates, yields and volatilities."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchstrat.finance.market.dates import intervals
+from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import together
+
+MOST_PILLARS = 10_000
+
+
+class Curve(Numbers):
+    """Zero rates, or implied volatilities, at some pillars.
+
+    Rate × time and vol² × time are linear between the pillars, from 0 at time 0, and the last
+    slope goes on.
+
+    Args:
+        times: `(pillars,)`, positive and increasing, in years.
+        values: `(pillars,)`. Each gets its own Greek.
+    """
+
+    times: Tensor
+    values: Tensor
+
+    def __init__(self, times: Any, values: Any) -> None:
+        super().__init__()
+        hold(self, "times", times, most_axes=1)
+        hold(self, "values", values, most_axes=1)
+        self.validate("values")
+
+    def validate(self, name: str, power: int = 1) -> None:
+        """Raise unless this can be the curve `name`; with a `power` of 2, one of volatilities."""
+        if self.times.ndim != 1 or self.values.shape != self.times.shape:
+            raise ValueError(
+                "times and values must be lists of one length, got shapes "
+                f"{tuple(self.times.shape)} and {tuple(self.values.shape)}"
+            )
+        checks.count("the number of times", len(self.times), most=MOST_PILLARS)
+        require("times", self.times, 0, open_low=True)
+        require(name, self.values, 0 if power == 2 else -torch.inf)
+        times, values = self.times.tolist(), self.values.tolist()
+        if times != sorted(set(times)):
+            raise ValueError(f"times must be strictly increasing pillars, got {times}")
+        totals = [value**2 * time for time, value in zip(times, values, strict=True)]
+        for i in range(1, len(times) if power == 2 else 0):
+            if totals[i] < totals[i - 1] * (1 - 1e-12):
+                raise ValueError(
+                    f"{name} has a total variance that falls between the pillars {times[i - 1]:g} "
+                    f"and {times[i]:g}, from {totals[i - 1]:.4g} to {totals[i]:.4g}"
+                )
+
+    def integral(self, times: Tensor, power: int = 1) -> Tensor:
+        """Return value^`power` × time at `times` `(dates,)`."""
+        pillars, values, times = together(self.times, self.values, times)
+        totals = values**power * pillars
+        slopes = intervals(totals) / intervals(pillars)
+        piece = torch.searchsorted(pillars.detach(), times.detach().contiguous())
+        piece = piece.clamp_(max=len(pillars) - 1)
+        return totals[piece] + slopes[piece] * (times - pillars[piece])
+
+
+Term = Tensor | Curve | nn.ModuleList  # flat, a curve, or one curve for each asset
+
+
+def hold_term(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
+    """Store a number or a curve on `module`; with `most_axes=1`, also one of them an asset."""
+    if most_axes and isinstance(value, list | tuple) and any(isinstance(x, Curve) for x in value):
+        value = nn.ModuleList(x if isinstance(x, Curve) else Curve([1], [x]) for x in value)
+    if isinstance(value, Curve) or (most_axes and isinstance(value, nn.ModuleList)):
+        module.add_module(name, value)
+    else:
+        hold(module, name, value, most_axes)
+
+
+def curves_of(term: Term) -> list[Curve]:
+    """Return the curves in `term`: none, if it is flat."""
+    return [] if isinstance(term, Tensor) else [term] if isinstance(term, Curve) else list(term)  # type: ignore[arg-type]
+
+
+def length_of(term: Term) -> int | None:
+    """Return the number of assets that `term` lists, or None if it serves them all."""
+    return None if isinstance(term, Curve) or getattr(term, "ndim", 1) == 0 else len(term)
+
+
+def validate_term(name: str, term: Term, power: int = 1) -> None:
+    """Raise unless `term` holds rates or, with a `power` of 2, volatilities."""
+    if isinstance(term, Tensor):
+        require(name, term, 0 if power == 2 else -torch.inf)
+    for curve in curves_of(term):
+        curve.validate(name, power)
+
+
+def accrued(term: Term, times: Tensor, today: Tensor | None, power: int = 1) -> Tensor:
+    """Return the integral of a rate, or of a variance, over `times` `(dates,)` from today, as
+    `(dates, 1 or assets)`. Pillars stay put when `today` moves."""
+    if isinstance(term, Tensor):
+        term, times = together(term, times)
+        return times[:, None] * (term if power == 1 else term * term)
+    if today is not None:
+        today, times = together(today, times)
+        both = accrued(term, torch.cat([today.reshape(1), times + today]), None, power)
+        return both[1:] - both[0]
+    return torch.stack(together(*(curve.integral(times, power) for curve in curves_of(term))), 1)

@@ -1,0 +1,128 @@
+"""How models and options hold their numbers, and how copies of them get other numbers."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchstrat.runtime import checks
+
+M = TypeVar("M", bound=nn.Module)
+Replace = Callable[[str, nn.Module, Tensor], Tensor]  # a dotted name, its owner and its tensor
+
+_STORES = ("_parameters", "_buffers", "_modules")
+_SHOWN = 6  # entries of a tensor, in a repr
+
+
+class Numbers(nn.Module):
+    """A module that shows its terms, and that can move to a device without float64."""
+
+    def extra_repr(self) -> str:
+        held = dict(self.named_parameters(recurse=False)) | dict(self.named_buffers(recurse=False))
+        plain = {
+            name: value
+            for name, value in vars(self).items()
+            if isinstance(value, bool | int | float | str | Tensor) and name != "training"
+        }
+        return ", ".join(
+            f"{name}={shown(value)}"
+            for name, value in (held | plain).items()
+            if not name.startswith("_") and not (isinstance(value, Tensor) and not value.numel())
+        )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def moved(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:  # how a device refuses float64
+                if tensor.dtype != torch.float64:
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(moved, recurse)
+
+
+def shown(value: Any) -> str:
+    """Return a number, a short list or a shape, for a repr."""
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.is_meta or value.ndim > 1:
+        return f"<{' × '.join(map(str, value.shape)) or 'a number'}>"
+    entries = [f"{x:.6g}" for x in value.detach().flatten()[:_SHOWN].tolist()]
+    more = f", … {len(value)} in all" if value.numel() > _SHOWN else ""
+    return f"[{', '.join(entries)}{more}]" if value.ndim else entries[0]
+
+
+def as_numbers(name: str, value: Any) -> Tensor:
+    """Return a number, list, array or tensor as a float tensor. A tensor keeps its graph."""
+    if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
+        like = next(x for x in value if isinstance(x, Tensor))
+        dtype = torch.float64 if like.device.type == "cpu" or not like.is_floating_point() else None
+        return torch.stack(
+            [torch.as_tensor(x, dtype=dtype or like.dtype, device=like.device) for x in value]
+        )
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value
+    return checks.array(name, value)
+
+
+def hold(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
+    """Store `value` on `module`, as a parameter if it is one and as a buffer otherwise."""
+    value = as_numbers(name, value)
+    single = value.shape == (1,) and most_axes == 0
+    if single and not isinstance(value, nn.Parameter):
+        value = value.reshape(())
+    if value.ndim > most_axes and not single:
+        expected = ("a single number", "a number or a list", "a number or a matrix")[most_axes]
+        raise ValueError(f"{name} must be {expected}, got shape {tuple(value.shape)}")
+    if isinstance(value, nn.Parameter):
+        module.register_parameter(name, value)
+    else:
+        module.register_buffer(name, value)
+
+
+def require(
+    name: str,
+    value: Tensor,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    open_low: bool = False,
+) -> None:
+    """Raise unless every entry of `value` is finite and within the bounds."""
+    for entry in value.flatten().tolist() if value.ndim else [value.item()]:
+        if not (abs(entry) < math.inf and low <= entry <= high) or (open_low and entry == low):
+            bounds = f" and {'above' if open_low else 'at least'} {low:g}" * (low > -math.inf)
+            bounds += f" and at most {high:g}" * (high < math.inf)
+            raise ValueError(f"{name} must be finite{bounds}, got {entry:g}")
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, if it is one."""
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def copied(module: M, replace: Replace, prefix: str = "") -> M:
+    """Return a copy of `module` and its submodules, with each tensor put through `replace`.
+
+    This is how numbers are passed in: nothing is ever written to the original.
+    """
+
+    def entry(name: str, value: Any) -> Any:
+        if isinstance(value, nn.Module):
+            return copied(value, replace, f"{prefix}{name}.")
+        return replace(prefix + name, module, value) if isinstance(value, Tensor) else value
+
+    twin = object.__new__(type(module))
+    for name, value in vars(module).items():
+        if name in _STORES:
+            value = {key: entry(key, item) for key, item in value.items()}
+        elif Tensor in type(value).__mro__:  # quicker than isinstance, which Tensor overrides
+            value = entry(name, value)
+        vars(twin)[name] = value
+    vars(twin).pop("_compiled_call_impl", None)  # it is bound to the original
+    return twin

@@ -1,0 +1,1 @@
+"""Models map standard normals to prices. `offers.py` says how one gains the fast engines."""

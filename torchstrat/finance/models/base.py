@@ -1,0 +1,155 @@
+"""What a model is. Subclass it to add your own."""
+
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.curve import Term, accrued, hold_term, validate_term
+from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.finance.market.offering import depth, offers
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast, together
+
+MOST_ASSETS = 10_000
+
+
+class Layout(NamedTuple):
+    """The normals that a model needs for some dates.
+
+    Attributes:
+        passive: How many of the last ones are coins.
+        steps: The model's own steps up to each date.
+        order: Whatever else the model works out from the dates once.
+    """
+
+    dim: int
+    passive: int = 0
+    steps: tuple[int, ...] = ()
+    order: tuple[int, ...] = ()
+
+
+class Grid(NamedTuple):
+    """The `times` `(dates,)` to simulate, positive and increasing, with their `layout`.
+
+    `today` is None, or a tensor 0 that stands for today moving forward. `times` count from it.
+    """
+
+    times: Tensor
+    layout: Layout
+    today: Tensor | None = None
+
+
+class Model(Numbers):
+    """Maps standard normals to prices. A subclass writes `forward`.
+
+    Its parameters, buffers and tensor attributes get Greeks.
+
+    Args:
+        spot: Today's price, or `(assets,)` prices.
+        rate: The continuously compounded rate that discounts payoffs: a number or a `Curve`.
+    """
+
+    spot: Tensor
+    rate: Term
+
+    def __init__(self, spot: Any, rate: Any = 0) -> None:
+        super().__init__()
+        hold(self, "spot", spot, most_axes=1)
+        hold_term(self, "rate", rate)
+        Model.validate_terms(self)
+
+    @property
+    def assets(self) -> int:
+        """The number of assets."""
+        return self.spot.numel()
+
+    def dim(self, dates: int) -> int:
+        """Return how many normals a path needs; by default one for each date and asset."""
+        return dates * self.assets
+
+    def forward(self, normals: Tensor, times: Tensor) -> Tensor:
+        """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)`.
+
+        `times` `(dates,)` are positive and increasing. One asset may leave out the last axis.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define forward(normals, times)")
+
+    def validate_terms(self) -> None:
+        """Raise on bad numbers. Called again before pricing, as an optimiser may move them."""
+        if not self.spot.numel():
+            raise ValueError("spot must hold at least one price, got none")
+        checks.count("the number of assets in spot", self.spot.numel(), most=MOST_ASSETS)
+        require("spot", self.spot, 0, open_low=True)
+        validate_term("rate", self.rate)
+
+
+class Gridded(Protocol):
+    """A model that lays out its own steps once, so that simulating reads nothing from a device."""
+
+    def path_layout(self, times: list[float]) -> Layout:
+        """Return the normals that these dates need."""
+
+    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
+        """Return what `forward` would."""
+
+
+class GriddedModel(Model):
+    """A model whose `forward` follows from the methods of `Gridded`, which a subclass writes."""
+
+    dividend: Term
+
+    def forward(self, normals: Tensor, times: Tensor) -> Tensor:
+        """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)` at `times` `(dates,)`.
+        `Paths(model, times).dim` counts the normals."""
+        return self.simulate_paths(normals, Grid(times, self.path_layout(times.tolist())))
+
+    def path_layout(self, times: list[float]) -> Layout:
+        """Return the normals that these dates need."""
+        raise NotImplementedError
+
+    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
+        """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)`."""
+        raise NotImplementedError
+
+    def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
+        """Return the log of forward over spot, `(dates, 1 or assets)`."""
+        return torch.sub(*together(*(accrued(x, times, today) for x in (self.rate, self.dividend))))
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        validate_term("dividend", self.dividend)
+
+    def require_one_asset(self) -> None:
+        """Raise if there are several spots."""
+        if self.assets != 1:
+            name = type(self).__name__
+            raise ValueError(f"spot must be a single number under {name}, got {self.assets}")
+
+
+def layout_of(model: Model, times: list[float]) -> Layout:
+    """Return the normals that `model` needs for these dates."""
+    kind = type(model)
+    if depth(kind, "path_layout") < depth(kind, "dim") and hasattr(model, "path_layout"):
+        return model.path_layout(times)  # type: ignore[operator]
+    return Layout(checks.count(f"{kind.__name__}.dim(dates)", model.dim(len(times))))
+
+
+def prices_of(model: Model, normals: Tensor, grid: Grid) -> Tensor:
+    """Return the prices `(draws, dates, assets)` of any model."""
+    if offers(model, Gridded):
+        return model.simulate_paths(normals, grid)
+    own_steps = isinstance(model, GriddedModel)
+    times = together(grid.times, model.spot)[0] if own_steps else cast(grid.times, normals)
+    prices, shape = model(normals, times), (len(normals), len(times), model.assets)
+    if prices.shape != shape and (*prices.shape, 1) != shape:
+        raise ValueError(
+            f"{type(model).__name__} must return prices of shape (draws, dates, assets) "
+            f"= {shape}, got {tuple(prices.shape)}"
+        )
+    return prices.reshape(shape)
+
+
+def discounts_of(model: Model, times: Tensor, today: Tensor | None) -> Tensor:
+    """Return the discount factors `(dates,)` of `times`."""
+    return accrued(model.rate, times.reshape(-1), today)[:, 0].neg().exp()

@@ -1,0 +1,274 @@
+"""The Black-Scholes model, for any number of assets."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.curve import (
+    Term,
+    accrued,
+    curves_of,
+    hold_term,
+    length_of,
+    validate_term,
+)
+from torchstrat.finance.market.dates import intervals, joined, merge, select
+from torchstrat.finance.market.numbers import as_numbers, hold, require
+from torchstrat.finance.models.base import Grid, GriddedModel, Layout
+from torchstrat.finance.models.correlation import coherence, full_matrix, singular_root
+from torchstrat.finance.models.offers import Bridges, Held, Law, Outlook, Pieces, Steps, Traits
+from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.precision import matmul
+
+_TERMS = ("spot", "vol", "dividend")  # those that each asset may have its own of
+
+
+class BlackScholes(GriddedModel):
+    """Correlated geometric Brownian motions, simulated exactly.
+
+    The normals are the Brownian increments in time order, all assets of one date together. Each
+    cash dividend adds a date.
+
+    Args:
+        spot: A number or `(assets,)`.
+        vol: A number or a `Curve`, or one of them for each asset.
+        rate: Continuously compounded: a number or a `Curve`.
+        dividend: The continuous yield, given as `vol` is.
+        correlation: One number for all pairs, or `(assets, assets)`. None means independent.
+        cash_dividends: `(time, amount)` pairs, an amount being a number or `(assets,)`. The price
+            drops by it, not below 0, before it is observed at that time.
+    """
+
+    vol: Term
+    correlation: Tensor | None
+    cash_times: Tensor | None
+    cash_amounts: Tensor | None
+    _singular_root: Tensor | None
+
+    def __init__(
+        self,
+        spot: Any,
+        vol: Any,
+        rate: Any = 0,
+        dividend: Any = 0,
+        correlation: Any = None,
+        cash_dividends: Any = (),
+    ) -> None:
+        super().__init__(spot, rate)
+        hold_term(self, "vol", vol, most_axes=1)
+        hold_term(self, "dividend", dividend, most_axes=1)
+        if correlation is None:
+            self.correlation = None
+        else:
+            hold(self, "correlation", correlation, most_axes=2)
+        self._hold_cash(cash_dividends)
+        self.register_buffer("_singular_root", None, persistent=False)
+        BlackScholes.validate_terms(self)
+
+    @property
+    def assets(self) -> int:
+        """The number of assets."""
+        return max(length_of(getattr(self, name)) or 1 for name in _TERMS)
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        validate_term("vol", self.vol, power=2)
+        sizes = {n: size for n in _TERMS if (size := length_of(getattr(self, n))) is not None}
+        if len(set(sizes.values())) > 1 or 0 in sizes.values():
+            raise ValueError(f"spot, vol and dividend must have the same length, got {sizes}")
+        if self.correlation is not None:
+            self._singular_root = singular_root(self.correlation, self.assets)
+        if self.cash_times is not None and self.cash_amounts is not None:
+            require("each time in cash_dividends", self.cash_times, 0, open_low=True)
+            require("each amount in cash_dividends", self.cash_amounts, 0)
+            if self.cash_amounts.shape[1] not in (1, self.assets):
+                raise ValueError(
+                    f"each amount in cash_dividends must be a number or hold one for each of the "
+                    f"{self.assets} assets, got {self.cash_amounts.shape[1]}"
+                )
+
+    def path_layout(self, times: list[float]) -> Layout:
+        """With cash dividends, `steps` has each date's piece and `order` each dividend's."""
+        if self.cash_times is None:
+            return Layout(len(times) * self.assets)
+        _, places = merge(times + self.cash_times.tolist())
+        ends, paid = places[: len(times)], places[len(times) :]
+        return Layout((ends[-1] + 1) * self.assets, 0, tuple(ends), tuple(paid))
+
+    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
+        if self.cash_times is not None:
+            return select(self._with_cash(normals, grid)[1], 1, list(grid.layout.steps))
+        law = self._law(grid.times, grid.today)
+        growth = law.response(normals).add_(cast(law.means(), normals)).exp_()
+        spot = cast(self.spot, normals)
+        return growth * spot if growth.requires_grad else growth.mul_(spot)
+
+    def lognormal_law(self, grid: Grid) -> Law | None:
+        return self._law(grid.times, grid.today) if self.cash_times is None else None
+
+    def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook | None:
+        if self.cash_times is not None:
+            return None
+        variance = accrued(self.vol, maturities, today, power=2).T
+        return Outlook(torch.ones_like(variance), self.log_carry(maturities, today).T, variance)
+
+    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
+        """Only the move since the last cash dividend is normal."""
+        layout = grid.layout
+        if self.assets > 1 or len(layout.steps) != 1 or layout.steps[0] in layout.order:
+            return None
+        law = self._law(self._piece_times(grid), grid.today)
+        if not (law.deviations[-1] > 0).all():
+            return None
+        after = self._with_cash(normals, grid)[1][:, :, 0] / cast(self.spot, normals)
+        start = after[:, -2] if layout.steps[0] else torch.ones_like(after[:, 0])
+        floor = torch.finfo(normals.dtype).tiny ** 0.25
+        mean = start.clamp(min=floor).log() + cast(intervals(law.means()[:, 0])[-1], normals)
+        deviation = cast(law.deviations[-1], normals).expand_as(mean)
+        return Pieces(mean[None], deviation[None], normals.T[-1:], [0], free=False)
+
+    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
+        if "cash_amounts" in moving:
+            return "a likelihood ratio cannot cover the amounts of cash dividends"
+        deviations = self._law(self._piece_times(grid), grid.today).deviations
+        if self._singular_root is not None or not (deviations > 0).all():
+            return "the model has no density, as a vol is 0 or the correlation is singular"
+        return None
+
+    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
+        law = self._law(self._piece_times(grid), grid.today)
+        factors, means, spot = together(law.factors(), law.means(), self.spot)
+        logs = means + spot.log()
+        slip = torch.diff(logs - logs.detach(), dim=0, prepend=torch.zeros_like(logs[:1]))
+        both = torch.cat([factors.detach(), -slip[:, :, None]], 2)
+        solved = cast(torch.linalg.solve_triangular(factors, both, upper=False).mT, normals)
+        shocks = normals.reshape(len(normals), len(factors), -1).transpose(0, 1)
+        moved = (matmul(shocks, solved[:, :-1]) + solved[:, -1:]).transpose(0, 1).flatten(1)
+        density = moved.square().sum(1) / -2 - cast(factors.diagonal(0, 1, 2).log().sum(), normals)
+        return Held(moved, density - density.detach())
+
+    def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
+        """Bridges are exact while the rates and the vol are flat and no cash is paid."""
+        curves = [x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term)]
+        cash = [] if self.cash_times is None else [self.cash_times]
+        times = joined(horizon.new_zeros(0), *(curve.times for curve in curves), *cash)
+        return times if today is None else times - today.to(times)
+
+    def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
+        before, after = self._with_cash(normals, grid)
+        variances = cast(self._law(grid.times, grid.today).deviations.square().T, normals)
+        floor = torch.finfo(normals.dtype).tiny ** 0.25
+        return Bridges(after, before[:, :, 0].clamp(min=floor).log(), variances)
+
+    def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
+        law = self.lognormal_law(grid)
+        if law is None:
+            return None
+        means = law.means()
+        drifts = cast(torch.diff(means, dim=0, prepend=torch.zeros_like(means[:1])), like)
+        factors = cast(law.factors().mT, like)
+
+        def move(step: int, prices: Tensor, normals: Tensor) -> Tensor:
+            if len(factors[step]) == 1:
+                return torch.addcmul(drifts[step], normals, factors[step]).exp_().mul_(prices)
+            return matmul(normals, factors[step], plus=drifts[step]).exp_().mul_(prices)
+
+        return Steps(self.assets, list(range(len(drifts))), move)
+
+    def exact_carry(self, grid: Grid) -> Tensor | None:
+        return self.log_carry(grid.times, grid.today) if self.cash_times is None else None
+
+    def model_traits(self) -> Traits:
+        singular = (
+            "correlation",
+            "the correlation is singular, so the price has no derivative in it",
+        )
+        return Traits(
+            continuous=True,
+            smooth=self.cash_times is None,
+            steady=True,
+            leaps=self.cash_times is not None,
+            per_asset=_TERMS,
+            unlisted=("cash_",),
+            frozen=() if self._singular_root is None else (singular,),
+        )
+
+    def _law(self, times: Tensor, today: Tensor | None) -> Law:
+        shape, vol = (len(times), self.assets), self.vol
+        if isinstance(vol, Tensor):
+            vol, spans = together(vol, intervals(times))
+            deviations = spans.sqrt()[:, None] * vol
+        else:
+            deviations = self._variances(times, today).clamp(min=1e-300).sqrt()
+            deviations = deviations * (deviations > 1e-100)
+        root = self._root(times, today)
+        carry, deviations, *roots = together(
+            self.log_carry(times, today), deviations, *([] if root is None else [root])
+        )
+        return Law(carry.expand(shape), deviations.expand(shape), *roots)
+
+    def _variances(self, times: Tensor, today: Tensor | None) -> Tensor:
+        totals = accrued(self.vol, times, today, power=2)
+        return torch.diff(totals, dim=0, prepend=torch.zeros_like(totals[:1]))
+
+    def _root(self, times: Tensor, today: Tensor | None) -> Tensor | None:
+        if self.correlation is None or self.assets == 1:
+            return None
+        curves, matrix = curves_of(self.vol), full_matrix(self.correlation, self.assets)
+        if len(curves) < 2:
+            singular = self._singular_root
+            return torch.linalg.cholesky_ex(matrix).L if singular is None else singular
+        pillars = joined(*(curve.times for curve in curves))
+        cuts, order = joined(
+            times, pillars if today is None else pillars - today.to(pillars)
+        ).sort()
+        ends = order.argsort()[: len(times)].tolist()
+        factor, matrix = together(coherence(self._variances(cuts, today), ends), matrix)
+        eye = torch.eye(self.assets, dtype=matrix.dtype, device=matrix.device)
+        ridge = 0 if self._singular_root is None else 16 * self.assets * torch.finfo(eye.dtype).eps
+        return torch.linalg.cholesky_ex(factor * matrix + ridge * eye).L
+
+    def _piece_times(self, grid: Grid) -> Tensor:
+        """Return the dates, with the times of the cash dividends among them."""
+        if self.cash_times is None:
+            return grid.times
+        layout, cash = grid.layout, self.cash_times
+        times = joined(grid.times, cash if grid.today is None else cash - grid.today.to(cash))
+        sources = dict(reversed([(p, i) for i, p in enumerate(layout.steps + layout.order)]))
+        return select(times, 0, [sources[piece] for piece in range(layout.steps[-1] + 1)])
+
+    def _with_cash(self, normals: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """Return the prices `(draws, pieces, assets)` before and after each piece's dividends."""
+        law = self._law(self._piece_times(grid), grid.today)
+        growth = (law.response(normals) + cast(law.means(), normals)).exp()
+        spot = cast(self.spot, normals)
+        if self.cash_amounts is None:
+            return (growth * spot,) * 2
+        # Paying is selling a part of today's holding, so what is left is a running sum.
+        pieces = torch.arange(growth.shape[1], device="cpu")[:, None]
+        paid = cast(pieces == torch.tensor(grid.layout.order, device="cpu"), self.cash_amounts)
+        sold = cast(paid @ self.cash_amounts, normals) / growth
+        left = spot - sold.cumsum(1)
+        return (left + sold).relu() * growth, left.relu() * growth
+
+    def _hold_cash(self, pairs: Any) -> None:
+        try:
+            times, amounts = (
+                zip(*pairs, strict=True) if pairs is not None and len(pairs) else ((), ())
+            )
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"cash_dividends must be a list of (time, amount) pairs, got {pairs!r}"
+            ) from None
+        if not times:
+            self.cash_times = self.cash_amounts = None
+            return
+        hold(self, "cash_times", as_numbers("cash_dividends", list(times)), most_axes=1)
+        rows = [as_numbers("cash_dividends", amount).reshape(-1) for amount in amounts]
+        if len({len(row) for row in rows} - {1}) > 1:
+            raise ValueError(
+                "the amounts in cash_dividends must be numbers, or lists of one length"
+            )
+        rows = list(torch.broadcast_tensors(*together(*rows)))
+        hold(self, "cash_amounts", torch.stack(rows), most_axes=2)

@@ -1,0 +1,169 @@
+"""Merton's jump diffusion."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.curve import hold_term
+from torchstrat.finance.market.dates import intervals
+from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.models.base import Grid, GriddedModel, Layout
+from torchstrat.finance.models.offers import Bridges, Held, Outlook, Pieces, Traits
+from torchstrat.finance.models.stepping import even_times
+from torchstrat.runtime.devices import cast, fetch, together
+
+_NAMES = ("vol", "intensity", "jump_mean", "jump_std")
+_MOST_JUMPS = 10_000  # expected over the life of a trade
+_BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
+
+
+class Merton(GriddedModel):
+    """One Black-Scholes asset with normal jumps in its log, simulated exactly.
+
+    The normals are, one a date each: the diffusion's, then the jumps' sizes', then their counts'.
+
+    Args:
+        spot, vol: Numbers.
+        intensity: The expected number of jumps a year.
+        jump_mean, jump_std: Of one jump in the log-price.
+        rate, dividend: Numbers or curves.
+    """
+
+    vol: Tensor
+    intensity: Tensor
+    jump_mean: Tensor
+    jump_std: Tensor
+
+    def __init__(
+        self,
+        spot: Any,
+        vol: Any,
+        intensity: Any,
+        jump_mean: Any,
+        jump_std: Any,
+        rate: Any = 0,
+        dividend: Any = 0,
+    ) -> None:
+        super().__init__(spot, rate)
+        for name, value in zip(_NAMES, (vol, intensity, jump_mean, jump_std), strict=True):
+            hold(self, name, value)
+        hold_term(self, "dividend", dividend)
+        Merton.validate_terms(self)
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        self.require_one_asset()
+        for name in _NAMES:
+            require(name, getattr(self, name), -math.inf if name == "jump_mean" else 0)
+
+    def path_layout(self, times: list[float]) -> Layout:
+        self._most_jumps(times[-1])
+        return Layout(3 * len(times))
+
+    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
+        return self._pieces(normals, grid)[0].prices(self.spot)
+
+    def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook:
+        numbers = (getattr(self, name) for name in _NAMES)
+        carry, times, vol, intensity, mean, std = together(
+            self.log_carry(maturities, today)[:, 0], maturities, *numbers
+        )
+        # A call weighs the counts as if jumps came e^(mean + std²/2) times as often.
+        size = mean + std * std / 2
+        count = self._most_jumps(times.max().item() * math.exp(max(size.item(), 0)))
+        jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
+        carry = carry - intensity * times * size.expm1() + jumps * size
+        return Outlook(
+            _poisson(intensity * times, jumps), carry, vol * vol * times + jumps * std * std
+        )
+
+    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
+        return self._pieces(normals, grid)[0] if self.vol.item() > 0 else None
+
+    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
+        return None if self.vol.item() > 0 else "the model has no density, as its vol is 0"
+
+    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
+        noise, log_ratio = self._pieces(normals, grid)[0].held(self.spot)
+        return Held(torch.cat([noise, normals[:, noise.shape[1] :]], 1), log_ratio)
+
+    def chance_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
+        expected = self._expected(grid)
+        if not expected.requires_grad:
+            return None
+        logs = expected.clamp(min=torch.finfo(expected.dtype).tiny).log()
+        density = (self._counts(normals, expected) * cast(logs, normals)[:, None]).sum(0)
+        density = density - cast(expected.sum(), normals)
+        return (density - density.detach()).exp()
+
+    def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
+        """A jump is put at the end of its interval, so the intervals must be short."""
+        wanted = math.ceil(_BRIDGES_A_JUMP * self.intensity.item() * length)
+        return even_times(horizon, min(max(wanted, _BRIDGES[0]), _BRIDGES[1]))
+
+    def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
+        pieces, jumps = self._pieces(normals, grid)
+        prices = pieces.prices(self.spot)
+        return Bridges(prices, prices[:, :, 0].log() - jumps.T, pieces.deviation.square().T)
+
+    def exact_carry(self, grid: Grid) -> Tensor:
+        return self.log_carry(grid.times, grid.today)
+
+    def model_traits(self) -> Traits:
+        idle = (
+            "intensity",
+            "no path jumps at an intensity of 0, so none shows the derivative in it",
+        )
+        unsampled = () if self.intensity.item() else (idle,)
+        return Traits(continuous=True, smooth=True, leaps=True, unsampled=unsampled)
+
+    def _pieces(self, normals: Tensor, grid: Grid) -> tuple[Pieces, Tensor]:
+        """Return the diffusion given the jumps, and the jumps `(dates, draws)` in the log."""
+        numbers = (getattr(self, name) for name in _NAMES)
+        carry, spans, vol, intensity, mean, std = together(
+            intervals(self.log_carry(grid.times, grid.today)[:, 0]), intervals(grid.times), *numbers
+        )
+        drift = carry - (vol * vol / 2 + intensity * (mean + std * std / 2).expm1()) * spans
+        counts, (noise, sizes, _) = self._counts(normals, intensity * spans), normals.T.chunk(3)
+        jumps = torch.addcmul(
+            counts * cast(mean, normals), counts.sqrt() * sizes, cast(std, normals)
+        )
+        deviation = cast(vol * spans.sqrt(), normals)[:, None].expand_as(jumps)
+        ends = list(range(len(spans)))
+        return Pieces(jumps + cast(drift, normals)[:, None], deviation, noise, ends), jumps
+
+    def _expected(self, grid: Grid) -> Tensor:
+        return torch.mul(*together(self.intensity, intervals(grid.times)))
+
+    def _counts(self, normals: Tensor, expected: Tensor) -> Tensor:
+        """Return the jumps `(dates, draws)` in each interval, by inverting their law."""
+        expected = fetch(expected.detach())[:, None]
+        counts = torch.arange(1, _count_limit(float(expected.max())), device="cpu").double()
+        # The chance of at least so many is the regularised gamma function, exact in the far tail.
+        edges = -torch.special.ndtri(torch.special.gammainc(counts, expected))
+        own = normals.detach().T[2 * len(expected) :].contiguous()
+        return torch.searchsorted(cast(edges, normals), own).to(normals.dtype)
+
+    def _most_jumps(self, horizon: float) -> int:
+        expected = self.intensity.item() * horizon
+        if expected > _MOST_JUMPS:
+            raise ValueError(
+                f"intensity × maturity must be at most {_MOST_JUMPS:,}, got {expected:g}; so many "
+                "jumps act as a diffusion, so add their variance to vol"
+            )
+        return _count_limit(expected)
+
+
+def _count_limit(expected: float) -> int:
+    """Return a count that has no chance in float64."""
+    return math.ceil(expected + 10 * math.sqrt(expected) + 25)
+
+
+def _poisson(expected: Tensor, counts: Tensor) -> Tensor:
+    """Return the chances `(counts, maturities)`, with the right derivative at an `expected` 0."""
+    safe = torch.where(expected > 0, expected, 1.0)
+    chances = (counts * safe.log() - safe - torch.lgamma(counts + 1)).exp()
+    at_zero = torch.where(counts == 0, 1 - expected, expected * (counts == 1))
+    return torch.where(expected > 0, chances, at_zero)

@@ -1,0 +1,247 @@
+"""What a model can offer the engines. Each protocol is optional, and opens one of them.
+
+A method that returns None declines for these numbers. An offer lapses in a subclass that overrides
+`forward`, unless the subclass makes it again.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.models.base import Grid, GriddedModel, Model
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.precision import matmul
+
+_FEW_DATES = 32  # up to here one matrix product beats a running sum
+
+
+class Law(NamedTuple):
+    """Log-returns with independent normal increments, one normal for each date and asset.
+
+    Attributes:
+        carry: The log of forward over spot, `(dates, assets)`.
+        deviations: Of the increments, `(dates, assets)`.
+        root: R with R Rᵀ the correlation of an increment: `(assets, assets)`, or one for each date.
+            None stands for the identity.
+    """
+
+    carry: Tensor
+    deviations: Tensor
+    root: Tensor | None = None
+
+    def variances(self) -> Tensor:
+        """Return those of the log-returns, `(dates, assets)`."""
+        return self.deviations.square().cumsum(0)
+
+    def means(self) -> Tensor:
+        """Return those of the log-returns, `(dates, assets)`."""
+        return torch.add(self.carry, self.variances(), alpha=-0.5)
+
+    def factors(self) -> Tensor:
+        """Return the matrices `(dates, assets, assets)` that map normals to increments."""
+        scale = self.deviations
+        return scale.diag_embed() if self.root is None else scale[:, :, None] * self.root
+
+    def covariance(self) -> Tensor:
+        """Return that of the log-returns, `(dates, assets, dates, assets)`."""
+        factors = self.factors()
+        dates = torch.arange(len(factors), device=factors.device)
+        return (factors @ factors.mT).cumsum(0)[dates.minimum(dates[:, None])].transpose(1, 2)
+
+    def response(self, normals: Tensor) -> Tensor:
+        """Return the centred log-returns `(draws, dates, assets)`, linear in `normals`."""
+        (dates, assets), scale, root = self.deviations.shape, self.deviations, self.root
+        if root is not None and dates == 1:
+            return matmul(normals, cast(self.factors()[0].T, normals))[:, None]
+        if assets == 1 and 1 < dates <= _FEW_DATES:
+            return matmul(normals, cast(scale.expand(dates, dates).triu(), normals))[:, :, None]
+        normals = normals.reshape(-1, dates, assets)
+        if root is not None and root.ndim == 3:
+            normals = matmul(normals.transpose(0, 1), cast(root.mT, normals)).transpose(0, 1)
+        elif root is not None:
+            normals = matmul(normals, cast(root.T, normals))
+        shocks = normals * cast(scale, normals)
+        return shocks.cumsum_(1) if dates > 1 else shocks
+
+
+class Lognormal(Protocol):
+    """My log-prices are linear in my normals. Opens closed forms, the mesh and pre-integration."""
+
+    def lognormal_law(self, grid: Grid) -> Law | None:
+        """Return the law on the dates of `grid`."""
+
+
+class Outlook(NamedTuple):
+    """A price at some maturities as a mixture of lognormals; each `(components, maturities)`."""
+
+    chances: Tensor
+    carry: Tensor  # the log of the component's forward over the spot
+    variance: Tensor
+
+
+class Terminal(Protocol):
+    """I know my one price's law at any single time. Opens closed forms for whole books."""
+
+    def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook | None:
+        """Return the law at each of `maturities`, which come in any order."""
+
+
+class Pieces(NamedTuple):
+    """One asset's log-return as a sum of `mean` + `deviation` × `noise`, each `(pieces, draws)`.
+
+    Attributes:
+        ends: The piece that each date ends on.
+        free: Whether no piece depends on the noise of an earlier one. If not, only the last
+            piece's noise can be integrated out.
+    """
+
+    mean: Tensor
+    deviation: Tensor
+    noise: Tensor
+    ends: list[int]
+    free: bool = True
+
+    def on_dates(self, pieces: Tensor) -> Tensor:
+        """Add up `pieces` `(pieces, draws)` to each date."""
+        count, dates = len(pieces), len(self.ends)
+        if count * dates > 2**16:
+            totals = pieces.cumsum(0)
+            return totals if count == dates else totals[self.ends]
+        # cumsum is slow along the first axis.
+        reached = (
+            torch.arange(count, device="cpu") <= torch.tensor(self.ends, device="cpu")[:, None]
+        )
+        return matmul(cast(reached, pieces), pieces)
+
+    def prices(self, spot: Tensor) -> Tensor:
+        """Return the prices `(draws, dates, 1)`."""
+        logs = self.on_dates(torch.addcmul(self.mean, self.deviation, self.noise))
+        return (logs.exp() * cast(spot, logs)).T[:, :, None]
+
+    def held(self, spot: Tensor) -> "Held":
+        """Return the noise `(draws, pieces)` that keeps the path where it is, as for `HasDensity`."""
+        spot = cast(spot, self.noise).log().reshape(1, 1)
+        first = torch.nn.functional.pad(spot - spot.detach(), (0, 0, 0, len(self.noise) - 1))
+        slip = self.mean - self.mean.detach() + first
+        noise = (self.deviation.detach() * self.noise - slip) / self.deviation
+        density = noise.square().sum(0) / -2 - self.deviation.log().sum(0)
+        return Held(noise.T, density - density.detach())
+
+
+class GaussianPieces(Protocol):
+    """Given some of my normals, my log-returns are normal in the rest. Opens pre-integration."""
+
+    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
+        """Return the pieces for `normals` `(draws, dim)`."""
+
+
+class Held(NamedTuple):
+    """`normals` `(draws, dim)` that move with the model's numbers so that its prices do not, and
+    the `log_ratio` `(draws,)` of their densities, which is 0 but carries the derivatives."""
+
+    normals: Tensor
+    log_ratio: Tensor
+
+
+class HasDensity(Protocol):
+    """I have a likelihood. Opens Greeks through jumps, and gammas with no bump."""
+
+    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
+        """Say why there is no likelihood ratio in the numbers named in `moving`, if there is none."""
+
+    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
+        """Hold the paths of `normals` `(draws, dim)` still."""
+
+
+class Reweighted(Protocol):
+    """Some of my numbers move no path, only its chance."""
+
+    def chance_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
+        """Return ones `(draws,)` that carry the derivatives of that chance, if any is wanted."""
+
+
+class Bridges(NamedTuple):
+    """Between dates the log-price is a Brownian bridge with `variances` `(draws or 1, dates)` that
+    ends at `arrivals` `(draws, dates)`. From there it may jump to the log of `prices`."""
+
+    prices: Tensor
+    arrivals: Tensor
+    variances: Tensor
+
+
+class Bridged(Protocol):
+    """I know how my one price moves between dates. Opens continuous barriers."""
+
+    def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
+        """Return the dates that must be added up to `horizon`, whose value is `length`."""
+
+    def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
+        """Return the paths of `normals` `(draws, dim)`."""
+
+
+class Steps(NamedTuple):
+    """`move(step, prices, normals)` maps prices `(draws, assets)` and the next `width` normals to
+    the prices after that step. `ends` lists the step that each date ends on."""
+
+    width: int
+    ends: list[int]
+    move: Callable[[int, Tensor, Tensor], Tensor]
+
+
+class Stepping(Protocol):
+    """I can advance my prices one step at a time. Opens sorted paths."""
+
+    def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
+        """Return the steps, for normals like `like`."""
+
+
+class Forwards(Protocol):
+    """My prices over their forwards are exact martingales. Opens hedges as control variates."""
+
+    def exact_carry(self, grid: Grid) -> Tensor | None:
+        """Return the log of forward over spot, `(dates, 1 or assets)`."""
+
+
+class Traits(NamedTuple):
+    """What Greeks need to know of a model.
+
+    Attributes:
+        continuous: Paths are continuous in the numbers; None if that must be found out.
+        smooth: They have continuous derivatives too.
+        steady: Paths are continuous in the normals.
+        leaps: Prices can jump between dates.
+        vol: The number that vega is taken in, and the power of the volatility that it is.
+        per_asset: Numbers that get one Greek for each asset, even when given once.
+        unlisted: Prefixes of numbers that get a Greek only when it is asked for.
+        frozen: Numbers that have no derivative as they stand, each with the reason.
+        unsampled: The same, for numbers whose derivative only a closed form can show.
+    """
+
+    continuous: bool | None = None
+    smooth: bool = False
+    steady: bool = False
+    leaps: bool = False
+    vol: tuple[str, int] = ("vol", 1)
+    per_asset: tuple[str, ...] = ()
+    unlisted: tuple[str, ...] = ()
+    frozen: tuple[tuple[str, str], ...] = ()
+    unsampled: tuple[tuple[str, str], ...] = ()
+
+
+class Described(Protocol):
+    """I can vouch for my paths."""
+
+    def model_traits(self) -> Traits:
+        """Return what holds for my present numbers."""
+
+
+def traits_of(model: Model) -> Traits:
+    """Return what `model` vouches for: by default, nothing but the names of its numbers."""
+    if offers(model, Described):
+        return model.model_traits()
+    # A subclass that simulates otherwise still has its parent's numbers.
+    named = model.model_traits() if isinstance(model, GriddedModel) else Traits()  # type: ignore[operator]
+    return Traits(vol=named.vol, unlisted=named.unlisted, frozen=named.frozen + named.unsampled)

@@ -1,0 +1,110 @@
+"""Calls and puts on an average over time."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
+from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.options.offers import Average
+from torchstrat.finance.options.struck import Struck
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import together
+
+
+class Asian(Struck):
+    """A call or put on an average price, paid at `maturity`.
+
+    Args:
+        strike: A number or `(strikes,)`.
+        maturity: In years.
+        fixings: A count n, for times T/n … T, or a list of times, which may include 0.
+        put: Pay on an average below the strike.
+        average: `"arithmetic"` or `"geometric"`.
+        past: Prices already fixed. Each weighs as much as a future fixing.
+        continuous: Average over [0, T] by the trapezoid rule on 0, the fixings and T.
+        elapsed: The years that a continuous average has already run, over which its mean was that
+            of `past`. By default, maturity / fixings for each past price.
+    """
+
+    past: Tensor
+    elapsed: Tensor | None
+
+    def __init__(
+        self,
+        strike: Any,
+        maturity: Any,
+        fixings: Any,
+        put: bool = False,
+        average: str = "arithmetic",
+        past: Any = (),
+        continuous: bool = False,
+        elapsed: Any = None,
+    ) -> None:
+        super().__init__(strike, maturity, Schedule("fixings", fixings), put)
+        self.average = checks.choice("average", average, ("arithmetic", "geometric"))
+        self.continuous = bool(continuous)
+        hold(self, "past", past, most_axes=1)
+        if elapsed is None:
+            self.register_buffer("elapsed", None)
+        else:
+            hold(self, "elapsed", elapsed)
+        Asian.validate_terms(self)
+
+    def times(self) -> Tensor:
+        """Return the fixing times `(dates,)`, between 0 and T for a continuous average."""
+        times = super().times()
+        if not self.continuous:
+            return times
+        return joined(times.new_zeros(1), times, *([] if self.schedule.count else [self.maturity]))
+
+    def pooling_key(self) -> Hashable:
+        return super().pooling_key(), self.average, self.continuous
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        require("past", self.past, 0, open_low=True)
+        if not len(self.schedule) + self.past.numel():
+            raise ValueError("fixings must hold at least one date, unless past lists some prices")
+        if self.elapsed is not None:
+            require("elapsed", self.elapsed, 0)
+            if not self.continuous or (self.elapsed.item() and not self.past.numel()):
+                raise ValueError("elapsed needs continuous=True, and the average so far as past")
+
+    def _average(self) -> Average:
+        geometric, past = self.average == "geometric", self.past.numel()
+        weights, share = self._continuous_weights() if self.continuous else self._equal_weights()
+        known: Tensor | float = 0.0
+        if past:
+            fixed, share = together(self.past, share)
+            known = (fixed.log() if geometric else fixed).mean() * share
+        places = list(range(len(weights)))
+        return Average(weights[:, None], places, self.strike, self.put, False, known, geometric)
+
+    def _equal_weights(self) -> tuple[Tensor, Tensor]:
+        """Return the weights of the fixings, and that of all the past."""
+        total = len(self.schedule) + self.past.numel()
+        like = together(self.schedule.listed)[0]
+        return like.new_full((len(self.schedule),), 1 / total), like.new_full(
+            (), self.past.numel() / total
+        )
+
+    def _continuous_weights(self) -> tuple[Tensor, Tensor]:
+        times, today = self.times(), self.schedule.today
+        if today is not None:  # the average goes on running from where it began
+            times = torch.cat([times[:1], times[1:] + today.to(times) * (times[1:] > 0)])
+        # The tolerance only matters at maturity 0, where it keeps the weights defined.
+        halves = (times.diff() + (times[-1] == 0) * TOLERANCE * (not self.past.numel())) / 2
+        weights = torch.nn.functional.pad(halves, (1, 0)) + torch.nn.functional.pad(halves, (0, 1))
+        if today is not None:  # and the time that passes is spent at today's price, in full
+            first = int(self.schedule.listed[:1].eq(0).sum()) + 1
+            shift = torch.zeros_like(weights)
+            shift[0], shift[first] = 0.5, -0.5
+            weights = weights + today.to(weights) * shift
+        elapsed = times[-1] / max(len(self.schedule), 1) * self.past.numel()
+        weights, elapsed = together(weights, elapsed if self.elapsed is None else self.elapsed)
+        elapsed = elapsed + (elapsed + weights.sum() == 0)
+        total = weights.sum() + elapsed
+        return weights / total, elapsed / total

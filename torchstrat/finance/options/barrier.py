@@ -1,0 +1,200 @@
+"""Barriers around any option."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.dates import Schedule, joined, merge, select
+from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.options.base import Observed, Option, Payments, payments_of
+from torchstrat.finance.options.offers import (
+    Average,
+    Averaged,
+    Knock,
+    Learner,
+    Manners,
+    manners_of,
+    watches_continuously,
+)
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.precision import matmul
+
+
+class Barrier(Option):
+    """Pays `option` only if the underlying does (in) or does not (out) reach `level`.
+
+    The underlying is the only asset or, around a `Basket`, the basket's value. Touching the level
+    counts as reaching it. Time 0 is monitored only if `monitoring` lists it or is continuous. An
+    option's cash flows stop, or start, on the date of the touch.
+
+    Args:
+        option: Any option but a `Bermudan`; another `Barrier` too.
+        level: A number.
+        kind: `"up-out"`, `"up-in"`, `"down-out"` or `"down-in"`.
+        monitoring: A count n, for times T/n … T, a list of times, or `"continuous"`.
+        rebate: Paid by a knock-out when it is hit, and by a knock-in at maturity if it never was.
+    """
+
+    level: Tensor
+    rebate: Tensor | None
+
+    def __init__(
+        self, option: Option, level: Any, kind: str, monitoring: Any, rebate: Any = 0
+    ) -> None:
+        if not isinstance(option, Option):
+            raise TypeError(f"option must be a finance.Option, got {option!r}")
+        continuous = isinstance(monitoring, str)
+        if continuous:
+            checks.choice("monitoring, if it is no count or list,", monitoring, ("continuous",))
+        super().__init__(option.maturity, Schedule("monitoring", 1 if continuous else monitoring))
+        self.option, self.continuous = option, continuous
+        self.kind = checks.choice("kind", kind, ("up-out", "up-in", "down-out", "down-in"))
+        hold(self, "level", level)
+        if isinstance(rebate, int | float) and not rebate:
+            self.register_buffer("rebate", None)
+        else:
+            hold(self, "rebate", rebate)
+        if offers(option, Learner):
+            raise ValueError("option cannot be one with early exercise, whose rule sees no barrier")
+        if continuous and watches_continuously(self.option):
+            raise ValueError(
+                "monitoring can be continuous for only one of two nested barriers, as a bridge "
+                "gives the chance of touching one level; monitor the other on dates"
+            )
+        Barrier.validate_terms(self)
+
+    def times(self) -> Tensor:
+        """Return the option's times and the monitoring times together, `(dates,)`."""
+        paid, watched = self.option.times(), super().times()
+        # Of two times that are one, the one that a gradient can flow through is kept.
+        kept = self._kept[int(watched.requires_grad and not paid.requires_grad)]
+        return select(joined(paid, watched), 0, kept)
+
+    def forward(self, prices: Tensor) -> Tensor:
+        """Map `prices` `(draws, dates, assets)` to undiscounted payoffs, shaped as the option's."""
+        if self.watches_continuously():
+            raise ValueError("a continuous barrier needs a model's bridges; use price or Payoff")
+        final, dated = self.settle_paths(Observed(prices, torch.ones_like(prices[0, :, 0])))
+        if dated is None or final is None:
+            return final if dated is None else dated.sum(1)  # type: ignore[return-value]
+        return final + _like(dated.sum(1), final)
+
+    def settle_paths(self, observed: Observed) -> Payments:
+        final, dated = payments_of(self.option, observed.on(self._paid))
+        out, rebate = self.kind.endswith("out"), self.rebate
+        by_date = dated is not None or (out and rebate is not None)
+        untouched, touches = self._untouched(observed, by_date, out and rebate is not None)
+        alive = untouched if out else 1 - untouched
+        if final is not None:
+            final = final * _like(alive[:, -1], final)
+        if dated is not None:
+            places = cast(torch.tensor(self._paid, device="cpu"), alive).long()
+            dated = torch.zeros_like(alive).index_add(1, places, dated.to(alive.dtype)) * alive
+        if rebate is not None and touches is not None:
+            touches = touches * cast(rebate, alive)
+            dated = touches if dated is None else dated + touches
+        elif rebate is not None:
+            missed = untouched[:, -1] * cast(rebate, alive)
+            final = missed if final is None else final + _like(missed, final)
+        return Payments(final, dated)
+
+    def average_terms(self) -> Average | None:
+        inner = self.option.average_terms() if offers(self.option, Averaged) else None
+        if inner is None:
+            return None
+
+        def placed(places: list[int]) -> list[int]:
+            return [self._paid[place] for place in places]
+
+        knocks = [x._replace(places=x.places and placed(x.places)) for x in inner.knocks]
+        up, out = self.kind.startswith("up"), self.kind.endswith("out")
+        knocks.append(
+            Knock(self.level, up, out, None if self.continuous else self._watched, self.rebate)
+        )
+        return inner._replace(places=placed(inner.places), knocks=tuple(knocks))
+
+    def track(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
+        """Paths that have touched the level sort after all the others."""
+        watched = self._underlying(prices)
+        gone = state.isinf()
+        if date in self._watched_set:
+            gone |= self._reached(watched)
+        return watched.masked_fill(gone, torch.inf)
+
+    def watches_continuously(self) -> bool:
+        return self.continuous or watches_continuously(self.option)
+
+    def payoff_manners(self) -> Manners:
+        inner = manners_of(self.option)
+        # A chance of touching is continuous, where a touch on a date is not.
+        return inner if self.continuous else inner._replace(continuous=False)
+
+    def barrier_weights(self) -> Tensor | None:
+        return self.option.barrier_weights()
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        self.require_dates()
+        self.option.validate_terms()
+        require("level", self.level, *([0] if self.continuous else []), open_low=True)
+        if self.rebate is not None:
+            require("rebate", self.rebate)
+        paid, watched = self.option.times().tolist(), super().times().tolist()
+        choices = range(len(paid)), range(len(paid), len(paid) + len(watched))
+        merged = [merge(paid + watched, preferred) for preferred in choices]
+        self._kept, places = [kept for kept, _ in merged], merged[0][1]
+        self._paid, self._watched = places[: len(paid)], places[len(paid) :]
+        self._watched_set = frozenset(self._watched)
+
+    def validate_assets(self, assets: int) -> None:
+        self.option.validate_assets(assets)
+        if assets > 1 and self.barrier_weights() is None:
+            raise ValueError(
+                f"a Barrier watches one asset or a Basket, but the model has {assets} assets; "
+                "put the barrier inside your own option's forward"
+            )
+        if self.continuous and self.barrier_weights() is not None:
+            raise ValueError(
+                "monitoring cannot be continuous around a Basket, whose value has no known bridge "
+                "between dates; give a count of dates"
+            )
+
+    def _underlying(self, prices: Tensor) -> Tensor:
+        weights = self.barrier_weights()
+        return prices[..., 0] if weights is None else matmul(prices, cast(weights, prices))
+
+    def _reached(self, watched: Tensor) -> Tensor:
+        level = cast(self.level, watched)
+        return watched >= level if self.kind.startswith("up") else watched <= level
+
+    def _untouched(
+        self, observed: Observed, by_date: bool, valued: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return the chance `(draws, dates)` of no touch by each date, or unless `by_date` maybe
+        only by the last; and if `valued`, the value today of 1 paid at a touch, by date."""
+        prices, up = observed.prices, self.kind.startswith("up")
+        if self.continuous:
+            assert observed.touch is not None
+            chance, value = observed.touch(self.level, up, valued)
+            return chance, None if value is None else _increments(value, 0)
+        watched = self._underlying(select(prices, 1, self._watched))
+        if not by_date:
+            extreme = watched.amax(1, True) if up else watched.amin(1, True)
+            return (~self._reached(extreme)).to(prices.dtype), None
+        places = cast(torch.tensor(self._watched, device="cpu"), prices).long()
+        touches = self._reached(watched).to(prices.dtype)
+        chance = (torch.zeros_like(prices[..., 0]).index_add(1, places, touches).cumsum(1) == 0).to(
+            prices.dtype
+        )
+        return chance, -_increments(chance, 1) * observed.discounts if valued else None
+
+
+def _increments(totals: Tensor, start: float) -> Tensor:
+    return totals.diff(dim=1, prepend=torch.full_like(totals[:, :1], start))
+
+
+def _like(column: Tensor, payoff: Tensor) -> Tensor:
+    return column[:, None] if payoff.ndim > column.ndim else column

@@ -1,0 +1,146 @@
+"""What an option is. Subclass it to add your own."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from torchstrat.finance.market.dates import Schedule, select
+from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.finance.market.offering import altered, depth, offers
+
+
+class Option(Numbers):
+    """Maps prices on some dates to payments. A subclass writes `forward`, for one payment at
+    `maturity`, or `cash_flows`, for one on each date.
+
+    Args:
+        maturity: In years.
+        dates: A count n, for times T/n … T, or a list of times, which may include 0.
+    """
+
+    maturity: Tensor
+
+    def __init__(self, maturity: Any, dates: Any = 1) -> None:
+        super().__init__()
+        hold(self, "maturity", maturity)
+        self.schedule = dates if isinstance(dates, Schedule) else Schedule("dates", dates)
+        Option.validate_terms(self)
+
+    def times(self) -> Tensor:
+        """Return the times `(dates,)` at which prices are observed."""
+        return self.schedule(self.maturity)
+
+    def forward(self, prices: Tensor) -> Tensor:
+        """Map `prices` `(draws, dates, assets)` to undiscounted payoffs, `(draws,)` or
+        `(draws, outputs)`. By default, the sum of the cash flows."""
+        return self.cash_flows(prices).sum(1)
+
+    def cash_flows(self, prices: Tensor) -> Tensor:
+        """Map `prices` `(draws, dates, assets)` to undiscounted payments `(draws, dates)`."""
+        raise NotImplementedError(
+            f"{type(self).__name__} must define forward(prices) or cash_flows(prices)"
+        )
+
+    def validate_terms(self) -> None:
+        """Raise on bad numbers. Called again before pricing, as an optimiser may move them."""
+        require("maturity", self.maturity, 0)
+        self.schedule.check(self.maturity)
+
+    def validate_assets(self, assets: int) -> None:
+        """Raise unless this option can be written on so many assets."""
+
+    def barrier_weights(self) -> Tensor | None:
+        """Return the weights `(assets,)` of what a barrier watches; None for the only asset."""
+        return None
+
+    def require_dates(self) -> None:
+        """Raise if the schedule is empty."""
+        if not len(self.schedule):
+            raise ValueError(f"{self.schedule.name} must hold at least one date, got none")
+
+
+def require_one_asset(option: Option, assets: int, way_out: str = "") -> None:
+    """Raise if the model has several `assets`."""
+    if assets != 1:
+        name = type(option).__name__
+        raise ValueError(f"{name} is written on one asset, but the model has {assets}{way_out}")
+
+
+# A level and whether it lies above, to the chance (draws, dates) of not having touched it by each
+# date, and to the value today (draws, dates) of 1 paid at a touch up to each date.
+Touch = Callable[[Tensor, bool, bool], tuple[Tensor, Tensor | None]]
+
+
+class Observed(NamedTuple):
+    """What the paths show on an option's dates.
+
+    Attributes:
+        prices: `(draws, dates, assets)`.
+        discounts: `(dates,)`.
+        touch: For an option that watches continuously. Its last argument asks for the value.
+        carry: The log of forward over spot `(dates, 1 or assets)`, if prices keep to it exactly.
+        rule: What the option has learned from separate draws.
+    """
+
+    prices: Tensor
+    discounts: Tensor
+    touch: Touch | None = None
+    carry: Tensor | None = None
+    rule: Any = None
+
+    def on(self, places: list[int]) -> "Observed":
+        """Return what is seen on some of the dates."""
+        whole = self.touch
+
+        def touch(level: Tensor, up: bool, valued: bool) -> tuple[Tensor, Tensor | None]:
+            assert whole is not None
+            chance, value = whole(level, up, valued)
+            return select(chance, 1, places), None if value is None else select(value, 1, places)
+
+        prices, discounts = select(self.prices, 1, places), select(self.discounts, 0, places)
+        return Observed(prices, discounts, None if whole is None else touch)
+
+
+class Payments(NamedTuple):
+    """What is paid at maturity, undiscounted, `(draws,)` or `(draws, outputs)`; and what is paid
+    on each date, discounted, `(draws, dates)` or `(draws, dates, outputs)`."""
+
+    final: Tensor | None = None
+    dated: Tensor | None = None
+
+
+class Settling(Protocol):
+    """My payments need more than prices."""
+
+    def settle_paths(self, observed: Observed) -> Payments:
+        """Return the payments."""
+
+
+def pays_once(option: Option) -> bool:
+    """Say whether `forward` is all that there is to `option`."""
+    return not offers(option, Settling) and not _has_cash_flows(type(option))
+
+
+def payments_of(option: Option, observed: Observed) -> Payments:
+    """Return the payments of any option."""
+    if offers(option, Settling):
+        return option.settle_paths(observed)
+    if not _has_cash_flows(type(option)):
+        return Payments(option(observed.prices))
+    if altered(option):
+        raise ValueError("a hook on forward cannot be applied to cash flows; override cash_flows")
+    flows, shape = option.cash_flows(observed.prices), observed.prices.shape[:2]
+    if not isinstance(flows, Tensor) or flows.shape != shape:
+        raise ValueError(
+            f"cash_flows must return a tensor of shape (draws, dates) = {tuple(shape)}, got "
+            f"{tuple(flows.shape) if isinstance(flows, Tensor) else type(flows).__name__}"
+        )
+    return Payments(dated=flows * observed.discounts)
+
+
+def _has_cash_flows(kind: type) -> bool:
+    return depth(kind, "cash_flows") < depth(kind, "forward")
+
+
+vars(_has_cash_flows)["_dynamo_marked_constant"] = True

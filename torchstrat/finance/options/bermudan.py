@@ -1,0 +1,76 @@
+"""Early exercise on some dates."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.dates import Schedule
+from torchstrat.finance.options import exercise as rules
+from torchstrat.finance.options.base import Observed, Option, Payments, pays_once
+from torchstrat.finance.options.offers import Manners
+
+
+class Bermudan(Option):
+    """The right to take `option`'s payoff on any one of some dates.
+
+    The rule is learned on separate draws, so the price is a lower bound. The rule sees prices
+    only, and not, say, Heston's variance.
+
+    Args:
+        option: A `European`, `Basket` or `Rainbow`, or your own with one date.
+        exercise: A count n, for times T/n … T, or a list of times. Only those listed count.
+    """
+
+    def __init__(self, option: Option, exercise: Any) -> None:
+        if not isinstance(option, Option):
+            raise TypeError(f"option must be a finance.Option, got {option!r}")
+        if len(option.times()) != 1 or not pays_once(option):
+            raise ValueError(
+                "option must pay once, on the prices of one date, as a European, a Basket or a "
+                f"Rainbow does; got a {type(option).__name__} with {len(option.times())} dates"
+            )
+        super().__init__(option.maturity, Schedule("exercise", exercise))
+        self.option = option
+        Bermudan.validate_terms(self)
+
+    def forward(self, prices: Tensor) -> Tensor:
+        """A Bermudan has no payoff until it has a rule, so this raises."""
+        raise ValueError("a Bermudan needs a model to learn its rule from; use price or Payoff")
+
+    def learn_rule(self, observed: Observed) -> list[list[rules.Fit]]:
+        worths, surprises = self._worths(observed)
+        return [
+            rules.learn(observed.prices, x, surprises) for x in torch.atleast_3d(worths).unbind(2)
+        ]
+
+    def settle_paths(self, observed: Observed) -> Payments:
+        worths, surprises = self._worths(observed)
+        values = [
+            rules.follow(fits, observed.prices, worth, surprises)
+            for fits, worth in zip(observed.rule, torch.atleast_3d(worths).unbind(2), strict=True)
+        ]
+        return Payments(dated=(torch.stack(values, 1) if worths.ndim == 3 else values[0])[:, None])
+
+    def payoff_manners(self) -> Manners:
+        return Manners(
+            continuous=False, jumps_with_today=False, bends_with_today=False, optimal=True
+        )
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        self.require_dates()
+        self.option.validate_terms()
+
+    def validate_assets(self, assets: int) -> None:
+        self.option.validate_assets(assets)
+
+    def _worths(self, observed: Observed) -> tuple[Tensor, Tensor | None]:
+        """Return what exercise pays, `(draws, dates)` or with strikes last, and the surprises."""
+        prices, discounts = observed.prices, observed.discounts
+        paid = self.option(prices.flatten(0, 1)[:, None]).unflatten(0, prices.shape[:2])
+        worths = paid * (discounts[:, None] if paid.ndim == 3 else discounts)
+        if observed.carry is None:
+            return worths, None
+        level = prices / observed.carry.exp()
+        return worths, level / torch.cat([level[:, :1], level[:, :-1]], 1).clamp(min=1e-30) - 1

@@ -1,0 +1,16 @@
+"""The European call and put."""
+
+from typing import Any
+
+from torchstrat.finance.options.offers import Vanilla
+from torchstrat.finance.options.struck import Struck
+
+
+class European(Struck):
+    """Pays max(S_T - strike, 0), or the reverse if `put`. `strike` may be `(strikes,)`."""
+
+    def __init__(self, strike: Any, maturity: Any, put: bool = False) -> None:
+        super().__init__(strike, maturity, 1, put)
+
+    def vanilla_terms(self) -> Vanilla:
+        return Vanilla(self.strike, self.put, digital=False)

@@ -1,0 +1,1 @@
+"""Greeks, and the backward pass of a price."""

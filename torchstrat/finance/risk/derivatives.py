@@ -1,0 +1,64 @@
+"""Derivatives of many values in a few numbers, or of a few in many, by reverse mode alone.
+
+Forward mode keeps its levels in a global, so two threads cannot use it at once. Differentiating a
+backward pass in its incoming gradient gives the same, one number at a time for all the values.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchstrat.runtime.devices import cast, together
+
+Entry = tuple[int, int]  # a leaf, and a place in it
+Request = tuple[Entry, ...]  # one entry for a first derivative, and two for a second
+
+
+def derivatives(values: Tensor, leaves: list[Tensor], requests: Sequence[Request]) -> Tensor:
+    """Return the derivatives `(requests, count)` of `values` `(count,)` in the flat `leaves`."""
+    if not values.requires_grad or not requests:
+        return values.new_zeros(len(requests), len(values))
+    passes = 1 + len({request[0] for request in requests if len(request) == 2})
+    if len(values) * passes <= len(requests) + passes + 1:
+        columns = [_of_one(value, leaves, requests, keep=False) for value in values]
+        return torch.stack([_stacked(column, values) for column in columns], 1)
+    incoming = torch.ones_like(values, requires_grad=True)
+    totals = _of_one(values, leaves, requests, keep=True, incoming=incoming)
+    return torch.stack([_gradients(total, [incoming])[0] for total in totals])
+
+
+def _of_one(
+    value: Tensor,
+    leaves: list[Tensor],
+    requests: Sequence[Request],
+    keep: bool,
+    incoming: Tensor | None = None,
+) -> list[Tensor]:
+    second = any(len(request) == 2 for request in requests)
+    first = _gradients(value, leaves, keep or second, incoming)
+    rows: dict[Entry, dict[int, Tensor]] = {}
+    for outer in {request[0] for request in requests if len(request) == 2}:
+        inner = sorted({x[1][0] for x in requests if len(x) == 2 and x[0] == outer})
+        found = _gradients(first[outer[0]][outer[1]], [leaves[leaf] for leaf in inner], keep)
+        rows[outer] = dict(zip(inner, found, strict=True))
+    return [(first if len(x) == 1 else rows[x[0]])[x[-1][0]][x[-1][1]] for x in requests]
+
+
+def _gradients(
+    value: Tensor, leaves: list[Tensor], keep: bool = False, incoming: Tensor | None = None
+) -> Sequence[Tensor]:
+    found: Sequence[Tensor | None] = [None] * len(leaves)
+    if value.requires_grad:
+        if incoming is not None:
+            value = value @ incoming  # as `grad_outputs`, it would import torch's symbolic shapes
+        found = torch.autograd.grad(
+            value, leaves, retain_graph=True, create_graph=keep, allow_unused=True
+        )
+    return [
+        torch.zeros_like(leaf) if x is None else x for x, leaf in zip(found, leaves, strict=True)
+    ]
+
+
+def _stacked(entries: list[Tensor], like: Tensor) -> Tensor:
+    return cast(torch.stack(together(*(x.detach() for x in entries))), like)

@@ -1,0 +1,71 @@
+"""`greeks`: the price and its derivatives, each with its error bar."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from torchstrat.estimate import Estimate
+from torchstrat.finance.engines.book import Book
+from torchstrat.finance.engines.running import learn_rules, run_tasks, salvage
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.risk.knobs import checked_which
+from torchstrat.finance.risk.sensitivities import Sensitivities
+from torchstrat.finance.risk.table import Greeks
+from torchstrat.runtime.precision import plain_mode
+
+
+def greeks(
+    option: Option | Sequence[Option],
+    model: Model | Sequence[Model],
+    *,
+    which: Sequence[str] | None = None,
+    **arguments: Any,
+) -> Greeks:
+    """Return the price and its derivatives in the model's numbers, from the same points.
+
+    The result is a dict of estimates. Its usual keys are `"price"`, `"delta"` and `"gamma"` (spot),
+    `"vega"` (vol; under Heston √v0), `"rho"` (rate), `"correlation"` (under Heston, its `rho`), and
+    the model's other numbers by their own names. Values are per unit change. Their shape is the
+    price's, followed by `(assets,)` or `(pillars,)` for a number that has several entries.
+
+    Args:
+        option, model: As for `price`.
+        which: The Greeks wanted, if not the usual ones; only they are paid for. It may also name
+            `"time_decay"`, `"vanna"`, `"volga"` and `"cross_gamma"`. The price always comes.
+        arguments: Those of `integrate`. A tolerance applies to every Greek.
+
+    Raises:
+        ValueError: If no valid derivative can be had.
+    """
+    names, book = checked_which(which), Book(option, model, arguments)
+    settings, prepared = book.settings, []
+    with plain_mode(settings.like.device):
+        for group in book.groups:
+            with book.naming(group.trades):
+                spent = learn_rules(group, settings)
+                prepared.append((spent, [Sensitivities(x, names) for x in group.contracts]))
+        found, parts = [row for _, row in prepared], list[list[Estimate]]()
+        with salvage(book, parts, partial(_assembled, book, found, strict=False)):
+            for index, (group, (spent, row)) in enumerate(zip(book.groups, prepared, strict=True)):
+                with book.naming(group.trades):
+                    tasks = [x.task() for x in row]
+                    parts.append(run_tasks(tasks, settings, spent, book.runs_from(index)).estimates)
+        return _assembled(book, found, parts)
+
+
+def _assembled(
+    book: Book, found: list[list[Sensitivities]], parts: list[list[Estimate]], strict: bool = True
+) -> Greeks:
+    named = [
+        [
+            x.split(estimate, book.settings.goal, strict)
+            for x, estimate in zip(row, estimates, strict=True)
+        ]
+        for row, estimates in zip(found, parts, strict=True)
+    ]
+    # Models of different kinds have only some Greeks in common.
+    names = [name for name in named[0][0] if all(name in x for row in named for x in row)]
+    return Greeks(
+        {name: book.assembled([[x[name] for x in row] for row in named]) for name in names}
+    )

@@ -1,0 +1,84 @@
+"""The accounts of a run: what it has spent, where it stands, and who is told."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torchstrat.estimate import Estimate, Step
+from torchstrat.estimators.base import Estimator
+from torchstrat.integration.goal import Goal
+from torchstrat.monitoring.progress import Progress
+from torchstrat.runtime.informed import Informed
+
+
+class Ledger:
+    """Takes the steps that a runner asks for, on its `estimator`, and measures them.
+
+    Attributes:
+        earlier: Evaluations outside the estimator's pool.
+        excess: The interval over the tolerance, now; `earlier_excess` is that of the step before.
+        rate: Evaluations a second.
+    """
+
+    def __init__(
+        self,
+        f: Informed,
+        goal: Goal,
+        estimator: Estimator[Any],
+        callbacks: list[Callable[[Step], Any]],
+        progress: Progress,
+    ) -> None:
+        self.f, self.goal, self.estimator = f, goal, estimator
+        self.callbacks, self.progress = callbacks, progress
+        self.latest: Estimate | None = None
+        self.excess = self.earlier_excess = math.inf
+        self.rate, self.earlier, self.steps = 0.0, 0, 0
+
+    def spent(self) -> int:
+        """Return the evaluations so far."""
+        return self.earlier + self.estimator.pool.evaluations
+
+    def affordable(self) -> float:
+        """Return the evaluations left in the budget; only a guess, if it is timed."""
+        left: float = self.goal.evaluations - self.spent()
+        if self.goal.timed and self.rate:
+            left = min(left, self.rate * (self.goal.seconds - self.goal.elapsed()))
+        return max(left, 0)
+
+    def needed(self, order: float) -> float:
+        """Guess how many more evaluations the tolerance takes, if they grow as error^-`order`."""
+        return self.estimator.pool.draws * (min(self.excess, 1e30) ** order - 1)
+
+    def restart(self, estimator: Estimator[Any], spent: int) -> None:
+        """Go on with a fresh pool, after `spent` evaluations in all."""
+        self.estimator, self.excess = estimator, math.inf
+        self.earlier = spent - estimator.pool.evaluations
+
+    def step(self, draws: int, order: float) -> None:
+        """Take a step of `draws`, and tell the callbacks and the progress display."""
+        f, goal = self.f, self.goal
+        before, spent = goal.elapsed(), self.spent()
+        step = self.estimator.advance(f, draws)
+        value, stderr = step.estimate.value, step.estimate.stderr
+        inner = torch.zeros_like(stderr)
+        if f.magnitude is not None:
+            inner = torch.finfo(value.dtype).eps * f.magnitude(value.reshape(-1)).view_as(value)
+        stderr = stderr.hypot(inner) * goal.allowance(step.estimate.dof)
+        estimate = dataclasses.replace(step.estimate, stderr=stderr, evaluations=self.spent())
+        # This read waits for the device, so the clock below is right.
+        self.earlier_excess, self.excess = self.excess, goal.excess(estimate, f.yardstick)
+        self.latest, now = estimate, goal.elapsed()
+        self.rate = (self.spent() - spent) / max(now - before, 1e-9)
+        if self.excess > 1 and goal.has_tolerance:
+            rounding = self.estimator.rounding().to(stderr).view_as(stderr)
+            goal.require_reachable(estimate, rounding.hypot(inner), f.yardstick)
+        for callback in self.callbacks:
+            callback(dataclasses.replace(step, index=self.steps, estimate=estimate))
+        self.steps += 1
+        left = min(
+            self.needed(order), goal.evaluations - self.spent(), self.rate * (goal.seconds - now)
+        )
+        self.progress.update(estimate, self.spent() / (self.spent() + max(left, 0)), now)

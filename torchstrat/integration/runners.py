@@ -1,0 +1,224 @@
+"""One small runner for each kind of estimator. Each yields wherever the run could well stop."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import torch
+
+from torchstrat.estimators.adaptive_sobol import AdaptiveSobol
+from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
+from torchstrat.estimators.base import Common, Estimator
+from torchstrat.estimators.latin_hypercube import LatinHypercube
+from torchstrat.estimators.monte_carlo import MonteCarlo
+from torchstrat.estimators.replicated import Reduced, Reducer, Replicated
+from torchstrat.estimators.sorted_paths import SortedPaths
+from torchstrat.integration import pacing
+from torchstrat.integration.goal import Goal
+from torchstrat.integration.ledger import Ledger
+from torchstrat.integration.pacing import LEAST_BUDGET, LEAST_REPLICATES
+from torchstrat.learning.pilot import Effort
+from torchstrat.runtime.memory import power_of_two
+from torchstrat.runtime.precision import resolve_device
+from torchstrat.sampling.sorting import Chain
+from torchstrat.sampling.transform import Plan
+
+EQUAL_STEPS = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain": MonteCarlo}
+_FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is unknown
+_FIRST_GUIDED_JOB = 2**13  # the same, for an f that needs no race to be done well
+_REDUCER_COST = 3  # in evaluations of f
+_TRAINING_STEPS = 40
+_LATE = 1.1  # of the time budget, at which a run gives up its planned ending
+
+
+class Runner(Protocol):
+    """Steps an estimator towards a goal."""
+
+    @property
+    def sampler(self) -> Estimator[Any]:
+        """The estimator that holds what was learned."""
+
+    def stages(self, ledger: Ledger) -> Iterator[None]:
+        """Spend the budget through `ledger`, yielding whenever the goal may have been met."""
+
+
+def step_numbers(device: torch.device, ranks: int) -> int:
+    """Return how many numbers a step may hold."""
+    return (2**21 if device.type == "cpu" else 2**27) * ranks
+
+
+class EqualSteps:
+    """Plain, Latin and stratified draws."""
+
+    def __init__(
+        self, method: str, dim: int, goal: Goal, ranks: int, common: Common, reducer: Reducer | None
+    ) -> None:
+        budget, device = goal.evaluations, resolve_device(common.get("device"))
+        most = (20_000 if device.type == "cpu" else 2**20) * ranks
+        draws = max(min(most, step_numbers(device, ranks) // dim), 16 * ranks)
+        steps = max(-(-budget // draws), min(16, budget // 512), 2 if method == "stratified" else 1)
+        self.reducer, self.replicates = reducer, max(min(16, budget // 8), 2, ranks)
+        if reducer is not None:  # each of its steps takes a batch for every replicate
+            steps = max(steps, min(2 * self.replicates, budget // 2))
+        own = {"replicates": max(8, ranks)} if method == "latin" else {}
+        self.learns = method == "stratified"
+        self.sampler = EQUAL_STEPS[method](dim, draws=budget // steps, **own, **common)
+
+    def stages(self, ledger: Ledger) -> Iterator[None]:
+        sampler, draws = self.sampler, self.sampler.draws
+        if self.reducer is not None:
+            for _ in range(8 if self.learns else 0):
+                sampler.step(ledger.f)
+            ledger.restart(Reduced(sampler, self.reducer, self.replicates), ledger.spent())
+            draws *= self.replicates
+        while not ledger.steps or ledger.affordable() >= draws:
+            # Learning can double the cost of a step, and has done its work early on.
+            sampler.train(ledger.steps < _TRAINING_STEPS and ledger.affordable() >= 2 * draws)
+            ledger.step(draws, order=2)
+            yield
+
+
+class SobolRunner:
+    """Runs a pilot, then doubles the sequences, whose error is least at powers of two.
+
+    Args:
+        plan: One that was learned before, in place of the first pilot.
+    """
+
+    _ORDER = 1.25
+
+    def __init__(
+        self,
+        dim: int,
+        goal: Goal,
+        ranks: int,
+        common: Common,
+        reducer: Reducer | None,
+        plan: Plan | None,
+    ) -> None:
+        replicates = max(16 if goal.has_tolerance else 2 * LEAST_REPLICATES, 2 * ranks)
+        self.sampler = AdaptiveSobol(dim, replicates=replicates, draws=replicates, **common).eval()
+        self.goal, self.ranks, self.reducer, self.plan = goal, ranks, reducer, plan
+
+    def stages(self, ledger: Ledger) -> Iterator[None]:
+        expected = self._first_guess(ledger)
+        effort = self._learn(ledger, expected, self.plan)
+        while True:
+            estimator = ledger.estimator
+            assert isinstance(estimator, Replicated)
+            length, target = estimator.pool.length, self._next_length(ledger, estimator, expected)
+            if target == length:
+                return
+            while estimator.pool.length < target:
+                size = min(
+                    target - estimator.pool.length, self._most_draws() / estimator.replicates
+                )
+                ledger.step(power_of_two(size) * estimator.replicates, self._ORDER)
+                if self.goal.elapsed() > _LATE * self.goal.seconds:
+                    return
+            yield
+            # Now that the size of the job shows, it may merit a longer pilot. So does a run that
+            # is precise enough but has not been believed.
+            needed = ledger.needed(self._ORDER) if ledger.excess > 1 else 4 * ledger.spent()
+            expected = min(needed, ledger.affordable())
+            early = self.goal.elapsed() < self.goal.seconds / 2
+            if length and early and pacing.merits_new_pilot(effort, expected):
+                effort = self._learn(ledger, expected)
+
+    def _first_guess(self, ledger: Ledger) -> float:
+        """Return the evaluations to prepare for."""
+        goal, ranks = self.goal, self.ranks
+        first = _FIRST_JOB if ledger.f.guide is None else _FIRST_GUIDED_JOB
+        expected = min(goal.evaluations, first if goal.has_tolerance else math.inf)
+        if not goal.timed or expected <= 16 * LEAST_BUDGET * ranks:
+            return expected
+
+        def rehearse(rows: int) -> None:
+            self.sampler.rehearse(ledger.f, rows)
+            ledger.earlier += rows * ranks
+
+        most = min(self.sampler.batch_rows(ledger.f), expected / 32 / ranks)
+        rate = ranks * pacing.measure_rate(rehearse, goal, most)
+        rate /= _REDUCER_COST if self.reducer else 1
+        return min(expected, max(LEAST_BUDGET, rate * (goal.seconds - goal.elapsed())))
+
+    def _learn(self, ledger: Ledger, expected: float, plan: Plan | None = None) -> Effort:
+        sampler, spent = self.sampler, ledger.spent()
+        effort = pacing.pilot_effort(expected, ledger.affordable())
+        if plan is None:
+            sampler.relearn(ledger.f, effort)
+        else:
+            sampler.adopt(plan)
+        reduced = self.reducer and Reduced(sampler, self.reducer, sampler.replicates)
+        ledger.restart(reduced or sampler, spent + sampler.pool.evaluations)
+        return effort
+
+    def _outputs(self) -> int:
+        baseline = self.sampler.plan.baseline
+        return 1 if baseline is None else len(baseline)
+
+    def _most_draws(self) -> float:
+        numbers = step_numbers(self.sampler.device, self.ranks)
+        return min(8 * numbers / self.sampler.dim, numbers / 4 / self._outputs())
+
+    def _next_length(self, ledger: Ledger, estimator: Replicated[Any], expected: float) -> int:
+        """Return the next length of the sequences, or the present one if the budget is spent.
+
+        Some replicates are dropped, so that the others end on a power of two.
+        """
+        goal, length = self.goal, estimator.pool.length
+        # Fresh sequences take one step however late it is, or there would be no estimate.
+        affordable = ledger.affordable() if length else goal.evaluations - ledger.spent()
+        least = pacing.least_replicates(
+            self.sampler.plan, self._outputs(), ledger.spent() + affordable
+        )
+        if goal.timed and length and estimator.replicates < 2 * least - 2:
+            least = least * 3 // 4 + 1  # the end is planned, and running late must not halve it
+        least = min(estimator.replicates, max(least, self.ranks))
+        final, kept = pacing.plan_ending(
+            length, estimator.replicates, least, affordable, self.ranks, goal.timed
+        )
+        if not goal.has_tolerance or final <= 8 * max(length, 1):
+            estimator.replicates = kept
+        if length:
+            return min(final, 2 * length if goal.has_tolerance or goal.timed else final)
+        if goal.has_tolerance or goal.timed:
+            first = max(power_of_two(expected / 512), 64 if goal.has_tolerance else 1)
+            return min(final, first if goal.timed else min(first, 128))
+        # Early steps give a callback or a Ctrl-C something to see, where the run is long enough.
+        watched = bool(ledger.callbacks) or final * kept > self._most_draws() / 8
+        return min(final, max(final // 16, 512)) if watched else final
+
+
+class SortedRunner:
+    """Sorted paths cannot be extended, so each step is a new and much larger set."""
+
+    _FIRST_SIZE, _GROWTH = 256, 4
+    _MOST_NUMBERS = 2**23  # in one replicate, all of which is held at once
+
+    def __init__(self, chain: Chain, goal: Goal, ranks: int, common: Common) -> None:
+        self.least = max(LEAST_REPLICATES if goal.timed else 16, ranks)
+        self.sampler, self.goal = SortedPaths(chain, self.least, **common), goal
+
+    def stages(self, ledger: Ledger) -> Iterator[None]:
+        goal, sampler = self.goal, self.sampler
+        largest = power_of_two(self._MOST_NUMBERS / sampler.dim)
+        wanted = self._FIRST_SIZE if goal.timed or goal.has_tolerance else math.inf
+        size = 0
+        while (affordable := ledger.affordable()) >= self.least * max(size / 2, 1) or not size:
+            fits = power_of_two(min(affordable / self.least, largest))
+            size = min(fits, power_of_two(min(wanted, largest)))
+            last = size == fits and not (goal.has_tolerance and size == largest)
+            sampler.replicates = (
+                int(min(affordable // size, 2 * self.least)) if last else self.least
+            )
+            sampler.replicates = max(sampler.replicates, self.least)
+            ledger.step(size * sampler.replicates, order=1)
+            yield
+            # A small set runs slower than a large one will, so a timed run measures twice.
+            settled = not goal.has_tolerance and goal.elapsed() > goal.seconds / 10
+            wanted = (
+                math.inf
+                if settled or not (goal.timed or goal.has_tolerance)
+                else self._GROWTH * size
+            )

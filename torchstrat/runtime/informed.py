@@ -1,0 +1,60 @@
+"""What the library's own integrands can tell an estimator about themselves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+Function = Callable[[Tensor], Any]
+PerOutput = Callable[[Tensor], Tensor]  # the estimate `(outputs,)`, to a number for each output
+
+
+@dataclass(frozen=True, eq=False)
+class Informed:
+    """A function of normals, with hints. The defaults promise nothing.
+
+    Attributes:
+        continuous: Whether it has no jumps; None if unknown.
+        guide: A differentiable function that varies in the same directions, where f itself is
+            costly to differentiate. It may be f itself. With one, the pilot makes fewer calls.
+        footprint: The numbers that it holds at once for each row.
+        rows: The CPU batch that suits it, if the usual one does not.
+        fold: Maps an affine map of points, and a tensor like them, to f after that map, or to
+            None if that does not come free.
+        magnitude: The size of the terms that cancel in each output, and so of its rounding.
+        yardstick: What a relative tolerance refers to, in an output that may be exactly 0.
+        witnesses: How many of the first outputs are suspect when 0 on every draw; None for all.
+    """
+
+    f: Function
+    dim: int = 0
+    passive: int = 0
+    continuous: bool | None = None
+    guide: Function | None = None
+    footprint: int = 0
+    rows: int | None = None
+    fold: Callable[[Function, Tensor], Function | None] | None = None
+    magnitude: PerOutput | None = None
+    yardstick: PerOutput | None = None
+    witnesses: int | None = None
+
+    def __call__(self, points: Tensor) -> Any:
+        return self.f(points)
+
+
+class Informative:
+    """An integrand that works out its hints when it is about to be used."""
+
+    def informed(self) -> Informed:
+        """Return this integrand with its hints."""
+        raise NotImplementedError
+
+
+def describe(f: Function) -> Informed:
+    """Return `f` with whatever hints it has."""
+    if isinstance(f, Informed):
+        return f
+    if not callable(f):
+        raise TypeError(f"f must be a function of a (draws, dim) tensor, got {f!r}")
+    return f.informed() if isinstance(f, Informative) else Informed(f)
