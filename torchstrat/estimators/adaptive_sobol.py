@@ -101,16 +101,18 @@ class AdaptiveSobol(Replicated[SobolState]):
         return super().doubt(witnesses)
 
     def rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield points `start` to `start + size` of one replicate."""
-        return self._batches(Block(range(replicate, replicate + 1), start, size), size)
+        """Yield points `start` to `start + size` of one replicate, from sequences of their own."""
+        state = draft(self._state)
+        state.pool.sequence = state.steps  # the pool's began at an earlier step, if it has any
+        return self._batches(state, Block(range(replicate, replicate + 1), start, size), size)
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield this rank's points again, so that a gradient on them is the estimate's own."""
         length = self.pool.length
-        return self._batches(Block(self._own(), 0, length), length * self.replicates)
+        return self._batches(self._state, Block(self._own(), 0, length), length * self.replicates)
 
-    def _batches(self, whole: Block, draws: int) -> Iterator[tuple[Tensor, Tensor]]:
-        design, left = self._design(draft(self._state), whole.start + whole.size), [whole]
+    def _batches(self, state: SobolState, whole: Block, draws: int) -> Iterator[tuple[Tensor, Tensor]]:
+        design, left = self._design(state, whole.start + whole.size), [whole]
         while left:
             block, left[:1] = left[0].cut(self.batch_rows())
             points, weights = design.block(block)

@@ -11,11 +11,13 @@ from torchstrat.estimators.base import Estimator, Outcome
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stateful import S
+from torchstrat.runtime.devices import widen
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
 
 Reducer = Callable[[Tensor, Tensor], Tensor]  # points and weights, to a weighted sum (outputs,)
+_AUDITED = 32  # the source's small sample is held to the standard of so many draws
 
 
 class Replicated(Estimator[S]):
@@ -49,7 +51,7 @@ class Reduced(Replicated[State]):
     """Estimates a quantity known only as a sum over a batch, such as the gradient in a network's
     weights, on the points of `source`. The `f` given to a step only sizes the batches."""
 
-    def __init__(self, source: Estimator[Any], reducer: Reducer, replicates: int) -> None:
+    def __init__(self, source: Estimator[Any], reducer: Reducer, replicates: int, centre: Tensor | None = None) -> None:
         super().__init__(
             1,
             draws=replicates,
@@ -59,24 +61,29 @@ class Reduced(Replicated[State]):
             process_group=source.ranks.group,
         )
         self.source, self.reducer, self.replicates = source, reducer, replicates
-        self.method = source.method
+        self.method, self.centre = source.method, centre
 
     def batch_rows(self, f: Any = None) -> int:
         """Return the most rows to give the reducer at once."""
         return int(min(self.source.batch_rows(f), self._rows_that_fit))
 
-    def doubt(self, witnesses: int | None = None) -> None:
-        """Sums say nothing of the draws behind them."""
+    def doubt(self, witnesses: int | None = None) -> str | None:
+        """Sums say nothing of the draws behind them, so the source's own few steps must."""
+        pool = self.source.pool
+        return None if pool.mean is None else pool.summary.doubt(_AUDITED, 0, witnesses)
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         wide, sums, rows = wide_dtype(self.device), [], 0
         for replicate in self._own():
-            total, rows = torch.zeros((), dtype=wide, device=self.device), 0
+            total, mass = torch.zeros(2, dtype=wide, device=self.device)
+            rows = 0
             for points, weights in self.source.rule(replicate, state.pool.length, noise):
-                rows += len(points)
+                rows, mass = rows + len(points), mass + weights.sum()
                 for part in f.batches.sums(self.reducer, points, weights):
                     total = total + part.to(wide)
-            sums.append(total)
+            # The weights' own error is known, and comes off at the level of each output.
+            known = self.centre is not None and self.centre.shape == total.shape
+            sums.append(total + (1 - mass) * widen(self.centre, self.device) if known else total)  # type: ignore[arg-type]
         means = gather_replicates(torch.stack(sums), self.replicates, self.ranks)
         f.shape, f.epsilon = tuple(means.shape[1:]), torch.finfo(self.dtype).eps
         self._extend(state.pool, means, noise)

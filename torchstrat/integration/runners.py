@@ -149,8 +149,13 @@ class SobolRunner:
             sampler.relearn(ledger.f, effort)
         else:
             sampler.adopt(plan)
-        reduced = self.reducer and Reduced(sampler, self.reducer, sampler.replicates)
-        ledger.restart(reduced or sampler, spent + sampler.pool.evaluations)
+        estimator: Estimator[Any] = sampler
+        if self.reducer is not None:
+            # One step on f itself shows how many draws carry each output.
+            size = power_of_two(effort.usual / 2 / sampler.replicates)
+            centre = sampler.advance(ledger.f, size * sampler.replicates).value.reshape(-1)
+            estimator = Reduced(sampler, self.reducer, sampler.replicates, centre)
+        ledger.restart(estimator, spent + sampler.pool.evaluations)
         return effort
 
     def _outputs(self) -> int:
@@ -170,7 +175,7 @@ class SobolRunner:
         # Fresh sequences take one step however late it is, or there would be no estimate.
         affordable = ledger.affordable() if length else goal.evaluations - ledger.spent()
         least = pacing.least_replicates(
-            self.sampler.plan, self._outputs(), ledger.spent() + affordable
+            self.sampler.plan, self._outputs() + bool(self.reducer), ledger.spent() + affordable
         )
         if goal.timed and length and estimator.replicates < 2 * least - 2:
             least = least * 3 // 4 + 1  # the end is planned, and running late must not halve it

@@ -30,6 +30,7 @@ _SAMPLE_SHARE = 1 / 16  # of the usual effort
 _SAMPLE_DRAWS = (256, 4096)
 _SEARCH_SHARE, _BLIND_SEARCH_SHARE = 1 / 4, 2 / 3  # of the most effort: with hits, and with none
 _WORTH_A_DRIFT = 0.15  # the length below which a drift changes nothing
+_LEVEL = 4  # deviations of f, past which its median counts as a level
 _FEW = 3  # dimensions in which a stretch needs no rotation
 _REPLICATES = 8  # about how many the run to come will have
 
@@ -71,7 +72,9 @@ class Pilot:
                 return self._mixture_plan(scouted)
 
         mostly_common = (values == scouted.common).double().mean(0) >= 0.5
-        baseline = torch.where(mostly_common, scouted.common, 0.0)
+        # A drift suits what rises from a level, and would only add noise to the level itself.
+        on_a_level = mostly_common | (_LEVEL * values.std(0) < scouted.common.abs())
+        baseline = torch.where(on_a_level, scouted.common, 0.0)
         centre = baseline + _terms(scouted.plain, baseline).mean(0)
         rough = not hints.continuous
         plain = Plan(drift=given, baseline=baseline, centre=centre, jitter=rough, skewed=rough)
@@ -98,7 +101,7 @@ class Pilot:
             has_jumps, normal = self._jumps(slopes)
             gradients = slopes.gradients
             basis = rotation.active_directions(gradients, normal, has_jumps)
-            if basis is not None and self.f.f.guide is None:
+            if basis is not None:
                 regions, leads = components.confined(regions, basis), basis
         if gradients is not None:
             leads = rotation.principal_directions(rotation.evened(gradients), leads)

@@ -17,6 +17,7 @@ _ON_AXES, _ON_DIAGONAL, _LINE_SCALE = 3, 1, 5.0
 _PARTS = len(_LADDER) + _ON_AXES + _ON_DIAGONAL
 _FAR_DRAWS = (512, 1024)  # the least and the most, in the first look
 _HARD_SHARE = 1 / 32  # an output is hard if a smaller share of plain draws carries it
+_HARD_GUIDED_SHARE = 1 / 128  # where a guide can find the directions from fewer hits
 _ROUNDING = 100  # epsilons within which a value counts as unchanged
 _ENOUGH_HITS = 256
 
@@ -56,10 +57,12 @@ def scout(survey: Survey, drift: Tensor | None) -> Scouted:
     values = survey.explore(points, near)
     common = values[:near].median(0).values
     heights = heights_of(survey, values, common)
-    hard = _scarce(heights[:near], weights)
+    hints = survey.f.f
+    least = _HARD_SHARE if hints.guide is None else _HARD_GUIDED_SHARE
+    hard = _scarce(heights[:near], weights, least)
     if far:
-        hard |= _scarce(heights, _ratios(points, near / len(points)))
-        hard |= _scarce(*_as_one_line(heights, near))
+        hard |= _scarce(heights, _ratios(points, near / len(points)), least)
+        hard[: hints.witnesses] |= _scarce(*_as_one_line(heights[:, : hints.witnesses], near), least)
     plain = Sample(points[:near], values[:near], weights)
     return Scouted(plain, points, heights, common, hard & heights.any(0))
 
@@ -148,10 +151,10 @@ def _as_one_line(heights: Tensor, near: int) -> tuple[Tensor, Tensor]:
     return ranked, logs.logsumexp(1, keepdim=True).neg().exp()
 
 
-def _scarce(heights: Tensor, weights: Tensor) -> Tensor:
+def _scarce(heights: Tensor, weights: Tensor, least: float) -> Tensor:
     """Say for each output whether (E h)² / E h² is small: for an event, its chance."""
     terms = heights * weights
     unit = terms.amax(0)
     terms, heights = terms / unit, heights / unit
     share = terms.mean(0).square() / (terms * heights).nan_to_num(0.0).mean(0)
-    return ~(share >= _HARD_SHARE)
+    return ~(share >= least)

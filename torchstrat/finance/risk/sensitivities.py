@@ -25,6 +25,7 @@ Reduce = Callable[[Tensor], Tensor]
 
 _HELD = "held spot"  # a second shift of the spot, which leaves the paths still
 _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of sums
+_LONG_PATH = 16  # normals
 _MOST_ANALYTIC = 512
 _GRAPH_COST = 12  # times the memory of a price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
@@ -66,13 +67,18 @@ class Sensitivities:
         gammas_only = all(len(x) == 1 or x[0][0] == x[1][0] == "delta" for x in self.entries)
         if 0 < count <= _MOST_ANALYTIC and gammas_only and Analytic.serves(engine, count):
             return Task(engine, self._analytic(hints, price), self.prices)
-        if engine.exact or self._allows_rows(count):
-            if price.rows:  # a time loop wants its long rows, whatever they hold
-                hints = dataclasses.replace(hints, rows=max(price.rows // 2, 1))
+        if engine.exact:
             return Task(engine, hints, self.prices)
-        # The plan is then learned on the price alone, and serves sums of the derivatives.
-        hints = dataclasses.replace(hints, f=price.f, guide=price.guide, continuous=False)
-        return Task(engine, hints, self.prices, self.sums)
+        if not self._allows_rows() or count > _MOST_BY_ROW:
+            # The plan is then learned on the price alone.
+            hints = dataclasses.replace(hints, f=price.f, guide=price.guide, continuous=False)
+            return Task(engine, hints, self.prices, self.sums)
+        if price.rows:  # a time loop wants its long rows, whatever they hold
+            hints = dataclasses.replace(hints, rows=max(price.rows // 2, 1))
+        # Rows take a pass for each number, and sums one for each price. But sums go one replicate
+        # at a time, which only the CPU does not mind.
+        long = engine.dim >= _LONG_PATH and engine.like.is_cpu and engine.chain is None
+        return Task(engine, hints, self.prices, self.sums if long and count > 3 * self.prices else None)
 
     def rows(self, normals: Tensor) -> Tensor:
         """Return all the outputs `(draws, outputs)`."""
@@ -145,7 +151,7 @@ class Sensitivities:
         self._units = self._find_units()
         self._bumps = {entry[0]: self._bump(*entry[0]) for entry in self._bumped.values()}
 
-    def _allows_rows(self, count: int) -> bool:
+    def _allows_rows(self) -> bool:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""
         own = self.engine is self.contract.plain or not self.engine.continuous
         try:
@@ -158,7 +164,7 @@ class Sensitivities:
         except (RuntimeError, NotImplementedError):
             self._sort_out(twice=False)
             return False
-        return count <= _MOST_BY_ROW
+        return True
 
     def _outputs(self, normals: Tensor, reduce: Reduce) -> Tensor:
         """Return `(1 + entries + bumped, reduced values)`."""

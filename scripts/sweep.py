@@ -1,0 +1,115 @@
+"""Compare results on random terms with exact values found without the library.
+
+Each case depends only on the seed and its number, so `--case` runs one again.
+"""
+
+import argparse
+import multiprocessing
+import warnings
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+import torchstrat as ts
+from studies.files import publish, table
+from studies.random_contracts import CONTRACTS, GREEKS, TRADES
+from studies.random_integrands import FAMILIES as INTEGRANDS
+from torchstrat import finance as fi
+
+KINDS: dict[str, dict[str, Any]] = {"contracts": CONTRACTS, "trades": TRADES, "integrands": INTEGRANDS}
+
+
+class Verdict(NamedTuple):
+    number: int
+    family: str
+    worst: float  # the largest error beyond rounding, in standard errors
+    where: str
+    warned: bool
+    covered: int  # intervals that hold the truth, among the outputs that are not exact
+    inexact: int
+
+
+def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict:
+    family = list(KINDS[kind])[number % len(KINDS[kind])]
+    case = KINDS[kind][family](np.random.default_rng([seed, number]))
+    options = {"max_evaluations": evaluations, "seed": seed * 10**6 + number, "progress": False}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ts.AccuracyWarning)
+        if kind == "integrands":
+            found = {"value": ts.integrate(case.f, case.dim, dtype=torch.float64, **options)}
+            truths = {"value": (torch.tensor(case.value, dtype=torch.float64), 1e-10 * case.value)}
+        else:
+            found = dict(fi.greeks(case.option, case.model, which=GREEKS, **options))
+            found["price alone"], truths = fi.price(case.option, case.model, **options), case.truths()
+    worst, where, covered, inexact = 0.0, "", 0, 0
+    for name, estimate in found.items():
+        truth, slack = truths[name.removesuffix(" alone")]
+        off = float((((estimate.value - truth).abs() - slack) / estimate.stderr).nan_to_num(0.0, 1e99).max())
+        worst, where = max((worst, where), (off, name))
+        low, high = estimate.interval()
+        sampled = estimate.stderr > 10 * slack
+        covered += int((sampled & (low <= truth) & (truth <= high)).sum())
+        inexact += int(sampled.sum())
+    warned = any(x.category is ts.AccuracyWarning for x in caught)
+    return Verdict(number, family, worst, where, warned, covered, inexact)
+
+
+def row(name: str, verdicts: list[Verdict]) -> list[Any]:
+    silent = [x for x in verdicts if not x.warned]
+    inexact = sum(x.inexact for x in silent)
+    coverage = f"{sum(x.covered for x in silent) / inexact:.1%} of {inexact:,}" if inexact else "all exact"
+    worst = max((x.worst for x in silent), default=0.0)
+    counts = [sum(x.worst > limit for x in silent) for limit in (6, 12)]
+    return [name, f"{len(verdicts):,}", *counts, f"{worst:.1f}", len(verdicts) - len(silent), coverage]
+
+
+def report(verdicts: list[Verdict]) -> str:
+    families = dict.fromkeys(x.family for x in verdicts)
+    rows = [row(name, [x for x in verdicts if x.family == name]) for name in families]
+    header = ["family", "cases", "over 6", "over 12", "worst", "warned", "covered"]
+    return table(header, [*rows, row("**all**", verdicts)])
+
+
+def run(work: Callable[[int], Verdict], numbers: Iterable[int], jobs: int) -> Iterable[Verdict]:
+    torch.set_num_threads(1)
+    if jobs == 1:
+        yield from map(work, numbers)
+        return
+    with multiprocessing.get_context("spawn").Pool(jobs, torch.set_num_threads, (1,)) as pool:
+        yield from pool.imap(work, numbers, chunksize=4)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--kind", choices=KINDS, default="contracts", help="what to draw")
+    add("--seed", type=int, default=0, help="of the terms and of the runs")
+    add("--count", type=int, default=200, help="cases")
+    add("--evaluations", type=int, help="the budget of each run; by default the library's")
+    add("--only", default="", help="only the families whose name holds this text")
+    add("--case", type=int, nargs="+", help="only the cases with these numbers")
+    add("--jobs", type=int, default=multiprocessing.cpu_count(), help="processes")
+    add("--page", type=Path, help="a Markdown page to put the table in")
+    args = parser.parse_args()
+
+    names = list(KINDS[args.kind])
+    numbers = args.case or [i for i in range(args.count) if args.only in names[i % len(names)]]
+    work, verdicts = partial(judge, args.kind, args.seed, args.evaluations), []
+    for verdict in tqdm(run(work, numbers, args.jobs), total=len(numbers), disable=None):
+        verdicts.append(verdict)
+        if verdict.worst > 5 or verdict.warned:
+            number, family, worst, where, warned, *_ = verdict
+            tqdm.write(f"case {number}, {family}: {where} {worst:.1f} off{', warned' * warned}")
+    text = report(verdicts)
+    print(text)
+    if args.page:
+        publish(args.page, f"sweep {args.kind} {args.evaluations or 'default'}", text)
+
+
+if __name__ == "__main__":
+    main()
