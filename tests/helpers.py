@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import torchstrat as ts
 from studies.files import ROOT
+from torchstrat.finance.engines.contract import Contract
 
 DIM = 5
 
@@ -75,6 +76,10 @@ def black_scholes(spot=100.0, strike=100.0, vol=0.2, rate=0.05, dividend=0.0, ma
     deviation, forward = vol * math.sqrt(maturity), spot * math.exp((rate - dividend) * maturity)
     d = math.log(forward / strike) / deviation + deviation / 2
     return math.exp(-rate * maturity) * (forward * norm.cdf(d) - strike * norm.cdf(d - deviation))
+
+
+def engine_of(option, model):
+    return Contract(option, model, torch.empty(0, dtype=torch.float64)).engine
 
 
 def python(*arguments, cwd=ROOT, check=True):

@@ -1,7 +1,9 @@
-"""The paper's 16 cases, and two long-dated ones for the benchmark."""
+"""The paper's 16 cases, a long Asian, and the path-dependent trades of the benchmark."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,13 +14,41 @@ PAPER = json.loads(Path(__file__).with_name("paper.json").read_text(encoding="ut
 CASES = {case["id"]: case for case in PAPER["cases"]}
 
 
+class Trade(NamedTuple):
+    """`price` is known without the library, where it is not None."""
+
+    build: Callable[[], tuple[fi.Option, fi.Model]]
+    price: float | None
+
+
+def skew(time: Tensor, prices: Tensor) -> Tensor:
+    return (prices.rsqrt() * 2).clamp(0.05, 1)  # 0.2 (S / 100)^-1/2
+
+
+def three_assets() -> fi.Model:
+    correlation = [[1, 0.6, 0.5], [0.6, 1, 0.4], [0.5, 0.4, 1]]
+    return fi.BlackScholes([100] * 3, [0.2, 0.25, 0.3], 0.03, [0.02, 0.01, 0.03], correlation)
+
+
+# The prices are by quadrature, by convolution and by Spitzer's identity.
+RACE = {
+    "barrier-125": Trade(
+        lambda: (fi.Barrier(fi.European(100, 0.5), 95, "down-out", 125), fi.BlackScholes(100, 0.2, 0.1)),
+        6.1686372,
+    ),
+    "cliquet-36": Trade(lambda: (fi.Cliquet(3, 36, -0.03, 0.03), fi.BlackScholes(100, 0.25, 0.03)), 5.840484),
+    "lookback-252": Trade(lambda: (fi.Lookback(100, 1, 252), fi.BlackScholes(100, 0.2, 0.05)), 18.349753),
+    "autocall-3": Trade(lambda: (fi.Autocall(3, 12, [100] * 3, 0.02, 0.7, 0.6), three_assets()), None),
+    "local-vol-100": Trade(lambda: (fi.Asian(100, 1, 100), fi.LocalVol(100, skew, 0.05, steps=100)), None),
+}
+
+
 def contract(name: str, scheme: str = "auto") -> tuple[fi.Option, fi.Model]:
     """Return a case's option and model. The paper's Heston `scheme` is `"alfonsi"`."""
     if name == "asian-252":
         return fi.Asian(100, 1, 252), fi.BlackScholes(100, 0.2, 0.05)
-    if name == "barrier-125":
-        option = fi.Barrier(fi.European(100, 0.5), 95, "down-out", 125)
-        return option, fi.BlackScholes(100, 0.2, 0.1)
+    if name in RACE:
+        return RACE[name].build()
     kind, p = CASES[name]["kind"], CASES[name]["parameters"]
     strike, maturity = p["strike"], p["maturity"]
     if kind == "heston":

@@ -186,7 +186,7 @@ class SobolRunner:
         if not goal.has_tolerance or final <= 8 * max(length, 1):
             estimator.replicates = kept
         if length:
-            return min(final, 2 * length if goal.has_tolerance or goal.timed else final)
+            return min(final, 2 * length)
         if goal.has_tolerance or goal.timed:
             first = max(power_of_two(expected / 512), 64 if goal.has_tolerance else 1)
             return min(final, first if goal.timed else min(first, 128))

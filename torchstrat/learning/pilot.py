@@ -31,7 +31,7 @@ _SAMPLE_DRAWS = (256, 4096)
 _SEARCH_SHARE, _BLIND_SEARCH_SHARE = 1 / 4, 2 / 3  # of the most effort: with hits, and with none
 _WORTH_A_DRIFT = 0.15  # the length below which a drift changes nothing
 _LEVEL = 4  # deviations of f, past which its median counts as a level
-_FEW = 3  # dimensions in which a stretch needs no rotation
+_WORTH_A_RACE = 1024  # points a replicate, below which a guided f is quicker done than raced
 _REPLICATES = 8  # about how many the run to come will have
 
 
@@ -108,6 +108,7 @@ class Pilot:
         return Plan(
             directions=leads,
             baseline=common,
+            centre=common,
             jitter=not self.f.f.continuous,
             mixture=proposal.defended(regions, plain_matters, survey.fragile),
             unsettled=unsettled,
@@ -136,23 +137,20 @@ class Pilot:
             learned = stratify(leads, drift, survey.left() // 3)
             leads = leads if learned is None else learned
         shift = drift if given is None and drift.norm() > _WORTH_A_DRIFT else None
-        candidates = rotation.candidates(slopes, weights, baseline, leads, shift, has_jumps)
         plain = plain._replace(skewed=has_jumps)
         # With stretched tails a hidden jump could tie the replicates, and the jitter costs little.
-        challengers = [
-            plain._replace(directions=directions, drift=shift if shifts else given)
-            for directions, shifts in candidates
-        ]
-        if self.dim <= _FEW and (self.f.f.guide is None or not challengers):
+        rotations = rotation.candidates(gradients, weights, leads, has_jumps)
+        challengers = [plain._replace(directions=directions) for directions in rotations]
+        if not challengers or (self.dim <= race.FEW and self.f.f.guide is None and self.dim > 1):
             challengers.append(plain)
 
         flat = gradients is not None and not has_jumps and self.f.f.guide is None
         if flat and gradients is not None:
             rows = len(gradients)
             flat = rotation.levels_off(points[:rows], gradients * weights[:rows].sqrt())
-        return self._race(scouted, plain._replace(jitter=has_jumps), challengers, flat)
+        return self._race(scouted, plain._replace(jitter=has_jumps), challengers, shift, flat)
 
-    def _race(self, scouted: Scouted, simplest: Plan, challengers: list[Plan], flat: bool) -> Plan:
+    def _race(self, scouted: Scouted, simplest: Plan, challengers: list[Plan], drift: Tensor | None, flat: bool) -> Plan:
         survey, horizon, trusted = self.survey, self.effort.horizon, self.f.f.guide is not None
         assert simplest.baseline is not None
         # Where f is not mostly at one value, it is off its baseline everywhere.
@@ -162,16 +160,17 @@ class Pilot:
             keep_drift = simplest.drift is not None
             return tails.tamed(plan, count, hits, _REPLICATES * horizon, keep_drift)
 
-        if not challengers:
-            return simplest
+        def tail_errors(plan: Plan) -> Tensor:
+            return tails.tail_errors(survey.explore, plan, self.dim, horizon)
+
         budget = min(self.effort.usual, self.effort.most - self.f.evaluations - 64)
-        size = race.heat_size(budget, len(challengers) + 1, trusted)
+        size = race.heat_size(budget, len(challengers) + 1 + flat, trusted)
         size = power_of_two(min(size, 2**18 / len(simplest.baseline), 2**19 / self.dim))
-        if size < race.LEAST_SIZE:
-            safe = not survey.fragile and not flat and (trusted or self.dim <= _FEW)
-            return tame(challengers[0], min(self.dim, 2)) if safe else simplest
-        course = race.Course(survey.trials, tame, self.dim, horizon, flat, trusted)
-        return race.race(course, simplest, challengers, size)
+        if size < race.LEAST_SIZE or (trusted and horizon < _WORTH_A_RACE):
+            safe = not survey.fragile and not flat and (trusted or self.dim <= race.FEW)
+            return tame(challengers[0], self.dim if self.dim <= race.FEW else 1) if safe else simplest
+        course = race.Course(survey.trials, tame, tail_errors, self.dim, horizon, flat, trusted)
+        return race.race(course, simplest, challengers, drift, size)
 
     def _jumps(self, slopes: Slopes) -> tuple[bool, Tensor | None]:
         continuous = self.f.f.continuous

@@ -11,11 +11,15 @@ from torchstrat.sampling.transform import Plan
 
 REPLICATES = 4  # few and long: their parts supply the sample size
 LEAST_SIZE = 32
+FEW = 3  # dimensions in which the tails always end up mattering
 _FINAL_LENGTH = 4  # times that of a heat
-_MOST_STRETCHED = 3  # leading coordinates
+_REFINEMENTS = 4  # plans, at most
 _INTERLACED_LIMIT = 2  # in more dimensions these nets only pay at lengths out of reach
-# Scores are log variances. These leads, either way, are too clear to need a final.
-_CLEAR_LOSS, _CLEAR_WIN = 2.0, 3.0
+_TAIL_SHARE = 0.3  # of the whole error, past which the tails are worth taming
+# Scores are log variances.
+_DOUBT = 0.25  # the lead that a less promising plan needs, as heats are noisy
+_ROTATION_GAIN = 0.8  # what a rotation is expected to add to its lead by the horizon
+_CLEAR = 1.5  # a lead, either way, that needs no final
 
 # Plans and a size, to each one's terms (REPLICATES, size, outputs), or None if it is unusable.
 Trials = Callable[[list[Plan], int], list[Tensor | None]]
@@ -26,6 +30,8 @@ class Course(NamedTuple):
 
     Attributes:
         tame: Stretches so many leading coordinates of a plan.
+        tail_errors: Gives the errors `(2, outputs)` that a replicate's outermost points would
+            leave along a plan's first two coordinates.
         horizon: Points a replicate in the run to come.
         flat: f levels off along every axis, as a function on the unit cube does.
         trusted: f has a guide, and is too costly to call for a final.
@@ -33,61 +39,93 @@ class Course(NamedTuple):
 
     trials: Trials
     tame: Callable[[Plan, int], Plan]
+    tail_errors: Callable[[Plan], Tensor]
     dim: int
     horizon: int
     flat: bool
     trusted: bool
 
 
+class Result(NamedTuple):
+    """A plan, its score, and the error `(outputs,)` to expect of a replicate at the horizon."""
+
+    plan: Plan
+    score: float
+    errors: Tensor | None = None
+
+
 def heat_size(evaluations: float, plans: int, trusted: bool) -> float:
     """Return the points a replicate that a race can give each plan within `evaluations`."""
-    entries = plans + _MOST_STRETCHED + 2 + (0 if trusted else 2 * _FINAL_LENGTH)
-    return evaluations / (REPLICATES * entries)
+    return evaluations / (REPLICATES * (plans + _REFINEMENTS + (0 if trusted else 2 * _FINAL_LENGTH)))
 
 
-def race(course: Course, simplest: Plan, challengers: list[Plan], size: int) -> Plan:
-    """Return the best challenger, with its tails tamed, if it clearly beats `simplest`.
+def race(
+    course: Course, simplest: Plan, challengers: list[Plan], drift: Tensor | None, size: int
+) -> Plan:
+    """Return the best of the rotated `challengers`, refined, unless `simplest` beats it.
 
     Args:
+        challengers: The most promising first.
+        drift: One to try on the best of them.
         size: Points a replicate in a heat.
     """
-
-    def scores(plans: list[Plan], length: int = size) -> list[float]:
-        results = course.trials(plans, length)
-        return [math.inf if x is None else _projected(x, course.horizon) for x in results]
-
     # Stretching and interlacing gain with length, so a draw at this size is a win.
     growth = math.log(max(course.horizon / size, 1))
-    credit = 0.2 * growth
-    # Challengers start tamed: until then, their tails can hide their merit.
-    counts = range(1, min(course.dim, _MOST_STRETCHED) + 1)
-    tamed = [course.tame(plan, counts[-1] if plan.drift is not None else 1) for plan in challengers]
-    simplest_score, *heats = scores([simplest, *tamed])
-    leader = challengers[min(range(len(heats)), key=heats.__getitem__)]
-
-    entries = [(course.tame(leader, count), credit * count**0.5) for count in counts]
-    entries.append((leader._replace(drift=simplest.drift), 0.0))
     woven = course.dim <= _INTERLACED_LIMIT and course.flat and not simplest.jitter
-    results = scores([plan for plan, _ in entries] + [simplest._replace(interlaced=True)] * woven)
-    if woven and results[-1] - 2.5 * credit < simplest_score:
-        simplest, simplest_score = simplest._replace(interlaced=True), results[-1] - 2.5 * credit
-    best_score, best = min(
-        ((score - bonus, plan) for score, (plan, bonus) in zip(results, entries, strict=False)),
-        key=lambda pair: pair[0],
-    )
+    entries = [simplest, simplest._replace(interlaced=True)][: 1 + woven]
+    # Challengers start tamed: until then, their tails hide their merit.
+    heats = _run(course, entries + [course.tame(plan, 1) for plan in challengers], size)
+    plain = _best(heats[: len(entries)], [0.0, -0.5 * growth])
+    untamed = [x._replace(plan=plan) for x, plan in zip(heats[len(entries) :], challengers, strict=True)]
+    best = _refined(course, _best(untamed, [0.0] + [_DOUBT] * len(challengers)), drift, size, growth)
     # On a flat f plain points speed up with length, and a rotation or a drift would end that.
-    lead = simplest_score - best_score - course.flat * (0.1 + 0.7 * growth)
-    if best_score == math.inf or lead < -_CLEAR_LOSS:
-        return simplest
-    if lead > _CLEAR_WIN or course.trusted:
-        return best if lead > -credit else simplest
-    final, simplest_final = scores([best, simplest], _FINAL_LENGTH * size)
-    margin = 0.1 + 0.7 * growth if course.flat else -credit / 2
-    return best if final + margin < simplest_final else simplest
+    # On any other it is the rotation that gains, and more than a short run shows.
+    margin = 0.1 + 0.7 * growth if course.flat else -_ROTATION_GAIN
+    lead = plain.score - best.score - margin
+    if abs(lead) < _CLEAR and not course.trusted:
+        final, plain_final = _run(course, [best.plan, plain.plan], _FINAL_LENGTH * size)
+        credit = 0.15 * growth * (best.plan.stretch is not None and course.dim <= FEW)
+        lead = (lead + 2 * (plain_final.score - final.score - margin + credit)) / 3
+    return best.plan if best.score < math.inf and lead > 0 else plain.plan
 
 
-def _projected(terms: Tensor, horizon: int) -> float:
-    """Return the log variance to expect at `horizon`, averaged over the outputs that vary.
+def _refined(
+    course: Course, leader: Result, drift: Tensor | None, size: int, growth: float
+) -> Result:
+    """Settle how many of the leader's tails to tame, and whether to add the drift.
+
+    A stretch's weights multiply all of f's noise, so where that is large it only costs.
+    """
+    if leader.errors is None:  # f fails where a stretch leads
+        return _run(course, [leader.plan], size)[0]
+    if course.dim <= FEW:
+        counts = list(range(1, course.dim + 1))
+        handicaps = [-0.2 * growth * count**0.5 for count in counts]
+    else:
+        matter = (course.tail_errors(leader.plan) > _TAIL_SHARE * leader.errors).any(1).tolist()
+        if not matter[0]:
+            return leader
+        counts, handicaps = [1, 2], [0.0, -_ROTATION_GAIN if matter[-1] else _ROTATION_GAIN]
+    plans = [course.tame(leader.plan, count) for count in counts]
+    if drift is not None:
+        plans += [course.tame(leader.plan._replace(drift=drift), count) for count in counts[-2:]]
+        handicaps += handicaps[-2:]
+    first = leader._replace(plan=plans[0])  # it has run already
+    return _best([first, *(_run(course, plans[1:], size) if plans[1:] else [])], handicaps)
+
+
+def _best(results: list[Result], handicaps: list[float]) -> Result:
+    weighed = (x._replace(score=x.score + y) for x, y in zip(results, handicaps, strict=False))
+    return min(weighed, key=lambda result: result.score)
+
+
+def _run(course: Course, plans: list[Plan], size: int) -> list[Result]:
+    trials = zip(plans, course.trials(plans, size), strict=True)
+    return [Result(x, math.inf) if y is None else _judged(x, y, course.horizon) for x, y in trials]
+
+
+def _judged(plan: Plan, terms: Tensor, horizon: int) -> Result:
+    """Score by the log variance to expect at `horizon`, averaged over the outputs that vary.
 
     Errors of Sobol points are heavy-tailed, so a few replicates give a poor variance. Mean absolute
     errors, over their halves, quarters and so on, are steadier.
@@ -100,10 +138,11 @@ def _projected(terms: Tensor, horizon: int) -> float:
         parts = parts.unflatten(1, (-1, 2)).mean(2)
     varies = errors[0] > 0
     if not varies.any():
-        return math.inf  # it has seen nothing of f, which is no merit
+        return Result(plan, math.inf)  # it has seen nothing of f, which is no merit
     logs = 2 * torch.stack(errors).clamp(min=1e-150).log()
-    level = logs[2:].mean(0)
+    level = logs[2:].mean(0)  # that of a quarter of the size
     rate = ((logs[:2].mean(0) - level) / (2.5 * math.log(2))).clamp(1, 4)
-    # The measured rate is noisy, so only a third of its effect is believed.
-    projected = level - rate * math.log(max(horizon / size, 1)) / 3
-    return float(projected[varies].mean().nan_to_num(math.inf))
+    # The measured rate is noisy, so only a third of its effect on the ranking is believed.
+    score = level - rate * math.log(max(horizon / size, 1)) / 3
+    expected = (level - rate * math.log(max(4 * horizon / size, 1))).div(2).exp()
+    return Result(plan, float(score[varies].mean().nan_to_num(math.inf)), torch.where(varies, expected, math.inf))

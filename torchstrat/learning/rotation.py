@@ -4,47 +4,36 @@ import torch
 from torch import Tensor
 
 from torchstrat.learning import bases
-from torchstrat.learning.survey import Slopes
 from torchstrat.sampling.transform import DENSE_LIMIT, LEADING
 
 _PRIOR_SHARE = 0.1  # of a Brownian path's covariance, where jumps hide what else matters
+_ENOUGH_GRADIENTS = 2  # for each dimension
 _MOST_ACTIVE = 8  # directions that can count as holding all of f
 _LEFT_OUT = 1e-3  # the share of the gradients that they may miss
 
 
 def candidates(
-    slopes: Slopes,
-    weights: Tensor,
-    baseline: Tensor,
-    leads: Tensor | None,
-    drift: Tensor | None,
-    has_jumps: bool,
-) -> list[tuple[Tensor, bool]]:
-    """Return the rotations worth racing, the most promising first, each with whether it goes with
-    the `drift`.
+    gradients: Tensor | None, weights: Tensor, leads: Tensor | None, has_jumps: bool
+) -> list[Tensor]:
+    """Return the rotations worth racing, the most promising first.
 
     Args:
-        weights: Those `(draws, 1)` of the points of `slopes`.
+        gradients: `(rows, dim)`, at the first rows of a sample with these `weights` `(draws, 1)`.
         leads: Directions that were found without gradients, and come first.
     """
-    sample, mix, gradients = slopes
-    found: list[tuple[Tensor, bool]] = []
     if gradients is None:
-        found += [] if leads is None else [(leads, False)]
-        found += [] if drift is None else [(joined(drift[:, None], *[x for x, _ in found]), True)]
-        evidence = None if leads is None else leads.T
+        if leads is None:
+            return []
+        evidence, own = leads[:, :1].T, leads
     else:
-        weights = weights[: len(gradients)]
-        evidence = gradients * weights.sqrt()
-        found.append((principal_directions(evidence, leads), False))
-        if drift is not None and sample is not None:
-            mixed = ((sample.values - baseline) * mix).sum(1, keepdim=True)[: len(gradients)]
-            found.append((principal_directions((gradients - mixed * drift) * weights, leads), True))
-        elif drift is not None:
-            found.append((found[0][0], True))
-    if evidence is not None and (has_jumps or len(evidence) < 4 * evidence.shape[1]):
-        found += [(directions, False) for directions in _classics(evidence, leads)]
-    return found
+        evidence = gradients * weights[: len(gradients)].sqrt()
+        own = principal_directions(evidence, leads)
+    # Gradients that are many, of an f with no jumps, leave nothing for a classic basis to add.
+    # Nor do they once the one plane that f jumps across is known.
+    blind = gradients is None or (has_jumps and leads is None)
+    sparse = len(evidence) < _ENOUGH_GRADIENTS * evidence.shape[1]
+    classics = _classics(evidence, leads) if blind or sparse else []
+    return [classics[0], own, *classics[1:]] if classics and gradients is not None and blind else [own, *classics]
 
 
 def _classics(gradients: Tensor, leads: Tensor | None) -> list[Tensor]:

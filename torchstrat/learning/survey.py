@@ -15,6 +15,7 @@ from torchstrat.sampling.sobol import Sobol
 from torchstrat.sampling.transform import Plan
 
 _FAR = 5.3  # a normal coordinate that a long run does reach
+_OUTLIER = 30  # times a large gradient
 _MOST_SEGMENTS = 32  # along which jumps are sought
 
 
@@ -27,11 +28,10 @@ class Sample(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """A `sample`, and on its first rows a random mix `(rows,)` of the outputs with its
-    `gradients` `(rows, dim)`. Those are None if f has none."""
+    """A `sample`, unless only a guide was called, and on its first rows the `gradients`
+    `(rows, dim)` of a random mix of the outputs, if f has any."""
 
     sample: Sample | None
-    mix: Tensor
     gradients: Tensor | None
 
 
@@ -92,9 +92,9 @@ class Survey:
         both = None if result is None else fetch(torch.cat(result, 1))
         if both is None or not both[:, : len(scales)].isfinite().all():
             sample = Sample(points, self.values(points), weights)
-            return Slopes(sample, mix, _usable(self._differences(sample, mix)))
+            return Slopes(sample, _usable(self._differences(sample, mix)))
         values, gradients = both[:, : len(scales)], both[:, len(scales) :]
-        return Slopes(Sample(points, values, weights), mix, _usable(gradients[:, : self.dim]))
+        return Slopes(Sample(points, values, weights), _usable(gradients[:, : self.dim]))
 
     def jumps(self, sample: Sample) -> tuple[bool, Tensor | None]:
         """Return whether f may jump, and the normal if it does so across one hyperplane only."""
@@ -166,7 +166,7 @@ class Survey:
         result = guide.gradients(full, widen(points.new_ones(len(points), 1), full.device))
         self.f.evaluations += guide.evaluations
         gradients = None if result is None else fetch(result[1])[:, : self.dim]
-        return Slopes(None, points.new_zeros(0), _usable(gradients))
+        return Slopes(None, _usable(gradients))
 
     def _differences(self, sample: Sample, mix: Tensor) -> Tensor | None:
         """Take forward differences at as many points as a quarter of the budget allows."""
@@ -177,7 +177,10 @@ class Survey:
         axes = torch.eye(self.dim, dtype=mix.dtype, device=CPU)
         moved = sample.points[:count, None] + step * axes
         change = self.values(moved.flatten(0, 1)).unflatten(0, (count, -1))
-        return ((change - sample.values[:count, None]) * mix[:count, None]).sum(2) / step
+        slopes = ((change - sample.values[:count, None]) * mix[:count, None]).sum(2) / step
+        # A difference across a jump is huge, and says nothing of a gradient.
+        sizes = slopes.norm(dim=1, keepdim=True)
+        return slopes * (sizes <= _OUTLIER * sizes.quantile(0.9))
 
     def _full(self, points: Tensor, same_passive: bool = False) -> Tensor:
         """Add the passive coordinates, and go to the device."""

@@ -5,6 +5,7 @@ bound the weights of a drift, and carry a short run out to where a far strike or
 """
 
 import math
+from collections.abc import Callable
 from statistics import NormalDist
 
 import torch
@@ -38,3 +39,15 @@ def tamed(plan: Plan, count: int, hits: Tensor, draws: int, keep_drift: bool = F
     if plan.drift is None or keep_drift:
         return plan
     return plan._replace(drift=axes @ shift, rare=True)
+
+
+def tail_errors(explore: Callable[[Tensor], Tensor], plan: Plan, dim: int, length: int) -> Tensor:
+    """Return the errors `(2, outputs)` that the outermost of `length` points leave along the plan's
+    first two coordinates: their share, times how much f varies where they may fall."""
+    axes = torch.eye(2, dim, dtype=torch.float64, device="cpu")
+    axes = axes if plan.directions is None else plan.directions.T[:2]
+    edge = -NormalDist().inv_cdf(1 / max(length, 16))
+    places = axes.new_tensor([edge, -edge, edge + 1 / edge, -edge - 1 / edge])
+    points = (places[:, None, None] * axes).flatten(0, 1)
+    inner, outer = explore(points if plan.drift is None else points + plan.drift).unflatten(0, (2, 2, -1))
+    return (outer - inner).norm(dim=0).nan_to_num(0.0) / length

@@ -50,6 +50,10 @@ class Engine:
     def require_derivatives(self) -> None:
         """Raise if the price is known to have no derivative in the spot."""
 
+    def doubt(self) -> str | None:
+        """Say what is amiss with an exact price, if anything is."""
+        return None
+
     @cached_property
     def shape(self) -> tuple[int, ...]:
         """That of the price."""

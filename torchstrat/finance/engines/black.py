@@ -55,9 +55,10 @@ def worth(found: Parts, payout: Payout) -> Tensor:
 
 
 def cancelling(found: Parts, variance: Tensor, payout: Payout) -> Tensor:
-    """Return the size of what cancels in `worth`, or is magnified in it, for the rounding."""
+    """Return the size of what cancels in `worth`, or is magnified in it, for the rounding. A price
+    with no variance counts as exact."""
     depth = -found.chance.clamp(min=1e-300).log()  # about half the squared distance to the strike
     rarer = found.chance.minimum(1 - found.chance).clamp(min=0)
     digital = found.chance + 4 * rarer * variance.clamp(min=_NO_VARIANCE).rsqrt()
     plain = found.asset + payout.strike.abs() * found.chance
-    return (2 + depth) * torch.where(torch.as_tensor(payout.digital, device="cpu"), digital, plain)
+    return (variance > 0) * (2 + depth) * torch.where(torch.as_tensor(payout.digital, device="cpu"), digital, plain)

@@ -8,7 +8,6 @@ from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.market.offering import offers
 from torchstrat.finance.models.base import discounts_of
-from torchstrat.finance.models.offers import Law, Lognormal
 from torchstrat.finance.options.offers import Average, Averaged, Knock
 from torchstrat.runtime.devices import fetch
 from torchstrat.sampling.normals import normal_cdf
@@ -21,14 +20,6 @@ def average_of(terms: Terms) -> Average | None:
     return terms.option.average_terms() if offers(terms.option, Averaged) else None
 
 
-def law_of(frame: Frame, terms: Terms) -> Law | None:
-    """Return the model's law on the frame's dates, if it is lognormal."""
-    model = terms.model
-    return (
-        model.lognormal_law(frame.grid(terms)) if frame.dates and offers(model, Lognormal) else None
-    )
-
-
 class OneAsset(Exact):
     """An exact engine for one lognormal asset whose every step has some variance."""
 
@@ -39,13 +30,13 @@ class OneAsset(Exact):
     @staticmethod
     def serves(frame: Frame, terms: Terms) -> bool:
         """Say whether the model is of that kind."""
-        law = law_of(frame, terms) if terms.model.assets == 1 else None
+        law = frame.law(terms) if terms.model.assets == 1 else None
         return law is not None and bool((law.deviations > 0).all())
 
     def market(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the log of the spot `()`; the means and variances `(dates,)` of the increments of
         the log-price; and the discount `()` of the maturity."""
-        law = law_of(self.frame, terms)
+        law = self.frame.law(terms)
         assert law is not None
         means = fetch(law.means()[:, 0])
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]

@@ -10,7 +10,15 @@ from torchstrat.finance.engines.touching import touch
 from torchstrat.finance.market.dates import joined, merge, select
 from torchstrat.finance.market.offering import offers
 from torchstrat.finance.models.base import Grid, Layout, Model, discounts_of, layout_of, prices_of
-from torchstrat.finance.models.offers import Bridged, Bridges, Forwards, Held, Reweighted
+from torchstrat.finance.models.offers import (
+    Bridged,
+    Bridges,
+    Forwards,
+    Held,
+    Law,
+    Lognormal,
+    Reweighted,
+)
 from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once
 from torchstrat.finance.options.offers import Learner, watches_continuously
 from torchstrat.runtime import checks
@@ -67,6 +75,7 @@ class Frame:
         self.times = [times[index + 1] for index in self._kept]
         self.use(layout_of(model, self.times) if self.dates else Layout(1))
         self.rule: Any = None
+        self._law: tuple[Terms, Law | None] | None = None
 
     def use(self, layout: Layout) -> None:
         """Take this `layout`. Under a continuous barrier, one more normal comes before it."""
@@ -75,6 +84,16 @@ class Frame:
     def grid(self, terms: Terms) -> Grid:
         """Return the simulated dates."""
         return Grid(select(self._all_times(terms), 0, self._kept), self.layout, terms.today)
+
+    def law(self, terms: Terms) -> Law | None:
+        """Return the model's law on these dates, if it is lognormal. `terms` must be a copy that
+        never changes, as the last one's law is kept."""
+        if self._law is None or self._law[0] is not terms:
+            model, law = terms.model, None
+            if self.dates and offers(model, Lognormal):
+                law = model.lognormal_law(self.grid(terms))
+            self._law = terms, law
+        return self._law[1]
 
     def simulate(self, terms: Terms, normals: Tensor) -> Tensor:
         """Return the prices `(draws, self.dates, assets)`."""

@@ -17,7 +17,7 @@ def paying_range(
     """Return the ends (near, far), from the strike's side outwards. None is an infinite end.
 
     Args:
-        root: Where the average crosses the strike, `(strikes, draws)`.
+        root: Where the average crosses the strike, `(strikes, draws)`, already `released`.
         edges: Each barrier, with where it is first reached, `(draws,)`.
     """
     near, far = root, None
@@ -28,7 +28,7 @@ def paying_range(
             near = inner(near, edge)
         else:
             far = edge if far is None else outer(far, edge)
-    near = released(near)
+    near = released(near) if edges else near
     return near, None if far is None else inner(near, far)
 
 

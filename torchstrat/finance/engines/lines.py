@@ -9,7 +9,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.formulas import law_of
 from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.market.offering import offers
 from torchstrat.finance.models.offers import GaussianPieces, Law
@@ -35,7 +34,7 @@ class LognormalLine:
     def split(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Split:
         """Return the split for normals like `like`. If the line `folds`, an affine `transform` of
         them may be folded into the loadings."""
-        law, dim = law_of(self.frame, terms), self.frame.dim
+        law, dim = self.frame.law(terms), self.frame.dim
         assert law is not None
         means = law.means()[:, :, None]
         direction = cast(self.direction, means)
@@ -82,7 +81,7 @@ class PiecesLine:
             assert pieces is not None
             mean, deviation, noise = pieces[:3]
             if len(mean) == 1:
-                return mean[:, None], deviation[:, None]
+                return mean[:, None], (deviation * tails.sign())[:, None]
             direction = deviation * tails
             direction = direction * direction.square().sum(0).rsqrt()
             rest = torch.addcmul(noise, direction, (direction * noise).sum(0), value=-1)
@@ -105,7 +104,7 @@ def line_along(
     """
     if frame.bridged or not frame.dates or not pull.any():
         return None
-    tails, law = pull.flip(0).cumsum(0).flip(0), law_of(frame, terms)
+    tails, law = pull.flip(0).cumsum(0).flip(0), frame.law(terms)
     if law is not None:
         direction = _direction(Law(*(x if x is None else fetch(x) for x in law)), tails, signs)  # type: ignore[arg-type]
         return None if direction is None else LognormalLine(frame, direction)

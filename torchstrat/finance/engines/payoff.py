@@ -1,5 +1,6 @@
 """An option under a model, and a model alone, as functions of standard normals."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -37,6 +38,7 @@ class Payoff(nn.Module, Informative):
         self.option, self.model = option, model
         self._frame = Frame(Terms(option, model))
         self.dim, self.passive = self._frame.dim, self._frame.passive
+        self._hints = plain_hints(self._frame, Terms(option, model), torch.clone)
         device = model.spot.device
         with plain_mode(device):
             like = torch.empty(0, dtype=wide_dtype(device), device=device)
@@ -48,11 +50,10 @@ class Payoff(nn.Module, Informative):
         return self._frame.value(Terms(self.option, self.model), normals)
 
     def informed(self) -> Informed:
-        terms = Terms(self.option, self.model)
-        hints = plain_hints(self._frame, terms, self)
-        if type(self).forward is not Payoff.forward or altered(self):
-            return Informed(self, footprint=hints.footprint)
-        return Informed(**vars(hints) | {"fold": partial(folded, self._frame, terms)})
+        hints = replace(self._hints, f=self)
+        if type(self).forward is not Payoff.forward or any(map(altered, self.modules())):
+            return replace(hints, continuous=None)
+        return replace(hints, fold=partial(folded, self._frame, Terms(self.option, self.model)))
 
 
 class Paths(nn.Module):

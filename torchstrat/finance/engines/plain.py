@@ -1,5 +1,6 @@
 """Plain paths, which serve any option under any model; sorted, where both allow it."""
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -45,7 +46,7 @@ class PlainPaths(Engine):
 
     def informed(self) -> Informed:
         hints = plain_hints(self.frame, self.terms, self.pricer(self.terms, self.like))
-        return Informed(**vars(hints) | {"fold": partial(folded, self.frame, self.terms)})
+        return replace(hints, fold=partial(folded, self.frame, self.terms))
 
     def require_derivatives(self) -> None:
         if self.frame.dates or not self.frame.places:

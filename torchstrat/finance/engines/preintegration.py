@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import Pricer
 from torchstrat.finance.engines.crossing import Series, crossing, newton, reach
-from torchstrat.finance.engines.formulas import average_of, law_of, require_off_barriers
+from torchstrat.finance.engines.formulas import average_of, require_off_barriers
 from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.engines.limits import barrier_edge, paying_range, released
 from torchstrat.finance.engines.lines import line_along
@@ -28,6 +28,7 @@ from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
 _AIMS = 3  # rounds of turning the line towards the average's gradient on the strike
+_WILD = 0.25  # a term's variance off the line, past which it must cancel before it is summed
 _COPIES = 4  # of the terms, that each strike holds at once
 
 
@@ -64,6 +65,7 @@ class Preintegration(LineEngine):
         self.mixed = bool((average.weights < 0).any())
         self.side, self.shape = -1.0 if average.put else 1.0, tuple(average.strike.shape)
         self.control: Tensor | None = None
+        self._wild = False
 
     @classmethod
     def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "Preintegration | None":
@@ -115,7 +117,7 @@ class Preintegration(LineEngine):
 
     def solver(self, whole: Sum, like: Tensor) -> "Solver":
         """Return what finds the strikes along the line."""
-        quick = self.control is not None and not self.mixed and self._within_reach
+        quick = self._shared and not self.mixed and self._within_reach
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
@@ -134,13 +136,13 @@ class Preintegration(LineEngine):
         )
         control = known = None
         if self.control is not None:
-            law = law_of(self.frame, terms)
+            law = self.frame.law(terms)
             assert law is not None
             control = cast(self.control[:, :, 0], amounts) * amounts
             known = cast(
                 control @ cast(select(law.carry, 0, self.rows), control).exp().reshape(-1, 1), like
             )
-            control = cast(control, like)
+            control = cast(2 * self.control if self._wild else control, like)
         amounts, discount = cast(amounts / 2, like), cast(discount, like)
 
         def price(normals: Tensor) -> Tensor:
@@ -162,6 +164,8 @@ class Preintegration(LineEngine):
                 parts = twice_chance(
                     near[:, None], None if far is None else far[:, None], side, slopes
                 )
+                if self._wild and control is not None:
+                    parts = parts - control
                 parts = (
                     parts * growth
                     if parts.requires_grad or growth.requires_grad
@@ -171,7 +175,7 @@ class Preintegration(LineEngine):
                     matmul(amounts * factors, parts)[:, 0], levels, twice, value=-0.5
                 )
                 if control is not None:
-                    value = value + matmul(control * -factors, growth, plus=known)
+                    value = value + (known if self._wild else matmul(control * -factors, growth, plus=known))
             return self.frame.weighted(terms, normals, value.T if self.shape else value[0])
 
         return price
@@ -182,7 +186,7 @@ class Preintegration(LineEngine):
         whole = self.sum_of(terms, average).to(like)
         signs = fetch(average.weights).sum(0).sign()
         shares = whole.amounts if whole.powers is None else whole.powers[0]
-        start, law = torch.zeros_like(whole.levels), law_of(frame, terms)
+        start, law = torch.zeros_like(whole.levels), frame.law(terms)
         for _ in range(_AIMS if len(whole.amounts) > 1 and law is not None else 1):
             shares = fetch(shares / shares.abs().sum()).nan_to_num().view(len(self.rows), -1)
             pull = shares.new_zeros(frame.dates, len(signs))
@@ -198,6 +202,7 @@ class Preintegration(LineEngine):
             shares = whole.amounts * (logs + slopes * middle.clamp(-4, 4)).exp()[:, 0]
         assert line is not None
         self.line, self.start, slopes = line, fetch(start), fetch(slopes)
+        self._shared = law is not None and len(whole.amounts) > 1
         self._within_reach = bool((self.start.abs() < reach(torch.float32)).all())
         amounts, chance = fetch(whole.amounts), normal_cdf(-self.side * self.start[:, 0])
         if average.digital:
@@ -212,6 +217,7 @@ class Preintegration(LineEngine):
             left = select(fetch(law.variances()), 0, self.rows).reshape(-1, 1) - slopes.square()
             in_tail = (self.side * amounts[:, None] > 0).double()
             self.control = torch.where(left > 1, in_tail, self.control)
+            self._wild = bool((left > _WILD).any())
         return True
 
 
@@ -236,25 +242,23 @@ class Solver:
             # Second derivatives need x's own, but the pilot's gradient in the normals does not.
             if accurate and not any(x.requires_grad for x in (amounts, slopes, levels)):
                 return start
-        return crossing(amounts, logs, slopes, levels, start, self._mixed)
+        return released(crossing(amounts, logs, slopes, levels, start, self._mixed))
 
 
 def twice_chance(
     near: Tensor, far: Tensor | None, side: float, centre: Tensor | None = None
 ) -> Tensor:
     """Return twice the chance of the paying range, under a normal that is centred on `centre`."""
-    scale = side * 0.5**0.5
-    first, second = (
-        x
-        if x is None
-        else x * scale
-        if centre is None
-        else torch.add(centre * -scale, x, alpha=scale)
-        for x in (near, far)
-    )
-    assert first is not None
-    if second is None:
-        return first.erfc() if first.requires_grad else first.erfc_()
+
+    def beyond(x: Tensor, scale: Tensor | float) -> Tensor:
+        x = x * scale
+        if centre is not None:
+            x = torch.addcmul(x, centre, scale, value=-1) if isinstance(scale, Tensor) else x - centre * scale
+        return x.erfc() if x.requires_grad else x.erfc_()
+
+    if far is None:
+        return beyond(near, side * 0.5**0.5)
     # A range in the lower tail is mirrored, as erfc has no precision left near 2.
-    flip = 1 - 2 * (first + second < 0).to(first.dtype)
-    return ((first * flip).erfc() - (second * flip).erfc()) * flip
+    scale = torch.full_like(near, 0.5**0.5).copysign_((near + far).detach())
+    first, second = beyond(near, scale), beyond(far, scale)
+    return (first - second).abs() if first.requires_grad or second.requires_grad else first.sub_(second).abs_()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from torchstrat.estimate import Estimate, Step
+from torchstrat.estimate import Estimate, Step, warn
 from torchstrat.estimators.base import Estimator
 from torchstrat.estimators.replicated import Reducer
 from torchstrat.finance.engines.base import Engine
@@ -172,6 +172,8 @@ def _exact(task: Task, settings: Settings) -> Estimate:
         error = error.hypot(torch.finfo(rows.dtype).eps * f.magnitude(value))
     if like.dtype != rows.dtype:
         error = error.hypot(torch.finfo(like.dtype).eps * value)
+    if doubt := engine.doubt():
+        warn(doubt)
     assert engine.exact is not None
     estimate = Estimate(cast(value, like), cast(error, like), 1, method=engine.exact)
     if goal.excess(estimate, f.yardstick) > 1:

@@ -79,6 +79,11 @@ class VanillaFormula(Exact):
             self._unsmoothed = variance[0], logs[0], payout.strike
         return (weights * black.worth(found, payout)).sum(0, keepdim=True)
 
+    def doubt(self) -> str | None:
+        if self._own_rows.any() or not self._unsmoothed[0].all():
+            return None
+        return "the price is too small for float64 and underflows: it would be 0 on every draw"
+
     def require_derivatives(self) -> None:
         self.informed()
         variance, logs, strike = self._unsmoothed

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.formulas import average_of, law_of
+from torchstrat.finance.engines.crossing import reach
+from torchstrat.finance.engines.formulas import average_of
 from torchstrat.finance.engines.frame import Terms
-from torchstrat.finance.engines.limits import released
 from torchstrat.finance.engines.preintegration import Preintegration, twice_chance
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.models.base import discounts_of
@@ -95,8 +95,8 @@ class Analytic:
 
     def _values(self, logs: Tensor, slopes: Tensor) -> Tensor:
         growth, side = logs.exp(), self.engine.side
-        root = self._solve(logs, slopes, growth, polish=True)
-        near = released(root)
+        near = self._solve(logs, slopes, growth, polish=True)
+        root = near.clamp(-reach(logs.dtype), reach(logs.dtype))
         shares = (
             twice_chance(near[:, None], None, side, slopes)
             .sub_(self._control, alpha=2)
@@ -120,7 +120,7 @@ class Analytic:
     def _moments(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return F, L, C and the terms' carry."""
         engine = self.engine
-        average, law = average_of(terms), law_of(engine.frame, terms)
+        average, law = average_of(terms), engine.frame.law(terms)
         assert average is not None and law is not None
         amounts, levels, _ = engine.sum_of(terms, average)
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))

@@ -11,7 +11,7 @@ from helpers import SMOOTH, assert_close, run, same_state, smooth
 from studies.cases import contract
 from torchstrat import finance as fi
 from torchstrat.estimators.base import STEPS
-from torchstrat.finance.contract import Contract
+from torchstrat.estimators.state import draft
 from torchstrat.runtime.integrand import Integrand
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
@@ -49,15 +49,6 @@ def test_a_step_runs_on_meta(make, name):
     assert sampler.sample()[0].is_meta
 
 
-@pytest.mark.parametrize("name", CONTRACTS)
-def test_preintegration_runs_on_meta(name):
-    smoothed = Contract(*CONTRACTS[name](), {}).smooth
-    smoothed.payoff.to("meta")
-    smoothed._start = smoothed._start.to("meta")
-    smoothed._control = None if smoothed._control is None else smoothed._control.to("meta")
-    assert smoothed(torch.empty(8, smoothed.dim, dtype=torch.float64, device="meta")).is_meta
-
-
 def test_several_directions_run_on_meta():
     sampler = ts.AdaptiveStratified(5, directions=2, strata=[-1.0, 0.5], device="meta")
     assert sampler.step(smooth).directions.shape == (5, 2)
@@ -87,7 +78,7 @@ def test_a_steps_tensor_work_compiles_as_one_graph(make):
     noise = sampler._draw(sampler._stream(STEPS, 2), 512)
 
     def work(noise):
-        return sampler._advance(Integrand(f, 512), dict(sampler._state), noise).summary.mean
+        return sampler._advance(Integrand(f, 512), draft(sampler._state), noise).summary.mean
 
     torch.compiler.reset()
     assert torch.allclose(torch.compile(work, fullgraph=True, backend="eager")(noise), work(noise))

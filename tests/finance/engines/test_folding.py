@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import torchstrat as ts
-from helpers import assert_close, black_scholes
+from helpers import assert_close, black_scholes, engine_of
 from torchstrat import finance as fi
-from torchstrat.finance.contract import Contract
 
 F64 = torch.float64
 PAIR = fi.BlackScholes([100, 90], [0.2, 0.3], 0.05, correlation=0.4)
@@ -21,7 +20,8 @@ CONTRACTS = {
 @pytest.mark.parametrize("form", ["payoff", "smooth"])
 @pytest.mark.parametrize("name", CONTRACTS)
 def test_values_are_the_same(name, form):
-    f, generator = getattr(Contract(*CONTRACTS[name], {}), form), torch.Generator().manual_seed(0)
+    f = (fi.Payoff if form == "payoff" else engine_of)(*CONTRACTS[name]).informed()
+    generator = torch.Generator().manual_seed(0)
     points, matrix = torch.randn(50 + f.dim, f.dim, dtype=F64, generator=generator).split(50)
 
     def transform(x):
@@ -29,7 +29,7 @@ def test_values_are_the_same(name, form):
 
     expected = f(transform(points))
     assert expected.std() > 0
-    assert torch.allclose(f._fold(transform, points)(points), expected)
+    assert torch.allclose(f.fold(transform, points)(points), expected)
 
 
 def test_a_large_step_keeps_its_gradient():

@@ -68,7 +68,7 @@ def test_the_outermost_strata_are_finite_in_float32():
 def test_the_end_of_the_sobol_sequence():
     sampler = ts.AdaptiveSobol(40, draws=2**14, seed=0).eval()
     sampler.step(smooth)
-    sampler._state["pool.length"] = MAX_LENGTH - 1024
+    sampler.pool.length = MAX_LENGTH - 1024
     assert_close(sampler.step(lambda y: smooth(y) + 0 * y.sum(1)), SMOOTH, 0.002)
     with pytest.raises(RuntimeError, match="ends at"):
         sampler.step(smooth)

@@ -8,10 +8,11 @@ from scipy import stats
 
 from torchstrat.learning.allocation import round_counts, safe_counts
 from torchstrat.learning.stiefel import cosine_frame, retract
-from torchstrat.sampling.design import blocks
+from torchstrat.runtime.devices import CPU
+from torchstrat.sampling.design import Block
 from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.latin import latin_normals
-from torchstrat.sampling.normals import CPU, Stream, bits_to_normals, integer_dtype, normal_cdf
+from torchstrat.sampling.normals import Stream, bits_to_normals, integer_dtype, normal_cdf
 from torchstrat.sampling.rotation import Rotation
 from torchstrat.sampling.sobol import MAX_LENGTH, Sobol
 from torchstrat.sampling.strata import Grid, equiprobable_edges
@@ -91,7 +92,7 @@ def test_the_retraction_is_orthonormal_and_continuous(seed, count):
 def test_rotations_are_orthogonal_and_lead_with_the_directions(seed, count, limit, on_axes):
     eye = torch.eye(9, dtype=F64)
     directions = eye[:, :count] if on_axes else retract(normals(9, count, seed=seed))
-    rotation = Rotation(directions, F64, limit)
+    rotation = Rotation(directions, eye, limit)
     images = rotation(eye)
     assert torch.allclose(images @ images.T, eye) and torch.allclose(rotation.inverse(images), eye)
     assert torch.allclose((images[:count] @ directions).abs(), eye[:count, :count])
@@ -131,7 +132,10 @@ def test_a_longer_sobol_sequence_extends_a_shorter_one():
 
 @given(st.integers(1, 5), st.integers(0, 300), st.integers(1, 300), st.integers(1, 700))
 def test_blocks_cover_each_point_once_in_order(count, start, size, rows):
-    pieces = list(blocks(range(count), start, size, rows))
+    pieces, left = [], [Block(range(count), start, size)]
+    while left:
+        piece, left[:1] = left[0].cut(rows)
+        pieces.append(piece)
     assert all(len(which) * length <= rows and at % length == 0 for which, at, length in pieces)
     seen = [(r, i) for which, at, length in pieces for r in which for i in range(at, at + length)]
     assert seen == [(r, i) for r in range(count) for i in range(start, start + size)]

@@ -217,7 +217,7 @@ def test_a_tolerance_applies_to_every_greek():
 
 def test_no_derivative_is_silently_wrong():
     spot = torch.tensor(100.0, requires_grad=True)
-    for option, rho in ((OwnDigital(1), -0.6), (DetachedCall(1), -0.6), (fi.Digital(100, 1), -1)):
+    for option, rho in ((OwnDigital(1), -1), (DetachedCall(1), -1), (fi.Digital(100, 1), -1)):
         model = heston(**HESTON | {"spot": spot, "rho": rho})
         with pytest.raises(ValueError, match="no valid derivative"):
             fi.greeks(option, model, **OPTIONS)

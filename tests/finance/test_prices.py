@@ -9,9 +9,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import torchstrat as ts
-from helpers import assert_close, black_scholes
+from helpers import assert_close, black_scholes, engine_of
 from torchstrat import finance as fi
-from torchstrat.finance.contract import Contract
 
 F64 = torch.float64
 BS = fi.BlackScholes(100, 0.2, 0.05)
@@ -58,7 +57,7 @@ def price(option, model=BS, **options):
 
 @pytest.mark.parametrize("name", CONTRACTS)
 def test_preintegration_keeps_the_price(name):
-    assert Contract(*CONTRACTS[name], {}).smooth is not None
+    assert engine_of(*CONTRACTS[name]).continuous
     f = fi.Payoff(*CONTRACTS[name])
     bare = ts.AdaptiveSobol(f.dim, passive=f.passive, draws=2**17, dtype=F64, seed=1).eval().step(f)
     smoothed = price(*CONTRACTS[name], max_evaluations=2**16)
