@@ -21,7 +21,11 @@ from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from torchstrat import finance as fi
 
-KINDS: dict[str, dict[str, Any]] = {"contracts": CONTRACTS, "trades": TRADES, "integrands": INTEGRANDS}
+KINDS: dict[str, dict[str, Any]] = {
+    "contracts": CONTRACTS,
+    "trades": TRADES,
+    "integrands": INTEGRANDS,
+}
 
 
 class Verdict(NamedTuple):
@@ -45,11 +49,16 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
             truths = {"value": (torch.tensor(case.value, dtype=torch.float64), 1e-10 * case.value)}
         else:
             found = dict(fi.greeks(case.option, case.model, which=GREEKS, **options))
-            found["price alone"], truths = fi.price(case.option, case.model, **options), case.truths()
+            found["price alone"], truths = (
+                fi.price(case.option, case.model, **options),
+                case.truths(),
+            )
     worst, where, covered, inexact = 0.0, "", 0, 0
     for name, estimate in found.items():
         truth, slack = truths[name.removesuffix(" alone")]
-        off = float((((estimate.value - truth).abs() - slack) / estimate.stderr).nan_to_num(0.0, 1e99).max())
+        off = float(
+            (((estimate.value - truth).abs() - slack) / estimate.stderr).nan_to_num(0.0, 1e99).max()
+        )
         worst, where = max((worst, where), (off, name))
         low, high = estimate.interval()
         sampled = estimate.stderr > 10 * slack
@@ -62,10 +71,19 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
 def row(name: str, verdicts: list[Verdict]) -> list[Any]:
     silent = [x for x in verdicts if not x.warned]
     inexact = sum(x.inexact for x in silent)
-    coverage = f"{sum(x.covered for x in silent) / inexact:.1%} of {inexact:,}" if inexact else "all exact"
+    coverage = (
+        f"{sum(x.covered for x in silent) / inexact:.1%} of {inexact:,}" if inexact else "all exact"
+    )
     worst = max((x.worst for x in silent), default=0.0)
     counts = [sum(x.worst > limit for x in silent) for limit in (6, 12)]
-    return [name, f"{len(verdicts):,}", *counts, f"{worst:.1f}", len(verdicts) - len(silent), coverage]
+    return [
+        name,
+        f"{len(verdicts):,}",
+        *counts,
+        f"{worst:.1f}",
+        len(verdicts) - len(silent),
+        coverage,
+    ]
 
 
 def report(verdicts: list[Verdict]) -> str:

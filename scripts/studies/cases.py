@@ -33,13 +33,24 @@ def three_assets() -> fi.Model:
 # The prices are by quadrature, by convolution and by Spitzer's identity.
 RACE = {
     "barrier-125": Trade(
-        lambda: (fi.Barrier(fi.European(100, 0.5), 95, "down-out", 125), fi.BlackScholes(100, 0.2, 0.1)),
+        lambda: (
+            fi.Barrier(fi.European(100, 0.5), 95, "down-out", 125),
+            fi.BlackScholes(100, 0.2, 0.1),
+        ),
         6.1686372,
     ),
-    "cliquet-36": Trade(lambda: (fi.Cliquet(3, 36, -0.03, 0.03), fi.BlackScholes(100, 0.25, 0.03)), 5.840484),
-    "lookback-252": Trade(lambda: (fi.Lookback(100, 1, 252), fi.BlackScholes(100, 0.2, 0.05)), 18.349753),
-    "autocall-3": Trade(lambda: (fi.Autocall(3, 12, [100] * 3, 0.02, 0.7, 0.6), three_assets()), None),
-    "local-vol-100": Trade(lambda: (fi.Asian(100, 1, 100), fi.LocalVol(100, skew, 0.05, steps=100)), None),
+    "cliquet-36": Trade(
+        lambda: (fi.Cliquet(3, 36, -0.03, 0.03), fi.BlackScholes(100, 0.25, 0.03)), 5.840484
+    ),
+    "lookback-252": Trade(
+        lambda: (fi.Lookback(100, 1, 252), fi.BlackScholes(100, 0.2, 0.05)), 18.349753
+    ),
+    "autocall-3": Trade(
+        lambda: (fi.Autocall(3, 12, [100] * 3, 0.02, 0.7, 0.6), three_assets()), None
+    ),
+    "local-vol-100": Trade(
+        lambda: (fi.Asian(100, 1, 100), fi.LocalVol(100, skew, 0.05, steps=100)), None
+    ),
 }
 
 

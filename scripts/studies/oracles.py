@@ -94,17 +94,30 @@ def rainbow(m: Market, strike: float, time: float, best: bool, side: int, nodes:
     w, second, forward, own = _given_second(m, time, strike, nodes)
     money = (side * (second - strike)).relu()
     beyond = black(forward, own, strike + side * money, side)
-    return w @ (money + beyond if best == (side > 0) else black(forward, own, strike, side) - beyond)
+    return w @ (
+        money + beyond if best == (side > 0) else black(forward, own, strike, side) - beyond
+    )
 
 
 def _range(m: Market, time: float) -> tuple[float, float]:
     """Return log-prices that no path leaves."""
     start, deviation = float(m.spot.detach().log()), float(m.vol.detach()) * math.sqrt(time)
     move = float(m.drift().detach()) * time
-    return start + min(move, 0) - REACH * deviation, start + max(move, 0) + (REACH + deviation) * deviation
+    return start + min(move, 0) - REACH * deviation, start + max(move, 0) + (
+        REACH + deviation
+    ) * deviation
 
 
-def _backwards(m: Market, time: float, dates: int, x: Tensor, w: Tensor, last: Tensor, flows: Tensor | float = 0.0, alive: Tensor | float = 1.0) -> Tensor:
+def _backwards(
+    m: Market,
+    time: float,
+    dates: int,
+    x: Tensor,
+    w: Tensor,
+    last: Tensor,
+    flows: Tensor | float = 0.0,
+    alive: Tensor | float = 1.0,
+) -> Tensor:
     """Carry values on the nodes `x` back from the last date to today."""
     step = time / dates
     deviation = m.vol * math.sqrt(step)
@@ -132,7 +145,14 @@ def knock_out(
 
 
 def continuous_knock_out(
-    m: Market, strike: float, time: float, side: int, level: float, up: bool, rebate: float, nodes: int
+    m: Market,
+    strike: float,
+    time: float,
+    side: int,
+    level: float,
+    up: bool,
+    rebate: float,
+    nodes: int,
 ) -> Tensor:
     """The payoff against the density of the paths that survive, and the rebate against that of
     the first touch."""
@@ -163,7 +183,9 @@ def mean_extreme(m: Market, time: float, dates: int, side: int) -> Tensor:
 
 def autocall(m: Market, time: float, dates: int, terms: dict[str, float], nodes: int) -> Tensor:
     """On one asset, with a notional of 100."""
-    levels = [math.log(terms["reference"] * terms[x]) for x in ("coupon_level", "knock_in", "call_level")]
+    levels = [
+        math.log(terms["reference"] * terms[x]) for x in ("coupon_level", "knock_in", "call_level")
+    ]
     x, w = rule(_edges(*_range(m, time), *levels), nodes)
     alive, flows = (x < levels[2]).double(), terms["coupon"] * (x >= levels[0]).double()
     flows = flows + 1 - alive
@@ -171,7 +193,9 @@ def autocall(m: Market, time: float, dates: int, terms: dict[str, float], nodes:
     return 100 * _backwards(m, time, dates, x, w, flows + alive * redeemed, flows, alive)
 
 
-def with_cash(m: Market, strike: float, time: float, side: int, when: float, amount: float, nodes: int) -> Tensor:
+def with_cash(
+    m: Market, strike: float, time: float, side: int, when: float, amount: float, nodes: int
+) -> Tensor:
     centre, deviation = m.spot.log() + m.drift() * when, m.vol * math.sqrt(when)
     ruin = ((math.log(amount) - centre) / deviation).clamp(-REACH, REACH)
     shares = [0.0] + [2.0**-k for k in range(14, 3, -1)] + [k / 8 for k in range(1, 9)]
@@ -181,7 +205,9 @@ def with_cash(m: Market, strike: float, time: float, side: int, when: float, amo
     return ruined + m.discount(when) * (w * pdf(z)) @ vanilla(left, strike, time - when, side)
 
 
-def merton(m: Market, strike: float, time: float, side: int, digital: bool, jumps: tuple[float, ...]) -> Tensor:
+def merton(
+    m: Market, strike: float, time: float, side: int, digital: bool, jumps: tuple[float, ...]
+) -> Tensor:
     intensity, mean, std = jumps
     counts = torch.arange(120, dtype=torch.float64)
     chances = (counts * math.log(intensity * time) - intensity * time - (counts + 1).lgamma()).exp()

@@ -32,7 +32,10 @@ class Case(NamedTuple):
         spot, spread = self.market.spot, self.market.vol * self.option.maturity.sqrt()
         units = {"delta": spot * spread.clamp(max=1), "gamma": (spot * spread.clamp(max=1)) ** 2}
         return {
-            name: (x, (x - coarse[name]).abs() + _ROUNDING * (x.abs() + self.size / units.get(name, 0.1)))
+            name: (
+                x,
+                (x - coarse[name]).abs() + _ROUNDING * (x.abs() + self.size / units.get(name, 0.1)),
+            )
             for name, x in fine.items()
         }
 
@@ -43,7 +46,9 @@ class Case(NamedTuple):
         delta, vega, rho = torch.autograd.grad(price, leaves, create_graph=True)
         rows = [torch.autograd.grad(x, leaves[0], retain_graph=True)[0] for x in delta.flatten()]
         gamma = torch.stack(rows).reshape(len(rows), -1).diagonal().view_as(delta)
-        return dict(zip(GREEKS, (x.detach() for x in (price, delta, gamma, vega, rho)), strict=True))
+        return dict(
+            zip(GREEKS, (x.detach() for x in (price, delta, gamma, vega, rho)), strict=True)
+        )
 
 
 class Own(fi.Option):
@@ -63,12 +68,19 @@ class Draw:
     def __init__(self, rng: Rng, assets: int = 1) -> None:
         self.rng, shape = rng, () if assets == 1 else (assets,)
         spot = self.between(1, 5000) * np.exp(rng.uniform(-0.7, 0.7, shape) * (assets > 1))
-        numbers = spot, rng.uniform(0.05, 0.9, shape), rng.uniform(-0.01, 0.1), rng.uniform(0, 0.06, shape)
+        numbers = (
+            spot,
+            rng.uniform(0.05, 0.9, shape),
+            rng.uniform(-0.01, 0.1),
+            rng.uniform(0, 0.06, shape),
+        )
         tensors = (torch.tensor(x, dtype=torch.float64) for x in numbers)
         self.market = Market(*tensors, rng.uniform(-0.95, 0.95))
         self.time, self.side = self.between(1 / 52, 8), int(rng.choice([-1, 1]))
         self.put, self.spot = self.side < 0, float(np.max(spot))
-        self.model = fi.BlackScholes(*self.market[:4], self.market.correlation if assets > 1 else None)
+        self.model = fi.BlackScholes(
+            *self.market[:4], self.market.correlation if assets > 1 else None
+        )
 
     def between(self, low: float, high: float) -> float:
         return math.exp(self.rng.uniform(math.log(low), math.log(high)))
@@ -87,7 +99,9 @@ class Draw:
         move = distance * float(self.market.vol) * math.sqrt(self.time)
         return self.spot * math.exp(move if up else -move), up
 
-    def case(self, option: fi.Option, oracle: Callable, size: float, model: fi.Model | None = None) -> Case:
+    def case(
+        self, option: fi.Option, oracle: Callable, size: float, model: fi.Model | None = None
+    ) -> Case:
         return Case(option, model or self.model, self.market, oracle, size)
 
     def flat_surface(self, steps: int) -> fi.Model:
@@ -101,7 +115,9 @@ def geometric_asian(rng: Rng, own: bool = False) -> Case:
     strike = float(d.prices(0.4))
     option = fi.Asian(strike, d.time, count, d.put, "geometric")
     if own:
-        option = Own(d.time, count, lambda s: (d.side * (s.log().mean((1, 2)).exp() - strike)).relu())
+        option = Own(
+            d.time, count, lambda s: (d.side * (s.log().mean((1, 2)).exp() - strike)).relu()
+        )
     oracle = partial(oracles.geometric_asian, strike=strike, time=d.time, count=count, side=d.side)
     return d.case(option, lambda m, _: oracle(m), d.spot + strike * d.put)
 
@@ -126,8 +142,14 @@ def basket(rng: Rng, sign: int = 1, own: bool = False) -> Case:
     strike = float(d.prices() @ torch.tensor(weights, dtype=torch.float64))
     option = fi.Basket(strike, d.time, weights, d.put)
     if own:
-        option = Own(d.time, 1, lambda s: (d.side * (s[:, 0] @ s.new_tensor(weights) - strike)).relu())
-    return d.case(option, lambda m, n: oracles.basket(m, strike, d.time, weights, d.side, n), d.spot + abs(strike))
+        option = Own(
+            d.time, 1, lambda s: (d.side * (s[:, 0] @ s.new_tensor(weights) - strike)).relu()
+        )
+    return d.case(
+        option,
+        lambda m, n: oracles.basket(m, strike, d.time, weights, d.side, n),
+        d.spot + abs(strike),
+    )
 
 
 def vanilla(rng: Rng, digital: bool, own: bool = False, local: bool = False) -> Case:
@@ -137,7 +159,9 @@ def vanilla(rng: Rng, digital: bool, own: bool = False, local: bool = False) -> 
     if own:
         option = Own(d.time, 1, partial(_pay, strike, d.side, digital))
     size, model = 1 if digital else d.spot + strike * d.put, d.flat_surface(4) if local else None
-    return d.case(option, lambda m, _: oracles.vanilla(m, strike, d.time, d.side, digital), size, model)
+    return d.case(
+        option, lambda m, _: oracles.vanilla(m, strike, d.time, d.side, digital), size, model
+    )
 
 
 def _pay(strike: float, side: int, digital: bool, prices: Tensor) -> Tensor:
@@ -152,7 +176,9 @@ def rainbow(rng: Rng, own: bool = False) -> Case:
     option = fi.Rainbow(strike, d.time, "best" if best else "worst", d.put)
     if own:
         option = Own(d.time, 1, lambda s: (d.side * (extreme(s[:, 0], 1) - strike)).relu())
-    return d.case(option, lambda m, n: oracles.rainbow(m, strike, d.time, best, d.side, n), d.spot + strike)
+    return d.case(
+        option, lambda m, n: oracles.rainbow(m, strike, d.time, best, d.side, n), d.spot + strike
+    )
 
 
 def continuous_barrier(rng: Rng) -> Case:
@@ -160,7 +186,9 @@ def continuous_barrier(rng: Rng) -> Case:
     d = Draw(rng)
     (level, up), strike, rebate = d.barrier(), float(d.prices()), d.spot * rng.choice([0, 0.03])
     kind, (spot, vol, rate, dividend, _) = "up-out" if up else "down-out", d.market
-    option = fi.Barrier(fi.European(strike, d.time, d.put), level, kind, "continuous", float(rebate))
+    option = fi.Barrier(
+        fi.European(strike, d.time, d.put), level, kind, "continuous", float(rebate)
+    )
     curve = fi.Curve([d.time / 3, 2 * d.time], [dividend] * 2)
     model = fi.BlackScholes(spot, vol, rate, curve) if rng.random() < 0.5 else None
 
@@ -207,7 +235,11 @@ def autocall(rng: Rng) -> Case:
 
 def cash_dividend(rng: Rng) -> Case:
     d = Draw(rng)
-    strike, when, amount = float(d.prices()), d.time * rng.uniform(0.1, 0.9), d.spot * rng.uniform(0.005, 0.08)
+    strike, when, amount = (
+        float(d.prices()),
+        d.time * rng.uniform(0.1, 0.9),
+        d.spot * rng.uniform(0.005, 0.08),
+    )
     model = fi.BlackScholes(*d.market[:4], cash_dividends=[(when, amount)])
 
     def oracle(m: Market, nodes: int) -> Tensor:
@@ -222,9 +254,13 @@ def merton(rng: Rng) -> Case:
     jumps = d.between(0.1, 3), rng.uniform(-0.2, 0.1), rng.uniform(0.05, 0.3)
     strike, (spot, vol, rate, dividend, _) = float(d.prices()), d.market
     option = Own(d.time, int(rng.integers(1, 3)), partial(_pay, strike, d.side, digital))
-    oracle = partial(oracles.merton, strike=strike, time=d.time, side=d.side, digital=digital, jumps=jumps)
+    oracle = partial(
+        oracles.merton, strike=strike, time=d.time, side=d.side, digital=digital, jumps=jumps
+    )
     size = 1 if digital else d.spot + strike * d.put
-    return d.case(option, lambda m, _: oracle(m), size, fi.Merton(spot, vol, *jumps, rate, dividend))
+    return d.case(
+        option, lambda m, _: oracle(m), size, fi.Merton(spot, vol, *jumps, rate, dividend)
+    )
 
 
 Families = dict[str, Callable[[Rng], Case]]

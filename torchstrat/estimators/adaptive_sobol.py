@@ -111,7 +111,9 @@ class AdaptiveSobol(Replicated[SobolState]):
         length = self.pool.length
         return self._batches(self._state, Block(self._own(), 0, length), length * self.replicates)
 
-    def _batches(self, state: SobolState, whole: Block, draws: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def _batches(
+        self, state: SobolState, whole: Block, draws: int
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         design, left = self._design(state, whole.start + whole.size), [whole]
         while left:
             block, left[:1] = left[0].cut(self.batch_rows())

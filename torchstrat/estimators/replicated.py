@@ -51,7 +51,13 @@ class Reduced(Replicated[State]):
     """Estimates a quantity known only as a sum over a batch, such as the gradient in a network's
     weights, on the points of `source`. The `f` given to a step only sizes the batches."""
 
-    def __init__(self, source: Estimator[Any], reducer: Reducer, replicates: int, centre: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        source: Estimator[Any],
+        reducer: Reducer,
+        replicates: int,
+        centre: Tensor | None = None,
+    ) -> None:
         super().__init__(
             1,
             draws=replicates,

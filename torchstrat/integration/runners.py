@@ -110,9 +110,8 @@ class SobolRunner:
             if target == length:
                 return
             while estimator.pool.length < target:
-                size = min(
-                    target - estimator.pool.length, self._most_draws() / estimator.replicates
-                )
+                most = math.inf if self.reducer else self._most_draws() / estimator.replicates
+                size = min(target - estimator.pool.length, most)
                 ledger.step(power_of_two(size) * estimator.replicates, self._ORDER)
                 if self.goal.elapsed() > _LATE * self.goal.seconds:
                     return
@@ -145,6 +144,10 @@ class SobolRunner:
     def _learn(self, ledger: Ledger, expected: float, plan: Plan | None = None) -> Effort:
         sampler, spent = self.sampler, ledger.spent()
         effort = pacing.pilot_effort(expected, ledger.affordable())
+        if self.reducer is not None:  # f itself then costs several times what the run's draws do
+            effort = effort._replace(
+                usual=max(effort.usual // _REDUCER_COST, min(effort.usual, 2048))
+            )
         if plan is None:
             sampler.relearn(ledger.f, effort)
         else:
@@ -188,11 +191,13 @@ class SobolRunner:
         if length:
             return min(final, 2 * length)
         if goal.has_tolerance or goal.timed:
+            if self.reducer is not None:  # its calls have a high fixed cost
+                return min(final, power_of_two(min(expected / 16, 1024)))
             first = max(power_of_two(expected / 512), 64 if goal.has_tolerance else 1)
             return min(final, first if goal.timed else min(first, 128))
         # Early steps give a callback or a Ctrl-C something to see, where the run is long enough.
         watched = bool(ledger.callbacks) or final * kept > self._most_draws() / 8
-        return min(final, max(final // 16, 512)) if watched else final
+        return min(final, max(final // 16, 512)) if watched and self.reducer is None else final
 
 
 class SortedRunner:

@@ -150,7 +150,14 @@ class Pilot:
             flat = rotation.levels_off(points[:rows], gradients * weights[:rows].sqrt())
         return self._race(scouted, plain._replace(jitter=has_jumps), challengers, shift, flat)
 
-    def _race(self, scouted: Scouted, simplest: Plan, challengers: list[Plan], drift: Tensor | None, flat: bool) -> Plan:
+    def _race(
+        self,
+        scouted: Scouted,
+        simplest: Plan,
+        challengers: list[Plan],
+        drift: Tensor | None,
+        flat: bool,
+    ) -> Plan:
         survey, horizon, trusted = self.survey, self.effort.horizon, self.f.f.guide is not None
         assert simplest.baseline is not None
         # Where f is not mostly at one value, it is off its baseline everywhere.
@@ -168,7 +175,9 @@ class Pilot:
         size = power_of_two(min(size, 2**18 / len(simplest.baseline), 2**19 / self.dim))
         if size < race.LEAST_SIZE or (trusted and horizon < _WORTH_A_RACE):
             safe = not survey.fragile and not flat and (trusted or self.dim <= race.FEW)
-            return tame(challengers[0], self.dim if self.dim <= race.FEW else 1) if safe else simplest
+            return (
+                tame(challengers[0], self.dim if self.dim <= race.FEW else 1) if safe else simplest
+            )
         course = race.Course(survey.trials, tame, tail_errors, self.dim, horizon, flat, trusted)
         return race.race(course, simplest, challengers, drift, size)
 

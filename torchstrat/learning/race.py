@@ -56,7 +56,9 @@ class Result(NamedTuple):
 
 def heat_size(evaluations: float, plans: int, trusted: bool) -> float:
     """Return the points a replicate that a race can give each plan within `evaluations`."""
-    return evaluations / (REPLICATES * (plans + _REFINEMENTS + (0 if trusted else 2 * _FINAL_LENGTH)))
+    return evaluations / (
+        REPLICATES * (plans + _REFINEMENTS + (0 if trusted else 2 * _FINAL_LENGTH))
+    )
 
 
 def race(
@@ -76,8 +78,12 @@ def race(
     # Challengers start tamed: until then, their tails hide their merit.
     heats = _run(course, entries + [course.tame(plan, 1) for plan in challengers], size)
     plain = _best(heats[: len(entries)], [0.0, -0.5 * growth])
-    untamed = [x._replace(plan=plan) for x, plan in zip(heats[len(entries) :], challengers, strict=True)]
-    best = _refined(course, _best(untamed, [0.0] + [_DOUBT] * len(challengers)), drift, size, growth)
+    untamed = [
+        x._replace(plan=plan) for x, plan in zip(heats[len(entries) :], challengers, strict=True)
+    ]
+    best = _refined(
+        course, _best(untamed, [0.0] + [_DOUBT] * len(challengers)), drift, size, growth
+    )
     # On a flat f plain points speed up with length, and a rotation or a drift would end that.
     # On any other it is the rotation that gains, and more than a short run shows.
     margin = 0.1 + 0.7 * growth if course.flat else -_ROTATION_GAIN
@@ -145,4 +151,8 @@ def _judged(plan: Plan, terms: Tensor, horizon: int) -> Result:
     # The measured rate is noisy, so only a third of its effect on the ranking is believed.
     score = level - rate * math.log(max(horizon / size, 1)) / 3
     expected = (level - rate * math.log(max(4 * horizon / size, 1))).div(2).exp()
-    return Result(plan, float(score[varies].mean().nan_to_num(math.inf)), torch.where(varies, expected, math.inf))
+    return Result(
+        plan,
+        float(score[varies].mean().nan_to_num(math.inf)),
+        torch.where(varies, expected, math.inf),
+    )

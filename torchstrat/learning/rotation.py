@@ -33,7 +33,11 @@ def candidates(
     blind = gradients is None or (has_jumps and leads is None)
     sparse = len(evidence) < _ENOUGH_GRADIENTS * evidence.shape[1]
     classics = _classics(evidence, leads) if blind or sparse else []
-    return [classics[0], own, *classics[1:]] if classics and gradients is not None and blind else [own, *classics]
+    return (
+        [classics[0], own, *classics[1:]]
+        if classics and gradients is not None and blind
+        else [own, *classics]
+    )
 
 
 def _classics(gradients: Tensor, leads: Tensor | None) -> list[Tensor]:

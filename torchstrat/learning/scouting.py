@@ -62,7 +62,9 @@ def scout(survey: Survey, drift: Tensor | None) -> Scouted:
     hard = _scarce(heights[:near], weights, least)
     if far:
         hard |= _scarce(heights, _ratios(points, near / len(points)), least)
-        hard[: hints.witnesses] |= _scarce(*_as_one_line(heights[:, : hints.witnesses], near), least)
+        hard[: hints.witnesses] |= _scarce(
+            *_as_one_line(heights[:, : hints.witnesses], near), least
+        )
     plain = Sample(points[:near], values[:near], weights)
     return Scouted(plain, points, heights, common, hard & heights.any(0))
 

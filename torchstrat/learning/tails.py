@@ -49,5 +49,7 @@ def tail_errors(explore: Callable[[Tensor], Tensor], plan: Plan, dim: int, lengt
     edge = -NormalDist().inv_cdf(1 / max(length, 16))
     places = axes.new_tensor([edge, -edge, edge + 1 / edge, -edge - 1 / edge])
     points = (places[:, None, None] * axes).flatten(0, 1)
-    inner, outer = explore(points if plan.drift is None else points + plan.drift).unflatten(0, (2, 2, -1))
+    inner, outer = explore(points if plan.drift is None else points + plan.drift).unflatten(
+        0, (2, 2, -1)
+    )
     return (outer - inner).norm(dim=0).nan_to_num(0.0) / length

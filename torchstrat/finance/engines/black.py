@@ -61,4 +61,8 @@ def cancelling(found: Parts, variance: Tensor, payout: Payout) -> Tensor:
     rarer = found.chance.minimum(1 - found.chance).clamp(min=0)
     digital = found.chance + 4 * rarer * variance.clamp(min=_NO_VARIANCE).rsqrt()
     plain = found.asset + payout.strike.abs() * found.chance
-    return (variance > 0) * (2 + depth) * torch.where(torch.as_tensor(payout.digital, device="cpu"), digital, plain)
+    return (
+        (variance > 0)
+        * (2 + depth)
+        * torch.where(torch.as_tensor(payout.digital, device="cpu"), digital, plain)
+    )

@@ -131,6 +131,8 @@ class Book:
         elif len(options) > 1:
             strikes = joined(*(x.strike for x in options))  # type: ignore[arg-type]
             option = copied(option, lambda name, _, x: strikes if name == "strike" else x)
+            puts = [x.put for x in options for _ in range(x.strike.numel())]  # type: ignore[operator]
+            vars(option)["put"] = torch.tensor(puts, device="cpu")
         with self.naming(trades):
             contracts = [Contract(option, model, like) for model in self.models]
             if not isinstance(option, Vanillas):

@@ -47,7 +47,7 @@ class OneAsset(Exact):
         """Return the option's average, and what it pays with its strikes as `(strikes,)`."""
         average = average_of(terms)
         assert average is not None
-        side = -1.0 if average.put else 1.0
+        side = average.sides() if isinstance(average.put, Tensor) else 1.0 - 2 * average.put
         return average, black.Payout(fetch(average.strike).reshape(-1), side, average.digital)
 
 

@@ -28,6 +28,7 @@ from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
 _AIMS = 3  # rounds of turning the line towards the average's gradient on the strike
+_AIMED = 0.01  # the change in the terms' shares at which the turning stops
 _WILD = 0.25  # a term's variance off the line, past which it must cancel before it is summed
 _COPIES = 4  # of the terms, that each strike holds at once
 
@@ -51,6 +52,7 @@ class Preintegration(LineEngine):
 
     Attributes:
         rows: The simulated date of each fixing after today.
+        side: 1 for a call and -1 for a put, `(strikes or 1, 1)`.
         start: The roots `(strikes, 1)` at the origin.
         control: Coefficients `(strikes, terms, 1)` of the terms as control variates, or None.
     """
@@ -63,7 +65,7 @@ class Preintegration(LineEngine):
         self.rows = [place - 1 for place in places if place]
         self._watched = [[frame.places[x] for x in knock.places or ()] for knock in average.knocks]
         self.mixed = bool((average.weights < 0).any())
-        self.side, self.shape = -1.0 if average.put else 1.0, tuple(average.strike.shape)
+        self.side, self.shape = average.sides()[:, None], tuple(average.strike.shape)
         self.control: Tensor | None = None
         self._wild = False
 
@@ -124,12 +126,9 @@ class Preintegration(LineEngine):
         average, (option, model, today) = average_of(terms), terms
         assert average is not None
         split, whole = self.line.split(terms, like, transform), self.sum_of(terms, average)
-        solve, side = self.solver(whole, like), self.side
+        solve, side = self.solver(whole, like), cast(self.side, like)
         discount = cast(discounts_of(model, option.maturity, today)[0], whole.amounts)
-        amounts, levels = (
-            side * discount * whole.amounts[None],
-            cast(side * discount * whole.levels, like),
-        )
+        amounts, levels = discount * whole.amounts[None], cast(discount * whole.levels, like)
         weights, watched = option.barrier_weights(), cast(model.spot, like).reshape(-1)
         watched = (
             watched if weights is None or not average.knocks else watched * cast(weights, like)
@@ -154,7 +153,7 @@ class Preintegration(LineEngine):
             ]
             shared = slopes.shape[1] == 1 and len(logs) > 1
             growth = (logs if shared else torch.addcmul(logs, slopes, slopes, value=0.5)).exp()
-            near, far = paying_range(solve(logs, slopes, growth), average.put, edges)
+            near, far = paying_range(solve(logs, slopes, growth), average.put is True, edges)
             twice = twice_chance(near, far, side)
             if average.digital:
                 value = twice * (discount / 2)
@@ -162,7 +161,7 @@ class Preintegration(LineEngine):
                 # With one slope for all draws, its factor goes on the amounts instead.
                 factors = (slopes.T.square() / 2).exp() if shared else 1.0
                 parts = twice_chance(
-                    near[:, None], None if far is None else far[:, None], side, slopes
+                    near[:, None], None if far is None else far[:, None], side[:, None], slopes
                 )
                 if self._wild and control is not None:
                     parts = parts - control
@@ -175,7 +174,10 @@ class Preintegration(LineEngine):
                     matmul(amounts * factors, parts)[:, 0], levels, twice, value=-0.5
                 )
                 if control is not None:
-                    value = value + (known if self._wild else matmul(control * -factors, growth, plus=known))
+                    value = value + (
+                        known if self._wild else matmul(control * -factors, growth, plus=known)
+                    )
+                value = value if average.put is False else value * side
             return self.frame.weighted(terms, normals, value.T if self.shape else value[0])
 
         return price
@@ -199,12 +201,15 @@ class Preintegration(LineEngine):
             )
             start = crossing(whole.amounts, logs, slopes, whole.levels, start, self.mixed)
             middle = start.flatten().sort().values[(len(start) - 1) // 2]
+            aimed = shares.flatten()
             shares = whole.amounts * (logs + slopes * middle.clamp(-4, 4)).exp()[:, 0]
+            if (fetch(shares / shares.abs().sum()) - aimed).abs().sum() < _AIMED:
+                break
         assert line is not None
         self.line, self.start, slopes = line, fetch(start), fetch(slopes)
         self._shared = law is not None and len(whole.amounts) > 1
         self._within_reach = bool((self.start.abs() < reach(torch.float32)).all())
-        amounts, chance = fetch(whole.amounts), normal_cdf(-self.side * self.start[:, 0])
+        amounts, chance = fetch(whole.amounts), normal_cdf(-self.side * self.start)[:, 0]
         if average.digital:
             self.magnitude = 4 * (chance + normal_pdf(self.start[:, 0]) / slopes.abs().max())
         else:
@@ -212,10 +217,10 @@ class Preintegration(LineEngine):
         if len(amounts) > 1 and not average.knocks and not average.digital and law is not None:
             # Each term's mean is known. Its chance of exercise at the centre is the coefficient
             # with which it cancels the first-order variation of the price.
-            self.control = normal_cdf(self.side * (slopes - released(self.start)[:, None]))
+            self.control = normal_cdf(self.side[:, None] * (slopes - released(self.start)[:, None]))
             # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
             left = select(fetch(law.variances()), 0, self.rows).reshape(-1, 1) - slopes.square()
-            in_tail = (self.side * amounts[:, None] > 0).double()
+            in_tail = (self.side[:, None] * amounts[:, None] > 0).double()
             self.control = torch.where(left > 1, in_tail, self.control)
             self._wild = bool((left > _WILD).any())
         return True
@@ -246,14 +251,13 @@ class Solver:
 
 
 def twice_chance(
-    near: Tensor, far: Tensor | None, side: float, centre: Tensor | None = None
+    near: Tensor, far: Tensor | None, side: Tensor, centre: Tensor | None = None
 ) -> Tensor:
     """Return twice the chance of the paying range, under a normal that is centred on `centre`."""
 
-    def beyond(x: Tensor, scale: Tensor | float) -> Tensor:
+    def beyond(x: Tensor, scale: Tensor) -> Tensor:
         x = x * scale
-        if centre is not None:
-            x = torch.addcmul(x, centre, scale, value=-1) if isinstance(scale, Tensor) else x - centre * scale
+        x = x if centre is None else torch.addcmul(x, centre, scale, value=-1)
         return x.erfc() if x.requires_grad else x.erfc_()
 
     if far is None:
@@ -261,4 +265,8 @@ def twice_chance(
     # A range in the lower tail is mirrored, as erfc has no precision left near 2.
     scale = torch.full_like(near, 0.5**0.5).copysign_((near + far).detach())
     first, second = beyond(near, scale), beyond(far, scale)
-    return (first - second).abs() if first.requires_grad or second.requires_grad else first.sub_(second).abs_()
+    return (
+        (first - second).abs()
+        if first.requires_grad or second.requires_grad
+        else first.sub_(second).abs_()
+    )

@@ -40,6 +40,7 @@ class Vanillas(Option):
         """Each of the options has been checked."""
 
 
+@torch.no_grad()
 def has_closed_forms(model: Model) -> bool:
     """Say whether `model` can price options that offer `Plain`."""
     return (

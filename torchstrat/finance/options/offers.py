@@ -7,6 +7,7 @@ A method that returns None declines for these terms. An offer lapses in a subcla
 from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torchstrat.finance.market.offering import offers
@@ -29,17 +30,22 @@ class Average(NamedTuple):
     Attributes:
         weights: `(fixings, assets)`, for the prices at `places` among the option's dates.
         strike: `()` or `(strikes,)`.
+        put: For all the strikes, or booleans `(strikes,)`.
         geometric: The same sum over logs gives the log of the average.
     """
 
     weights: Tensor
     places: list[int]
     strike: Tensor
-    put: bool = False
+    put: bool | Tensor = False
     digital: bool = False
     known: Tensor | float = 0.0
     geometric: bool = False
     knocks: tuple[Knock, ...] = ()
+
+    def sides(self) -> Tensor:
+        """Return 1 for each call and -1 for each put, `(strikes or 1,)`, on the host."""
+        return 1 - 2 * torch.as_tensor(self.put, dtype=torch.float64, device="cpu").reshape(-1)
 
 
 class Averaged(Protocol):
@@ -139,7 +145,11 @@ class Mannered(Protocol):
 
 
 class Poolable(Protocol):
-    """Trades that differ from me only in their `strike` can be priced as one list of strikes."""
+    """Trades that differ from me only in their `strike` and `put` can share my paths. They get a
+    copy of me in which both are `(strikes,)`."""
+
+    strike: Tensor
+    put: Any
 
     def pooling_key(self) -> Hashable | None:
         """Return what they must share besides their other tensors."""

@@ -19,9 +19,11 @@ def require_strikes(strike: Tensor) -> None:
         raise ValueError("strike must hold at least one strike, got an empty list")
 
 
-def excess_over(level: Tensor, strike: Tensor, put: bool) -> Tensor:
+def excess_over(level: Tensor, strike: Tensor, put: bool | Tensor) -> Tensor:
     """Return how far `level` `(draws,)` is in the money, `(draws,)` or `(draws, strikes)`."""
     level, strike = level[:, None] if strike.ndim else level, cast(strike, level)
+    if isinstance(put, Tensor):
+        return (level - strike) * (1 - 2 * cast(put, level))
     return strike - level if put else level - strike
 
 
@@ -55,7 +57,7 @@ class Struck(Option):
         return Manners(not self._average().digital, False, bends_with_today=fixed_today)
 
     def pooling_key(self) -> Hashable:
-        return self.put, self.schedule.count
+        return self.schedule.count
 
     def validate_terms(self) -> None:
         super().validate_terms()

@@ -71,10 +71,10 @@ class Analytic:
         order = sorted(range(len(requests)), key=lambda index: len(requests[index]))
         self._order = [0] + [order.index(index) + 1 for index in range(len(requests))]
 
-        side, per_forward = engine.side, (-carry).exp()
-        self._linear = cast(side * rows[0][first] * per_forward, like)
-        self._levels = cast(side * rows[1][first].T[:, :, None] / 2, like)
-        self._known = cast(side * rows[0][first] @ engine.control, like)
+        per_forward, self._side = (-carry).exp(), cast(engine.side, like)
+        self._linear = cast(rows[0][first] * per_forward, like)
+        self._levels = cast(rows[1][first].T[:, :, None] / 2, like)
+        self._known = cast(rows[0][first] @ engine.control, like)
         self._control = cast(engine.control, like)
         self._shares = cast(shares[first], like)
         at_root = torch.cat([axes[owner, :, column], rows[0][spots]]) * per_forward
@@ -94,16 +94,18 @@ class Analytic:
         return lambda normals: self._values(*engine.averaged(self._solve.whole, *split(normals)))
 
     def _values(self, logs: Tensor, slopes: Tensor) -> Tensor:
-        growth, side = logs.exp(), self.engine.side
+        growth, side = logs.exp(), self._side
         near = self._solve(logs, slopes, growth, polish=True)
         root = near.clamp(-reach(logs.dtype), reach(logs.dtype))
         shares = (
-            twice_chance(near[:, None], None, side, slopes)
+            twice_chance(near[:, None], None, side[:, None], slopes)
             .sub_(self._control, alpha=2)
             .mul_(growth)
         )
         found = matmul(self._linear * (slopes.T.square() / 2).exp() / 2, shares).add_(self._known)
-        found.addcmul_(self._levels, twice_chance(near, None, side)[:, None], value=-1)
+        found.addcmul_(self._levels, twice_chance(near, None, side)[:, None], value=-1).mul_(
+            side[:, None]
+        )
 
         rows = torch.cat([self._at_root, self._amounts[None] * slopes.T])
         sums = matmul(rows, torch.addcmul(logs, slopes, root[:, None]).exp_())

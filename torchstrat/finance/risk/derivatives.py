@@ -35,12 +35,16 @@ def _of_one(
     keep: bool,
     incoming: Tensor | None = None,
 ) -> list[Tensor]:
-    second = any(len(request) == 2 for request in requests)
-    first = _gradients(value, leaves, keep or second, incoming)
+    first = _gradients(value, leaves, keep, incoming)
+    outers = {request[0] for request in requests if len(request) == 2}
+    again = dict(enumerate(first))
+    if outers and not keep:  # a graph is built only on the way to the leaves that need one
+        few = sorted({leaf for leaf, _ in outers})
+        again = dict(zip(few, _gradients(value, [leaves[x] for x in few], True), strict=True))
     rows: dict[Entry, dict[int, Tensor]] = {}
-    for outer in {request[0] for request in requests if len(request) == 2}:
+    for outer in outers:
         inner = sorted({x[1][0] for x in requests if len(x) == 2 and x[0] == outer})
-        found = _gradients(first[outer[0]][outer[1]], [leaves[leaf] for leaf in inner], keep)
+        found = _gradients(again[outer[0]][outer[1]], [leaves[leaf] for leaf in inner], keep)
         rows[outer] = dict(zip(inner, found, strict=True))
     return [(first if len(x) == 1 else rows[x[0]])[x[-1][0]][x[-1][1]] for x in requests]
 

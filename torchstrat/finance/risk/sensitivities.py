@@ -58,7 +58,6 @@ class Sensitivities:
             continuous=bool(price.continuous) and engine.smooth_in_spot and not self._bumped,
             guide=price.f,
             footprint=_GRAPH_COST * price.footprint + 8 * count * self.prices,
-            rows=None,
             fold=None,
             magnitude=self._magnitudes,
             yardstick=self._yardsticks,
@@ -73,12 +72,12 @@ class Sensitivities:
             # The plan is then learned on the price alone.
             hints = dataclasses.replace(hints, f=price.f, guide=price.guide, continuous=False)
             return Task(engine, hints, self.prices, self.sums)
-        if price.rows:  # a time loop wants its long rows, whatever they hold
-            hints = dataclasses.replace(hints, rows=max(price.rows // 2, 1))
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate
         # at a time, which only the CPU does not mind.
         long = engine.dim >= _LONG_PATH and engine.like.is_cpu and engine.chain is None
-        return Task(engine, hints, self.prices, self.sums if long and count > 3 * self.prices else None)
+        return Task(
+            engine, hints, self.prices, self.sums if long and count > 3 * self.prices else None
+        )
 
     def rows(self, normals: Tensor) -> Tensor:
         """Return all the outputs `(draws, outputs)`."""
