@@ -13,8 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.informed import Informed
+
 # With fewer draws behind it, a mean is too skewed for its interval to hold its level.
 _FEW_DRAWS = 30
+_ROUNDING = 8  # epsilons by which a constant f may vary
 _SHOWN = 6  # entries along an axis, in a repr
 
 
@@ -169,22 +172,24 @@ class Summary(NamedTuple):
         """Return how many draws carry the mean: for an indicator, the number of hits."""
         return self.size.square().div_(self.square).nan_to_num_(0.0, 0.0)
 
-    def untied(self, plain_variance: Tensor) -> "Summary":
+    def untied(self, plain_variance: Tensor, epsilon: float) -> "Summary":
         """Replicates that tie on an f that varies have each missed or caught the same few points.
         The error is then about one point's share, not 0."""
-        tied = (self.variance == 0) & (plain_variance > 0)
+        tied = (self.variance == 0) & (plain_variance > (_ROUNDING * epsilon * self.size) ** 2)
         return self._replace(
             variance=torch.where(tied, (self.square / self.size) ** 2, self.variance)
         )
 
-    def doubt(self, draws: int, least_skew_draws: int, witnesses: int | None = None) -> str | None:
-        """Say why the error bar cannot be trusted, if too few draws stand behind it. Past the
-        first `witnesses` outputs, a constant 0 is no cause."""
+    def doubt(self, draws: int, least_skew_draws: int, f: Informed | None = None) -> str | None:
+        """Say why the error bar cannot be trusted, if too few draws stand behind it. The hints of
+        `f` can excuse an output that is 0, or that is lost in its own rounding."""
         host = Summary(*torch.stack(self).cpu())
-        blank = host.size == 0
+        blank, witnesses = host.size == 0, f and f.witnesses
         few = host.support() < min(_FEW_DRAWS, draws / 4)
         # Cochran's rule on the skewness. For an indicator, this too counts hits.
         few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
+        if f is not None and f.magnitude is not None:
+            few &= host.size > torch.finfo(host.size.dtype).eps * f.magnitude(host.mean)
         for failing, reason in (
             (blank[:witnesses], "was 0 on every draw, so a rare event may have been missed"),
             (

@@ -18,7 +18,7 @@ from torchstrat.learning import trend
 from torchstrat.learning.pilot import Effort, Pilot
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import CPU, fetch
-from torchstrat.runtime.informed import Function
+from torchstrat.runtime.informed import Function, Informed
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.design import Block, Design, sobol_width
@@ -91,14 +91,14 @@ class AdaptiveSobol(Replicated[SobolState]):
         self._install(state, plan)
         self._state = state
 
-    def doubt(self, witnesses: int | None = None) -> str | None:
+    def doubt(self, f: Informed | None = None) -> str | None:
         """As for any estimator, or that the pilot never reached f."""
         if self._state.unsettled:
             return (
                 "f has a peak or a rare region that the pilot saw and did not reach, so the error "
                 "bar cannot be trusted. Use more draws, or a drift towards where f is large."
             )
-        return super().doubt(witnesses)
+        return super().doubt(f)
 
     def rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield points `start` to `start + size` of one replicate, from sequences of their own."""

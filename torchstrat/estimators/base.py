@@ -14,7 +14,7 @@ from torchstrat.estimators.state import Pool, State, draft
 from torchstrat.estimators.stateful import S, Stateful
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import CPU, widen
-from torchstrat.runtime.informed import Function, describe
+from torchstrat.runtime.informed import Function, Informed, describe
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size, warm_heap
 from torchstrat.runtime.precision import plain_mode
@@ -199,11 +199,11 @@ class Estimator(Stateful[S]):
         """Return the part `(outputs,)` of the standard error that no more draws can remove."""
         return self.pool.summary.rounding(self._epsilon(self.pool))
 
-    def doubt(self, witnesses: int | None = None) -> str | None:
-        """Say why the error bar cannot be trusted, if it cannot. See `Informed.witnesses`."""
+    def doubt(self, f: Informed | None = None) -> str | None:
+        """Say why the error bar cannot be trusted, if it cannot."""
         if self.device.type == "meta":
             return None
-        return self.pool.summary.doubt(self.pool.draws, self._least_skew_draws, witnesses)
+        return self.pool.summary.doubt(self.pool.draws, self._least_skew_draws, f)
 
     def rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield batches of points and weights that together make an unbiased cubature rule of
@@ -297,7 +297,7 @@ class Estimator(Stateful[S]):
     def _estimate(self, pool: Pool) -> Estimate:
         pooled, shape = pool.summary, pool.shape or ()
         if pool.plain_variance is not None:
-            pooled = pooled.untied(pool.plain_variance)
+            pooled = pooled.untied(pool.plain_variance, pool.epsilon)
         return Estimate(
             value=pooled.mean.to(self.dtype, copy=True).reshape(shape),
             stderr=pooled.stderr(self._epsilon(pool)).to(self.dtype).reshape(shape),

@@ -12,6 +12,7 @@ from torchstrat.estimators.moments import gather_replicates, mean_and_variance
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stateful import S
 from torchstrat.runtime.devices import widen
+from torchstrat.runtime.informed import Informed
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
@@ -73,10 +74,10 @@ class Reduced(Replicated[State]):
         """Return the most rows to give the reducer at once."""
         return int(min(self.source.batch_rows(f), self._rows_that_fit))
 
-    def doubt(self, witnesses: int | None = None) -> str | None:
+    def doubt(self, f: Informed | None = None) -> str | None:
         """Sums say nothing of the draws behind them, so the source's own few steps must."""
         pool = self.source.pool
-        return None if pool.mean is None else pool.summary.doubt(_AUDITED, 0, witnesses)
+        return None if pool.mean is None else pool.summary.doubt(_AUDITED, 0, f)
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         wide, sums, rows = wide_dtype(self.device), [], 0

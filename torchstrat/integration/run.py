@@ -106,7 +106,7 @@ class Run:
         return dataclasses.replace(ledger.latest, converged=not (missed or blind))
 
     def _doubt(self) -> str | None:
-        return self._ledger.estimator.doubt(self._ledger.f.witnesses)
+        return self._ledger.estimator.doubt(self._ledger.f)
 
     def _choose(self, method: str, dim: int, common: Common, aids: Aids) -> Runner:
         checks.choice("method", method, METHODS)

@@ -16,10 +16,12 @@ _KEPT_SHARE = 0.15  # of a component's hits, that tempering keeps effective
 
 
 class Refit(NamedTuple):
-    """A `component`, and the `power` on the weights that it was fitted to; 1 once it is there."""
+    """A `component`, and the `power` on the weights that it was fitted to; 1 once it is there.
+    It had so many `hits`."""
 
     component: Mixture
     power: float
+    hits: int
 
 
 def ball(centre: Tensor, scale: float) -> Mixture:
@@ -72,14 +74,14 @@ def refit(points: Tensor, belonging: Tensor, log_weights: Tensor, old: Mixture) 
     """
     own = (belonging > -3) & log_weights.isfinite()
     if not own.any():
-        return Refit(old, 0.0)
+        return Refit(old, 0.0, 0)
     points, belonging, log_weights = points[own], belonging[own], log_weights[own]
     powers = torch.logspace(0, -12, 25, base=2, dtype=points.dtype, device=points.device)
     shares = (belonging + powers[:, None] * log_weights).softmax(1)
     sizes = shares.square().sum(1).reciprocal()
     needed = min(max(_KEPT_SHARE * len(points), 2 * _LEAST_DRAWS), 0.8 * float(sizes[-1]))
     index = int((sizes >= needed).nonzero()[0])
-    return Refit(fit(points, shares[index], old), float(powers[index]))
+    return Refit(fit(points, shares[index], old), float(powers[index]), len(points))
 
 
 def widened(mixture: Mixture, factor: float) -> Mixture:

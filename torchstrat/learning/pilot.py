@@ -28,7 +28,6 @@ Stratify = Callable[[Tensor, Tensor, int], Tensor | None]
 
 _SAMPLE_SHARE = 1 / 16  # of the usual effort
 _SAMPLE_DRAWS = (256, 4096)
-_SEARCH_SHARE, _BLIND_SEARCH_SHARE = 1 / 4, 2 / 3  # of the most effort: with hits, and with none
 _WORTH_A_DRIFT = 0.15  # the length below which a drift changes nothing
 _LEVEL = 4  # deviations of f, past which its median counts as a level
 _WORTH_A_RACE = 1024  # points a replicate, below which a guided f is quicker done than raced
@@ -64,12 +63,12 @@ class Pilot:
         values = scouted.plain.values
         blind = not scouted.heights.any() and (values == scouted.common).all()
         if given is None and self.dim < MAX_DIM:
-            if blind and not hints.continuous:
-                scouted = scouting.search(survey, scouted, _BLIND_SEARCH_SHARE * survey.left())
-            elif scouted.hard.any():
-                scouted = scouting.search(survey, scouted, _SEARCH_SHARE * survey.left())
+            if scouted.hard.any() or (blind and not hints.continuous):
+                scouted = scouting.search(survey, scouted)
             if scouted.hard.any() and survey.left() - survey.draws >= proposal.LEAST_BUDGET:
-                return self._mixture_plan(scouted)
+                plan = self._mixture_plan(scouted)
+                if plan is not None:
+                    return plan
 
         mostly_common = (values == scouted.common).double().mean(0) >= 0.5
         # A drift suits what rises from a level, and would only add noise to the level itself.
@@ -83,13 +82,16 @@ class Pilot:
             return plain._replace(jitter=plain.jitter and bool(blind or scouted.heights.any()))
         return self._raced_plan(scouted, plain, stratify)
 
-    def _mixture_plan(self, scouted: Scouted) -> Plan:
+    def _mixture_plan(self, scouted: Scouted) -> Plan | None:
         survey, common = self.survey, scouted.common
         reserve = min(self.effort.usual, survey.left() // 8 + survey.draws)
         survey.limit -= reserve
-        regions, unsettled = proposal.propose(survey, scouted)
+        found = proposal.propose(survey, scouted)
         survey.limit = min(survey.limit + reserve, self.f.evaluations + 2 * self.effort.usual)
+        if found is None:
+            return None
 
+        regions, unsettled = found
         plain_matters = bool((scouted.heights.any(0) & ~scouted.hard).any())
         sampler = Sampler(components.widened(regions, 1.15), CPU)
         selector = survey.stream.normals(survey.draws, dtype=common.dtype)

@@ -20,6 +20,7 @@ _HARD_SHARE = 1 / 32  # an output is hard if a smaller share of plain draws carr
 _HARD_GUIDED_SHARE = 1 / 128  # where a guide can find the directions from fewer hits
 _ROUNDING = 100  # epsilons within which a value counts as unchanged
 _ENOUGH_HITS = 256
+_SEARCH_SHARE, _BLIND_SEARCH_SHARE = 1 / 4, 2 / 3  # of the budget: with some hits, and with none
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,17 @@ def scout(survey: Survey, drift: Tensor | None) -> Scouted:
     return Scouted(plain, points, heights, common, hard & heights.any(0))
 
 
-def search(survey: Survey, scouted: Scouted, budget: float) -> Scouted:
-    """Go on drawing far, within `budget` evaluations, until every hard output has enough hits.
-    Only the hits are kept."""
+def search(survey: Survey, scouted: Scouted) -> Scouted:
+    """Go on drawing far until every hard output has enough hits, or the search has had its share
+    of the budget. Only the hits are kept."""
     points, heights, hard = [scouted.points], [scouted.heights], scouted.hard
-    end = survey.f.evaluations + budget
-    draws = power_of_two(min(budget / 4, 4096, 2**21 / survey.dim))
+    start, budget = survey.f.evaluations, survey.left()
+    draws = power_of_two(min(budget / 16, 4096, 2**21 / survey.dim))
     hits = torch.zeros_like(scouted.common)
-    while draws >= _PARTS and survey.f.evaluations + draws <= end:
+    while draws >= _PARTS:
+        share = _SEARCH_SHARE if hard.any() else _BLIND_SEARCH_SHARE
+        if survey.f.evaluations + draws - start > share * budget:
+            break
         far = spread_out(survey.stream.normals(draws, survey.dim, dtype=torch.float64))
         found = heights_of(survey, survey.explore(far), scouted.common)
         hard = hard | (found.any(0) & ~scouted.heights.any(0))
@@ -91,10 +95,14 @@ def search(survey: Survey, scouted: Scouted, budget: float) -> Scouted:
 
 def heights_of(survey: Survey, values: Tensor, common: Tensor) -> Tensor:
     """Return |`values` - `common`|, and 0 where that is only rounding or f has failed."""
-    magnitude, size = survey.f.f.magnitude, common.abs()
-    size = size if magnitude is None else size.maximum(magnitude(values))
     heights = (values - common).abs_()
-    return torch.where(heights > _ROUNDING * survey.f.epsilon * size, heights, 0.0)
+    return torch.where(heights > _ROUNDING * rounding_of(survey, values, common), heights, 0.0)
+
+
+def rounding_of(survey: Survey, values: Tensor, common: Tensor) -> Tensor:
+    """Return one epsilon of what cancels in `values`."""
+    magnitude, size = survey.f.f.magnitude, common.abs()
+    return survey.f.epsilon * (size if magnitude is None else size.maximum(magnitude(values)))
 
 
 def shifted(normals: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:

@@ -83,7 +83,7 @@ class Contract:
                 return value - cast(today, value)
             return value
 
-        option, model, _ = self.terms
+        option, model, *_ = self.terms
         if today is not None or any(name.startswith("option.") for name in values):
             option = copied(option, replace, "option.")
         for module in option.modules() if today is not None else ():

@@ -9,7 +9,15 @@ from torch import Tensor
 from torchstrat.finance.engines.touching import touch
 from torchstrat.finance.market.dates import joined, merge, select
 from torchstrat.finance.market.offering import offers
-from torchstrat.finance.models.base import Grid, Layout, Model, discounts_of, layout_of, prices_of
+from torchstrat.finance.models.base import (
+    Grid,
+    Layout,
+    Model,
+    Scores,
+    discounts_of,
+    layout_of,
+    prices_of,
+)
 from torchstrat.finance.models.offers import (
     Bridged,
     Bridges,
@@ -31,11 +39,12 @@ _RULE_NUMBERS = 2**24  # in the paths that a rule is learned from
 
 
 class Terms(NamedTuple):
-    """An option and a model, with `today` as in `Grid`."""
+    """An option and a model, with `today` and `scores` as in `Grid`."""
 
     option: Option
     model: Model
     today: Tensor | None = None
+    scores: list[Scores] | None = None
 
 
 def validate(option: Any, model: Any) -> None:
@@ -58,7 +67,7 @@ class Frame:
     """
 
     def __init__(self, terms: Terms) -> None:
-        option, model, _ = terms
+        option, model, *_ = terms
         own = option.times().tolist()
         checks.count("dates × assets", len(own) * model.assets, least=0, most=MOST_PRICES)
         self.bridged, self._horizon = watches_continuously(option), max(own, default=0.0)
@@ -83,7 +92,9 @@ class Frame:
 
     def grid(self, terms: Terms) -> Grid:
         """Return the simulated dates."""
-        return Grid(select(self._all_times(terms), 0, self._kept), self.layout, terms.today)
+        return Grid(
+            select(self._all_times(terms), 0, self._kept), self.layout, terms.today, terms.scores
+        )
 
     def law(self, terms: Terms) -> Law | None:
         """Return the model's law on these dates, if it is lognormal. `terms` must be a copy that
@@ -126,7 +137,7 @@ class Frame:
 
     def pay(self, terms: Terms, prices: Tensor, between: Any = None) -> Tensor:
         """Return the discounted payments of the simulated `prices`."""
-        option, model, today = terms
+        option, model, today, _ = terms
         discount = discounts_of(model, option.maturity, today)[0]
         if pays_once(option):
             paid = option(self.on_option_dates(prices, model.spot))
@@ -174,14 +185,14 @@ class Frame:
         return normals[:, 1:] if self.bridged else normals
 
     def _all_times(self, terms: Terms) -> Tensor:
-        option, model, today = terms
+        option, model, today, _ = terms
         times = option.times()
         if not (self.bridged and self._horizon):
             return times
         return joined(times, model.bridge_times(times[-1], today, self._horizon))  # type: ignore[operator]
 
     def _observed(self, terms: Terms, prices: Tensor, between: Any) -> Observed:
-        option, model, today = terms
+        option, model, today, _ = terms
         grid = self.grid(terms)
         times = torch.nn.functional.pad(grid.times, (1, 0))
         discounts = cast(discounts_of(model, times, today), prices)

@@ -65,7 +65,7 @@ class OwnFormula(LineEngine):
 
     @classmethod
     def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "OwnFormula | None":
-        option, model, _ = terms
+        option, model, *_ = terms
         if not offers(option, OnLine) or 0 in frame.places or model.assets > _MOST_ASSETS:
             return None
         pull = torch.ones(frame.dates, model.assets, dtype=torch.float64, device="cpu")
@@ -89,7 +89,7 @@ class OwnFormula(LineEngine):
         )
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
-        option, model, today = terms
+        option, model, today, _ = terms
         assert offers(option, OnLine)
         split, rows = self.line.split(terms, like, transform), [x - 1 for x in self.frame.places]
         discounts = cast(discounts_of(model, joined(option.times(), option.maturity), today), like)

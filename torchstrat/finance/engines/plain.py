@@ -30,7 +30,7 @@ class PlainPaths(Engine):
         super().__init__(terms, like)
         self.frame, self.dim, self.passive = frame, frame.dim, frame.passive
         self.exact = None if frame.dates else "no draws"
-        option, model, _ = terms
+        option, model, *_ = terms
         if (
             frame.dates > 1
             and not frame.bridged
@@ -66,7 +66,7 @@ class PlainPaths(Engine):
 
     def _walk(self, steps: Steps, empty: Tensor) -> Walk:
         """Between dates, the key is what the option's state would be if this were a date."""
-        option, model, _ = self.terms
+        option, model, *_ = self.terms
         assert offers(option, Tracked)
         before = prices = cast(model.spot, empty).expand(len(empty), model.assets)
         dates = {place: date for date, place in enumerate(self.frame.places)}

@@ -66,7 +66,7 @@ class VanillaFormula(Exact):
         self.shape = (len(puts),)
 
     def rows(self, terms: Terms) -> Tensor:
-        option, model, today = terms
+        option, model, today, _ = terms
         assert isinstance(option, Vanillas) and offers(model, Terminal)
         outlook = model.terminal_outlook(option.maturity, today)
         assert outlook is not None

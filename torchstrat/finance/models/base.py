@@ -29,15 +29,30 @@ class Layout(NamedTuple):
     order: tuple[int, ...] = ()
 
 
+class Scores(NamedTuple):
+    """Derivatives that a model has left to likelihood ratios, step by step, `(steps, draws)`.
+
+    Attributes:
+        logs: Zeros that carry the derivatives of each step's log density.
+        progress: A number that says how the path stands after each step.
+    """
+
+    logs: Tensor
+    progress: Tensor
+
+
 class Grid(NamedTuple):
     """The `times` `(dates,)` to simulate, positive and increasing, with their `layout`.
 
     `today` is None, or a tensor 0 that stands for today moving forward. `times` count from it.
+    If `scores` is a list, the model may leave some derivatives to likelihood ratios, and put them
+    there.
     """
 
     times: Tensor
     layout: Layout
     today: Tensor | None = None
+    scores: list[Scores] | None = None
 
 
 class Model(Numbers):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.models.base import Grid, GriddedModel, Layout
+from torchstrat.finance.models.base import Grid, GriddedModel, Layout, Scores
 from torchstrat.finance.models.offers import Bridges, Held, Pieces, Traits
 from torchstrat.finance.models.stepping import (
     checked_steps,
@@ -21,6 +21,7 @@ from torchstrat.finance.models.stepping import (
 from torchstrat.finance.models.variance_schemes import (
     BLEND,
     Dynamics,
+    Manner,
     Moves,
     alfonsi,
     quadratic_exponential,
@@ -28,6 +29,7 @@ from torchstrat.finance.models.variance_schemes import (
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 
+_OFTEN_AT_ZERO = 6  # ξ² / κθ; up to 4, a path's derivative in its variance stays bounded
 _MOST_RHO = 0.999  # past this the price has almost no noise of its own
 _BRIDGED_STEPS = 2  # times the usual, under a continuous barrier, whose bias falls more slowly
 
@@ -74,7 +76,15 @@ class Heston(GriddedModel):
         hold_term(self, "dividend", dividend)
         self.steps = checked_steps(steps)
         self.scheme = checks.choice("scheme", scheme, ("auto", "alfonsi"))
+        self._compiled = False
         Heston.validate_terms(self)
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Fuse the ops of one time step with `torch.compile`, rather than unroll all the steps.
+
+        It serves the `"auto"` scheme wherever no gradient is wanted. The arguments are ignored.
+        """
+        self._compiled = True
 
     def path_layout(self, times: list[float]) -> Layout:
         steps = step_counts(times, self.steps or self._default_steps(times[-1]))
@@ -122,14 +132,21 @@ class Heston(GriddedModel):
             moves = alfonsi(dynamics, lengths[:, None], rows[:total], rows[2 * total :], whole)
             mean, variance, times, ends = *moves[:2], lengths.cumsum(0), step_ends(grid)
         else:
-            moves = quadratic_exponential(
-                dynamics, lengths[:, None], rows[:total], self._mild(), whole
-            )
+            scored = grid.scores is not None and self._touches_zero()
+            manner = Manner(self._mild() and not scored, whole, scored, self._compiled)
+            moves = quadratic_exponential(dynamics, lengths[:, None], rows[:total], manner)
+            if grid.scores is not None and moves.scores is not None:
+                grid.scores[:] = [
+                    Scores(moves.scores - moves.scores.detach(), moves.mean.detach().cumsum(0))
+                ]
             mean, variance = (_by_date(x, grid) for x in moves[:2])
             times, ends = grid.times, list(range(len(mean)))
         mean = mean + cast(intervals(self.log_carry(times, grid.today)[:, 0]), mean)[:, None]
         noise = rows[total : total + len(mean)]
         return Pieces(mean, variance.clamp(min=1e-30).sqrt(), noise, ends), moves
+
+    def _touches_zero(self) -> bool:
+        return self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0
 
     def _has_own_noise(self) -> bool:
         return abs(self.rho.item()) <= _MOST_RHO and bool(

@@ -4,7 +4,8 @@ Each scheme takes normals `(steps, draws)` and step lengths `(steps, 1)`, and re
 Time runs along the first axis, so that each op of the loop works on contiguous draws.
 """
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -32,11 +33,31 @@ class Dynamics(NamedTuple):
 
 class Moves(NamedTuple):
     """Each step's conditional `mean` log-return, without the carry, and its conditional
-    `variance`; and if asked for, the `whole_variance` ∫V dt. Each is `(steps, draws)`."""
+    `variance`; and if asked for, the `whole_variance` ∫V dt and the `scores`. Each is
+    `(steps, draws)`."""
 
     mean: Tensor
     variance: Tensor
     whole_variance: Tensor | None
+    scores: Tensor | None = None
+
+
+class Manner(NamedTuple):
+    """How to run the quadratic-exponential scheme.
+
+    Attributes:
+        mild: ψ is known to stay below the blend, which halves the work.
+        whole: Give the whole variance too.
+        scored: Hold the next variance still where its law is exponential, and give the log
+            density instead. Near 0, each step multiplies a path's derivative by a heavy-tailed
+            factor, and a few dozen of them leave no usable error bar.
+        compiled: Fuse the ops of a step, where no gradient is wanted.
+    """
+
+    mild: bool
+    whole: bool = False
+    scored: bool = False
+    compiled: bool = False
 
 
 def _decayed(rate: Tensor, lengths: Tensor) -> Tensor:
@@ -48,12 +69,9 @@ def _decayed(rate: Tensor, lengths: Tensor) -> Tensor:
 
 
 def quadratic_exponential(
-    dynamics: Dynamics, lengths: Tensor, normals: Tensor, mild: bool, whole: bool
+    dynamics: Dynamics, lengths: Tensor, normals: Tensor, manner: Manner
 ) -> Moves:
-    """Andersen's scheme, written for the shock (V' - E V') / ξ so that ξ may be 0.
-
-    `mild` promises that ψ stays below the blend, which halves the work.
-    """
+    """Andersen's scheme, written for the shock (V' - E V') / ξ so that ξ may be 0."""
     v0, kappa, theta, xi, rho = dynamics
     span = _decayed(kappa, lengths)
     decay = torch.exp(-kappa * lengths)
@@ -75,24 +93,39 @@ def quadratic_exponential(
     variance, parts = v0.expand(normals.shape[1]), []
     # A stretch of steps is finished at once: few enough to stay in the CPU's cache, or all.
     stretch = max(1, _CACHED // normals.shape[1]) if normals.is_cpu else len(normals)
+    advance = _advance
+    if manner.compiled and not (table.requires_grad or normals.requires_grad or v0.requires_grad):
+        advance, stretch = _compiled_advance(), 1
+        variance, table = variance.contiguous(), table.transpose(0, 1).contiguous().transpose(0, 1)
     for coefficients, noise in zip(table.split(stretch, 1), normals.split(stretch), strict=True):
-        variance, path = _walk(variance, xi, coefficients[:4], noise, mild)
-        tilt, on_shock, own_shock, own_fixed, own_slope, fixed, span, bridge = coefficients[4:]
-        # Taking off `growth` = ln E exp(tilt shock) makes the discounted price a martingale.
-        own = torch.addcmul(own_fixed, own_slope, path.start)
-        drift = torch.addcmul(
-            _twice_growth(path, tilt, xi).add(own).mul_(-0.5), on_shock, path.shock
-        )
-        part = [drift, torch.addcmul(own, own_shock, path.shock)]
-        if whole:
-            part.append(torch.addcmul(fixed, span, path.start).addcmul(bridge, path.shock))
-        parts.append(part)
-    mean, own, *rest = (x[0] if len(x) == 1 else torch.cat(x) for x in zip(*parts, strict=True))
-    return Moves(mean, own, rest[0] if whole else None)
+        variance, moves = advance(variance, xi, coefficients, noise, manner)
+        parts.append(moves)
+    columns = zip(*parts, strict=True)
+    return Moves(*(x[0] if len(x) == 1 or x[0] is None else torch.cat(x) for x in columns))
+
+
+def _advance(
+    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, manner: Manner
+) -> tuple[Tensor, Moves]:
+    """Take a stretch of steps. Return the variance after it, and its moves."""
+    variance, path = _walk(variance, xi, coefficients[:4], normals, manner)
+    tilt, on_shock, own_shock, own_fixed, own_slope, fixed, span, bridge = coefficients[4:]
+    # Taking off ln E exp(tilt shock) makes the discounted price a martingale.
+    own = torch.addcmul(own_fixed, own_slope, path.start)
+    drift = torch.addcmul(_twice_growth(path, tilt, xi).add(own).mul_(-0.5), on_shock, path.shock)
+    whole = None
+    if manner.whole:
+        whole = torch.addcmul(fixed, span, path.start).addcmul(bridge, path.shock)
+    return variance, Moves(drift, torch.addcmul(own, own_shock, path.shock), whole, path.score)
+
+
+@cache
+def _compiled_advance() -> Any:
+    return torch.compile(_advance, dynamic=True)
 
 
 class _Path(NamedTuple):
-    """A stretch of steps, each `(steps, draws)`. The last three belong to the exponential law."""
+    """A stretch of steps, each `(steps, draws)`. The last four belong to the exponential law."""
 
     start: Tensor
     shock: Tensor
@@ -101,13 +134,14 @@ class _Path(NamedTuple):
     share: Tensor | None = None
     stretch: Tensor | None = None
     mean: Tensor | None = None
+    score: Tensor | None = None
 
 
 def _walk(
-    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, mild: bool
+    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, manner: Manner
 ) -> tuple[Tensor, _Path]:
     """Do the part of the steps that cannot be done for all of them at once."""
-    xi_squared, per_xi = xi * xi, xi.clamp(min=1e-10).reciprocal()
+    mild, xi_squared, per_xi = manner.mild, xi * xi, xi.clamp(min=1e-10).reciprocal()
     excess, tails, steps = torch.addcmul(-xi, normals * xi, normals), normals, []
     if not mild:
         tails = normal_cdf(-normals).clamp(min=torch.finfo(normals.dtype).tiny).log()
@@ -131,6 +165,14 @@ def _walk(
             below = (stretch.log() + tail).clamp(max=0) * stretch
             shock = torch.lerp(shock, torch.addcmul(mean, mean, below) * -per_xi, share)
             extra = share, stretch, mean
+        if manner.scored:
+            held, landed = half_psi > BLEND[1] / 2, (mean * below).detach().neg_()
+            shock = torch.where(held, (landed - mean) * per_xi, shock)
+            scale = mean * stretch
+            density = torch.where(
+                landed > 0, -(scale * stretch).log() - landed / scale, (-1 / stretch).log1p()
+            )
+            extra += (density * held,)
         steps.append((variance, shock, width, product, *extra))
         variance = torch.addcmul(mean, xi, shock)
         if not mild:

@@ -24,7 +24,7 @@ def with_graph(estimate: Estimate, contract: Contract, sampler: Estimator[Any] |
     if not torch.is_grad_enabled():
         return estimate
     names = [name for name, original in contract.originals.items() if original.requires_grad]
-    stray, engine, (option, model, _) = None, contract.engine, contract.terms
+    stray, engine, (option, model, *_) = None, contract.engine, contract.terms
     modules = (*option.modules(), *model.modules())
     if traits_of(model).continuous is None or any(map(is_own_code, modules)):
         # The copies need no gradient, so any graph here comes from a tensor that was not copied.

@@ -13,16 +13,18 @@ from torch import Tensor
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.frame import Terms, per_row
 from torchstrat.finance.market.offering import offers
+from torchstrat.finance.models.base import Scores
 from torchstrat.finance.models.offers import Described, HasDensity, traits_of
 from torchstrat.finance.options.offers import manners_of
 from torchstrat.finance.risk.continuity import broken_graph, may_jump, shows_jump
+from torchstrat.finance.risk.scores import Baseline
 from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
 
 TODAY = "today"  # among the names of numbers, it stands for today moving forward
 SPOT = "model.spot"
-_WATCHED_ROWS, _BASELINE_ROWS = 4, 63
+_WATCHED_ROWS, _BASELINE_ROWS, _GUESS_ROWS = 4, 63, 1024
 _PROBED_ROWS = (64, 4096)
 
 Values = Mapping[str, Tensor]
@@ -39,12 +41,21 @@ class Route:
     """Gives a function of normals whose first derivatives in the `moving` numbers have the
     price's as their mean. It raises, and says why, if there is none.
 
+    Args:
+        scored: Let the model leave some derivatives to likelihood ratios. They have lighter tails,
+            but are no longer the derivatives of an estimate on the same points.
+
     Attributes:
         engine: What gives that function.
         by_likelihood: The paths are held still, and their density carries the derivatives.
     """
 
-    def __init__(self, contract: Contract, moving: set[str]) -> None:
+    def __init__(self, contract: Contract, moving: set[str], scored: bool = False) -> None:
+        self._scored = False
+        self._choose(contract, moving)
+        self._scored = scored and not self.engine.exact
+
+    def _choose(self, contract: Contract, moving: set[str]) -> None:
         self.contract, self.moving, self.engine = contract, moving, contract.engine
         self.traits, self.by_likelihood = traits_of(contract.terms.model), False
         for name, reason in frozen_numbers(contract):
@@ -75,7 +86,14 @@ class Route:
         Args:
             held: A part of the move in `values` that is to leave the paths still.
         """
-        terms, ratio = self.terms(values), None
+        scores: list[Scores] = []
+        found = self._value(
+            self.terms(values)._replace(scores=scores if self._scored else None), normals, held
+        )
+        return self._guess.weighted(scores[0], found) if scores else found
+
+    def _value(self, terms: Terms, normals: Tensor, held: Values | None) -> Tensor:
+        ratio = None
         if self.by_likelihood or held is not None:
             moved = self.contract.frame.hold(terms if held is None else self.terms(held), normals)
             normals, ratio = moved.normals, moved.log_ratio.exp()
@@ -110,6 +128,16 @@ class Route:
         with torch.no_grad():
             values = self.contract.frame.value(self.contract.terms, self.probe(_BASELINE_ROWS))
         return values.sort(0).values[_BASELINE_ROWS // 2]
+
+    @cached_property
+    def _guess(self) -> Baseline:
+        scores: list[Scores] = []
+        normals = cast(self.probe(_GUESS_ROWS), self.engine.like)
+        with torch.no_grad():
+            values = self.engine.pricer(self.contract.terms._replace(scores=scores), normals)(
+                normals
+            )
+        return Baseline(scores[0], values)
 
     def _numbers(self, names: set[str]) -> dict[str, Tensor]:
         today = torch.zeros((), dtype=torch.float64, device="cpu")

@@ -41,7 +41,7 @@ class Sensitivities:
         self.knobs, self.greeks = knobs_of.choose(contract, which)
         moving = {name for knob in self.knobs.values() for name in knob.numbers}
         moving |= {name for name, source in contract.shared.items() if source in moving}
-        self.route = Route(contract, moving)
+        self.route = Route(contract, moving, scored=True)
         self.engine = self.route.engine
         self.prices = math.prod(self.engine.shape)
         self.entries = [entry for greek in self.greeks.values() for entry in greek.entries]
