@@ -20,6 +20,8 @@ from torchstrat.sampling.hyperplanes import Conditioned
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.strata import Grid, equiprobable_edges, group_sums, labels_of, take
 
+_WITHIN = 0.5**0.5  # that skew needs half as many effective draws
+
 
 class Stratified(Estimator[StratifiedState]):
     """Stratifies along fixed directions.
@@ -120,16 +122,21 @@ class Stratified(Estimator[StratifiedState]):
         with torch.no_grad():
             shares = mass / size.squeeze(1)
             share = take(shares, cells).unsqueeze(1)
-            sums = [group_sums(take(offset, cells).sub_(centred).square_(), cells, grid.cells)]
+            gaps = take(offset, cells).sub_(centred).abs_()
+            sums = [group_sums(gaps.square(), cells, grid.cells), gaps.mul_(share).pow_(3).sum(0)]
             sums += power_sums(terms * share)
             if weights is not None:
                 sums.append((values - mean).square_().mul_(weights).mul_(share).sum(0))
-            spread, total, square, cube, *weighted_variance = ranks.sums(sums)
+            spread, within, total, square, cube, *weighted_variance = ranks.sums(sums)
             spread, cell_mean = spread.div_(size), origin + offset
             between = cell_mean - mean
             total_variance = mass @ spread.addcmul(between, between)
             variance = rules.cell_variance(spread, size)
-            summary = Summary(mean, (mass * shares) @ variance, total, square, cube)
+            error = (mass * shares) @ variance
+            # Terms look skewed if a stratum is thinly drawn, however flat it is. So the skew of
+            # what varies within the strata stands in, where that is the milder.
+            cube = cube.fmin((square / error).pow_(1.5).mul_(within).mul_(_WITHIN))
+            summary = Summary(mean, error, total, square, cube)
             optimal = (mass @ variance.sqrt()).square_()
         strata = Strata(cell_mean, variance, counts, total_variance, optimal, summary.support())
         return summary, total_variance if weights is None else weighted_variance[0], strata
