@@ -1,37 +1,45 @@
-"""Fit Heston's parameters to call prices with torch.optim."""
+"""Fit Heston's five parameters to 40 call prices, by gradient."""
 
 import torch
 
 from torchstrat import finance as fi
 
-calls = fi.European([85, 95, 100, 105, 115], maturity=1)
+NAMES = ("v0", "kappa", "theta", "xi", "correlation")  # as `greeks` names them
+STRIKES = torch.linspace(80, 122, 8, dtype=torch.float64)
+MATURITIES = (0.25, 0.5, 1.0, 1.5, 2.0)
+CALLS = [fi.European(STRIKES, maturity) for maturity in MATURITIES]
+LOW, HIGH = torch.tensor([[1e-4, 0.05, 1e-4, 0.01, -0.99], [1, 20, 1, 3, 0.99]]).double()
 
 
-def prices(
-    v0: torch.Tensor | float, xi: torch.Tensor | float, rho: torch.Tensor | float
-) -> torch.Tensor:
-    # A fixed seed and number of steps keep the loss a steady function of the parameters.
-    model = fi.Heston(100, v0, kappa=2, theta=0.05, xi=xi, rho=rho, rate=0.03, steps=8)
-    return fi.price(calls, model, max_evaluations=2**12, seed=0).value
+def model(numbers: torch.Tensor, steps: int) -> fi.Heston:
+    # A fixed number of steps keeps the prices a smooth function of the parameters.
+    return fi.Heston(100, *numbers, rate=0.03, steps=steps)
 
 
-market = prices(0.03, 0.4, -0.7)
-
-free = torch.tensor([-3.0, -1.5, 0.0], dtype=torch.float64, requires_grad=True)
-optimizer = torch.optim.LBFGS([free], max_iter=25, line_search_fn="strong_wolfe")
-
-
-def constrained() -> tuple[torch.Tensor, ...]:
-    return free[0].exp(), free[1].exp(), 0.99 * free[2].tanh()
+def slopes(numbers: torch.Tensor) -> torch.Tensor:
+    """Return the derivatives `(40, 5)`. They only steer, so coarse ones will do."""
+    greeks = fi.greeks(CALLS, model(numbers, 4), which=NAMES, max_evaluations=2**10, seed=0)
+    return torch.stack([greeks[name].value for name in NAMES], 1)
 
 
-def loss() -> torch.Tensor:
-    optimizer.zero_grad()
-    error = (prices(*constrained()) - market).square().sum()
-    error.backward()
-    return error
+def calibrate(quotes: torch.Tensor, numbers: torch.Tensor) -> torch.Tensor:
+    """Take Gauss-Newton steps: on quick prices until they are near, then on precise ones."""
+    for steps, evaluations, rounds in ((4, 2**10, 4), (16, 2**13, 2), (24, 2**15, 1)):
+        jacobian = slopes(numbers)
+        for index in range(rounds):
+            prices = fi.price(CALLS, model(numbers, steps), max_evaluations=evaluations, seed=0)
+            jacobian = slopes(numbers) if steps == 4 and index else jacobian
+            move = torch.linalg.lstsq(jacobian, quotes - prices.value).solution
+            # No parameter moves by more than half of its size at once.
+            move = move / (2 * move.abs() / numbers.abs().clamp(min=0.02)).max().clamp(min=1)
+            numbers = (numbers + move).clamp(LOW, HIGH)
+    return numbers
 
 
-optimizer.step(loss)
-v0, xi, rho = (x.item() for x in constrained())
-print(f"v0 = {v0:.4f}, xi = {xi:.3f}, rho = {rho:.3f}")
+TRUE = torch.tensor([0.03, 2.0, 0.05, 0.4, -0.7], dtype=torch.float64)
+START = torch.tensor([0.04, 1.5, 0.04, 0.3, -0.5], dtype=torch.float64)
+
+if __name__ == "__main__":
+    market = fi.price(CALLS, model(TRUE, 32), max_evaluations=2**16, seed=1).value
+    fitted = calibrate(market, START)
+    print(*(f"{name} = {x:.4f}" for name, x in zip(NAMES, fitted.tolist(), strict=True)), sep=", ")

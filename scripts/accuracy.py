@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.stats import qmc
-from tqdm import tqdm
 
 import torchstrat as ts
 from studies.cases import CASES, contract, payoff
-from studies.files import Results, publish, table
+from studies.files import Results, progress, publish, table
 from studies.heston_oracle import heston_european
 from studies.integrands import general_suite
 from studies.peers import REPLICATES, batch_rows, normals_of
@@ -35,7 +34,7 @@ def convergence() -> str:
     runs = [
         (name, drift, {}) for name in CASES if name.startswith("asian") for drift in (False, True)
     ]
-    for name, drift, options in tqdm(
+    for name, drift, options in progress(
         [*runs, ("barrier-60", False, {"directions": 2, "strata": 32})]
     ):
         f, case = payoff(name), CASES[name]
@@ -71,7 +70,9 @@ def variant_line(name: str, variant: str, runs: list[list[float]]) -> list[Any]:
 
 def variants() -> str:
     lines = [
-        variant_line(name, variant, [trained(name, variant, seed) for seed in tqdm(range(seeds))])
+        variant_line(
+            name, variant, [trained(name, variant, seed) for seed in progress(range(seeds))]
+        )
         for name, most in (("asian-1-65", 100), ("barrier-60", 400))
         for variant, seeds in (("safe", most), ("paper", 10))
     ]
@@ -92,7 +93,7 @@ def variants() -> str:
 
 def general() -> str:
     lines, size = [], 2**20
-    for name, (f, dim, truth) in tqdm(general_suite().items()):
+    for name, (f, dim, truth) in progress(general_suite().items()):
         ours, plain, rows = [], [], batch_rows(dim, size // REPLICATES, "cpu")
         for seed in range(32 if dim <= 10 else 16 if dim <= 50 else 8):
             ours.append(
@@ -123,7 +124,7 @@ def general() -> str:
 
 def heston_variance() -> str:
     lines = []
-    for name in tqdm([name for name in CASES if name.startswith("heston")]):
+    for name in progress([name for name in CASES if name.startswith("heston")]):
         estimate = fi.price(*contract(name), seed=0, progress=False)
         ours, printed = (
             float(estimate.stderr) ** 2 * estimate.evaluations,
@@ -137,7 +138,7 @@ def heston_variance() -> str:
 
 def heston_bias() -> str:
     lines, strikes = [], [80.0, 100.0, 120.0]
-    for name, (maturity, *numbers) in tqdm(HESTONS.items()):
+    for name, (maturity, *numbers) in progress(HESTONS.items()):
         option = fi.European(strikes, maturity)
         truth = torch.tensor(
             [heston_european(k, maturity, 100, *numbers) for k in strikes], dtype=F64

@@ -14,12 +14,11 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
-from tqdm import tqdm
 
 import torchstrat as ts
 from studies import peers, quantlib_peers
 from studies.cases import contract
-from studies.files import Results, publish, table
+from studies.files import Results, progress, publish, table
 from torchstrat import finance as fi
 
 SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")
@@ -208,7 +207,7 @@ def main() -> None:
     )
     curves: dict[str, dict[str, Curve]] = {case: {} for case in args.case}
     truths = {}
-    for case, name in tqdm(
+    for case, name in progress(
         [(case, name) for case in curves for name in (*OURS, *PEERS)], unit="curve"
     ):
         truths[case] = results.get(f"{case} reference", partial(reference, case, args))

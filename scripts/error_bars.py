@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 import torchstrat as ts
 from studies import integrands
 from studies.cases import contract
-from studies.files import Results, publish, table
+from studies.files import Results, progress, publish, table
 from studies.integrands import Known
 from torchstrat import finance as fi
 
@@ -228,7 +227,7 @@ def main() -> None:
     rows = [row for row in rows if args.only in " ".join(row)]
     work = partial(measure, Results(args.cache), args.seeds, args.rounds)
     with multiprocessing.get_context("spawn").Pool(args.jobs) as pool:
-        measured = dict(tqdm(pool.imap_unordered(work, rows), total=len(rows), unit="row"))
+        measured = dict(progress(pool.imap_unordered(work, rows), total=len(rows), unit="row"))
 
     tables = []
     for _, methods in groups:

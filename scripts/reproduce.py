@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm import tqdm
 
 from studies import paper_figures
 from studies.cases import CASES, PAPER
-from studies.files import Results, publish, table
+from studies.files import Results, progress, publish, table
 from studies.paper_runs import PaperRuns
 
 _DIRECTIONS = ("regression", "drift")
@@ -104,7 +103,7 @@ def main() -> None:
     runs = PaperRuns(Results(folder), *((40, 3000) if args.quick else (200, 20_000)), args.device)
     page, numbers = args.page or folder / "reproduction.md", args.table or list(PAPER["tables"])
     total = sum(len(row["printed"]) - 1 for number in numbers for row in PAPER["tables"][number])
-    with tqdm(total=total, unit="cell") as bar:
+    with progress(total=total, unit="cell") as bar:
         for number in numbers:
             text = render(runs, number, bar, marked=not args.quick)
             bar.write(text + "\n")

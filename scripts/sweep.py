@@ -13,10 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 import torchstrat as ts
-from studies.files import publish, table
+from studies.files import progress, publish, table
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from torchstrat import finance as fi
@@ -118,11 +117,11 @@ def main() -> None:
     names = list(KINDS[args.kind])
     numbers = args.case or [i for i in range(args.count) if args.only in names[i % len(names)]]
     work, verdicts = partial(judge, args.kind, args.seed, args.evaluations), []
-    for verdict in tqdm(run(work, numbers, args.jobs), total=len(numbers), disable=None):
+    for verdict in progress(run(work, numbers, args.jobs), total=len(numbers)):
         verdicts.append(verdict)
         if verdict.worst > 5 or verdict.warned:
             number, family, worst, where, warned, *_ = verdict
-            tqdm.write(f"case {number}, {family}: {where} {worst:.1f} off{', warned' * warned}")
+            print(f"case {number}, {family}: {where} {worst:.1f} off{', warned' * warned}")
     text = report(verdicts)
     print(text)
     if args.page:

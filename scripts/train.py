@@ -8,16 +8,18 @@ import itertools
 import os
 import shlex
 import sys
+import time
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from tqdm import tqdm
 
 import torchstrat as ts
 from studies.cases import CASES, payoff
 from studies.files import write_atomically
+from torchstrat.monitoring.progress import Progress
 
 CHECKPOINT = "checkpoint.pt"
 FORMAT_VERSION = 1
@@ -116,10 +118,8 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
     dtype = getattr(torch, args.dtype)
     f = payoff(args.case)
     drift = ts.optimal_drift(f, dtype=torch.float64) if args.drift else None
-    if device.type == "cuda":
-        f.to(device)
-    if args.compile:
-        f.compile(dynamic=True)
+    if args.compile:  # of a model that steps through time, one step and not all of them
+        (f.model if isinstance(f.model, ts.finance.Heston) else f.to(device)).compile(dynamic=True)
     sampler = ts.AdaptiveStratified(
         f.dim,
         passive=f.passive,
@@ -150,17 +150,15 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
         }
         write_atomically(folder / CHECKPOINT, lambda file: torch.save(state, file))
 
-    with ts.TensorBoardLogger(folder) as log:
-        bar = tqdm(
-            range(done, args.steps), initial=done, total=args.steps, disable=not leader, unit="step"
-        )
-        for _ in bar:
+    start = time.perf_counter()
+    with ts.TensorBoardLogger(folder) as log, closing(Progress(leader)) as progress:
+        while done < args.steps:
             step = sampler.step(f)
             done += 1
             if not leader:
                 continue
             log(step)
-            bar.set_postfix_str(str(step.estimate), refresh=False)
+            progress.update(step.estimate, done / args.steps, time.perf_counter() - start)
             if done % args.checkpoint_every == 0 or done == args.steps:
                 pooled = float(step.estimate.stderr) ** 2 * step.estimate.evaluations
                 reduction = float(step.plain_variance / pooled)
@@ -174,7 +172,6 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
         print(f"95% interval        {low:.7g} to {high:.7g}")
         print(f"Variance reduction  {reduction:,.0f} times plain Monte Carlo's, learning included")
         print(f"Watch it with       {shlex.join([tensorboard(), '--logdir', str(folder)])}")
-        print("                    and open the Custom Scalars tab")
 
 
 def tensorboard() -> str:
@@ -185,17 +182,19 @@ def tensorboard() -> str:
 
 def main() -> None:
     parser = make_parser()
-    group, name = None, parser.parse_args().device
+    group, name, gpus = None, parser.parse_args().device, torch.cuda.device_count()
     try:
         device = torch.device(name)
         if device.type == "cuda" and "LOCAL_RANK" in os.environ:
-            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]) % max(gpus, 1))
             torch.cuda.set_device(device)
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError, AttributeError) as error:
         parser.error(f"--device {name} cannot be used: {error}")
     if "WORLD_SIZE" in os.environ:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+        # NCCL refuses two ranks on one GPU.
+        shared = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > gpus
+        dist.init_process_group("nccl" if device.type == "cuda" and not shared else "gloo")
         group = dist.group.WORLD
     try:
         train(parser, group, device)

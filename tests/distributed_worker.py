@@ -34,7 +34,7 @@ def failure(work):
 
 
 def main(folder):
-    dist.init_process_group("gloo")
+    dist.init_process_group()  # whose backend is not simply "gloo"
     rank, shared, seen = dist.get_rank(), {"process_group": dist.group.WORLD}, {}
 
     def broken(y):
@@ -91,6 +91,14 @@ def main(folder):
         float(vol.grad),
         *(float(fi.greeks(*contract, **options, **s)["vega"].value) for s in (shared, {})),
     ]
+    model, budget = fi.BlackScholes(100, 0.25, 0.03), {"max_evaluations": 2**15, "seed": 0}
+    book = [
+        fi.Cliquet(1, 12, -0.03, 0.03),
+        fi.Autocall(1, 4, 100, 0.02, 0.7, 0.6),
+        fi.Lookback(100, 1, 4),
+    ]
+    both = [fi.price(book, model, **budget, **s) for s in (shared, {})]
+    seen["book"] = [(x.value, x.stderr, x.method) for x in both]
     torch.save(seen, folder / f"rank{rank}.pt")
 
     sampler = ts.MonteCarlo(5, **shared)

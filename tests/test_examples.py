@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 from helpers import assert_close, black_scholes
 from studies.files import ROOT
+from studies.heston_oracle import heston_european
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,9 +24,24 @@ def code_of(page):
 
 
 def test_calibration_recovers_the_parameters():
-    fitted = example("calibrate")
-    assert [fitted[name] for name in ("v0", "xi", "rho")] == pytest.approx(
-        [0.03, 0.4, -0.7], rel=0.05
+    names = example("calibrate")
+    quotes = [
+        heston_european(strike, maturity, 100, *names["TRUE"].tolist(), 0.03)
+        for maturity in names["MATURITIES"]
+        for strike in names["STRIKES"].tolist()
+    ]
+    fitted = names["calibrate"](torch.tensor(quotes, dtype=torch.float64), names["START"])
+    assert fitted.tolist() == pytest.approx(names["TRUE"].tolist(), rel=0.03)
+
+
+def test_a_sampler_that_keeps_learning_keeps_its_gain():
+    gains = example("deep_hedging")["gains"]
+    assert gains["learning"] > max(1.2, 2 * gains["stale"])
+
+
+def test_the_first_releases_readme_still_runs(tmp_path, monkeypatch, capsys):
+    run_blocks(
+        [(ROOT / "tests/checkpoints/readme-1.txt").read_text()], tmp_path, monkeypatch, capsys
     )
 
 
@@ -63,12 +79,16 @@ def test_an_estimator_as_a_submodule():
     "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
 )
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch, capsys):
+    run_blocks(code_of(page), tmp_path, monkeypatch, capsys)
+
+
+def run_blocks(blocks, tmp_path, monkeypatch, capsys):
     """A page's blocks run in order. A comment after a `print` must start its output."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("secrets.randbits", lambda bits: 0)  # seeds the blocks that give no seed
     names = {}
-    for block in code_of(page):
-        exec(compile(block, page.name, "exec"), names)
+    for block in blocks:
+        exec(compile(block, "the manual", "exec"), names)
         printed = capsys.readouterr().out.splitlines()
         for promised in re.findall(r"^print\(.*\)  # (\S+?)…", block, re.M):
             assert any(line.startswith(promised) for line in printed), (promised, printed)

@@ -51,6 +51,18 @@ def test_train_prints_the_price(script, tmp_path, case):
     assert "interval" in lines[1] and "reduction" in lines[2] and "tensorboard" in lines[3]
 
 
+def test_train_writes_plain_lines_to_a_log(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["train.py", "--logdir", str(tmp_path), *SMALL])
+    runpy.run_path(str(ROOT / "scripts/train.py"), run_name="__main__")
+    log = capsys.readouterr().err
+    assert "\r" not in log and log.splitlines()[-1].startswith("100%")
+
+
+def test_the_device_check_runs(script):
+    report = script("check_device.py", "--device", "cpu", "--evaluations", 2048, "--only", "Asian")
+    assert "agree with the CPU" in report and "plain torch" in report
+
+
 def test_a_run_killed_mid_write_resumes_to_the_same_result(script, tmp_path):
     flags = ["--logdir", tmp_path, "--case", "asian-1-65", *SMALL]
     whole = script("train.py", "--name", "whole", *flags)

@@ -3,21 +3,25 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
+from tqdm import tqdm
+
 ROOT = Path(__file__).resolve().parents[2]
+progress = partial(tqdm, disable=None)  # a bar on a terminal only
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
     """Have `write` fill a temporary file, which replaces `path` only once it is whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{path.name}.partial")
-    with partial.open("wb") as file:
+    draft = path.with_name(f"{path.name}.partial")
+    with draft.open("wb") as file:
         write(file)
         file.flush()
         os.fsync(file.fileno())
-    partial.replace(path)
+    draft.replace(path)
 
 
 class Results:

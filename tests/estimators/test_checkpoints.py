@@ -3,6 +3,7 @@ import torch
 
 import torchstrat as ts
 from helpers import ESTIMATORS, SMOOTH, assert_close, run, smooth
+from released import LEARNERS, MODULES
 from studies.files import ROOT
 
 FIXTURES = sorted((ROOT / "tests/checkpoints").glob("estimators-*.pt"))
@@ -20,6 +21,30 @@ def test_every_released_format_loads_and_goes_on(name, path):
     assert step.index == 3
     assert float(step.estimate.value) == pytest.approx(float(saved["next_value"]), rel=1e-9)
     assert_close(run(sampler, smooth), SMOOTH, 0.012)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/checkpoints").glob("learners-*.pt")), ids=lambda path: path.stem
+)
+@pytest.mark.parametrize("name", LEARNERS)
+def test_every_released_plan_goes_on_as_it_was(name, path):
+    saved, (build, f) = torch.load(path, weights_only=True)[name], LEARNERS[name]
+    sampler = build()
+    sampler.load_state_dict(saved["state"])
+    assert sampler.estimate().value == saved["value"]
+    assert float(sampler.step(f).estimate) == pytest.approx(float(saved["next_value"]), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", MODULES)
+@pytest.mark.parametrize("whole", [True, False])
+def test_released_models_options_and_payoffs_load_whole(name, whole):
+    saved = torch.load(ROOT / "tests/checkpoints/finance-1.pt", weights_only=True)[name]
+    payoff = MODULES[name](0.9)
+    for part in ["payoff"] if whole else ["option", "model"]:
+        getattr(payoff, part, payoff).load_state_dict(saved[part])
+    assert same_state(payoff.state_dict(), saved["payoff"])
+    normals = torch.linspace(-1, 1, 3 * payoff.dim, dtype=torch.float64).view(3, -1)
+    assert torch.allclose(payoff(normals), saved["values"], rtol=1e-12) and saved["values"].any()
 
 
 def test_the_current_format_has_a_fixture():

@@ -48,3 +48,19 @@ def test_is_a_callback_of_integrate(tmp_path):
 def test_makes_no_folder_until_it_logs(tmp_path):
     ts.TensorBoardLogger(tmp_path / "unused").close()
     assert not list(tmp_path.iterdir())
+
+
+def test_the_first_screen_tells_how_the_run_goes(tmp_path):
+    sampler = ts.AdaptiveStratified(5, draws=500, seed=0)
+    with ts.TensorBoardLogger(tmp_path) as log:
+        steps = [sampler.step(lambda y: 1000 + smooth(y)) for _ in range(3)]
+        for step in steps:
+            log(step)
+    logged = events(tmp_path)
+    assert sorted(logged)[:6] == [
+        *(f"at_a_glance/{name}" for name in ("1_estimate", "2_variance", "3_direction")),
+        *(f"convergence/{name}" for name in ("change", "stderr", "variance_reduction")),
+    ]
+    change = float(steps[-1].estimate) - float(steps[0].estimate)
+    assert logged["convergence/change"][-1][1] == pytest.approx(change)
+    assert logged["variance/plain"][-1][1] == pytest.approx(float(steps[-1].plain_variance))

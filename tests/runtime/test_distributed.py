@@ -6,6 +6,7 @@ import torch
 import torchstrat as ts
 from helpers import ESTIMATORS, SMOOTH, assert_close, events, python, run, same_state, smooth
 from studies.files import ROOT
+from torchstrat.runtime.ranks import meeting_place
 
 TORCHRUN = [
     "-m",
@@ -53,7 +54,23 @@ def test_two_ranks(tmp_path):
     assert all(abs(value - SMOOTH) < 5 * stderr < 0.01 for value, stderr in first["integrate"])
     assert "rank 0 failed with ZeroDivisionError" in second["callback"]
     assert first["vega"] == second["vega"] == pytest.approx([first["vega"][2]] * 3, rel=1e-4)
+    (value, stderr, method), (alone, noise, _) = first["book"]
+    assert torch.equal(value, second["book"][0][0]) and "sorted paths" in method
+    assert_close(ts.Estimate(value, stderr, 0), alone, 0.01, slack=4 * noise)
     assert "lost contact" in (tmp_path / "death0.txt").read_text()
+
+
+@pytest.mark.parametrize(
+    ("config", "own", "expected"),
+    [
+        ("cpu:gloo,cuda:gloo", "cuda:1", "cpu"),
+        ("cpu:gloo,cuda:nccl", "cuda:1", "cpu"),
+        ("cuda:nccl", "cuda:1", "cuda:1"),
+        ("cuda:nccl", "cpu", "cuda"),
+    ],
+)
+def test_ranks_meet_on_a_device_that_their_group_serves(config, own, expected):
+    assert meeting_place(config, torch.device("cpu"), torch.device(own)) == torch.device(expected)
 
 
 def test_train_runs_under_torchrun_and_resumes_on_one_rank(tmp_path):

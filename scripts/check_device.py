@@ -1,0 +1,147 @@
+"""Check that a device agrees with the CPU, and time it beside plain torch on that device."""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+
+import torchstrat as ts
+from studies.cases import skew, three_assets
+from studies.files import table
+from studies.random_contracts import Own
+from torchstrat import finance as fi
+
+Check = Callable[..., list[ts.Estimate]]  # takes the arguments of `integrate`
+
+BS = fi.BlackScholes(100, 0.2, 0.05)
+HESTON = fi.Heston(100, 0.04, 1, 0.04, 0.8, -0.7, 0.03, steps=4)
+LOCAL = fi.LocalVol(100, skew, 0.05, steps=4)
+CURVED = fi.BlackScholes(100, fi.Curve([0.5, 1], [0.3, 0.25]), 0.03, cash_dividends=[(0.4, 2)])
+CALL = fi.European(100, 1)
+CONTRACTS: dict[str, tuple[Any, Any]] = {
+    "Asian": (fi.Asian(100, 1, 16), BS),
+    "spread": (fi.Basket(5, 1, [1, -0.5, -0.4]), three_assets()),
+    "exact book": ([CALL, fi.Lookback(100, 1, 4), fi.Barrier(CALL, 90, "down-out", 4)], BS),
+    "scenarios": (fi.Asian(100, 1, 3), [BS, fi.BlackScholes(101, 0.25)]),
+    "Heston": (CALL, HESTON),
+    "local vol": (fi.Digital(100, 1), LOCAL),
+    "Merton": (fi.Asian(100, 1, 2), fi.Merton(100, 0.2, 1, -0.1, 0.15)),
+    "continuous barrier": (fi.Barrier(CALL, 90, "down-out", "continuous", 2), CURVED),
+    "autocall": (fi.Autocall(1, 3, 100, 0.02, 0.7, 0.6), three_assets()),
+    "cliquet": (fi.Cliquet(1, 12, -0.03, 0.03), BS),
+    "Bermudan": (fi.Bermudan(fi.European(100, 1, put=True), 3), BS),
+    "own call": (Own(1, 2, lambda s: (s.mean((1, 2)) - 100).relu()), BS),
+    "own digital": (Own(1, 2, lambda s: (s.mean((1, 2)) > 100).to(s.dtype)), BS),
+}
+
+
+def risk(option: Any, model: Any, **arguments: Any) -> list[ts.Estimate]:
+    found = fi.greeks(option, model, which=["delta", "gamma", "vega"], **arguments)
+    # Sorted paths are tried only in a budget of some size.
+    arguments["max_evaluations"] *= 2
+    return [*found.values(), fi.price(option, model, **arguments)]
+
+
+def gradient(**arguments: Any) -> list[ts.Estimate]:
+    vol = torch.tensor(0.2, requires_grad=True)
+    contract = fi.Asian(100, 1, 4), fi.BlackScholes(100, vol)
+    fi.price(*contract, **arguments).value.backward()
+    noise = fi.greeks(*contract, which=["vega"], **arguments)["vega"].stderr.cpu()
+    return [ts.Estimate(vol.grad, 2 * noise, 0)]
+
+
+def integral(f: Callable[..., Any], method: str, **arguments: Any) -> list[ts.Estimate]:
+    arguments["max_evaluations"] *= 4
+    return [ts.integrate(f, 4, method=method, **arguments)]
+
+
+CHECKS: dict[str, Check] = {
+    **{name: partial(risk, *contract) for name, contract in CONTRACTS.items()},
+    "backward": gradient,
+    "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, "auto"),
+    **{
+        f"integrate, {method}": partial(integral, lambda y: y.sum(1).relu() * (y[:, 0] < 1), method)
+        for method in ("auto", "stratified", "latin", "plain")
+    },
+}
+
+
+def disagreement(check: Check, device: torch.device, evaluations: int) -> float:
+    """Return the largest gap between independent runs on the CPU and on `device`, in errors."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.AccuracyWarning)
+        runs = [
+            check(device=where, seed=seed, max_evaluations=evaluations, progress=False)
+            for seed, where in enumerate(("cpu", device))
+        ]
+    gaps = [
+        (x.value - y.value.cpu()).abs() / x.stderr.hypot(y.stderr.cpu().to(x.stderr))
+        for x, y in zip(*runs, strict=True)
+    ]
+    return max(gap.nan_to_num(0.0).max().item() for gap in gaps)
+
+
+def speed(name: str, device: torch.device, evaluations: int) -> list[str]:
+    """Time `price`, and as many plain paths in float32, whose error is then scaled to that time."""
+    f, generator = fi.Payoff(*CONTRACTS[name]).to(device), torch.Generator(device).manual_seed(0)
+
+    def ours() -> float:
+        options = {"device": device, "max_evaluations": evaluations, "progress": False}
+        return fi.price(f.option, f.model, seed=0, **options).stderr.item()
+
+    def plain() -> float:
+        rows = min(evaluations, 2**20)
+        draw = partial(torch.randn, rows, f.dim, generator=generator, device=device)
+        return (
+            sum(f(draw()).var() for _ in range(evaluations // rows)).item() * rows
+        ) ** 0.5 / evaluations
+
+    found = []
+    for work in (ours, plain):
+        work()
+        start = time.perf_counter()
+        found += [work(), time.perf_counter() - start]  # reading the error waits for the device
+    error, seconds, plain_error, plain_seconds = found
+    gain = plain_error * (plain_seconds / seconds) ** 0.5 / error
+    return [
+        name,
+        f"{seconds:.3f}",
+        f"{error:.1e}",
+        f"{plain_seconds:.3f}",
+        f"{plain_error:.1e}",
+        f"{gain:,.1f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", default="cuda", help="a torch device")
+    parser.add_argument("--evaluations", type=int, default=2**22, help="of each timed run")
+    parser.add_argument("--only", default="", help="only the checks whose name holds this text")
+    args = parser.parse_args()
+    try:
+        device = torch.empty(0, device=args.device).device
+    except (RuntimeError, AssertionError) as error:
+        parser.error(f"--device {args.device} cannot be used: {error}")
+
+    budget = min(args.evaluations, 2**16)
+    gaps = {
+        name: disagreement(x, device, budget) for name, x in CHECKS.items() if args.only in name
+    }
+    print(table(["check", "gap in standard errors"], [[k, f"{v:.1f}"] for k, v in gaps.items()]))
+    failed = [name for name, gap in gaps.items() if not gap < 5]
+    print(f"\n{len(gaps) - len(failed)} of {len(gaps)} checks on {device} agree with the CPU.\n")
+    timed = [name for name in ("Asian", "Heston", "autocall", "cliquet") if args.only in name]
+    header = ["contract", "seconds", "error", "plain torch: seconds", "error", "gain at equal time"]
+    print(table(header, [speed(name, device, args.evaluations) for name in timed]))
+    if failed:
+        sys.exit(f"These disagree: {', '.join(failed)}")
+
+
+if __name__ == "__main__":
+    main()

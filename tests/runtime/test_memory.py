@@ -1,0 +1,61 @@
+import pytest
+import torch
+
+import torchstrat as ts
+from helpers import engine_of, run, smooth
+from studies.random_contracts import Own
+from torchstrat import finance as fi
+from torchstrat.runtime import memory
+from torchstrat.sampling.strata import group_sums, segment_sums
+
+
+def cramped(f, most, rows):
+    def limited(x):
+        if len(x) > most:
+            raise torch.OutOfMemoryError("out of memory")
+        rows.append(len(x))
+        return f(x)
+
+    return limited
+
+
+def test_running_out_of_memory_loses_nothing_and_counts_nothing_twice(make):
+    rows = []
+    tight = run(make(dtype=torch.float64), cramped(smooth, 300, rows), 3)
+    roomy = run(make(dtype=torch.float64), smooth, 3)
+    assert tight.evaluations == roomy.evaluations == sum(rows)
+    assert float(tight) == pytest.approx(float(roomy), rel=1e-9)
+
+
+def test_greeks_and_backward_halve_their_batches_too():
+    def results(most):
+        vol = torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+        option = Own(1, 16, cramped(lambda s: (s.mean((1, 2)) - 100).relu(), most, []))
+        contract, options = (
+            (option, fi.BlackScholes(100, vol)),
+            {"max_evaluations": 2**13, "seed": 0},
+        )
+        fi.price(*contract, **options).value.backward()
+        return [float(vol.grad), *map(float, fi.greeks(*contract, **options).values())]
+
+    assert results(200) == pytest.approx(results(10**9), rel=1e-6)
+
+
+def test_no_memory_at_all_is_still_an_error():
+    with pytest.raises(torch.OutOfMemoryError):
+        ts.integrate(cramped(smooth, 0, []), 5)
+
+
+def test_a_batch_allows_for_its_outputs_and_the_free_memory(monkeypatch):
+    f = engine_of(
+        fi.Asian(torch.linspace(80, 120, 41), 1, 252), fi.BlackScholes(100, 0.2)
+    ).informed()
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 2**32)
+    rows = memory.default_batch_size(f.dim, torch.device("cuda"), f)
+    assert 2**27 < rows * 41 * 252 * 8 * 4 <= 2**30
+
+
+def test_segment_sums_are_group_sums():
+    labels, values = torch.tensor([0, 0, 2, 2, 2]), torch.arange(10.0).view(5, 2).requires_grad_()
+    assert torch.equal(segment_sums(values, labels, 4), group_sums(values, labels, 4))
+    assert torch.autograd.grad(segment_sums(values, labels, 4)[2].sum(), values)[0].sum() == 6

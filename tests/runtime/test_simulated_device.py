@@ -1,0 +1,34 @@
+"""The whole non-CPU path, on a simulated accelerator."""
+
+import json
+import os
+
+import pytest
+import torch
+
+from helpers import python
+from studies.files import ROOT
+
+pytestmark = pytest.mark.skipif(
+    not torch.__version__.startswith("2.13."), reason="the simulated device needs torch 2.13"
+)
+
+# Ops, waits, bytes an evaluation, and the standard error.
+LIMITS = {
+    "price": (1_500, 30, 4_000, 4e-7),
+    "greeks": (3_000, 30, 10_000, 2e-6),
+    "heston": (10_000, 30, 48_000, 8e-4),
+    "step": (260, 2),
+}
+
+
+@pytest.mark.parametrize("widest", ["float64", "float32"])
+def test_everything_runs_and_agrees_with_the_cpu(widest, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", os.fspath(ROOT / "scripts"))
+    seen = json.loads(python("tests/device_worker.py", widest).stdout)
+    assert not seen["failures"], "\n".join(f"{k}: {v}" for k, v in seen["failures"].items())
+    assert seen["ran"] > 20
+    for name, limits in LIMITS.items() if widest == "float64" else ():
+        assert all(x <= y for x, y in zip(seen["counts"][name], limits, strict=True)), seen[
+            "counts"
+        ]

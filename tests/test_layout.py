@@ -1,0 +1,71 @@
+"""The rules of the source's layout."""
+
+import ast
+
+import pytest
+
+from studies.files import ROOT
+from torchstrat import finance as fi
+
+SOURCES = sorted((ROOT / "torchstrat").rglob("*.py"))
+# Each may import only itself and what comes in an earlier tuple.
+LAYERS = [
+    ("runtime",),
+    ("estimate",),
+    ("sampling", "monitoring"),
+    ("learning",),
+    ("estimators",),
+    ("integration",),
+    ("finance.market",),
+    ("finance.models", "finance.options"),
+    ("finance.engines",),
+    ("finance.risk",),
+    ("finance.pricing",),
+]
+
+
+def layer_of(module):
+    name = module.removeprefix("torchstrat.") + "."
+    found = ((i, x) for i, row in enumerate(LAYERS) for x in row if name.startswith(x + "."))
+    return next(found, None)
+
+
+def nodes(path, kind):
+    return [x for x in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(x, kind)]
+
+
+def test_imports_point_one_way():
+    for path in (path for path in SOURCES if path.name != "__init__.py"):
+        rank, own = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        modules = [x.module for x in nodes(path, ast.ImportFrom)]
+        modules += [alias.name for x in nodes(path, ast.Import) for alias in x.names]
+        for module in (x for x in modules if x.startswith("torchstrat")):
+            theirs = layer_of(module)
+            assert theirs and (theirs[0] < rank or theirs[1] == own), f"{path} imports {module}"
+
+
+@pytest.mark.parametrize("folder", ["engines", "risk"])
+def test_no_engine_names_a_model_or_an_option(folder):
+    kinds = (getattr(fi, name) for name in fi.__all__)
+    concrete = {
+        x.__name__ for x in kinds if isinstance(x, type) and issubclass(x, fi.Model | fi.Option)
+    }
+    assert {"Heston", "Asian"} < concrete
+    for path in (ROOT / "torchstrat/finance" / folder).glob("*.py"):
+        names = {x.id for x in nodes(path, ast.Name)} | {x.name for x in nodes(path, ast.alias)}
+        assert not names & concrete - {"Model", "Option"}, path
+
+
+def test_few_private_names_of_others_are_used():
+    def is_own(owner):
+        return ast.unparse(owner) in ("self", "cls", "super()")
+
+    tuples = {"_replace", "_asdict", "_fields", "_make"}  # public, though they look otherwise
+    uses = [
+        f"{path.name}:{x.lineno}"
+        for path in SOURCES
+        for x in nodes(path, ast.Attribute)
+        if x.attr.startswith("_") and not x.attr.startswith("__")
+        if x.attr not in tuples and not is_own(x.value)
+    ]
+    assert len(uses) <= 15, uses

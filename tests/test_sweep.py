@@ -1,0 +1,31 @@
+"""Hard inputs and random terms, against values found without the library."""
+
+import pytest
+
+import sweep
+from studies.hard_cases import HARD
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_input_is_right(name):
+    for error, width in HARD[name].errors(seed=0).values():
+        assert error < 4.5 and width < 0.05
+
+
+@pytest.mark.parametrize(
+    ("kind", "evaluations", "rounds"),
+    [("contracts", 2**15, 2), ("trades", 2**14, 1), ("integrands", 2**17, 2)],
+)
+def test_random_terms_are_never_confidently_wrong(kind, evaluations, rounds):
+    numbers = range(rounds * len(sweep.KINDS[kind]))
+    verdicts = [sweep.judge(kind, 0, evaluations, number) for number in numbers]
+    silent = [x for x in verdicts if not x.warned]
+    assert len(silent) >= len(verdicts) - 1 and max(x.worst for x in silent) < 6
+    assert sum(x.covered for x in silent) >= 0.75 * sum(x.inexact for x in silent) > 0
+
+
+def test_the_sweep_notices_a_wrong_price(monkeypatch):
+    right = sweep.fi.price
+    shifted = lambda o, m, **k: right(o, sweep.fi.BlackScholes(m.spot, m.vol * 1.001), **k)  # noqa: E731
+    monkeypatch.setattr(sweep.fi, "price", shifted)
+    assert sweep.judge("contracts", 0, 2**12, 0).worst > 12
