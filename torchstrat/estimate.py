@@ -190,6 +190,8 @@ class Summary(NamedTuple):
         few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
         if f is not None and f.magnitude is not None:
             few &= host.size > torch.finfo(host.size.dtype).eps * f.magnitude(host.mean)
+        if f is not None and f.yardstick is not None:  # with no limit, an output is only an aid
+            few &= f.yardstick(host.mean) < torch.finfo(host.mean.dtype).max
         for failing, reason in (
             (blank[:witnesses], "was 0 on every draw, so a rare event may have been missed"),
             (

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchstrat as ts
-from helpers import ESTIMATORS, SMOOTH, assert_close, run, smooth
+from helpers import ESTIMATORS, SMOOTH, assert_close, run, same_state, smooth
 from released import LEARNERS, MODULES
 from studies.files import ROOT
 

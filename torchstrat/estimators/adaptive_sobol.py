@@ -107,9 +107,24 @@ class AdaptiveSobol(Replicated[SobolState]):
         return self._batches(state, Block(range(replicate, replicate + 1), start, size), size)
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield this rank's points again, so that a gradient on them is the estimate's own."""
-        length = self.pool.length
-        return self._batches(self._state, Block(self._own(), 0, length), length * self.replicates)
+        """Yield this rank's points again.
+
+        With no level to take off, the weights' own error would scale the whole sum. So each
+        replicate is corrected by that of the others, which is independent of it.
+        """
+        own, length = self._own(), self.pool.length
+        whole, draws = Block(own, 0, length), length * self.replicates
+        if len(own) < 2 or (self._state.stretch is None and not self._state.jitter):
+            yield from self._batches(self._state, whole, draws)
+            return
+        batches = self._batches(self._state, whole, length)
+        sums = [weights.view(-1, min(len(weights), length)).sum(1) for _, weights in batches]
+        errors = 1 - torch.cat(sums).view(len(own), -1).sum(1)
+        factors, start = 1 + (errors.sum() - errors) / (len(own) - 1), 0
+        for points, weights in self._batches(self._state, whole, draws):
+            rows = torch.arange(start, start + len(points), device=points.device)
+            yield points, weights * factors[rows // length]
+            start += len(points)
 
     def _batches(
         self, state: SobolState, whole: Block, draws: int

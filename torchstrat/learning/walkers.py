@@ -89,7 +89,9 @@ def regions(walkers: Walkers, look: Look, stream: Stream, budget: float) -> Tens
     """
     points = walkers.points
     if points.shape[1] > MOST_REGIONS:  # the regions lie in a few directions; the rest is noise
-        points = points @ torch.linalg.svd(points, full_matrices=False).Vh[:MOST_REGIONS].T
+        _, sizes, axes = torch.linalg.svd(points, full_matrices=False)
+        signal = 1 - (sizes[MOST_REGIONS - 1 :][:1].sum() / sizes[:MOST_REGIONS]).square()
+        points = points @ (axes[:MOST_REGIONS].T * signal.nan_to_num(0.0))
     labels = _cells(points, max(1, min(MOST_REGIONS, int((budget / _PAIRS) ** 0.5))))
     sizes = labels.bincount()
     joined = _joined(walkers, labels, sizes, look, stream).tolist() if len(sizes) > 1 else []

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from helpers import assert_close, black_scholes
 from torchstrat import finance as fi
 from torchstrat.finance.engines.crossing import Series, crossing
+from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.normals import Stream
 
 SMALL = {"max_evaluations": 2**13, "seed": 0}
@@ -49,7 +50,10 @@ def test_a_label_changes_nothing_and_an_override_is_obeyed(option, terms, model,
         (option(200, *terms[1:]), doubled(model)(*numbers)),
     ):
         assert_close(
-            fi.price(*overridden, **SMALL), 2 * parent.value, 0.05, slack=8 * parent.stderr
+            fi.price(*overridden, **SMALL),
+            2 * parent.value,
+            0.01 * parent.value,
+            slack=8 * parent.stderr,
         )
 
 
@@ -63,7 +67,7 @@ def test_an_overriding_model_gets_its_own_greeks():
 
 def test_an_own_options_attributes_may_have_any_names():
     class Note(fi.Option):
-        track = strike = put = "not what the engines mean"
+        sorting_key = track = strike = put = "not what the engines mean"
 
         def forward(self, prices):
             return prices[:, -1, 0]
@@ -80,7 +84,7 @@ def test_sorted_paths_are_used_only_where_they_win(key):
             return ((prices[:, 1:, 0] / prices[:, :-1, 0] - 1).clamp(-0.02, 0.02).sum(1)).relu()
 
     class Tracked(Locked):
-        def track(self, state, before, prices, date):
+        def sorting_key(self, state, before, prices, date):
             return state + (prices / before - 1).clamp(-0.02, 0.02)[:, 0] * (key == "good")
 
     terms, options = (2, torch.linspace(0, 2, 25)), {"max_evaluations": 2**16, "seed": 0}
@@ -95,8 +99,11 @@ def test_sorted_paths_are_used_only_where_they_win(key):
 
 @pytest.mark.parametrize("goal", [{"atol": 2e-3}, {"max_seconds": 1.0}])
 def test_sorted_paths_meet_a_goal_and_give_gradients(goal, monkeypatch):
-    calls = []
-    clock = type("Clock", (), {"perf_counter": lambda: calls.append(0) or len(calls) / 40})
+    rows, evaluate = [], Integrand.evaluate
+    monkeypatch.setattr(
+        Integrand, "evaluate", lambda f, x, *a: rows.append(len(x)) or evaluate(f, x, *a)
+    )
+    clock = type("Clock", (), {"perf_counter": lambda: sum(rows) / 1e5})
     monkeypatch.setattr("torchstrat.integration.goal.time", clock)
     vol = torch.tensor(0.25, requires_grad=True)
     option, model = fi.Cliquet(1, 6, -0.03, 0.03), fi.BlackScholes(100, vol, 0.03)

@@ -72,12 +72,14 @@ class PlainPaths(Engine):
         dates = {place: date for date, place in enumerate(self.frame.places)}
         state, key, place = empty.new_zeros(len(empty)), None, 1
         if 0 in dates:
-            state = option.track(state, before, prices, dates[0])
+            state = option.sorting_key(state, before, prices, dates[0])
         for step in range(steps.ends[-1] + 1):
             prices = steps.move(step, prices, (yield key))
-            key = option.track(state, before, prices, dates[place])
+            key = option.sorting_key(state, before, prices, dates[place])
             if not isinstance(key, Tensor) or key.shape != state.shape:
-                raise ValueError(f"track must return a tensor of shape (draws,) = {(len(state),)}")
+                raise ValueError(
+                    f"sorting_key must return a tensor of shape (draws,) = {(len(state),)}"
+                )
             if step == steps.ends[place - 1]:
                 state, before, place = key, prices, place + 1
         yield key

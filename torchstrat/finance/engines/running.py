@@ -45,9 +45,9 @@ class Task(NamedTuple):
 
 
 class Lesson(NamedTuple):
-    """What a run on `(dim, passive)` has learned: a `plan`, or None for sorted paths."""
+    """What a run on `(dim, passive, prices)` has learned: a `plan`, or None for sorted paths."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, int, int]
     plan: Plan | None
     reuses: int = 0
 
@@ -102,7 +102,11 @@ def run_tasks(
         raise
     plan = getattr(run.sampler, "plan", None)
     worth_keeping = (plan is not None or aids.chain is not None) and not run.doubted
-    learned = Lesson((stack.f.dim, stack.f.passive), plan, reuses) if worth_keeping else None
+    learned = (
+        Lesson((stack.f.dim, stack.f.passive, stack.prices), plan, reuses)
+        if worth_keeping
+        else None
+    )
     return Finished(shared_out(estimate), run.sampler, learned)
 
 
@@ -144,10 +148,10 @@ def _aids(
     f, aids, chain = stack.f, Aids(stack.reducer), engine.chain
     sortable = settings.method == "auto" and stack.reducer is None and f.dim == engine.dim
     chain = chain if sortable else None
-    if lesson is not None and lesson.shape == (f.dim, f.passive) and lesson.reuses < _MOST_REUSES:
-        if lesson.plan is not None or chain is not None:
-            chain = chain if lesson.plan is None else None
-            return aids._replace(chain=chain, plan=lesson.plan), 0, lesson.reuses + 1
+    fits = lesson is not None and lesson.shape == (f.dim, f.passive, stack.prices)
+    if lesson and fits and lesson.reuses < _MOST_REUSES and (lesson.plan or chain):
+        chain = None if lesson.plan else chain
+        return aids._replace(chain=chain, plan=lesson.plan), 0, lesson.reuses + 1
     draws = min(settings.goal.evaluations // _TRIAL_SHARE, _TRIAL_DRAWS[1])
     if chain is None or draws < _TRIAL_DRAWS[0] * settings.ranks.size:
         return aids, 0, 0

@@ -19,7 +19,7 @@ class Stack:
     def __init__(self, parts: list[Part]) -> None:
         self._parts, fs = parts, [f for f, _, _ in parts]
         self._widths = [prices for _, prices, _ in parts]
-        self.f, self.reducer = fs[0], parts[0][2]
+        self.f, self.reducer, self.prices = fs[0], parts[0][2], sum(self._widths)
         if len(parts) == 1:
             return
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
@@ -31,11 +31,11 @@ class Stack:
             fs[0].passive if same else 0,
             continuous=fs[0].continuous if len({f.continuous for f in fs}) == 1 else None,
             guide=self._guide if all(f.guide for f in fs) else None,
-            footprint=max(f.footprint for f in fs) + 8 * sum(self._widths),
+            footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,
             magnitude=partial(self._hinted, [f.magnitude for f in fs]),
             yardstick=partial(self._hinted, [f.yardstick for f in fs]),
-            witnesses=sum(self._widths),
+            witnesses=self.prices,
         )
 
     def split(self, estimate: Estimate) -> list[Estimate]:

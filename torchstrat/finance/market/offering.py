@@ -39,7 +39,9 @@ def _methods(protocol: type) -> tuple[str, ...]:
 
 def _class_offers(kind: type, protocol: Any) -> bool:
     latest = min(depth(kind, name) for name in _DEFINING)
-    return all(depth(kind, name) <= latest for name in _methods(protocol))
+    return all(
+        depth(kind, name) <= latest and callable(getattr(kind, name)) for name in _methods(protocol)
+    )
 
 
 # What `torch.compiler.assume_constant_result` does, without its seconds of importing Dynamo.

@@ -116,7 +116,7 @@ class Barrier(Option):
         )
         return inner._replace(places=placed(inner.places), knocks=tuple(knocks))
 
-    def track(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
+    def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
         """Paths that have touched the level sort after all the others."""
         watched = self._underlying(prices)
         gone = state.isinf()

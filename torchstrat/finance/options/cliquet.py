@@ -51,7 +51,7 @@ class Cliquet(Option):
         total = self._returns(prices[:, :-1, 0], prices[:, 1:, 0]).sum(1)
         return total.clamp(min=cast(self.global_floor, prices)) * cast(self.notional, prices)
 
-    def track(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
+    def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
         return self._returns(before[:, 0], prices[:, 0]).add_(state)
 
     def payoff_manners(self) -> Manners:

@@ -102,7 +102,7 @@ class OnLine(Protocol):
 class Tracked(Protocol):
     """One number sums up how a path stands. Opens sorted paths. A poor one costs only speed."""
 
-    def track(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
+    def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
         """Return that number `(draws,)` on my `date`-th date, given its last `state`, which starts
         at 0, and the prices `(draws, assets)` on the date `before` and on this one."""
 
