@@ -4,6 +4,7 @@ Run it on an idle machine. It resumes by itself.
 """
 
 import argparse
+import itertools
 import math
 import statistics
 import time
@@ -17,12 +18,12 @@ from matplotlib.figure import Figure
 
 import torchstrat as ts
 from studies import peers, quantlib_peers
-from studies.cases import contract
+from studies.cases import RACE, contract
 from studies.files import Results, progress, publish, table
 from torchstrat import finance as fi
 
 SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")
-CASES = (*SHORT, "heston-0.04-100", "asian-252", "barrier-125")
+CASES = (*SHORT, "heston-0.04-100", "asian-252", *RACE)
 PEERS = {
     "plain torch": peers.plain_torch,
     "SciPy": peers.scipy_sobol,
@@ -35,20 +36,21 @@ PEERS = {
 OPAQUE = "integrate, opaque f"  # a plain function, into which no rotation can be folded
 OURS = ("price", "integrate", OPAQUE)
 CLOSE = 3  # times the seeds, for our methods and for SciPy, whose ratios are tabled
-TOLERANCE = 1e-5  # of the price
 Curve = list[list[float]]  # (seconds, root mean square error), shortest first
 
 
-def timed(run: Callable[[int], float], truth: float, seeds: int) -> list[float]:
+def timed(run: Callable[[int], Any], truth: float, seeds: int, blur: float = 0.0) -> list[float]:
+    """Return the median time and the true error, which cannot be told below the truth's `blur`."""
     times, errors = [], []
     for seed in range(seeds):
         start = time.perf_counter()
-        errors.append(run(seed) - truth)
+        errors.append(float(run(seed)) - truth)
         times.append(time.perf_counter() - start)
-    return [statistics.median(times), math.sqrt(statistics.fmean(e * e for e in errors))]
+    error = math.sqrt(statistics.fmean(e * e for e in errors))
+    return [statistics.median(times), max(error, blur)]
 
 
-def our_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> Curve:
+def our_curve(case: str, name: str, truth: float, blur: float, args: argparse.Namespace) -> Curve:
     if name == OPAQUE and case not in SHORT:
         return []
     f = fi.Payoff(*contract(case)).to(args.device)
@@ -71,10 +73,10 @@ def our_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> C
 
     run(0.1, 0)
     seeds = CLOSE * args.seeds
-    return [timed(partial(run, args.seconds / share), truth, seeds) for share in (4, 1)]
+    return [timed(partial(run, args.seconds / share), truth, seeds, blur) for share in (4, 1)]
 
 
-def peer_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> Curve:
+def peer_curve(case: str, name: str, truth: float, blur: float, args: argparse.Namespace) -> Curve:
     run = PEERS[name](*contract(case), args.device)
     if run is None:
         return []
@@ -85,7 +87,7 @@ def peer_curve(case: str, name: str, truth: float, args: argparse.Namespace) -> 
     ) < 0.65 * args.seconds and size < 2**30:
         size *= 4 if seconds < args.seconds / 16 else 2
     seeds = 1 if name.startswith("QuantLib") else args.seeds * (CLOSE if name == "SciPy" else 1)
-    return [timed(partial(run, size // share), truth, seeds) for share in (4, 1)]
+    return [timed(partial(run, size // share), truth, seeds, blur) for share in (4, 1)]
 
 
 def order(curve: Curve) -> float:
@@ -95,56 +97,48 @@ def order(curve: Curve) -> float:
 
 
 def error_at(curve: Curve, seconds: float) -> float:
-    return curve[-1][1] * (curve[-1][0] / seconds) ** order(curve)
-
-
-def time_to(curve: Curve, error: float) -> str:
-    if error >= curve[0][1]:
-        return f"< {curve[0][0]:.2f}"
-    seconds = max(curve[-1][0] * (curve[-1][1] / error) ** (1 / order(curve)), curve[0][0])
-    return f"{'~' * (error < curve[-1][1])}{float(f'{seconds:.2g}'):,g}"
+    """Go from the nearer measurement. One that stopped early is exact, and gains no more."""
+    if curve[-1][0] < 1.5 * curve[0][0]:
+        return curve[-1][1]
+    took, error = min(curve, key=lambda point: abs(math.log(point[0] / seconds)))
+    return error * (took / seconds) ** order(curve)
 
 
 def report(curves: dict[str, dict[str, Curve]], truths: dict[str, Any], seconds: float) -> str:
-    names, errors, times, gains = [*OURS, *PEERS], [], [], {name: [] for name in OURS}
+    names, errors = list(next(iter(curves.values()))), []
     for case, row in curves.items():
         at = {name: error_at(curve, seconds) for name, curve in row.items() if curve}
         best_peer = min(at[name] for name in PEERS if name in at)
         cells = [f"{at[name]:.1e}" if name in at else "" for name in names]
-        cells = [
-            f"**{cell}**" if at.get(name) == min(at.values()) else cell
-            for name, cell in zip(names, cells, strict=True)
-        ]
         errors.append([case, *cells, f"{best_peer / at['price']:,.1f}"])
-        times.append(
-            [
-                case,
-                *(
-                    time_to(row[name], TOLERANCE * truths[case][0]) if row[name] else ""
-                    for name in names
-                ),
+    parts = [f"### Error after {seconds:g} s", table(["case", *names, "best peer ÷ price"], errors)]
+
+    for title, group in (
+        ("the paper's cases", SHORT),
+        ("path-dependent trades", RACE),
+        ("the others", CASES[6:8]),
+    ):
+        cases, ratios = [case for case in curves if case in group], []
+        for name, share in itertools.product(OURS, (4, 1)):
+            if cases and all(curves[case][name] for case in cases):
+                gains = [
+                    error_at(curves[x]["SciPy"], seconds / share)
+                    / error_at(curves[x][name], seconds / share)
+                    for x in cases
+                ]
+                cells = (
+                    f"{x:,.1f}" if x < 100 else f"{x:,.0f}"
+                    for x in (*gains, statistics.geometric_mean(gains))
+                )
+                ratios.append([f"{name}, {seconds / share:g} s", *cells])
+        if ratios:
+            parts += [
+                f"### SciPy's error ÷ ours: {title}",
+                table(["", *cases, "geometric mean"], ratios),
             ]
-        )
-        for name in OURS if case in SHORT else ():
-            gains[name].append(at["SciPy"] / at[name])
-    short = [case for case in curves if case in SHORT]
-    ratios = [
-        [name, *(f"{x:,.1f}" for x in (*values, statistics.geometric_mean(values)))]
-        for name, values in gains.items()
-        if values
-    ]
     references = [[case, f"{truths[case][0]:.11f}", f"{truths[case][1]:.0e}"] for case in curves]
     return "\n\n".join(
-        [
-            f"### Error after {seconds:g} s",
-            table(["case", *names, "best peer ÷ price"], errors),
-            "### SciPy's error ÷ ours",
-            table(["", *short, "geometric mean"], ratios),
-            f"### Seconds to an error of {TOLERANCE:g} of the price",
-            table(["case", *names], times),
-            "### Reference prices",
-            table(["case", "price", "standard error"], references),
-        ]
+        [*parts, "### Reference prices", table(["case", "price", "uncertainty"], references)]
     )
 
 
@@ -171,6 +165,9 @@ def plot(curves: dict[str, dict[str, Curve]], path: Path) -> None:
 
 
 def reference(case: str, args: argparse.Namespace) -> list[float]:
+    """Return the price and how far it may be off."""
+    if case in RACE and RACE[case].price is not None:
+        return [RACE[case].price, 5 * 10.0 ** -(len(str(RACE[case].price).partition(".")[2]) + 1)]
     estimate = fi.price(
         *contract(case),
         max_seconds=6 * args.seconds,
@@ -191,6 +188,10 @@ def main() -> None:
         default=8,
         help="runs behind each error; ours and SciPy get 3 times more",
     )
+    add(
+        "--peers", nargs="+", choices=PEERS, default=list(PEERS), help="only these; SciPy is needed"
+    )
+    add("--threads", type=int, default=1, help="for torch")
     add("--seconds", type=float, default=1.0, help="the time at which errors are compared")
     add("--device", default="cpu", help="for torchstrat and the peers' torch integrands")
     add(
@@ -201,19 +202,22 @@ def main() -> None:
     )
     add("--page", type=Path, help="the Markdown page to fill in; by default one in the cache")
     args = parser.parse_args()
+    args.peers = [name for name in PEERS if name in (*args.peers, "SciPy")]
+    torch.set_num_threads(args.threads)
 
     results = Results(
-        args.cache / f"{torch.device(args.device).type}-{args.seeds}-{args.seconds:g}"
+        args.cache
+        / f"{torch.device(args.device).type}-{args.seeds}-{args.seconds:g}-{args.threads}"
     )
     curves: dict[str, dict[str, Curve]] = {case: {} for case in args.case}
     truths = {}
     for case, name in progress(
-        [(case, name) for case in curves for name in (*OURS, *PEERS)], unit="curve"
+        [(case, name) for case in curves for name in (*OURS, *args.peers)], unit="curve"
     ):
         truths[case] = results.get(f"{case} reference", partial(reference, case, args))
         measure = our_curve if name in OURS else peer_curve
         curves[case][name] = results.get(
-            f"{case} {name}", partial(measure, case, name, truths[case][0], args)
+            f"{case} {name}", partial(measure, case, name, *truths[case], args)
         )
     text, page = report(curves, truths, args.seconds), args.page or args.cache / "benchmark.md"
     print(text)

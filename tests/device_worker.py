@@ -1,4 +1,4 @@
-"""Runs on the simulated accelerator, which cannot be uninstalled, and prints what it saw as JSON."""
+"""Runs on the simulated accelerator, which cannot be uninstalled, and prints JSON."""
 
 import json
 import sys
@@ -39,7 +39,7 @@ def placement(device):
     estimate.value.backward()
     assert estimate.value.device == vol.grad.device == device and vol.grad != 0
     f = fi.Payoff(option, model)
-    for payoff in (f, fi.Payoff(option, ASIAN[1]).to(device)):
+    for payoff in (f, fi.Payoff(option, fi.BlackScholes(50, 0.5, 0.05)).to(device)):
         assert_close(
             ts.integrate(payoff, device=device, max_evaluations=2**13, seed=0),
             estimate.value.item(),
@@ -82,7 +82,7 @@ def main(float64):
         try:
             job()
         except Exception:
-            failures[name] = traceback.format_exc()[-1500:]
+            failures[name] = traceback.format_exc()[-700:]
     print(
         json.dumps({"ran": len(jobs), "failures": failures, "counts": float64 and counts(device)})
     )

@@ -46,9 +46,9 @@ SMOOTH = math.exp(0.19)
 def assert_close(estimate, truth, most_stderr, slack=0.0):
     """Within 4 standard errors plus `slack`, with a standard error under `most_stderr`."""
     error = (
-        estimate.value.detach().double().cpu() - torch.as_tensor(truth, dtype=torch.float64)
+        estimate.value.detach().cpu().double() - torch.as_tensor(truth, dtype=torch.float64)
     ).abs()
-    stderr = estimate.stderr.double().cpu()
+    stderr = estimate.stderr.cpu().double()
     assert (error <= 4 * stderr + slack).all(), f"{estimate} against {truth}"
     assert (stderr <= torch.as_tensor(most_stderr, dtype=torch.float64)).all(), (
         f"{estimate} is too wide"

@@ -1,10 +1,11 @@
 """Other libraries, each at the best settings that we found for it.
 
 A peer maps a contract to `run(size, seed) -> price`, or to None if it cannot price it. Peers that
-take an integrand all get the same lean one, on principal components.
+take an integrand all get the same lean one, on principal components unless stated.
 """
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -13,32 +14,52 @@ import torch
 from torch import Tensor
 
 from torchstrat import finance as fi
+from torchstrat.learning import bases
 
 Run = Callable[[int, int], float]
 F64 = torch.float64
 REPLICATES = 8
 
 
+CONSTRUCTIONS = ("principal components", "Brownian bridge", "step by step")
+
+
+def motions(steps: int, count: int, construction: str) -> Tensor:
+    """Return the rotation of `count` Brownian motions, whose leading directions alternate."""
+    build = bases.principal if construction == CONSTRUCTIONS[0] else bases.bridge
+    axes = (
+        torch.eye(steps, dtype=F64) if construction == CONSTRUCTIONS[2] else build(steps, steps).T
+    )
+    return torch.block_diag(*[axes] * count).view(count, steps, -1).transpose(0, 1).flatten(0, 1)
+
+
 def principal(
-    option: fi.Option, model: fi.Model, device: str
+    option: fi.Option, model: fi.Model, device: str, construction: str = CONSTRUCTIONS[0]
 ) -> tuple[Callable[[Tensor], Tensor], int]:
-    """Return the discounted payoff as a function of normals on principal components."""
-    payoff, times = fi.Payoff(option, model).to(device), option.times()
-    if isinstance(model, fi.Heston):  # the components of both Brownian motions, alternating
-        steps = payoff.dim // 2
-        axes = torch.linalg.svd(torch.ones(steps, steps, dtype=F64).tril()).Vh
-        rotation = (
-            torch.block_diag(axes, axes).view(2, steps, -1).transpose(0, 1).flatten(0, 1).to(device)
-        )
-        return lambda normals: payoff(normals @ rotation), payoff.dim
+    """Return the discounted payoff as a function of normals, in one of the `CONSTRUCTIONS`."""
+    payoff, times = fi.Payoff(option, model), option.times()
+    if not isinstance(model, fi.BlackScholes):
+        count = 2 if isinstance(model, fi.Heston) else 1
+        rotation = motions(payoff.dim // count, count, construction).to(device)
+        stepwise = construction == CONSTRUCTIONS[2]
+        return payoff if stepwise else lambda normals: payoff(normals @ rotation), payoff.dim
     basis = torch.eye(payoff.dim + 1, payoff.dim, dtype=F64, device=device)
-    logs = model(basis, times).log().flatten(1)
-    _, sizes, axes = torch.linalg.svd(logs[:-1] - logs[-1])
-    loadings, discount = sizes[:, None] * axes, float((-model.rate * option.maturity).exp())
+    logs = fi.Paths(model, times)(basis).log().flatten(1)
+    loadings = logs[:-1] - logs[-1]
+    if construction == CONSTRUCTIONS[0]:
+        _, sizes, axes = torch.linalg.svd(loadings, full_matrices=False)
+        loadings = sizes[:, None] * axes
+    else:
+        over_time = motions(payoff.dim // model.assets, 1, construction).contiguous()
+        loadings = torch.kron(over_time, torch.eye(model.assets, dtype=F64)).to(device) @ loadings
+    discounts = (-model.rate * times).exp().to(device)
+    discount = float((-model.rate * option.maturity).exp())
 
     def f(normals: Tensor) -> Tensor:
-        prices = torch.addmm(logs[-1], normals, loadings).exp_()
-        return option(prices.view(len(normals), len(times), -1)) * discount
+        prices = torch.addmm(logs[-1], normals, loadings).exp_().view(len(normals), len(times), -1)
+        if isinstance(option, fi.Autocall):
+            return option.cash_flows(prices) @ discounts
+        return option(prices) * discount
 
     return f, payoff.dim
 
@@ -68,24 +89,50 @@ def plain_torch(option: fi.Option, model: fi.Model, device: str) -> Run:
     return run
 
 
-def scipy_sobol(option: fi.Option, model: fi.Model, device: str) -> Run:
+def sobol_means(
+    f: Callable[[Tensor], Tensor],
+    dim: int,
+    size: int,
+    seed: int,
+    device: str = "cpu",
+    replicates: int = REPLICATES,
+) -> Tensor:
+    """Return the means of `f` on independent sets of SciPy's points, `size` of them in all."""
     from scipy.stats import qmc
 
-    f, dim = principal(option, model, device)
-
-    def run(size: int, seed: int) -> float:
-        rng, total, rows = (
-            np.random.default_rng(seed),
-            0.0,
-            batch_rows(dim, size // REPLICATES, device),
+    rng, length, means = np.random.default_rng(seed), size // replicates, []
+    rows = batch_rows(dim, length, device)
+    for _ in range(replicates):
+        engine = qmc.Sobol(dim, rng=rng)
+        means.append(
+            sum(f(normals_of(engine.random(rows), device)).sum(0) for _ in range(length // rows))
         )
-        for _ in range(REPLICATES):
-            engine = qmc.Sobol(dim, rng=rng)
-            for _ in range(size // REPLICATES // rows):
-                total += f(normals_of(engine.random(rows), device)).sum()
-        return float(total) / size
+    return torch.stack(means) / length
 
-    return run
+
+def best_construction(option: fi.Option, model: fi.Model, device: str = "cpu") -> str:
+    """Return the one with the least error at equal time. This search is not on the peer's clock."""
+
+    def cost(construction: str) -> float:
+        f, dim = principal(option, model, device, construction)
+        start = time.perf_counter()
+        variance = float(sobol_means(f, dim, 2**17, 10**9, device, 32).var())
+        return variance * (time.perf_counter() - start)
+
+    return min(CONSTRUCTIONS, key=cost)
+
+
+def scipy_sobol(option: fi.Option, model: fi.Model, device: str) -> Run:
+    """On a path-dependent trade it gets its best construction; on the others that is the first."""
+    smooth = isinstance(getattr(option, "option", option), fi.Asian | fi.Basket)
+    known = smooth and isinstance(model, fi.BlackScholes)
+    f, dim = principal(
+        option,
+        model,
+        device,
+        CONSTRUCTIONS[0] if known else best_construction(option, model, device),
+    )
+    return lambda size, seed: float(sobol_means(f, dim, size, seed, device).mean())
 
 
 def qmcpy_net(option: fi.Option, model: fi.Model, device: str) -> Run | None:

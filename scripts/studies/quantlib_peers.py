@@ -43,6 +43,8 @@ def choi_engine(option: fi.Option, model: fi.Model, device: str) -> Run | None:
 
 def _pricer(option: fi.Option, model: fi.Model, engine: Callable[..., Any]) -> Run | None:
     core = option.option if isinstance(option, fi.Barrier) else option
+    if not isinstance(core, fi.Asian | fi.Basket | fi.European):
+        return None  # its Monte Carlo engines have no such payoff, or only a continuous one
     if not isinstance(model, fi.BlackScholes) or (
         core is not option and isinstance(core, fi.Asian)
     ):

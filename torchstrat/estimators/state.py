@@ -15,7 +15,7 @@ R = TypeVar("R")
 
 @dataclass
 class Pool:
-    """All that describes one f, and that `reset` forgets. Tensors are `(outputs,)` unless stated."""
+    """What describes one f, and `reset` forgets. Tensors are `(outputs,)` unless stated."""
 
     shape: list[int] | None = None  # of a row of f
     epsilon: float = 0.0  # of the coarsest dtype that f has used

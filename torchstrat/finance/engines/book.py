@@ -169,9 +169,9 @@ def _naming(name: str, index: int | None) -> Iterator[None]:
 
 
 def _pooling_key(option: Option) -> Hashable | None:
-    if not offers(option, Poolable) or is_own_code(option):
-        return None
     held = (*option.named_buffers(), *option.named_parameters())
+    if is_own_code(option) or not offers(option, Poolable):
+        return None
     # A tensor that is trained is the same only as itself.
     numbers = tuple(
         (name, id(x) if x.requires_grad else tuple(x.flatten().tolist()))

@@ -75,7 +75,7 @@ class Contract:
         return PlainPaths(self.terms, self.frame, self.like)
 
     def bind(self, values: Mapping[str, Tensor], today: Tensor | None = None) -> Terms:
-        """Return a copy of the terms with some other `values`, by name, and `today` as in `Grid`."""
+        """Return a copy of the terms with other `values`, by name, and `today` as in `Grid`."""
 
         def replace(name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
             value = cast(values[name], tensor) if name in values else tensor

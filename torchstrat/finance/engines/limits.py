@@ -36,7 +36,10 @@ def barrier_edge(
     knock: Knock, places: list[int], amounts: Tensor, logs: Tensor, slopes: Tensor, mixed: bool
 ) -> Tensor:
     """Return the x `(draws,)` at which Σ `amounts` exp(`logs` + `slopes` x) first reaches the
-    barrier on any of its `places`, where 0 is today. `logs` is `(dates, assets, draws)` and `amounts` `(assets,)`."""
+    barrier on any of its `places`, where 0 is today.
+
+    `logs` is `(dates, assets, draws)` and `amounts` `(assets,)`.
+    """
     level, up = cast(knock.level, logs), knock.up
     rows, draws = [place - 1 for place in places if place], logs.shape[2]
     logs, slopes = select(logs, 0, rows), select(slopes, 0, rows)

@@ -98,6 +98,8 @@ class MeshEngine(OneAsset):
     """Works out the price on both meshes."""
 
     exact = "mesh"
+    _width: float
+    _panels: range
 
     def rows(self, terms: Terms) -> Tensor:
         found = torch.stack([self.on_mesh(terms, nodes) for nodes in _NODES])

@@ -92,7 +92,9 @@ class OwnFormula(LineEngine):
         option, model, today, _ = terms
         assert offers(option, OnLine)
         split, rows = self.line.split(terms, like, transform), [x - 1 for x in self.frame.places]
-        discounts = cast(discounts_of(model, joined(option.times(), option.maturity), today), like)
+        discounts = cast(
+            discounts_of(model, joined(terms.option.times(), terms.option.maturity), today), like
+        )
         start = cast(model.spot, like).log().reshape(-1, 1)
 
         def price(normals: Tensor) -> Tensor:

@@ -121,7 +121,7 @@ def folded(frame: Frame, terms: Terms, transform: Function, like: Tensor) -> Fun
     basis = torch.eye(frame.dim + 1, frame.dim, dtype=like.dtype, device=like.device)
     images = law.response(transform(basis))  # the last is the origin's
     loadings = (images[:-1] - images[-1]).flatten(1)
-    offset, spot = (images[-1] + cast(law.means(), like)).flatten(), cast(model.spot, like)
+    offset, spot = (images[-1] + cast(law.means(), like)).flatten(), cast(terms.model.spot, like)
 
     def value(latent: Tensor) -> Tensor:
         growth = matmul(latent, loadings, plus=offset).exp_().view(-1, *images.shape[1:])

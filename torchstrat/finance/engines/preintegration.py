@@ -173,7 +173,7 @@ class Preintegration(LineEngine):
                 value = torch.addcmul(
                     matmul(amounts * factors, parts)[:, 0], levels, twice, value=-0.5
                 )
-                if control is not None:
+                if control is not None and known is not None:
                     value = value + (
                         known if self._wild else matmul(control * -factors, growth, plus=known)
                     )

@@ -158,7 +158,8 @@ def _aids(
     runs = [Run(f, None, x, **settings.for_trial(draws)) for x in (aids, Aids(chain=chain))]
     sobol, ranked = (run.finish(quiet=True) for run in runs)
     # Sorted paths are plain draws in the end, so they cannot serve an f that needs a mixture.
-    ordinary = runs[0].sampler.plan.mixture is None and not runs[1].doubted
+    plan = getattr(runs[0].sampler, "plan", Plan())
+    ordinary = plan.mixture is None and not runs[1].doubted
     ratios = (ranked.stderr / sobol.stderr).log().nan_to_num(0.0, 0.0, 0.0)
     wins = ordinary and bool(ratios.mean() < 0)
     return aids._replace(chain=chain if wins else None), sobol.evaluations + ranked.evaluations, 0

@@ -63,8 +63,10 @@ class Stack:
         found = []
         for f, _, reducer in self._parts:
             own = points[:, : f.dim].clone()
-            values = None if reducer else f(own).reshape(len(own), -1).to(weights.dtype)
-            found.append(reducer(own, weights) if reducer else weights @ values)
+            if reducer is None:
+                found.append(weights @ f(own).reshape(len(own), -1).to(weights.dtype))
+            else:
+                found.append(reducer(own, weights))
         return self._together(found)
 
     def _hinted(self, hints: list[PerOutput | None], values: Tensor) -> Tensor:

@@ -6,8 +6,6 @@ from torch import Tensor
 from torchstrat.finance.models.offers import Bridges
 from torchstrat.runtime.devices import cast
 
-_TINY = 1e-12
-
 
 def touch(
     bridges: Bridges,
@@ -26,11 +24,12 @@ def touch(
         timing: One more normal `(draws, 1)`, which places the touch within its interval.
     """
     prices, side = bridges.prices[:, :, 0], 1 if up else -1
+    tiny = torch.finfo(prices.dtype).eps ** 0.5  # any smaller, and second derivatives overflow
     wall = cast(level, prices).log()
     path = torch.cat([cast(spot, prices).reshape(1, 1).expand(len(prices), 1), prices], 1)
     room = side * (wall - path.clamp(min=1e-30).log())
     before, after = room[:, :-1].relu(), side * (wall - bridges.arrivals)
-    variances = bridges.variances.clamp(min=_TINY**2)
+    variances = bridges.variances.clamp(min=tiny**3)
     exponent = -2 * before * after.relu() / variances
     inside = (room > 0).to(prices.dtype)
     stays = torch.cat([inside[:, :1], -exponent.expm1() * inside[:, 1:]], 1)
@@ -39,8 +38,8 @@ def touch(
         return chance, None
     # Given a touch, the time before it over the time after it is inverse Gaussian. The normal gives
     # two roots, each with its chance (Michael, Schucany and Haas).
-    before, after = before.clamp(min=_TINY), after.abs().clamp(min=_TINY)
-    spread = (timing.square() * variances / (2 * before * after)).clamp(_TINY, 1 / _TINY)
+    before, after = before.clamp(min=tiny), after.abs().clamp(min=tiny)
+    spread = (timing.square() * variances / (2 * before * after)).clamp(tiny, 1 / tiny)
     ratio = 1 + spread + (spread * (spread + 2)).sqrt()
     logs = discounts.log()
     early, late = (
@@ -56,5 +55,5 @@ def touch(
 def _running_product(factors: Tensor) -> Tensor:
     """`cumprod`, whose own backward pass waits for the device and is quadratic when any is 0."""
     alive = (factors > 0).to(factors.dtype)
-    logs = torch.where(factors > 0, factors, 1.0).clamp(min=1e-30).log()
+    logs = torch.where(factors > 0, factors, 1.0).clamp(min=torch.finfo(alive.dtype).eps ** 2).log()
     return logs.cumsum(1).exp() * ((1 - alive).cumsum(1) == 0)

@@ -43,9 +43,8 @@ class Vanillas(Option):
 @torch.no_grad()
 def has_closed_forms(model: Model) -> bool:
     """Say whether `model` can price options that offer `Plain`."""
-    return (
-        offers(model, Terminal) and model.terminal_outlook(model.spot.new_ones(1), None) is not None
-    )
+    year = model.spot.new_ones(1)
+    return offers(model, Terminal) and model.terminal_outlook(year, None) is not None
 
 
 def is_vanilla(option: Option) -> bool:
@@ -72,8 +71,8 @@ class VanillaFormula(Exact):
         assert outlook is not None
         chances, carry, variance = map(fetch, outlook)
         payout = black.Payout(fetch(option.strike), self._side, self._digital)
-        logs = carry + fetch(model.spot).log()
-        weights = chances * fetch(discounts_of(model, option.maturity, today))
+        logs = carry + fetch(terms.model.spot).log()
+        weights = chances * fetch(discounts_of(terms.model, option.maturity, today))
         found = black.parts(logs, variance, payout)
         if terms is self.terms:
             self.magnitude = (weights * black.cancelling(found, variance, payout)).sum(0)

@@ -50,7 +50,8 @@ vars(_class_offers)["_dynamo_marked_constant"] = True
 
 def is_own_code(module: nn.Module) -> bool:
     """Say whether using `module` may run code from outside the library."""
-    return _has_own_methods(type(module)) or altered(module)
+    kind: type = type(module)
+    return _has_own_methods(kind) or altered(module)
 
 
 @cache

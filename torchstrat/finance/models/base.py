@@ -144,7 +144,7 @@ class GriddedModel(Model):
 
 def layout_of(model: Model, times: list[float]) -> Layout:
     """Return the normals that `model` needs for these dates."""
-    kind = type(model)
+    kind: type = type(model)
     if depth(kind, "path_layout") < depth(kind, "dim") and hasattr(model, "path_layout"):
         return model.path_layout(times)  # type: ignore[operator]
     return Layout(checks.count(f"{kind.__name__}.dim(dates)", model.dim(len(times))))

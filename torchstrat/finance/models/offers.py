@@ -122,7 +122,7 @@ class Pieces(NamedTuple):
         return (logs.exp() * cast(spot, logs)).T[:, :, None]
 
     def held(self, spot: Tensor) -> "Held":
-        """Return the noise `(draws, pieces)` that keeps the path where it is, as for `HasDensity`."""
+        """Return the noise `(draws, pieces)` that keeps the path still, as for `HasDensity`."""
         spot = cast(spot, self.noise).log().reshape(1, 1)
         first = torch.nn.functional.pad(spot - spot.detach(), (0, 0, 0, len(self.noise) - 1))
         slip = self.mean - self.mean.detach() + first
@@ -150,7 +150,7 @@ class HasDensity(Protocol):
     """I have a likelihood. Opens Greeks through jumps, and gammas with no bump."""
 
     def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
-        """Say why there is no likelihood ratio in the numbers named in `moving`, if there is none."""
+        """Say why there is no likelihood ratio in the `moving` numbers, if there is none."""
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         """Hold the paths of `normals` `(draws, dim)` still."""

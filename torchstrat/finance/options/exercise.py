@@ -89,7 +89,7 @@ def _features(state: Tensor) -> Tensor:
     *logs, worth = state.T.clamp(-_REACH, _REACH).contiguous()
     logs, gaps = (logs, []) if len(logs) == 1 else (logs[:-2], logs[-2:])
     degree = next((degree for most, degree in _DEGREES if len(logs) <= most), 1)
-    terms = {(): torch.ones_like(worth)}
+    terms: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(worth)}
     for order in range(1, degree + 1):
         for key in itertools.combinations_with_replacement(range(len(logs)), order):
             terms[key] = terms[key[:-1]] * logs[key[-1]]

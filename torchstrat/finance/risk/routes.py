@@ -102,7 +102,7 @@ class Route:
             return found if ratio is None else found * per_row(ratio, found)
         assert ratio is not None
         found = self.contract.frame.value(terms, normals, still=True)
-        # The ratio's mean is 1, so a constant may stay out of it, and takes much of the noise along.
+        # The ratio's mean is 1, so a constant may stay out of it, with much of the noise.
         baseline = cast(self._baseline, found)
         return torch.addcmul(baseline, found - baseline, per_row(ratio, found))
 

@@ -168,7 +168,7 @@ class Sensitivities:
     def _outputs(self, normals: Tensor, reduce: Reduce) -> Tensor:
         """Return `(1 + entries + bumped, reduced values)`."""
         values, found = self._derivatives(normals, reduce, list(self._direct.values()))
-        rows, biases = dict(zip(self._direct, found, strict=True)), {}
+        rows, biases = dict(zip(self._direct, found, strict=True)), dict[int, Tensor]()
         for outer, step in self._bumps.items():
             own = {index: entry[1:] for index, entry in self._bumped.items() if entry[0] == outer}
             far_down, down, up, far_up = (
