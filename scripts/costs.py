@@ -2,7 +2,9 @@
 
 import argparse
 import os
+import random
 import resource
+import runpy
 import statistics
 import subprocess
 import sys
@@ -17,7 +19,8 @@ import torch.distributed as dist
 
 import torchstrat as ts
 from studies.cases import contract, payoff
-from studies.files import Results, publish, table
+from studies.files import ROOT, Results, publish, table
+from studies.heston_oracle import calibrated, heston_european
 from torchstrat import finance as fi
 
 F64 = torch.float64
@@ -92,6 +95,42 @@ def pricing() -> Iterator[Line]:
     )
 
 
+def book(trades: int) -> list[fi.Option]:
+    """Europeans, digitals and monthly Asians in turn, on five maturities."""
+    rng, options = random.Random(0), []
+    for index in range(trades):
+        maturity, put = rng.choice([0.25, 0.5, 1, 1.5, 2]), rng.random() < 0.5
+        kind = (fi.European, fi.Digital, partial(fi.Asian, fixings=round(12 * maturity)))[index % 3]
+        options.append(kind(rng.uniform(80, 120), maturity, put=put))
+    return options
+
+
+def books() -> Iterator[Line]:
+    model, small, large = fi.BlackScholes(100, 0.2, 0.03), book(150), book(1500)
+    for call in (fi.price, fi.greeks):
+        name, run = f"`{call.__name__}`", partial(call, model=model, atol=1e-3, seed=0)
+        yield f"{name} of one European", f"{1e3 * seconds(partial(run, small[0]), 50):.1f} ms"
+        loop = partial(lambda run: [run(option) for option in small], run)
+        yield (
+            f"{name} of 150 trades to 1e-3, a loop ÷ one call",
+            ratio(loop, partial(run, small), 1),
+        )
+        yield f"{name} of 1,500 trades ÷ 150", ratio(partial(run, large), partial(run, small), 1)
+
+
+def calibration() -> Iterator[Line]:
+    names = runpy.run_path(str(ROOT / "examples/calibrate.py"))
+    true, start = names["TRUE"].tolist(), names["START"].tolist()
+    terms = [(k, t) for t in names["MATURITIES"] for k in names["STRIKES"].tolist()]
+    quotes = [heston_european(*x, 100, *true, 0.03) for x in terms]
+    ours = partial(names["calibrate"], torch.tensor(quotes, dtype=F64), names["START"])
+    off = float((ours() / names["TRUE"] - 1).abs().max())
+    yield (
+        f"Heston from 40 quotes, to {off:.1%} in each parameter ÷ QuantLib's calibration",
+        ratio(ours, partial(calibrated, terms, quotes, 100, 0.03, start), 1),
+    )
+
+
 def scaling() -> Iterator[Line]:
     f = asian(16)
     for kind in (ts.MonteCarlo, ts.AdaptiveStratified, ts.LatinHypercube):
@@ -113,6 +152,19 @@ def compiling() -> Iterator[Line]:
             f"Step on {name}, compiled ÷ plain",
             f"{ratio(*steps)}, after {first:.0f} s of compiling",
         )
+
+
+def fusing() -> Iterator[Line]:
+    plain, compiled = (
+        fi.Payoff(fi.European(100, 1), fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7)) for _ in "ab"
+    )
+    compiled.model.compile()
+    steps = [partial(ts.MonteCarlo(f.dim, dtype=F64, seed=0).step, f) for f in (compiled, plain)]
+    first = seconds(steps[0])
+    yield (
+        "Step on a Heston call, `model.compile()` ÷ plain",
+        f"{ratio(*steps, 7)}, after {first:.0f} s of compiling",
+    )
 
 
 def child(*words: str, launcher: tuple[str, ...] = (), **environment: str) -> float:
@@ -184,7 +236,18 @@ def run_child(job: str, *numbers: str) -> None:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (stratified_step, sobol_points, pricing, scaling, compiling, memory, ranks)
+        for part in (
+            stratified_step,
+            sobol_points,
+            pricing,
+            books,
+            calibration,
+            scaling,
+            compiling,
+            fusing,
+            memory,
+            ranks,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument

@@ -1,5 +1,7 @@
 """Analytic Heston prices, from QuantLib."""
 
+import math
+
 import QuantLib as ql
 
 
@@ -30,3 +32,35 @@ def heston_european(
     )
     option.setPricingEngine(ql.AnalyticHestonEngine(ql.HestonModel(process), 1e-9, 10**7))
     return float(option.NPV())
+
+
+def calibrated(
+    terms: list[tuple[float, float]],
+    quotes: list[float],
+    spot: float,
+    rate: float,
+    start: list[float],
+) -> list[float]:
+    """Fit Heston to calls of these (strike, maturity) by QuantLib's Levenberg-Marquardt. `start`
+    is v0, kappa, theta, xi and rho."""
+    today, days = ql.Settings.instance().evaluationDate, ql.Actual360()
+    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, x, days)) for x in (rate, 0.0)]
+    model = ql.HestonModel(ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(spot)), *start))
+    engine, helpers = ql.AnalyticHestonEngine(model), []
+    for (strike, maturity), quote in zip(terms, quotes, strict=True):
+        growth = math.exp(rate * maturity)
+        deviation = ql.blackFormulaImpliedStdDev(
+            ql.Option.Call, strike, spot * growth, quote * growth
+        )
+        vol, life = (
+            ql.SimpleQuote(deviation / maturity**0.5),
+            ql.Period(round(360 * maturity), ql.Days),
+        )
+        helpers.append(
+            ql.HestonModelHelper(
+                life, ql.NullCalendar(), spot, strike, ql.QuoteHandle(vol), *curves
+            )
+        )
+        helpers[-1].setPricingEngine(engine)
+    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(500, 50, 1e-8, 1e-8, 1e-8))
+    return [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchstrat.integration.pacing import measure_rate, plan_ending
+from torchstrat.integration.pacing import measure_speed, plan_ending
 
 
 @pytest.mark.parametrize("cold", [0, 0.1])
@@ -12,7 +12,7 @@ from torchstrat.integration.pacing import measure_rate, plan_ending
 def test_the_rate_is_that_of_large_batches(call, row, cold):
     times = []
     goal = SimpleNamespace(seconds=1.0, elapsed=lambda: sum(times) + cold * bool(times))
-    rate = measure_rate(lambda rows: times.append(call + row * rows), goal, 2**16)
+    rate = measure_speed(lambda rows: times.append(call + row * rows), goal, 2**16, False).rate
     assert 0.5 < rate * row < 2
     assert sum(times) < 0.25
 

@@ -1,6 +1,7 @@
 """How a run fits its budget: the speed of f, and the length at which Sobol sequences end."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torchstrat.integration.goal import Goal
 from torchstrat.learning.pilot import Effort
@@ -16,7 +17,7 @@ _LONG_RUN = 2**16  # evaluations, past which the errors of a tamed plan are symm
 _LEARNING_SHARE = 1 / 16
 _USUAL_EFFORT = (2048, 2**19)  # the least, unless that is over a quarter of the job, and the most
 _HARD_EFFORT = 2**16  # what a hard f may take, however small the job looked
-_FIRST_ROWS = 16
+_FIRST_ROWS, _LOOP_ROWS = 16, 512
 
 
 def pilot_effort(expected: float, affordable: float) -> Effort:
@@ -42,25 +43,39 @@ def least_replicates(plan: Plan, outputs: int, evaluations: float) -> int:
     return _FEW_REPLICATES if symmetric else LEAST_REPLICATES
 
 
-def measure_rate(evaluate: Callable[[int], None], goal: Goal, most: float) -> float:
-    """Return the rows a second that `evaluate(rows)` manages in large batches.
+class Speed(NamedTuple):
+    """The rows a second of large batches, and the seconds that even the smallest call takes."""
 
-    Batches grow, up to `most` rows, until their time is no longer the fixed cost of a call.
-    """
-    rows, rate, now, times = _FIRST_ROWS, 0.0, goal.elapsed(), list[float]()
+    rate: float
+    fixed: float
+
+
+def measure_speed(evaluate: Callable[[int], None], goal: Goal, most: float, loops: bool) -> Speed:
+    """Time `evaluate(rows)` on batches that grow, up to `most` rows, until their time is no longer
+    the fixed cost of a call. If f `loops` over time, small batches would show only that cost."""
+    rows = int(max(min(_LOOP_ROWS, most), _FIRST_ROWS)) if loops else _FIRST_ROWS
+    now, times = goal.elapsed(), list[float]()
     while True:
         evaluate(rows)
         before, now = now, goal.elapsed()
         times.append(max(now - before, 1e-9))
         took, fixed = times[-1], min(times)
-        rate = max(rate, rows / (took if rows == _FIRST_ROWS else max(took - fixed, took / 2)))
+        if len(times) == 1:
+            speed = Speed(rows / took * (2 if loops else 1), took / 2)
+        else:  # a time that has not grown is nearly all fixed, but may be noise
+            speed = Speed(rows / max(took - fixed, took / (2 if loops else 8)), fixed)
         telling = took > 3 * fixed
+        late = sum(times[int(not loops) :]) > goal.seconds / (50 if loops else 16)
+        if (
+            late
+            or now > goal.seconds / 4
+            or 8 * rows > most
+            or (telling and took > goal.seconds / 100)
+        ):
+            return speed
         # A slow first call may only have been cold, so it is forgiven and repeated.
-        late = sum(times[1:]) > goal.seconds / 16 or now > goal.seconds / 4
-        if late or 8 * rows > most or (telling and took > goal.seconds / 100):
-            return rate
-        if len(times) > 1 or took < goal.seconds / 64:
-            rows *= 4 if telling else 8
+        if len(times) > 1 or took < goal.seconds / 16:
+            rows *= 4 if telling or took > goal.seconds / 64 else 8
 
 
 def plan_ending(

@@ -27,6 +27,8 @@ EQUAL_STEPS = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain
 _FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is unknown
 _FIRST_GUIDED_JOB = 2**13  # the same, for an f that needs no race to be done well
 _REDUCER_COST = 3  # in evaluations of f
+_FEW_CALLS_EFFORT = 3072  # of the pilot then: enough for a rotation, and too little for a race
+_MANY_CALLS = 200  # the calls that a time budget must allow before their fixed cost is ignored
 _TRAINING_STEPS = 40
 _LATE = 1.1  # of the time budget, at which a run gives up its planned ending
 
@@ -99,6 +101,8 @@ class SobolRunner:
         replicates = max(16 if goal.has_tolerance else 2 * LEAST_REPLICATES, 2 * ranks)
         self.sampler = AdaptiveSobol(dim, replicates=replicates, draws=replicates, **common).eval()
         self.goal, self.ranks, self.reducer, self.plan = goal, ranks, reducer, plan
+        self._rate = 0.0  # evaluations a second, as first measured
+        self._few_calls = False  # the time allows few calls of f, however small
 
     def stages(self, ledger: Ledger) -> Iterator[None]:
         expected = self._first_guess(ledger)
@@ -120,7 +124,7 @@ class SobolRunner:
             # is precise enough but has not been believed.
             needed = ledger.needed(self._ORDER) if ledger.excess > 1 else 4 * ledger.spent()
             expected = min(needed, ledger.affordable())
-            early = self.goal.elapsed() < self.goal.seconds / 2
+            early = self.goal.elapsed() < self.goal.seconds / 2 and not self._few_calls
             if length and early and pacing.merits_new_pilot(effort, expected):
                 effort = self._learn(ledger, expected)
 
@@ -137,9 +141,10 @@ class SobolRunner:
             ledger.earlier += rows * ranks
 
         most = min(self.sampler.batch_rows(ledger.f), expected / 32 / ranks)
-        rate = ranks * pacing.measure_rate(rehearse, goal, most)
-        rate /= _REDUCER_COST if self.reducer else 1
-        return min(expected, max(LEAST_BUDGET, rate * (goal.seconds - goal.elapsed())))
+        speed = pacing.measure_speed(rehearse, goal, most, loops=ledger.f.rows is not None)
+        self._few_calls = speed.fixed > goal.seconds / _MANY_CALLS
+        self._rate = ranks * speed.rate / (_REDUCER_COST if self.reducer else 1)
+        return min(expected, max(LEAST_BUDGET, self._rate * (goal.seconds - goal.elapsed())))
 
     def _learn(self, ledger: Ledger, expected: float, plan: Plan | None = None) -> Effort:
         sampler, spent = self.sampler, ledger.spent()
@@ -148,6 +153,8 @@ class SobolRunner:
             effort = effort._replace(
                 usual=max(effort.usual // _REDUCER_COST, min(effort.usual, 2048))
             )
+        if self._few_calls:
+            effort = effort._replace(usual=min(effort.usual, _FEW_CALLS_EFFORT))
         if plan is None:
             sampler.relearn(ledger.f, effort)
         else:
@@ -193,6 +200,10 @@ class SobolRunner:
         if goal.has_tolerance or goal.timed:
             if self.reducer is not None:  # its calls have a high fixed cost
                 return min(final, power_of_two(min(expected / 16, 1024)))
+            if self._few_calls and not goal.has_tolerance:  # so start long, with few to spare
+                estimator.replicates = min(estimator.replicates, least + least // 4)
+                left = self._rate * max(goal.seconds - goal.elapsed(), goal.seconds / 8)
+                return min(final, power_of_two(left / estimator.replicates / 4))
             first = max(power_of_two(expected / 512), 64 if goal.has_tolerance else 1)
             return min(final, first if goal.timed else min(first, 128))
         # Early steps give a callback or a Ctrl-C something to see, where the run is long enough.
@@ -203,11 +214,11 @@ class SobolRunner:
 class SortedRunner:
     """Sorted paths cannot be extended, so each step is a new and much larger set."""
 
-    _FIRST_SIZE, _GROWTH = 256, 4
+    _FIRST_SIZE, _GROWTH, _FEW_REPLICATES = 256, 4, 8
     _MOST_NUMBERS = 2**23  # in one replicate, all of which is held at once
 
     def __init__(self, chain: Chain, goal: Goal, ranks: int, common: Common) -> None:
-        self.least = max(LEAST_REPLICATES if goal.timed else 16, ranks)
+        self.least = max(self._FEW_REPLICATES if goal.timed else 16, ranks)
         self.sampler, self.goal = SortedPaths(chain, self.least, **common), goal
 
     def stages(self, ledger: Ledger) -> Iterator[None]:
@@ -226,7 +237,7 @@ class SortedRunner:
             ledger.step(size * sampler.replicates, order=1)
             yield
             # A small set runs slower than a large one will, so a timed run measures twice.
-            settled = not goal.has_tolerance and goal.elapsed() > goal.seconds / 10
+            settled = not goal.has_tolerance and goal.elapsed() > goal.seconds / 16
             wanted = (
                 math.inf
                 if settled or not (goal.timed or goal.has_tolerance)

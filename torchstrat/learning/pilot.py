@@ -31,6 +31,7 @@ _SAMPLE_DRAWS = (256, 4096)
 _WORTH_A_DRIFT = 0.15  # the length below which a drift changes nothing
 _LEVEL = 4  # deviations of f, past which its median counts as a level
 _WORTH_A_RACE = 1024  # points a replicate, below which a guided f is quicker done than raced
+_MANY, _TELLING_SIZE = 32, 128  # dimensions, and the points a replicate that a heat needs in them
 _REPLICATES = 8  # about how many the run to come will have
 
 
@@ -146,11 +147,15 @@ class Pilot:
         if not challengers or (self.dim <= race.FEW and self.f.f.guide is None and self.dim > 1):
             challengers.append(plain)
 
-        flat = gradients is not None and not has_jumps and self.f.f.guide is None
-        if flat and gradients is not None:
+        found = rotation.Spectrum()
+        if gradients is not None:
             rows = len(gradients)
-            flat = rotation.levels_off(points[:rows], gradients * weights[:rows].sqrt())
-        return self._race(scouted, plain._replace(jitter=has_jumps), challengers, shift, flat)
+            found = rotation.spectrum(
+                points[:rows], gradients * weights[:rows].sqrt(), rotations[0]
+            )
+        flat = found.flat and not has_jumps and self.f.f.guide is None
+        found = found._replace(flat=flat, dominated=found.dominated and not has_jumps)
+        return self._race(scouted, plain._replace(jitter=has_jumps), challengers, shift, found)
 
     def _race(
         self,
@@ -158,9 +163,10 @@ class Pilot:
         simplest: Plan,
         challengers: list[Plan],
         drift: Tensor | None,
-        flat: bool,
+        spectrum: rotation.Spectrum,
     ) -> Plan:
         survey, horizon, trusted = self.survey, self.effort.horizon, self.f.f.guide is not None
+        flat, concentrated, dominated = spectrum
         assert simplest.baseline is not None
         # Where f is not mostly at one value, it is off its baseline everywhere.
         hits = scouted.points[scouted.heights.any(1)]
@@ -175,12 +181,21 @@ class Pilot:
         budget = min(self.effort.usual, self.effort.most - self.f.evaluations - 64)
         size = race.heat_size(budget, len(challengers) + 1 + flat, trusted)
         size = power_of_two(min(size, 2**18 / len(simplest.baseline), 2**19 / self.dim))
-        if size < race.LEAST_SIZE or (trusted and horizon < _WORTH_A_RACE):
-            safe = not survey.fragile and not flat and (trusted or self.dim <= race.FEW)
+        # In many dimensions short heats are mostly noise, and the gradients say more.
+        least = _TELLING_SIZE if self.dim > _MANY and concentrated else race.LEAST_SIZE
+        if size < least or (trusted and horizon < _WORTH_A_RACE):
+            few = self.dim <= race.FEW
+            if flat or not (trusted or few or concentrated):
+                return simplest
+            tames = few or dominated or (trusted and self.dim <= _MANY)
             return (
-                tame(challengers[0], self.dim if self.dim <= race.FEW else 1) if safe else simplest
+                tame(challengers[0], self.dim if few else 1)
+                if tames and not survey.fragile
+                else challengers[0]
             )
-        course = race.Course(survey.trials, tame, tail_errors, self.dim, horizon, flat, trusted)
+        course = race.Course(
+            survey.trials, tame, tail_errors, self.dim, horizon, flat, concentrated, trusted
+        )
         return race.race(course, simplest, challengers, drift, size)
 
     def _jumps(self, slopes: Slopes) -> tuple[bool, Tensor | None]:

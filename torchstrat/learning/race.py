@@ -34,6 +34,7 @@ class Course(NamedTuple):
             leave along a plan's first two coordinates.
         horizon: Points a replicate in the run to come.
         flat: f levels off along every axis, as a function on the unit cube does.
+        concentrated: Its gradients lie in a few directions, so a rotation should suit it.
         trusted: f has a guide, and is too costly to call for a final.
     """
 
@@ -43,6 +44,7 @@ class Course(NamedTuple):
     dim: int
     horizon: int
     flat: bool
+    concentrated: bool
     trusted: bool
 
 
@@ -86,7 +88,7 @@ def race(
     )
     # On a flat f plain points speed up with length, and a rotation or a drift would end that.
     # On any other it is the rotation that gains, and more than a short run shows.
-    margin = 0.1 + 0.7 * growth if course.flat else -_ROTATION_GAIN
+    margin = 0.1 + 0.7 * growth if course.flat else -_ROTATION_GAIN * course.concentrated
     lead = plain.score - best.score - margin
     if abs(lead) < _CLEAR and not course.trusted:
         final, plain_final = _run(course, [best.plan, plain.plan], _FINAL_LENGTH * size)

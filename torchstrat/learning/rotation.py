@@ -1,13 +1,19 @@
 """Rotations that put the directions in which f varies most first."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torchstrat.learning import bases
-from torchstrat.sampling.transform import DENSE_LIMIT, LEADING
+from torchstrat.sampling.transform import LEADING
 
+_ALL_LIMIT = 128  # up to this dim, rotating all directions costs no more than the leading ones
+_EXACT_LIMIT = 192  # and up to this one, an eigensolver is cheap
 _PRIOR_SHARE = 0.1  # of a Brownian path's covariance, where jumps hide what else matters
 _ENOUGH_GRADIENTS = 2  # for each dimension
+_LEADING, _CONCENTRATED = 4, 0.6  # directions, and the share of the gradients that they must hold
+_DOMINATED = 0.95
 _MOST_ACTIVE = 8  # directions that can count as holding all of f
 _LEFT_OUT = 1e-3  # the share of the gradients that they may miss
 
@@ -47,7 +53,7 @@ def _classics(gradients: Tensor, leads: Tensor | None) -> list[Tensor]:
     layout, dim = bases.likeliest_layout(gradients), gradients.shape[1]
     if layout is None:
         return []
-    count = dim if dim <= DENSE_LIMIT else LEADING
+    count = dim if dim <= _ALL_LIMIT else LEADING
     components, shares = bases.classic(bases.principal, layout, gradients, count)
     blend = torch.cat([gradients, (components * (_PRIOR_SHARE * shares).sqrt()).T])
     bridge = bases.classic(bases.bridge, layout, gradients, count)[0]
@@ -69,6 +75,32 @@ def active_directions(
     return directions[:, : int(enough[0]) + 1] if len(enough) else None
 
 
+class Spectrum(NamedTuple):
+    """How the gradients of f lie.
+
+    Attributes:
+        flat: f levels off along every axis, as a function on the unit cube does.
+        concentrated: A few directions hold most of them. If not, f is more like a sum over its
+            coordinates, which suits Sobol points as it is.
+        dominated: One direction holds nearly all, so its tails will be most of the error.
+    """
+
+    flat: bool = False
+    concentrated: bool = True
+    dominated: bool = False
+
+
+def spectrum(points: Tensor, gradients: Tensor, directions: Tensor) -> Spectrum:
+    """Describe weighted `gradients` `(rows, dim)` at `points`, given their leading `directions`."""
+    gradients = gradients / gradients.abs().max()
+    shares = (gradients @ directions[:, :_LEADING]).square().sum(0) / gradients.square().sum()
+    return Spectrum(
+        levels_off(points, gradients),
+        bool(shares.sum() > _CONCENTRATED),
+        bool(shares[0] > _DOMINATED),
+    )
+
+
 def evened(gradients: Tensor) -> Tensor:
     """Scale each row to length 1, for an f whose size varies too much to weigh by."""
     gradients = gradients / gradients.abs().amax(1, keepdim=True).clamp(min=1e-300)
@@ -88,11 +120,11 @@ def principal_directions(gradients: Tensor, first: Tensor | None = None) -> Tens
     Orthonormal columns `first` `(dim, k)` lead, and the rest are sought orthogonal to them.
     """
     dim = gradients.shape[1]
-    count = dim if dim <= DENSE_LIMIT else LEADING
+    count = dim if dim <= _ALL_LIMIT else LEADING
     if first is not None:
         gradients = gradients - gradients @ first @ first.T
     gradients = gradients / gradients.abs().max().clamp(min=1e-300)
-    if dim <= 2 * DENSE_LIMIT:
+    if dim <= _EXACT_LIMIT:
         vectors = torch.linalg.eigh(gradients.T @ gradients).eigenvectors
     else:  # two rounds of subspace iteration, in place of a cubic eigensolver
         basis = gradients[gradients.norm(dim=1).argsort(descending=True)[: count + 16]].T

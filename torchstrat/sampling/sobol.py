@@ -14,6 +14,7 @@ from torchstrat.sampling.normals import Stream, bits_to_normals, integer_dtype
 MAX_DIM = SobolEngine.MAXDIM
 BITS = SobolEngine.MAXBIT
 MAX_LENGTH = 2**BITS
+_CPU_TABLE, _DEVICE_TABLE = 128, 1024  # points; on the CPU, few enough to stay in cache
 _DIGITS = 2**52 - 2
 _THREE = 0x4008_0000_0000_0001  # the float just above 3
 
@@ -52,7 +53,8 @@ class Sobol:
             shift, columns = ((shift >> 12) & _DIGITS) ^ _THREE, (columns >> 12) & _DIGITS
         table, self._columns = (x.to(integer_dtype(dtype)).numpy() for x in (shift, columns))
         # NumPy's small ops are cheaper, and the device then gets one upload.
-        while table.shape[1] < min(length, 1024) and table.size <= 2**21:
+        rows = min(length, _CPU_TABLE if device.type == "cpu" else _DEVICE_TABLE)
+        while table.shape[1] < rows and table.size <= 2**21:
             bit = table.shape[1].bit_length() - 1
             table = np.concatenate([table, table ^ self._columns[:, bit, None]], 1)
         self._table = send(torch.from_numpy(table), device)

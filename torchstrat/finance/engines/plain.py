@@ -17,7 +17,7 @@ from torchstrat.runtime.informed import Function, Informed
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.sorting import Chain, Walk
 
-_FOLD_LIMIT = 96  # past this dim, dense loadings cost more than they save
+_FOLD_LIMIT = 128  # past this dim, dense loadings cost more than they save
 _COPIES = 8  # of a path, that a payoff is taken to hold
 _LOOP_COPIES = 24  # the same, for a model that loops over time
 _LOOP_ROWS, _LOOP_NUMBERS = 2**14, 2**22

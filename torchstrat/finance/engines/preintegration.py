@@ -91,7 +91,7 @@ class Preintegration(LineEngine):
         return replace(
             hints,
             footprint=footprint,
-            rows=hints.rows and min(hints.rows, max(2**24 // footprint, 256)),
+            rows=hints.rows and min(hints.rows, max(2**25 // footprint, 256)),
         )
 
     def require_derivatives(self) -> None:

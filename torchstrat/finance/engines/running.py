@@ -27,6 +27,7 @@ from torchstrat.sampling.transform import Plan
 _RULE_SHARE, _RULE_DRAWS = 4, 2**15  # a rule is learned on at most a quarter of the budget
 _RULE_DRAWS_A_SECOND = 2**15
 _TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
+_TRIAL_DRAWS_A_SECOND = 2048
 _MOST_REUSES = 16  # of a plan, before it is learned afresh
 
 
@@ -153,6 +154,7 @@ def _aids(
         chain = None if lesson.plan else chain
         return aids._replace(chain=chain, plan=lesson.plan), 0, lesson.reuses + 1
     draws = min(settings.goal.evaluations // _TRIAL_SHARE, _TRIAL_DRAWS[1])
+    draws = int(min(draws, max(settings.goal.seconds * _TRIAL_DRAWS_A_SECOND, _TRIAL_DRAWS[1] / 2)))
     if chain is None or draws < _TRIAL_DRAWS[0] * settings.ranks.size:
         return aids, 0, 0
     runs = [Run(f, None, x, **settings.for_trial(draws)) for x in (aids, Aids(chain=chain))]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstrat.finance.market.dates import joined, same_time
 from torchstrat.finance.market.numbers import hold, require
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.envelope import FAR, envelope_mean, mass, reaching
+from torchstrat.finance.options.envelope import FAR, envelope_mean, last_reaching, mass
 from torchstrat.finance.options.offers import Manners
 from torchstrat.runtime.devices import cast
 from torchstrat.sampling.normals import normal_cdf
@@ -77,18 +77,17 @@ class Autocall(Option):
         logs, count = logs - cast(self.reference, logs).log().reshape(-1, 1), len(self.schedule)
         # The worst asset is above a level from where the last of them reaches it.
         calls, coupons = (
-            reaching(logs[:count], slopes[:count], level).amax(1)
+            last_reaching(logs[:count], slopes[:count], level)
             for level in (call_level, coupon_level)
         )
-        alive = [
-            torch.full_like(calls[0], FAR)
-        ]  # for x below these, before each date and after all
+        # The note is alive for x below these: before each date, and after them all.
+        alive = [torch.full_like(calls[0], FAR)]
         for call in calls:
             alive.append(alive[-1].minimum(call))
         chances = normal_cdf(torch.stack(alive))
         paid = (chances[:-1] - normal_cdf(coupons)).relu() * cast(self.coupon, logs)
         value = ((paid - chances.diff(dim=0)) * discounts[:count, None]).sum(0)
-        safe = reaching(logs[-1], slopes[-1], knock_in).amax(0).minimum(alive[-1])
+        safe = last_reaching(logs[-1], slopes[-1], knock_in).minimum(alive[-1])
         loss = envelope_mean(logs[-1], slopes[-1], False, -alive[0], safe)
         return (value + discounts[-1] * (mass(safe, alive[-1]) + loss)) * cast(self.notional, logs)
 

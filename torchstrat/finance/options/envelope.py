@@ -14,6 +14,12 @@ def reaching(logs: Tensor, slopes: Tensor, level: Tensor) -> Tensor:
     return ((level.clamp(min=1e-30).log() - logs) / slopes).clamp(-FAR, FAR)
 
 
+def last_reaching(logs: Tensor, slopes: Tensor, level: Tensor) -> Tensor:
+    """Return the x from which all the assets, on the axis before the draws, are above `level`."""
+    roots = torch.addcdiv(level.clamp(min=1e-30).log() / slopes, logs, slopes, value=-1)
+    return roots.amax(-2).clamp(-FAR, FAR)
+
+
 def mass(low: Tensor, high: Tensor) -> Tensor:
     """Return the chance that x lies between `low` and `high`, to full precision in either tail."""
     side = 1 - 2 * (low + high > 0).to(low.dtype)
