@@ -89,12 +89,21 @@ def race(
     # On a flat f plain points speed up with length, and a rotation or a drift would end that.
     # On any other it is the rotation that gains, and more than a short run shows.
     margin = 0.1 + 0.7 * growth if course.flat else -_ROTATION_GAIN * course.concentrated
+    margin -= _unseen(course, plain, best.plan)
     lead = plain.score - best.score - margin
     if abs(lead) < _CLEAR and not course.trusted:
         final, plain_final = _run(course, [best.plan, plain.plan], _FINAL_LENGTH * size)
         credit = 0.15 * growth * (best.plan.stretch is not None and course.dim <= FEW)
         lead = (lead + 2 * (plain_final.score - final.score - margin + credit)) / 3
     return best.plan if best.score < math.inf and lead > 0 else plain.plan
+
+
+def _unseen(course: Course, plain: Result, rival: Plan) -> float:
+    """Return how much a plan's score owes to missing the tails that its tamed `rival` reaches."""
+    if plain.errors is None or rival.stretch is None or course.flat:
+        return 0.0
+    missed = course.tail_errors(rival._replace(drift=plain.plan.drift)) / plain.errors
+    return 2 * math.log(max(float(missed.max()), 1.0))
 
 
 def _refined(

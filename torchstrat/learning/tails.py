@@ -15,6 +15,7 @@ from torchstrat.sampling.transform import Plan
 
 _LEAST_STRETCH = 1.3
 _MOST_PENALTY = 8.0  # the factor that a drift may add to the largest weight
+_SHELLS = 5  # each with 1/e of the last one's mass: to beyond the reach of all the replicates
 _FAR = 6.0  # deviations; the normal has 1e-9 of its mass beyond
 _FAR_IN_FEW = 8.0  # in one or two dimensions, where errors get far smaller than that
 
