@@ -29,3 +29,15 @@ def test_the_sweep_notices_a_wrong_price(monkeypatch):
     shifted = lambda o, m, **k: right(o, sweep.fi.BlackScholes(m.spot, m.vol * 1.001), **k)  # noqa: E731
     monkeypatch.setattr(sweep.fi, "price", shifted)
     assert sweep.judge("contracts", 0, 2**12, 0).worst > 12
+
+
+@pytest.mark.parametrize(
+    ("number", "evaluations"),
+    [
+        pytest.param(822, None, id="a rho that needs the root to full precision"),
+        pytest.param(1487, 2**15, id="a kink beyond the reach of plain points"),
+    ],
+)
+def test_errors_that_all_replicates_could_share(number, evaluations):
+    verdict = sweep.judge("contracts", 7, evaluations, number)
+    assert verdict.worst < 4 and not verdict.warned

@@ -72,6 +72,7 @@ def crossing(
     start: Tensor,
     mixed: bool,
     order: int = 1,
+    polish: bool = False,
 ) -> Tensor:
     """Solve Σ amounts exp(logs + slopes x) = level, for a sum that increases with x.
 
@@ -81,6 +82,7 @@ def crossing(
         slopes: `(terms, draws)` or `(terms, 1)`.
         levels: `(levels, 1)`.
         start: A first guess `(levels, 1)` or `(levels, draws)`.
+        polish: Take one more step, as is done anyway where there are derivatives.
 
     Returns:
         x `(levels, draws)`, with its derivatives up to `order`.
@@ -126,6 +128,6 @@ def crossing(
                 break
         else:
             x = torch.where(moved < tolerance, x, torch.nan)  # fail loudly, not quietly
-    for _ in range(order if needs_graph else 0):
+    for _ in range(order if needs_graph else polish):
         x = torch.where(x.abs() < limit, x - newton_step(x), x)
     return x

@@ -247,7 +247,7 @@ class Solver:
             # Second derivatives need x's own, but the pilot's gradient in the normals does not.
             if accurate and not any(x.requires_grad for x in (amounts, slopes, levels)):
                 return start
-        return released(crossing(amounts, logs, slopes, levels, start, self._mixed))
+        return released(crossing(amounts, logs, slopes, levels, start, self._mixed, polish=polish))
 
 
 def twice_chance(
