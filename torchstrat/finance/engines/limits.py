@@ -49,7 +49,7 @@ def barrier_edge(
         logs, slopes = (x.expand_as(logs).transpose(0, 1).flatten(1) for x in (logs, slopes))
         start = level.new_zeros(1, 1)
         # The price is not stationary in this root, so gamma needs its second derivative.
-        roots = crossing(amounts, logs, slopes, start + level, start, mixed, order=2)
+        roots = crossing(amounts, logs, slopes, start + level, start, mixed, order=2, polish=True)
         roots = roots.view(len(rows), -1)
     if 0 in places:  # today's price has reached the level for every x, or for none
         side = 1 if up else -1
