@@ -28,7 +28,9 @@ _FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is un
 _FIRST_GUIDED_JOB = 2**13  # the same, for an f that needs no race to be done well
 _REDUCER_COST = 3  # in evaluations of f
 _FEW_CALLS_EFFORT = 3072  # of the pilot then: enough for a rotation, and too little for a race
-_MANY_CALLS = 200  # the calls that a time budget must allow before their fixed cost is ignored
+# The calls that a time budget must allow before their fixed cost is ignored, by whether f loops
+# over time. Its gradient is then as costly again; otherwise most of that cost is not f's at all.
+_MANY_CALLS = {True: 200, False: 50}
 _TRAINING_STEPS = 40
 _LATE = 1.1  # of the time budget, at which a run gives up its planned ending
 
@@ -141,8 +143,9 @@ class SobolRunner:
             ledger.earlier += rows * ranks
 
         most = min(self.sampler.batch_rows(ledger.f), expected / 32 / ranks)
-        speed = pacing.measure_speed(rehearse, goal, most, loops=ledger.f.rows is not None)
-        self._few_calls = speed.fixed > goal.seconds / _MANY_CALLS
+        loops = ledger.f.rows is not None
+        speed = pacing.measure_speed(rehearse, goal, most, loops)
+        self._few_calls = speed.fixed > goal.seconds / _MANY_CALLS[loops]
         self._rate = ranks * speed.rate / (_REDUCER_COST if self.reducer else 1)
         return min(expected, max(LEAST_BUDGET, self._rate * (goal.seconds - goal.elapsed())))
 

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -34,7 +35,10 @@ def test_europeans_forwards_and_gradients(numbers, dtype):
     option, model = fi.European([0.0, *STRIKES], 1), fi.Heston(100, **leaves, rate=0.05)
     calls = [heston_european(strike, 1, 100, **numbers, rate=0.05) for strike in STRIKES]
     truth = torch.tensor([100.0, *calls])  # a call struck at 0 is the discounted forward
-    estimate = fi.price(option, model, max_evaluations=2**17, dtype=dtype, seed=0)
+    # One run's few replicates are skewed here, so four standard errors need several runs' worth.
+    runs = [fi.price(option, model, max_evaluations=2**15, dtype=dtype, seed=s) for s in range(4)]
+    values, errors = (torch.stack([getattr(x, name) for x in runs]) for name in ("value", "stderr"))
+    estimate = replace(runs[0], value=values.mean(0), stderr=errors.norm(dim=0) / len(runs))
     tolerance = (1e-3 * truth).clamp(min=0.01)
     assert_close(estimate, truth, tolerance, slack=tolerance * (truth < 100))
 
