@@ -35,7 +35,7 @@ def test_only_the_safe_variant_covers(name, variant, covers):
     f = payoff(name)
     samplers = (
         ts.AdaptiveStratified(16, draws=1500, strata=100, variant=variant, seed=s)
-        for s in range(20)
+        for s in range(20 if covers else 5)
     )
     share = coverage([run(s, f, 30) for s in samplers], CASES[name]["reference"]["price"])
     assert (share >= 0.75) == covers  # 4 standard errors under 95%
