@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchstrat import finance as fi
 
 Rng = np.random.Generator
 GREEKS = ("price", "delta", "gamma", "vega", "rho")
-_NODES = (200, 160)  # the difference of the two measures the oracle's own error
+_NODES = (100, 200, 400, 800, 1600)  # a quadrature is refined until two in a row agree
 _ROUNDING = 1e-12  # of the spot, or of the notional
 
 
@@ -28,16 +29,17 @@ class Case(NamedTuple):
 
     def truths(self) -> dict[str, tuple[Tensor, Tensor]]:
         """Return each exact value, and how far rounding and the quadrature may leave it off."""
-        fine, coarse = (self._greeks(nodes) for nodes in _NODES)
         spot, spread = self.market.spot, self.market.vol * self.option.maturity.sqrt()
         units = {"delta": spot * spread.clamp(max=1), "gamma": (spot * spread.clamp(max=1)) ** 2}
-        return {
-            name: (
-                x,
-                (x - coarse[name]).abs() + _ROUNDING * (x.abs() + self.size / units.get(name, 0.1)),
-            )
-            for name, x in fine.items()
-        }
+        for coarse, fine in pairwise(map(self._greeks, _NODES)):
+            gaps = {name: (x - coarse[name]).abs() for name, x in fine.items()}
+            rounding = {
+                name: _ROUNDING * (x.abs() + self.size / units.get(name, 0.1))
+                for name, x in fine.items()
+            }
+            if all((gaps[name] <= rounding[name]).all() for name in fine):
+                break
+        return {name: (x, gaps[name] + rounding[name]) for name, x in fine.items()}
 
     def _greeks(self, nodes: int) -> dict[str, Tensor]:
         leaves = [x.clone().requires_grad_() for x in self.market[:3]]
