@@ -16,14 +16,19 @@ import torch
 
 import torchstrat as ts
 from studies.files import progress, publish, table
+from studies.integrands import Known
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
+from studies.random_integrands import SHAPES
+from studies.random_payoffs import PAYOFFS
 from torchstrat import finance as fi
 
 KINDS: dict[str, dict[str, Any]] = {
     "contracts": CONTRACTS,
     "trades": TRADES,
     "integrands": INTEGRANDS,
+    "payoffs": PAYOFFS,
+    "shapes": SHAPES,
 }
 
 
@@ -43,9 +48,11 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
     options = {"max_evaluations": evaluations, "seed": seed * 10**6 + number, "progress": False}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ts.AccuracyWarning)
-        if kind == "integrands":
+        if isinstance(case, Known):
             found = {"value": ts.integrate(case.f, case.dim, dtype=torch.float64, **options)}
-            truths = {"value": (torch.tensor(case.value, dtype=torch.float64), 1e-10 * case.value)}
+            truths = {
+                "value": (torch.tensor(case.value, dtype=torch.float64), 1e-10 * abs(case.value))
+            }
         else:
             found = dict(fi.greeks(case.option, case.model, which=GREEKS, **options))
             found["price alone"], truths = (

@@ -69,7 +69,7 @@ def geometric_asian(m: Market, strike: float, time: float, count: int, side: int
     return m.discount(time) * black(forward, variance.sqrt(), strike, side)
 
 
-def _given_second(m: Market, time: float, cut: float | None, nodes: int) -> tuple[Tensor, ...]:
+def given_second(m: Market, time: float, cut: float | None, nodes: int) -> tuple[Tensor, ...]:
     """Return weights, the second price, and the first's forward and deviation given it."""
     deviations, logs = m.vol * math.sqrt(time), m.spot.log() + m.drift() * time
     low, high = -REACH - 3, REACH + 3
@@ -86,12 +86,12 @@ def _given_second(m: Market, time: float, cut: float | None, nodes: int) -> tupl
 
 def basket(m: Market, strike: float, time: float, weights: list, side: int, nodes: int) -> Tensor:
     """The first weight must be positive."""
-    w, second, forward, own = _given_second(m, time, strike / weights[1], nodes)
+    w, second, forward, own = given_second(m, time, strike / weights[1], nodes)
     return w @ black(weights[0] * forward, own, strike - weights[1] * second, side)
 
 
 def rainbow(m: Market, strike: float, time: float, best: bool, side: int, nodes: int) -> Tensor:
-    w, second, forward, own = _given_second(m, time, strike, nodes)
+    w, second, forward, own = given_second(m, time, strike, nodes)
     money = (side * (second - strike)).relu()
     beyond = black(forward, own, strike + side * money, side)
     return w @ (

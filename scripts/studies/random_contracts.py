@@ -159,14 +159,14 @@ def vanilla(rng: Rng, digital: bool, own: bool = False, local: bool = False) -> 
     strike = float(d.prices())
     option = (fi.Digital if digital else fi.European)(strike, d.time, d.put)
     if own:
-        option = Own(d.time, 1, partial(_pay, strike, d.side, digital))
+        option = Own(d.time, 1, partial(pay_at_strike, strike, d.side, digital))
     size, model = 1 if digital else d.spot + strike * d.put, d.flat_surface(4) if local else None
     return d.case(
         option, lambda m, _: oracles.vanilla(m, strike, d.time, d.side, digital), size, model
     )
 
 
-def _pay(strike: float, side: int, digital: bool, prices: Tensor) -> Tensor:
+def pay_at_strike(strike: float, side: int, digital: bool, prices: Tensor) -> Tensor:
     excess = side * (prices[:, -1, 0] - strike)
     return (excess > 0).to(prices.dtype) if digital else excess.relu()
 
@@ -255,7 +255,7 @@ def merton(rng: Rng) -> Case:
     d, digital = Draw(rng), rng.random() < 0.5
     jumps = d.between(0.1, 3), rng.uniform(-0.2, 0.1), rng.uniform(0.05, 0.3)
     strike, (spot, vol, rate, dividend, _) = float(d.prices()), d.market
-    option = Own(d.time, int(rng.integers(1, 3)), partial(_pay, strike, d.side, digital))
+    option = Own(d.time, int(rng.integers(1, 3)), partial(pay_at_strike, strike, d.side, digital))
     oracle = partial(
         oracles.merton, strike=strike, time=d.time, side=d.side, digital=digital, jumps=jumps
     )

@@ -76,8 +76,7 @@ def paraboloid(rng: Rng) -> Known:
     def density(radius: float) -> float:
         return stats.chi.pdf(radius, bent) * special.ndtr(-level - bend * radius**2)
 
-    value = integrate.quad(density, 0, 25, points=range(1, 25), epsabs=0, epsrel=1e-11, limit=200)
-    return Known(f, dim, value[0])
+    return Known(f, dim, _quadrature(density, 0, 25))
 
 
 def ball(rng: Rng) -> Known:
@@ -130,4 +129,119 @@ def hinges(rng: Rng) -> Known:
 
 FAMILIES: dict[str, Callable[[Rng], Known]] = {
     family.__name__: family for family in (peaks, union, paraboloid, ball, heavy, hinges)
+}
+
+
+def ridges(rng: Rng) -> Known:
+    """Up to three peaks, each with axes and widths of its own; some are negative."""
+    dim = _dim(rng)
+    active, parts, value = min(dim, _dim(rng, 1, 6)), [], 0.0
+    frame = _frame(rng, dim, active)
+    for _ in range(rng.integers(1, 4)):
+        widths = np.exp(rng.uniform(math.log(0.1), math.log(2), active))
+        centre = rng.normal(size=active)
+        centre *= rng.uniform(0, 4) / np.linalg.norm(centre)
+        total, mean = 1 + widths**2, rng.uniform(0.3, 1) * rng.choice([1, 1, 1, -0.3])
+        mass = np.prod(widths / np.sqrt(total)) * np.exp(-(centre**2 / total).sum() / 2)
+        axes = frame @ np.linalg.qr(rng.normal(size=(active, active)))[0]
+        parts.append((axes / widths, centre / widths, mean / mass))
+        value += mean
+
+    def f(y: Tensor) -> Tensor:
+        gaps = [(y @ y.new_tensor(a) - y.new_tensor(b), height) for a, b, height in parts]
+        return torch.stack([height * (x.square().sum(1) / -2).exp() for x, height in gaps]).sum(0)
+
+    return Known(f, dim, value)
+
+
+def largest(rng: Rng) -> Known:
+    """The largest of up to 100 equally correlated normals passes a level."""
+    dim, level = _dim(rng, 3), rng.uniform(3, 5.5)
+    common = math.sqrt(rng.uniform(0, 0.9) * rng.integers(2))
+    own = math.sqrt(1 - common**2)
+
+    def density(z: float) -> float:
+        return -stats.norm.pdf(z) * np.expm1(
+            (dim - 1) * special.log_ndtr((level - common * z) / own)
+        )
+
+    def f(y: Tensor) -> Tensor:
+        return common * y[:, 0] + own * y[:, 1:].amax(1) > level
+
+    return Known(f, dim, _quadrature(density, -12, 12))
+
+
+def box(rng: Rng) -> Known:
+    """Up to eight conditions at once, each a half-line or an interval."""
+    dim = _dim(rng)
+    count = min(dim, _dim(rng, 1, 8))
+    frame, low = _frame(rng, dim, count), rng.uniform(0, 1, count)
+    low *= rng.uniform(2, 4.5) / np.linalg.norm(low)
+    high = np.where(rng.random(count) < 0.5, np.inf, low + rng.uniform(0.3, 2, count))
+
+    def f(y: Tensor) -> Tensor:
+        x = y @ y.new_tensor(frame)
+        return ((x > y.new_tensor(low)) & (x < y.new_tensor(high))).all(1)
+
+    return Known(f, dim, float(np.prod(stats.norm.sf(low) - stats.norm.sf(high))))
+
+
+def saddle(rng: Rng) -> Known:
+    """A product of two shifted normals passes a level, in two opposite corners."""
+    dim, level, (a, b) = _dim(rng, 2), rng.uniform(4, 15), rng.uniform(-0.4, 0.4, 2)
+    frame = _frame(rng, dim, 2)
+
+    def density(x: float) -> float:
+        return stats.norm.pdf(x - a) * special.ndtr(b * np.sign(x) - level / abs(x))
+
+    def f(y: Tensor) -> Tensor:
+        return (y @ y.new_tensor(frame) + y.new_tensor([a, b])).prod(1) > level
+
+    return Known(f, dim, _quadrature(density, -15, 15))
+
+
+def banana(rng: Rng) -> Known:
+    """A narrow ridge along a parabola."""
+    dim, width = _dim(rng, 2), rng.uniform(0.1, 0.5)
+    frame, level, bend = _frame(rng, dim, 2), rng.uniform(1, 5), rng.uniform(-0.7, 0.7)
+    spread = math.hypot(1, width)
+
+    def density(x: float) -> float:
+        return (
+            stats.norm.pdf(x)
+            * width
+            / spread
+            * math.exp(-(((level + bend * x**2) / spread) ** 2) / 2)
+        )
+
+    def f(y: Tensor) -> Tensor:
+        across, along = (y @ y.new_tensor(frame)).T
+        return (((across - level - bend * along**2) / width) ** 2 / -2).exp()
+
+    return Known(f, dim, _quadrature(density, -12, 12))
+
+
+def powers(rng: Rng) -> Known:
+    """A product of up to four powers of normals, or of hyperbolic cosines."""
+    dim = _dim(rng)
+    count = min(dim, rng.integers(1, 5))
+    frame, sizes = _frame(rng, dim, count), rng.uniform(0.3, 1, count) / math.sqrt(count)
+    if rng.random() < 0.5:
+        p = 14 * sizes
+        value = np.prod(2 ** (p / 2) * special.gamma((p + 1) / 2) / math.sqrt(math.pi))
+        return Known(
+            lambda y: ((y @ y.new_tensor(frame)).abs() ** y.new_tensor(p)).prod(1), dim, value
+        )
+    slopes = 5 * sizes
+    value = math.exp(slopes @ slopes / 2)
+    return Known(lambda y: (y @ y.new_tensor(frame * slopes)).cosh().prod(1), dim, value)
+
+
+def _quadrature(density: Callable[[float], float], low: int, high: int) -> float:
+    cuts = range(low + 1, high)
+    return integrate.quad(density, low, high, points=cuts, epsabs=0, epsrel=1e-11, limit=200)[0]
+
+
+SHAPES: dict[str, Callable[[Rng], Known]] = {
+    family.__name__: family for family in (ridges, largest, box, saddle, banana, powers)
 }
