@@ -171,6 +171,23 @@ def largest(rng: Rng) -> Known:
     return Known(f, dim, _quadrature(density, -12, 12))
 
 
+def fan(rng: Rng) -> Known:
+    """Any of up to twelve half-spaces, whose normals are equally correlated."""
+    dim = _dim(rng, 3)
+    count, common = min(dim - 1, rng.integers(2, 13)), math.sqrt(rng.uniform(0, 0.6))
+    frame, own = _frame(rng, dim, count + 1), math.sqrt(1 - common**2)
+    normals = common * frame[:, :1] + own * frame[:, 1:]
+    levels = rng.uniform(3, 5.5) + rng.uniform(0, 0.5, count)
+
+    def density(z: float) -> float:
+        return -stats.norm.pdf(z) * np.expm1(special.log_ndtr((levels - common * z) / own).sum())
+
+    def f(y: Tensor) -> Tensor:
+        return (y @ y.new_tensor(normals) > y.new_tensor(levels)).any(1)
+
+    return Known(f, dim, _quadrature(density, -12, 12))
+
+
 def box(rng: Rng) -> Known:
     """Up to eight conditions at once, each a half-line or an interval."""
     dim = _dim(rng)
@@ -243,5 +260,5 @@ def _quadrature(density: Callable[[float], float], low: int, high: int) -> float
 
 
 SHAPES: dict[str, Callable[[Rng], Known]] = {
-    family.__name__: family for family in (ridges, largest, box, saddle, banana, powers)
+    family.__name__: family for family in (ridges, largest, box, saddle, banana, powers, fan)
 }

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, smooth
-from torchstrat.learning import bases, components, proposal, scouting, tails, walkers
+from torchstrat.learning import bases, components, defence, regions, scouting, tails, walkers
 from torchstrat.learning.survey import Survey
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.mixture import Mixture
@@ -53,7 +53,7 @@ def test_a_mixture_draws_from_the_density_that_it_weighs_by(seed):
 
 @given(seeds, st.booleans())
 def test_a_defended_mixture_has_bounded_weights(seed, fragile):
-    mixture = proposal.defended(random_mixture(seed), False, fragile)
+    mixture = defence.defended(random_mixture(seed), False, fragile)
     assert mixture.shares.sum() == 1 and (128 * mixture.shares).frac().eq(0).all()
     assert (
         mixture.log_ratios(4 * normals(500, 4, seed=seed)).logsumexp(1).min()
@@ -88,7 +88,7 @@ def test_walkers_tell_regions_apart(dim):
 
     stream, start = Stream(0, ()), 3 * normals(2000, dim)
     crowd = walkers.relax(walkers.recruit(start, look(start), 256, stream), look, stream, 32)
-    labels = walkers.regions(crowd, look, stream, 4000)
+    labels = regions.by_dips(crowd, look, stream, 4000)
     sides = crowd.points[:, :2].abs().argmax(1) * 2 + (crowd.points[:, :2].sum(1) > 0)
     assert (
         labels.max() < 6 and len({int(labels[sides == side].mode()[0]) for side in range(4)}) == 4

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.learning import components, proposal, race, rotation, scouting, tails
+from torchstrat.learning import components, defence, proposal, race, rotation, scouting, tails
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.drift import second_moment_drift
 from torchstrat.learning.scouting import Scouted
@@ -113,7 +113,7 @@ class Pilot:
             baseline=common,
             centre=common,
             jitter=not self.f.f.continuous,
-            mixture=proposal.defended(regions, plain_matters, survey.fragile),
+            mixture=defence.defended(regions, plain_matters, survey.fragile),
             unsettled=unsettled,
         )
 

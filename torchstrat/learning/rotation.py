@@ -68,10 +68,16 @@ def active_directions(
         return None
     if gradients is None:
         return normal
+    return holding(gradients, normal, _MOST_ACTIVE, _LEFT_OUT)
+
+
+def holding(gradients: Tensor, first: Tensor | None, most: int, left_out: float) -> Tensor | None:
+    """Return the fewest directions `(dim, m)`, after the `first`, that hold all but `left_out` of
+    the `gradients` `(rows, dim)`; or None if that takes more than `most`."""
     gradients = evened(gradients)
-    directions = principal_directions(gradients, normal)[:, :_MOST_ACTIVE]
+    directions = principal_directions(gradients, first)[:, :most]
     held = (gradients @ directions).square().sum(0).cumsum(0) / gradients.square().sum()
-    enough = (held > 1 - _LEFT_OUT).nonzero()
+    enough = (held > 1 - left_out).nonzero()
     return directions[:, : int(enough[0]) + 1] if len(enough) else None
 
 

@@ -87,7 +87,7 @@ class Survey:
         guide = self.f.f.guide
         if guide is not None and guide is not self.f.f.f:
             return self._guided(Integrand(guide, self.f.batches.rows), points)
-        mix = self.stream.normals(len(points), len(scales), dtype=points.dtype).sign() * scales
+        mix = self._mix(points, scales)
         result = self.f.gradients(self._full(points), widen(mix, self.like.device))
         both = None if result is None else fetch(torch.cat(result, 1))
         if both is None or not both[:, : len(scales)].isfinite().all():
@@ -95,6 +95,16 @@ class Survey:
             return Slopes(sample, _usable(self._differences(sample, mix)))
         values, gradients = both[:, : len(scales)], both[:, len(scales) :]
         return Slopes(Sample(points, values, weights), _usable(gradients[:, : self.dim]))
+
+    def gradients(self, points: Tensor, scales: Tensor) -> Tensor | None:
+        """As `slopes`, where f may fail: by autograd or not at all."""
+        guide = self.f.f.guide
+        if guide is not None and guide is not self.f.f.f:
+            return self._guided(Integrand(guide, self.f.batches.rows), points).gradients
+        result = self.f.gradients(
+            self._full(points), widen(self._mix(points, scales), self.like.device)
+        )
+        return None if result is None else _usable(fetch(result[1])[:, : self.dim])
 
     def jumps(self, sample: Sample) -> tuple[bool, Tensor | None]:
         """Return whether f may jump, and the normal if it does so across one hyperplane only."""
@@ -146,6 +156,9 @@ class Survey:
         ]
         fetched = fetch(torch.stack(terms)).unflatten(1, (race.REPLICATES, size))
         return [x if x.isfinite().all() else None for x in fetched]
+
+    def _mix(self, points: Tensor, scales: Tensor) -> Tensor:
+        return self.stream.normals(len(points), len(scales), dtype=points.dtype).sign() * scales
 
     def _design(self, plan: Plan, size: int) -> Design:
         key = plan.interlaced, sobol_width(plan, self.dim)
