@@ -39,7 +39,7 @@ def defended(regions: Mixture, plain_matters: bool, fragile: bool) -> Mixture:
 def log_weights(regions: Mixture, crowd: Walkers, means: Tensor) -> Tensor:
     """Return what each walker would weigh `(walkers,)` as a draw of the defended `regions`, over
     the mean of its output. `means` `(outputs,)` and the result are logs."""
-    mixture = defended(regions, False, False)
+    mixture = defended(regions, plain_matters=False, fragile=True)  # wide draws only watch
     # A walker that is still too far out in all directions would pass for a draw of any wide
     # component. So width earns no more than it does at the component's own draws.
     used, excess = mixture.axes.any(1), mixture.rest.square() - 1

@@ -1,8 +1,8 @@
 """Telling apart the regions that the walkers stand in, and giving each a first normal.
 
 No one way serves every f. Dips between walkers part narrow peaks, but not half-spaces that nearly
-touch. Round clouds part those, while each has enough walkers. Probes along the axes find the hundreds
-of regions of "any coordinate is large". The mixture that best predicts the walkers is taken.
+touch. Round clouds part those, while each has enough walkers. Probes along the axes find the many
+regions of "any coordinate is large". The mixture that best predicts the walkers is taken.
 """
 
 import math
@@ -28,6 +28,7 @@ _RADII = (2.0, 2.7, 3.3, 3.9, 4.5, 5.1, 5.8, 6.6)
 _FAINT = 12.0  # in log mass, below the heaviest axis
 _LEAD = 0.5  # in log likelihood a walker, that fewer components need: they may straddle regions
 _SOLID = 0.75  # the share of walkers whose centre must not be hollow
+_IMPURE = 1.12  # makes up for the few walkers of other regions, which pull a centre inwards
 _OUTLIERS = 0.02  # the share of walkers that no mixture is blamed for
 
 
@@ -52,7 +53,7 @@ def first_fit(crowd: Walkers, look: Look, stream: Stream, budget: float) -> list
 
 
 def clustered(crowd: Walkers) -> list[Mixture]:
-    """Return a component for each round cloud of walkers, the largest first."""
+    """Return a component for each round cloud of walkers, with its share, the largest first."""
     return _nearest(crowd, clouds(crowd.independent())[0])
 
 
@@ -60,7 +61,8 @@ def _solid(centres: Tensor, crowd: Walkers, look: Look) -> bool:
     """Say whether most `centres` lie on f, and not in a hollow between their walkers."""
     nearest = torch.cdist(crowd.points, centres).argmin(1)
     lowest = crowd.heights.minimum(-crowd.highest(-crowd.heights.where(crowd.arrived(), math.inf)))
-    return bool((look(centres)[nearest, crowd.outputs] > lowest - _DIP).double().mean() > _SOLID)
+    heights = look(torch.cat([centres, _IMPURE * centres])).unflatten(0, (2, -1)).amax(0)
+    return bool((heights[nearest, crowd.outputs] > lowest - _DIP).double().mean() > _SOLID)
 
 
 def _nearest(crowd: Walkers, centres: Tensor) -> list[Mixture]:
@@ -98,6 +100,7 @@ def _fitted(crowd: Walkers, labels: Tensor) -> list[Mixture]:
         # A walker's best step is about 2.4/√dim of the width of its region. In many dimensions
         # that is the narrowest of its widths, and the others are the normal's.
         width = float(own.steps.median()) * max(dim**0.5 / 2.4, 1.0) if dim <= _FEW else 1.0
+        width = max(width, float(points.var(0, correction=0).mean()) ** 0.5)
         start = components.ball(points.mean(0), min(width, 1.0))
         part = components.fit(points, points.new_ones(len(points)) / len(points), start)
         parts.append(part._replace(shares=part.shares * len(own.points) / len(labels)))

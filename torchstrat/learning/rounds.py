@@ -20,7 +20,9 @@ from torchstrat.sampling.mixture import Mixture
 
 _ROUND_DRAWS = (256, 8192)
 _REGION_DRAWS = 64  # the fewest in a round that are worth a fit
-_DRAWS_A_DIM = 3  # in a round, that a new region needs to find its way
+_CLOUD = 8  # strays, that are surely a region
+_ELSEWHERE = 0.4  # a cosine
+_HOPELESS = 0.2  # the width down to which a component with no hits is halved
 _LEAST_ROUNDS, _MOST_ROUNDS = 10, 24
 _MEMORY = 0.6  # the weight of earlier rounds in the mass of a region
 _SETTLED, _LOST = 0.7, 0.2  # powers of the weights: that of a fit that is there, and that is far
@@ -51,12 +53,6 @@ class _Fit(NamedTuple):
         joined = Mixture.joined([x.component for x in self.regions])
         return joined._replace(shares=self.masses.softmax(0))
 
-    def strays(self, crowd: Walkers, limit: float) -> Tensor:
-        """Say which walkers stand where the mixture is far too thin for f."""
-        logs = defence.log_weights(self.mixture(), crowd, self.means)
-        # While the fit is poor, so is the mean, and all weights are large.
-        return logs > limit * crowd.spread() + logs.quantile(0.25).clamp(min=0)
-
 
 def refined(
     first: list[Mixture], crowd: Walkers, look: Look, survey: Survey, floors: Tensor
@@ -80,14 +76,12 @@ def refined(
         # Of many regions, one in ten may fall a little short by chance.
         there = powers[len(powers) // 10] > _SETTLED and powers[0] > _LOST
         calm = calm + 1 if there and len(powers) == count else 0
-        room = min(max(1, draws // (_DRAWS_A_DIM * dim) - count), MOST_REGIONS - count)
-        if room and median(powers) > 2 * _LOST and survey.left() >= 2 * draws:
-            strays = fit.strays(crowd, _STRAY)
-            if strays.any():
-                fit, calm = _joined_by(fit, clustered(crowd.pick(strays))[:room]), 0
+        if survey.left() >= 2 * draws:
+            born = _births(fit, crowd)[: MOST_REGIONS - count]
+            fit, calm = (_joined_by(fit, born), 0) if born else (fit, calm)
     pairs = zip(fit.regions, fit.masses, strict=True)
     lost = any(x.power < _LOST and mass > _NEGLIGIBLE / 2 for x, mass in pairs)
-    return Proposal(fit.mixture(), lost or bool(fit.strays(crowd, _LEFT_OUT).any()))
+    return Proposal(fit.mixture(), lost or bool(_missing(fit, crowd, _LEFT_OUT)))
 
 
 def _round(last: _Fit, look: Look, survey: Survey, draws: int, floors: Tensor) -> _Fit:
@@ -112,20 +106,47 @@ def _round(last: _Fit, look: Look, survey: Survey, draws: int, floors: Tensor) -
 
 
 def _survivors(fit: _Fit, crowd: Walkers) -> _Fit:
-    """Drop what has settled on nothing, what is starved of hits beside a heavier component, and
+    """Drop what has found nothing, what is starved of hits beside a heavier component, and
     what is lost while the others would serve every walker, even if f were at its highest there."""
     regions, masses, means = fit
     order = masses.argsort(descending=True).tolist()
     order = [i for i in order if masses[i] > _NEGLIGIBLE or regions[i].power < 1]
+    order = [i for i in order if regions[i].hits or regions[i].component.rest > _HOPELESS] or order
     there = [i for i in order if regions[i].power > _LOST]
     if 0 < len(there) < len(order):
         hopeful = crowd._replace(heights=crowd.highest(crowd.heights))
         logs = defence.log_weights(fit.pick(there).mixture(), hopeful, means)
         order = order if (logs > _STRAY * crowd.spread()).any() else there
     centres = torch.cat([regions[i].component.means for i in order])
-    starved = centres.new_tensor([regions[i].hits for i in order]) < _STARVED
-    crowded = starved[:, None] & (torch.cdist(centres, centres) < _NEIGHBOUR)
+    hits, sizes = centres.new_tensor([(regions[i].hits, regions[i].weights.sum()) for i in order]).T
+    blur = centres.shape[1] / sizes.clamp(min=_STARVED / 4)  # of the square of a distance
+    near = torch.cdist(centres, centres).square() - blur - blur[:, None] < _NEIGHBOUR**2
+    crowded = near & ((hits < _STARVED) | (blur > 1))[:, None]
     return fit.pick([order[i] for i in unshadowed(crowded)])
+
+
+def _missing(fit: _Fit, crowd: Walkers, limit: float) -> list[Mixture]:
+    """Return a component for each cloud of walkers whose log weights exceed `limit`.
+
+    A few may only show the noise of the fit, or stand in a tail with no mass. So they get one
+    component at most, and only if they have arrived.
+    """
+    logs = defence.log_weights(fit.mixture(), crowd, fit.means)
+    # While the fit is poor, so is the mean, and all weights are large.
+    strays = logs > limit * crowd.spread() + logs.quantile(0.25).clamp(min=0)
+    count, arrived = int(strays.sum()), strays & crowd.arrived()
+    found = clustered(crowd.pick(strays)) if count >= _CLOUD else []
+    sure = [x for x in found if float(x.shares) * count >= _CLOUD]
+    return sure or (clustered(crowd.pick(arrived))[:1] if arrived.any() else [])
+
+
+def _births(fit: _Fit, crowd: Walkers) -> list[Mixture]:
+    """While most components are on their way, a new one must lie well away from them all."""
+    born = _missing(fit, crowd, _STRAY)
+    if median(x.power for x in fit.regions) > 2 * _LOST:
+        return born
+    means = fit.mixture().means
+    return [x for x in born if torch.cosine_similarity(x.means, means).max() < _ELSEWHERE]
 
 
 def _joined_by(fit: _Fit, born: list[Mixture]) -> _Fit:
