@@ -11,7 +11,7 @@ from torchstrat.sampling.mixture import Mixture
 _MOST_AXES = 24
 _FULL_LIMIT = 256  # past this dim, only the mean's direction gets a scale of its own
 _LEAD_FROM = 8  # past this dim, the eigenvectors are too noisy to find that direction
-_LEAST_DRAWS = 12  # effective ones, behind a new shape
+LEAST_DRAWS = 12  # effective ones, behind a new shape
 _KEPT_SHARE = 0.15  # of a component's hits, that tempering keeps effective
 _ARRIVED = 0.5  # the power from which on no hit is outdated
 _MOST_PULL, _EASILY_FOUND = 0.3, 0.4  # of a mean a round; and the effective share of hits for that
@@ -62,7 +62,7 @@ def fit(
     dim, size = points.shape[1], effective_size(shares)
     mean = shares @ points
     centred = (points - mean) * (shares * size / max(size - 1, 1)).sqrt()[:, None]
-    few = size < _LEAST_DRAWS
+    few = size < LEAST_DRAWS
     if dim > _LEAD_FROM and anchor is not None:  # James and Stein's shrinkage
         spread = dim * float(old.rest) ** 2 if few else float(centred.square().sum())
         off, line = mean - anchor, torch.nn.functional.normalize(anchor, dim=0)
@@ -130,7 +130,7 @@ def _tempered(belonging: Tensor, logs: Tensor, earlier: float) -> tuple[float, T
     powers = torch.logspace(0, -12, 25, base=2, dtype=logs.dtype, device=logs.device)
     shares = (belonging + powers[:, None] * logs).softmax(1)
     sizes = shares.square().sum(1).reciprocal()
-    lacking = min(2 * _LEAST_DRAWS - earlier, 0.4 * len(logs))
+    lacking = min(2 * LEAST_DRAWS - earlier, 0.4 * len(logs))
     wanted = min(max(_KEPT_SHARE * len(logs), lacking, 3), 0.8 * float(sizes[-1]))
     index = int((sizes >= wanted).nonzero()[0])
     return float(powers[index]), shares[index] * sizes[index]

@@ -6,6 +6,7 @@ regions of "any coordinate is large". The mixture that best predicts the walkers
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -17,7 +18,6 @@ from torchstrat.sampling.mixture import Mixture
 from torchstrat.sampling.normals import Stream
 
 MOST_REGIONS = 256
-_FEW = 8  # dimensions
 _CELLS = 16  # that are compared for dips
 _PAIRS = 6  # of walkers, on which two cells are compared
 _DIP = 0.7  # in log height, that still counts as level ground
@@ -29,12 +29,16 @@ _FAINT = 12.0  # in log mass, below the heaviest axis
 _LEAD = 0.5  # in log likelihood a walker, that fewer components need: they may straddle regions
 _SOLID = 0.75  # the share of walkers whose centre must not be hollow
 _IMPURE = 1.12  # makes up for the few walkers of other regions, which pull a centre inwards
+_WIDTHS, _TRIES = (1.0, 0.5, 0.25, 0.12, 0.06, 0.03), 7  # of the balls, and the probes in each
+_PROBES = 1 + len(_WIDTHS) * _TRIES
+_FALL = 2.5  # in log height
 _OUTLIERS = 0.02  # the share of walkers that no mixture is blamed for
 
 
 def first_fit(crowd: Walkers, look: Look, stream: Stream, budget: float) -> list[Mixture]:
     """Return a component for each region, with at most `budget` evaluations."""
-    parted = _fitted(crowd, by_dips(crowd, look, stream, budget / 2))
+    start = partial(started, look=look, stream=stream, budget=budget / 8)
+    parted = start(_groups(crowd, by_dips(crowd, look, stream, budget / 2)))
     whole, apart = Mixture.joined(parted), crowd.independent()
     judges, dim = apart.arrived(), crowd.points.shape[1]
     compact = whole.scales.max().maximum(whole.rest.max()) < _SPREAD
@@ -45,15 +49,15 @@ def first_fit(crowd: Walkers, look: Look, stream: Stream, budget: float) -> list
     rivals = [(_score(_logs(parted, apart)[judges]) - fitted - _LEAD, lambda: parted)]
     centres, logs = clouds(apart)
     if _solid(centres, crowd, look):
-        rivals.append((_score(logs[judges]), lambda: _nearest(crowd, centres)))
+        rivals.append((_score(logs[judges]), lambda: start(_nearest(crowd, centres))))
     # Probes miss no region for want of a walker, which is worth a lead.
     if 2 * dim * len(_RADII) <= budget / 2 and (on_axes := _on_axes(crowd, look)):
         rivals.append((_score(_logs(on_axes, apart)[judges]) + _LEAD, lambda: on_axes))
     return max(rivals, key=lambda rival: rival[0])[1]()
 
 
-def clustered(crowd: Walkers) -> list[Mixture]:
-    """Return a component for each round cloud of walkers, with its share, the largest first."""
+def clustered(crowd: Walkers) -> list[Walkers]:
+    """Return the walkers of each round cloud, the largest first."""
     return _nearest(crowd, clouds(crowd.independent())[0])
 
 
@@ -65,9 +69,12 @@ def _solid(centres: Tensor, crowd: Walkers, look: Look) -> bool:
     return bool((heights[nearest, crowd.outputs] > lowest - _DIP).double().mean() > _SOLID)
 
 
-def _nearest(crowd: Walkers, centres: Tensor) -> list[Mixture]:
-    labels = torch.cdist(crowd.points, centres).argmin(1)
-    return _fitted(crowd, labels.unique(return_inverse=True)[1])
+def _nearest(crowd: Walkers, centres: Tensor) -> list[Walkers]:
+    return _groups(crowd, torch.cdist(crowd.points, centres).argmin(1))
+
+
+def _groups(crowd: Walkers, labels: Tensor) -> list[Walkers]:
+    return [crowd.pick(labels == label) for label in labels.unique()]
 
 
 def by_dips(walkers: Walkers, look: Look, stream: Stream, budget: float) -> Tensor:
@@ -92,19 +99,36 @@ def by_dips(walkers: Walkers, look: Look, stream: Stream, budget: float) -> Tens
     return region[labels]
 
 
-def _fitted(crowd: Walkers, labels: Tensor) -> list[Mixture]:
-    parts, dim = [], crowd.points.shape[1]
-    for label in range(int(labels.max()) + 1):
-        own = crowd.pick(labels == label)
-        points = own.points[own.arrived()]
-        # A walker's best step is about 2.4/√dim of the width of its region. In many dimensions
-        # that is the narrowest of its widths, and the others are the normal's.
-        width = float(own.steps.median()) * max(dim**0.5 / 2.4, 1.0) if dim <= _FEW else 1.0
-        width = max(width, float(points.var(0, correction=0).mean()) ** 0.5)
-        start = components.ball(points.mean(0), min(width, 1.0))
-        part = components.fit(points, points.new_ones(len(points)) / len(points), start)
-        parts.append(part._replace(shares=part.shares * len(own.points) / len(labels)))
+def started(groups: list[Walkers], look: Look, stream: Stream, budget: float) -> list[Mixture]:
+    """Return a component for each group, with its share of the walkers."""
+    parts, total = [], sum(len(x.points) for x in groups)
+    for group in groups:
+        own = group.pick(group.arrived())
+        start = components.ball(own.points.mean(0), 1.0)
+        if len(own.points) < components.LEAST_DRAWS and (budget := budget - _PROBES) >= 0:
+            part = _probed(own, look, stream)
+        else:
+            part = components.fit(own.points, torch.ones_like(own.heights) / len(own.points), start)
+        parts.append(part._replace(shares=part.shares * len(group.points) / total))
     return parts
+
+
+def _probed(few: Walkers, look: Look, stream: Stream) -> Mixture:
+    """Too few walkers show no shape. Take the widest ball in which f does not fall off, about
+    their mean or, if that lies between peaks, about the highest of them."""
+    top, mean = int(few.level().argmax()), few.points.mean(0)
+    output, height = few.outputs[top], look(mean[None])[0, few.outputs[top]]
+    hollow = bool(height < few.heights[top] - 2 * _FALL)
+    centre, height = (few.points[top], few.heights[top]) if hollow else (mean, height)
+    widths = centre.new_tensor(_WIDTHS)
+    noise = stream.normals(len(widths), _TRIES, len(centre), dtype=centre.dtype)
+    found = look((centre + widths[:, None, None] * noise).flatten(0, 1))[:, output]
+    # A miss says that f has an edge, which is no reason to be narrow.
+    falls = (
+        (height - found).view(len(widths), -1).nan_to_num(math.nan, math.nan).nanmedian(1).values
+    )
+    level = [x for x, fall in zip(_WIDTHS, falls.tolist(), strict=True) if not fall > _FALL]
+    return components.ball(centre, max(level, default=_WIDTHS[-1]))
 
 
 def _on_axes(crowd: Walkers, look: Look) -> list[Mixture]:

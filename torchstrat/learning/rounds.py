@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstrat.learning import components, defence
 from torchstrat.learning.clouds import unshadowed
 from torchstrat.learning.components import Region
-from torchstrat.learning.regions import MOST_REGIONS, clustered
+from torchstrat.learning.regions import MOST_REGIONS, clustered, started
 from torchstrat.learning.survey import Survey
 from torchstrat.learning.walkers import Look, Walkers
 from torchstrat.sampling.mixture import Mixture
@@ -77,7 +77,8 @@ def refined(
         there = powers[len(powers) // 10] > _SETTLED and powers[0] > _LOST
         calm = calm + 1 if there and len(powers) == count else 0
         if survey.left() >= 2 * draws:
-            born = _births(fit, crowd)[: MOST_REGIONS - count]
+            groups = _births(fit, crowd)[: MOST_REGIONS - count]
+            born = started(groups, look, survey.stream, draws / 2)
             fit, calm = (_joined_by(fit, born), 0) if born else (fit, calm)
     pairs = zip(fit.regions, fit.masses, strict=True)
     lost = any(x.power < _LOST and mass > _NEGLIGIBLE / 2 for x, mass in pairs)
@@ -125,28 +126,28 @@ def _survivors(fit: _Fit, crowd: Walkers) -> _Fit:
     return fit.pick([order[i] for i in unshadowed(crowded)])
 
 
-def _missing(fit: _Fit, crowd: Walkers, limit: float) -> list[Mixture]:
-    """Return a component for each cloud of walkers whose log weights exceed `limit`.
+def _missing(fit: _Fit, crowd: Walkers, limit: float) -> list[Walkers]:
+    """Return the clouds of walkers whose log weights exceed `limit`.
 
-    A few may only show the noise of the fit, or stand in a tail with no mass. So they get one
-    component at most, and only if they have arrived.
+    A few may only show the noise of the fit, or stand in a tail with no mass. So they make one
+    cloud at most, and only if they have arrived.
     """
     logs = defence.log_weights(fit.mixture(), crowd, fit.means)
     # While the fit is poor, so is the mean, and all weights are large.
     strays = logs > limit * crowd.spread() + logs.quantile(0.25).clamp(min=0)
     count, arrived = int(strays.sum()), strays & crowd.arrived()
     found = clustered(crowd.pick(strays)) if count >= _CLOUD else []
-    sure = [x for x in found if float(x.shares) * count >= _CLOUD]
+    sure = [x for x in found if len(x.points) >= _CLOUD]
     return sure or (clustered(crowd.pick(arrived))[:1] if arrived.any() else [])
 
 
-def _births(fit: _Fit, crowd: Walkers) -> list[Mixture]:
+def _births(fit: _Fit, crowd: Walkers) -> list[Walkers]:
     """While most components are on their way, a new one must lie well away from them all."""
     born = _missing(fit, crowd, _STRAY)
     if median(x.power for x in fit.regions) > 2 * _LOST:
         return born
     means = fit.mixture().means
-    return [x for x in born if torch.cosine_similarity(x.means, means).max() < _ELSEWHERE]
+    return [x for x in born if torch.cosine_similarity(x.points.mean(0), means).max() < _ELSEWHERE]
 
 
 def _joined_by(fit: _Fit, born: list[Mixture]) -> _Fit:
