@@ -17,6 +17,7 @@ from torchstrat.runtime.informed import Informed
 
 # With fewer draws behind it, a mean is too skewed for its interval to hold its level.
 _FEW_DRAWS = 30
+_LONELY_DRAWS, _LITTLE_GAIN = 3, 0.3
 _ROUNDING = 8  # epsilons by which a constant f may vary
 _SHOWN = 6  # entries along an axis, in a repr
 
@@ -188,6 +189,9 @@ class Summary(NamedTuple):
         few = host.support() < min(_FEW_DRAWS, draws / 4)
         # Cochran's rule on the skewness. For an indicator, this too counts hits.
         few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
+        # Where the design has gained little on independent draws, it may not rest on one or two.
+        lonely = host.square**3 < min(_LONELY_DRAWS, draws / 16) * host.cube**2
+        few |= lonely & (host.variance > _LITTLE_GAIN * host.square)
         if f is not None and f.magnitude is not None:
             few &= host.size > torch.finfo(host.size.dtype).eps * f.magnitude(host.mean)
         if f is not None and f.yardstick is not None:  # with no limit, an output is only an aid

@@ -5,6 +5,7 @@ propose rotations and drifts and race them against plain points.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -63,13 +64,11 @@ class Pilot:
         scouted = scouting.scout(survey, given)
         values = scouted.plain.values
         blind = not scouted.heights.any() and (values == scouted.common).all()
-        if given is None and self.dim < MAX_DIM:
-            if scouted.hard.any() or (blind and not hints.continuous):
-                scouted = scouting.search(survey, scouted)
-            if scouted.hard.any() and survey.left() - survey.draws >= proposal.LEAST_BUDGET:
-                plan = self._mixture_plan(scouted)
-                if plan is not None:
-                    return plan
+        searches = given is None and self.dim < MAX_DIM
+        if searches and (scouted.hard.any() or (blind and not hints.continuous)):
+            scouted = scouting.search(survey, scouted)
+            if (plan := self._mixture_plan(scouted)) is not None:
+                return plan
 
         mostly_common = (values == scouted.common).double().mean(0) >= 0.5
         # A drift suits what rises from a level, and would only add noise to the level itself.
@@ -81,10 +80,20 @@ class Pilot:
         survey.limit = min(survey.limit, self.f.evaluations + self.effort.usual - survey.draws)
         if not scouted.heights[: len(values)].any() or survey.left() < 2 * survey.draws:
             return plain._replace(jitter=plain.jitter and bool(blind or scouted.heights.any()))
-        return self._raced_plan(scouted, plain, stratify)
+        raced = self._raced_plan(scouted, plain, stratify)
+        if not searches or scouted.hard.any() or survey.scarce is None or not survey.scarce.any():
+            return raced
+        # The race has had many more draws than the first look, and met a spike that it missed.
+        survey.limit = self.effort.most
+        scouted = scouting.search(
+            survey, replace(scouted, hard=survey.scarce & scouted.heights.any(0))
+        )
+        return self._mixture_plan(scouted) or raced
 
     def _mixture_plan(self, scouted: Scouted) -> Plan | None:
         survey, common = self.survey, scouted.common
+        if not scouted.hard.any() or survey.left() - survey.draws < proposal.LEAST_BUDGET:
+            return None
         reserve = min(self.effort.usual, survey.left() // 8 + survey.draws)
         survey.limit -= reserve
         found = proposal.propose(survey, scouted)

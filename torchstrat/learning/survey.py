@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstrat.learning import jumps, race
 from torchstrat.learning.allocation import output_weights
 from torchstrat.runtime.devices import CPU, cast, fetch, widen
+from torchstrat.runtime.informed import Function
 from torchstrat.runtime.integrand import Integrand, not_finite
 from torchstrat.sampling.design import Block, Design, sobol_width
 from torchstrat.sampling.normals import Stream
@@ -16,6 +17,7 @@ from torchstrat.sampling.transform import Plan
 
 _FAR = 5.3  # a normal coordinate that a long run does reach
 _OUTLIER = 30  # times a large gradient
+_SCARCE = 1 / 16  # of the draws
 _MOST_SEGMENTS = 32  # along which jumps are sought
 
 
@@ -42,6 +44,7 @@ class Survey:
         draws: The size of a sample.
         limit: The evaluations of f allowed in all.
         fragile: f has failed or overflowed far from the origin.
+        scarce: The outputs `(outputs,)` that rested on a few draws in some trial.
     """
 
     def __init__(
@@ -50,6 +53,8 @@ class Survey:
         self.f, self.dim, self.passive = f, dim, passive
         self.like, self.stream, self.draws = like, stream, draws
         self.limit, self.fragile = 0, False
+        self.scarce: Tensor | None = None
+        self._guide = None if f.f.guide is f.f.f else f.f.guide
         self._sobols: dict[tuple[bool, int], Sobol] = {}
 
     def left(self) -> int:
@@ -84,27 +89,31 @@ class Survey:
 
     def slopes(self, points: Tensor, weights: Tensor, scales: Tensor) -> Slopes:
         """Differentiate a random mix of the outputs at these `scales`, or else the guide."""
-        guide = self.f.f.guide
-        if guide is not None and guide is not self.f.f.f:
-            return self._guided(Integrand(guide, self.f.batches.rows), points)
-        mix = self._mix(points, scales)
-        result = self.f.gradients(self._full(points), widen(mix, self.like.device))
-        both = None if result is None else fetch(torch.cat(result, 1))
-        if both is None or not both[:, : len(scales)].isfinite().all():
+        if self._guide is not None:
+            return self._guided(self._guide, points)
+        mix = self.mix(len(points), scales)
+        sample, gradients = self.gradients(points, mix)
+        if sample is None or not sample.values.isfinite().all():
             sample = Sample(points, self.values(points), weights)
             return Slopes(sample, _usable(self._differences(sample, mix)))
-        values, gradients = both[:, : len(scales)], both[:, len(scales) :]
-        return Slopes(Sample(points, values, weights), _usable(gradients[:, : self.dim]))
+        return Slopes(sample._replace(weights=weights), gradients)
 
-    def gradients(self, points: Tensor, scales: Tensor) -> Tensor | None:
-        """As `slopes`, where f may fail: by autograd or not at all."""
-        guide = self.f.f.guide
-        if guide is not None and guide is not self.f.f.f:
-            return self._guided(Integrand(guide, self.f.batches.rows), points).gradients
-        result = self.f.gradients(
-            self._full(points), widen(self._mix(points, scales), self.like.device)
+    def mix(self, draws: int, scales: Tensor) -> Tensor:
+        """Return `scales` `(outputs,)` with random signs, `(draws, outputs)`."""
+        return self.stream.normals(draws, len(scales), dtype=scales.dtype).sign() * scales
+
+    def gradients(self, points: Tensor, mix: Tensor) -> Slopes:
+        """Differentiate the outputs times `mix` `(draws, outputs)`, or else the guide: by autograd
+        or not at all, and where f may fail."""
+        if self._guide is not None:
+            return self._guided(self._guide, points)
+        result = self.f.gradients(self._full(points), widen(mix, self.like.device))
+        if result is None:
+            return Slopes(None, None)
+        values, gradients = fetch(torch.cat(result, 1)).tensor_split([mix.shape[1]], 1)
+        return Slopes(
+            Sample(points, values, torch.ones_like(mix[:, :1])), _usable(gradients[:, : self.dim])
         )
-        return None if result is None else _usable(fetch(result[1])[:, : self.dim])
 
     def jumps(self, sample: Sample) -> tuple[bool, Tensor | None]:
         """Return whether f may jump, and the normal if it does so across one hyperplane only."""
@@ -155,10 +164,13 @@ class Survey:
             for index, (design, (_, weights)) in enumerate(zip(designs, drawn, strict=True))
         ]
         fetched = fetch(torch.stack(terms)).unflatten(1, (race.REPLICATES, size))
+        # A stretch tames the tails that a plan knows of, so what is still scarce under it is news.
+        tamed = [x.stretch is not None and x.drift is None for x in plans]
+        if self.f.f.guide is None and any(tamed):
+            gaps = (fetched[tamed] - fetched[tamed].mean((1, 2), keepdim=True)).abs_().flatten(1, 2)
+            scarce = (gaps.mean(1).square() < _SCARCE * gaps.square().mean(1)).any(0)
+            self.scarce = scarce if self.scarce is None else self.scarce | scarce
         return [x if x.isfinite().all() else None for x in fetched]
-
-    def _mix(self, points: Tensor, scales: Tensor) -> Tensor:
-        return self.stream.normals(len(points), len(scales), dtype=points.dtype).sign() * scales
 
     def _design(self, plan: Plan, size: int) -> Design:
         key = plan.interlaced, sobol_width(plan, self.dim)
@@ -174,8 +186,8 @@ class Survey:
         points = design.transform.points(cast(torch.cat([axes, -axes]), self.like))
         return torch.nn.functional.pad(points, (0, self.passive)) if self.passive else points
 
-    def _guided(self, guide: Integrand, points: Tensor) -> Slopes:
-        full = self._full(points)
+    def _guided(self, function: Function, points: Tensor) -> Slopes:
+        guide, full = Integrand(function, self.f.batches.rows), self._full(points)
         result = guide.gradients(full, widen(points.new_ones(len(points), 1), full.device))
         self.f.evaluations += guide.evaluations
         gradients = None if result is None else fetch(result[1])[:, : self.dim]
