@@ -9,7 +9,18 @@ from hypothesis import strategies as st
 
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, smooth
-from torchstrat.learning import bases, components, defence, regions, scouting, tails, walkers
+from torchstrat.learning import (
+    ascent,
+    bases,
+    clouds,
+    components,
+    defence,
+    regions,
+    scouting,
+    subspace,
+    tails,
+    walkers,
+)
 from torchstrat.learning.survey import Survey
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.mixture import Mixture
@@ -142,3 +153,84 @@ def test_a_given_drift_is_used_as_given_and_a_learned_one_finds_both_sides():
     assert_close(learned.step(f).estimate, math.erfc(4 / 2**0.5), 1e-6)
     points, weights = learned.sample()
     assert weights.max() <= 16.001 / len(points) and points[:, 0].quantile(0.25) < -3
+
+
+def crowd_at(points, look=None):
+    count = len(points)
+    heights = torch.zeros(count, dtype=F64) if look is None else look(points)[:, 0]
+    outputs, steps = torch.zeros(count, dtype=torch.long), torch.full((count,), 0.5, dtype=F64)
+    return walkers.Walkers(points, outputs, heights, steps, torch.arange(count))
+
+
+@pytest.mark.parametrize("count", [1, 10])
+def test_clouds_are_found_and_not_invented(count):
+    centres = 5 * torch.linalg.qr(normals(60, count, seed=1)).Q.T
+    found = clouds.clouds(crowd_at(centres.repeat(400 // count, 1) + normals(400, 60)))[0]
+    assert torch.cdist(centres, found).amin(1).max() < 2 and len(found) <= count + 2
+
+
+def test_a_walker_that_the_mixture_leaves_out_weighs_too_much():
+    points = normals(2, 30)
+    points[:, 0] = torch.tensor([4.2, -4.2])
+    one_side = components.ball(4.2 * torch.eye(30, dtype=F64)[0], 1.0)
+    served, left_out = defence.log_weights(one_side, crowd_at(points), points.new_tensor([-9.7]))
+    assert served < 3 and left_out > 9
+
+
+def test_a_subspace_is_believed_only_if_f_ignores_the_rest():
+    basis = torch.linalg.qr(normals(40, 2, seed=1)).Q
+    points, stream = normals(100, 40), Stream(0, ())
+
+    def smooth_look(y):
+        return -(y @ basis).square().sum(1, keepdim=True)
+
+    def jumping_look(y):
+        return smooth_look(y) + 5.0 * (y[:, :1] > 0)
+
+    gradients = points @ basis @ basis.T
+    found = subspace.find(crowd_at(points, smooth_look), gradients, smooth_look, stream)
+    assert torch.allclose(found.basis @ found.basis.T, basis @ basis.T)
+    assert subspace.find(crowd_at(points, jumping_look), gradients, jumping_look, stream) is None
+
+
+@given(seeds)
+def test_a_climb_ends_on_a_round_peak(seed):
+    top, points = normals(6, seed=seed).clamp(-1, 1), normals(20, 6).clamp(-1, 1)
+
+    def look(y):
+        return (y - top).square().sum(1, keepdim=True) / (-2 * 0.05**2)
+
+    outputs, slopes = torch.zeros(20, dtype=torch.long), (top - points) / 0.05**2
+    ends = ascent.climb(points, outputs, look(points)[:, 0], slopes, look)
+    assert (ends - top).norm(dim=1).max() < 0.05
+
+
+def any_of_twelve(y):
+    frame = torch.linalg.qr(normals(24, 12, seed=1)).Q
+    return (y @ frame).amax(1) > 5
+
+
+def narrow_beside_broad(y):
+    """Normal densities in eight of the dimensions, each scaled to a mean of 1."""
+    total = 0
+    for centre, width in ((1.0, 0.25), (0.0, 0.4)):
+        mass = (width**2 / (1 + width**2)) ** 4 * math.exp(-4 * centre**2 / (1 + width**2))
+        total = total + ((y[:, :8] - centre).square().sum(1) / (-2 * width**2)).exp() / mass
+    return total
+
+
+def chance_of_any(count, level):
+    return -math.expm1(count * math.log1p(-math.erfc(level / 2**0.5) / 2))
+
+
+@pytest.mark.parametrize(
+    ("f", "dim", "truth"),
+    [
+        (lambda y: y.amax(1) > 4.5, 40, chance_of_any(40, 4.5)),
+        (any_of_twelve, 24, chance_of_any(12, 5)),
+        (narrow_beside_broad, 30, 2.0),
+    ],
+)
+def test_every_region_is_found(f, dim, truth):
+    found = ts.integrate(f, dim, max_evaluations=2**17, dtype=F64, seed=0)
+    assert_close(found, truth, 0.02 * truth)

@@ -11,9 +11,8 @@ from torchstrat.sampling.transform import Plan
 
 LEAST_BUDGET = 256  # a rank, for any method but plain
 LEAST_REPLICATES = 12
-_FEW_REPLICATES = 7  # Student's t needs no more when one output has symmetric errors
+_TIMED_REPLICATES = 10  # such a run keeps spare ones, and so mostly ends on more
 _MANY_REPLICATES = 15  # with several outputs, one of them would often be far off by chance
-_LONG_RUN = 2**16  # evaluations, past which the errors of a tamed plan are symmetric
 _LEARNING_SHARE = 1 / 16
 _USUAL_EFFORT = (2048, 2**19)  # the least, unless that is over a quarter of the job, and the most
 _HARD_EFFORT = 2**16  # what a hard f may take, however small the job looked
@@ -33,14 +32,17 @@ def merits_new_pilot(last: Effort, expected: float) -> bool:
     return min(expected * _LEARNING_SHARE, _USUAL_EFFORT[1]) >= 4 * last.usual
 
 
-def least_replicates(plan: Plan, outputs: int, evaluations: float) -> int:
-    """Return how few replicates a run may end on. Errors are symmetric if f has no jumps, and
-    its tails either needed no help or are tamed."""
+def least_replicates(plan: Plan, outputs: int, timed: bool) -> int:
+    """Return how few replicates a run may end on.
+
+    Fewer and longer ones would err less, but their spread is too often low by chance: with 7, one
+    result in a thousand is 6 standard errors off. Jumps and untamed tails add skew to that.
+    """
     if outputs > 1:
         return _MANY_REPLICATES
     tame = plan.directions is None or plan.stretch is not None
-    symmetric = tame and plan.mixture is None and not plan.skewed and evaluations > _LONG_RUN
-    return _FEW_REPLICATES if symmetric else LEAST_REPLICATES
+    symmetric = tame and plan.mixture is None and not plan.skewed
+    return _TIMED_REPLICATES if symmetric and timed else LEAST_REPLICATES
 
 
 class Speed(NamedTuple):

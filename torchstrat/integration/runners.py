@@ -188,7 +188,7 @@ class SobolRunner:
         # Fresh sequences take one step however late it is, or there would be no estimate.
         affordable = ledger.affordable() if length else goal.evaluations - ledger.spent()
         least = pacing.least_replicates(
-            self.sampler.plan, self._outputs() + bool(self.reducer), ledger.spent() + affordable
+            self.sampler.plan, self._outputs() + bool(self.reducer), goal.timed
         )
         if goal.timed and length and estimator.replicates < 2 * least - 2:
             least = least * 3 // 4 + 1  # the end is planned, and running late must not halve it

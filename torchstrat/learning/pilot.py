@@ -64,36 +64,40 @@ class Pilot:
         scouted = scouting.scout(survey, given)
         values = scouted.plain.values
         blind = not scouted.heights.any() and (values == scouted.common).all()
-        searches = given is None and self.dim < MAX_DIM
+        searches, unreached = given is None and self.dim < MAX_DIM, False
         if searches and (scouted.hard.any() or (blind and not hints.continuous)):
             scouted = scouting.search(survey, scouted)
-            if (plan := self._mixture_plan(scouted)) is not None:
-                return plan
+            unreached = hints.guide is None and bool(scouted.hard.any())
+            if scouted.hard.any() and self._affords_mixture():
+                if (plan := self._mixture_plan(scouted)) is not None:
+                    return plan
+                unreached = False  # it was all rounding
 
-        mostly_common = (values == scouted.common).double().mean(0) >= 0.5
-        # A drift suits what rises from a level, and would only add noise to the level itself.
-        on_a_level = mostly_common | (_LEVEL * values.std(0) < scouted.common.abs())
-        baseline = torch.where(on_a_level, scouted.common, 0.0)
-        centre = baseline + _terms(scouted.plain, baseline).mean(0)
-        rough = not hints.continuous
-        plain = Plan(drift=given, baseline=baseline, centre=centre, jitter=rough, skewed=rough)
+        plain = _plain_plan(scouted, given, rough=not hints.continuous)
         survey.limit = min(survey.limit, self.f.evaluations + self.effort.usual - survey.draws)
         if not scouted.heights[: len(values)].any() or survey.left() < 2 * survey.draws:
-            return plain._replace(jitter=plain.jitter and bool(blind or scouted.heights.any()))
+            jitter = plain.jitter and bool(blind or scouted.heights.any())
+            return plain._replace(jitter=jitter, unsettled=unreached)
         raced = self._raced_plan(scouted, plain, stratify)
-        if not searches or scouted.hard.any() or survey.scarce is None or not survey.scarce.any():
-            return raced
-        # The race has had many more draws than the first look, and met a spike that it missed.
+        return (self._second_look(scouted) if searches else None) or raced
+
+    def _second_look(self, scouted: Scouted) -> Plan | None:
+        """The race has had many more draws than the first look, and may have met a spike."""
+        survey = self.survey
         survey.limit = self.effort.most
-        scouted = scouting.search(
-            survey, replace(scouted, hard=survey.scarce & scouted.heights.any(0))
-        )
-        return self._mixture_plan(scouted) or raced
+        if survey.scarce is None or scouted.hard.any():
+            return None
+        hard = survey.scarce & scouted.heights.any(0)
+        if not (hard.any() and self._affords_mixture()):
+            return None
+        scouted = scouting.search(survey, replace(scouted, hard=hard))
+        return self._mixture_plan(scouted) if self._affords_mixture() else None
+
+    def _affords_mixture(self) -> bool:
+        return self.survey.left() - self.survey.draws >= proposal.LEAST_BUDGET
 
     def _mixture_plan(self, scouted: Scouted) -> Plan | None:
         survey, common = self.survey, scouted.common
-        if not scouted.hard.any() or survey.left() - survey.draws < proposal.LEAST_BUDGET:
-            return None
         reserve = min(self.effort.usual, survey.left() // 8 + survey.draws)
         survey.limit -= reserve
         found = proposal.propose(survey, scouted)
@@ -212,6 +216,16 @@ class Pilot:
         if continuous is None and slopes.sample is not None:
             return self.survey.jumps(slopes.sample)
         return not continuous, None
+
+
+def _plain_plan(scouted: Scouted, given: Tensor | None, rough: bool) -> Plan:
+    values, common = scouted.plain.values, scouted.common
+    mostly_common = (values == common).double().mean(0) >= 0.5
+    # A drift suits what rises from a level, and would only add noise to the level itself.
+    on_a_level = mostly_common | (_LEVEL * values.std(0) < common.abs())
+    baseline = torch.where(on_a_level, common, 0.0)
+    centre = baseline + _terms(scouted.plain, baseline).mean(0)
+    return Plan(drift=given, baseline=baseline, centre=centre, jitter=rough, skewed=rough)
 
 
 def _terms(sample: Sample, baseline: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -83,13 +84,13 @@ def race(
     untamed = [
         x._replace(plan=plan) for x, plan in zip(heats[len(entries) :], challengers, strict=True)
     ]
-    best = _refined(
-        course, _best(untamed, [0.0] + [_DOUBT] * len(challengers)), drift, size, growth
-    )
+    leader = _best(untamed, [0.0] + [_DOUBT] * len(challengers))
+    tails = cache(partial(course.tail_errors, leader.plan))
+    best = _refined(course, leader, tails, drift, size, growth)
     # On a flat f plain points speed up with length, and a rotation or a drift would end that.
     # On any other it is the rotation that gains, and more than a short run shows.
     margin = 0.1 + 0.7 * growth if course.flat else -_ROTATION_GAIN * course.concentrated
-    margin -= _unseen(course, plain, best.plan)
+    margin -= 0.0 if course.flat else _unseen(plain, best.plan, tails)
     lead = plain.score - best.score - margin
     if abs(lead) < _CLEAR and not course.trusted:
         final, plain_final = _run(course, [best.plan, plain.plan], _FINAL_LENGTH * size)
@@ -98,16 +99,21 @@ def race(
     return best.plan if best.score < math.inf and lead > 0 else plain.plan
 
 
-def _unseen(course: Course, plain: Result, rival: Plan) -> float:
+def _unseen(plain: Result, rival: Plan, tails: Callable[[], Tensor]) -> float:
     """Return how much a plan's score owes to missing the tails that its tamed `rival` reaches."""
-    if plain.errors is None or rival.stretch is None or course.flat:
+    if plain.errors is None or rival.stretch is None:
         return 0.0
-    missed = course.tail_errors(rival._replace(drift=plain.plan.drift)) / plain.errors
+    missed = tails() / plain.errors
     return 2 * math.log(max(float(missed.max()), 1.0))
 
 
 def _refined(
-    course: Course, leader: Result, drift: Tensor | None, size: int, growth: float
+    course: Course,
+    leader: Result,
+    tails: Callable[[], Tensor],
+    drift: Tensor | None,
+    size: int,
+    growth: float,
 ) -> Result:
     """Settle how many of the leader's tails to tame, and whether to add the drift.
 
@@ -119,7 +125,7 @@ def _refined(
         counts = list(range(1, course.dim + 1))
         handicaps = [-0.2 * growth * count**0.5 for count in counts]
     else:
-        matter = (course.tail_errors(leader.plan) > _TAIL_SHARE * leader.errors).any(1).tolist()
+        matter = (tails() > _TAIL_SHARE * leader.errors).any(1).tolist()
         if not matter[0]:
             return leader
         counts, handicaps = [1, 2], [0.0, -_ROTATION_GAIN if matter[-1] else _ROTATION_GAIN]

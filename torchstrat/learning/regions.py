@@ -36,7 +36,8 @@ _OUTLIERS = 0.02  # the share of walkers that no mixture is blamed for
 
 
 def first_fit(crowd: Walkers, look: Look, stream: Stream, budget: float) -> list[Mixture]:
-    """Return a component for each region, with at most `budget` evaluations."""
+    """Return a component for each region. It takes `budget` evaluations at most, or three times
+    that if probes along the axes are called for."""
     start = partial(started, look=look, stream=stream, budget=budget / 8)
     parted = start(_groups(crowd, by_dips(crowd, look, stream, budget / 2)))
     whole, apart = Mixture.joined(parted), crowd.independent()
@@ -51,7 +52,7 @@ def first_fit(crowd: Walkers, look: Look, stream: Stream, budget: float) -> list
     if _solid(centres, crowd, look):
         rivals.append((_score(logs[judges]), lambda: start(_nearest(crowd, centres))))
     # Probes miss no region for want of a walker, which is worth a lead.
-    if 2 * dim * len(_RADII) <= budget / 2 and (on_axes := _on_axes(crowd, look)):
+    if 2 * dim * len(_RADII) <= 2 * budget and (on_axes := _on_axes(crowd, look)):
         rivals.append((_score(_logs(on_axes, apart)[judges]) + _LEAD, lambda: on_axes))
     return max(rivals, key=lambda rival: rival[0])[1]()
 

@@ -60,13 +60,13 @@ def refined(
     """Run rounds until two in a row need no tempering. Return None if the means are all below
     their log `floors`, and so lost in rounding."""
     dim, most = crowd.points.shape[1], min(_ROUND_DRAWS[1], 2**22 / survey.dim)
-    usual = survey.left() / _LEAST_ROUNDS
+    usual, least = survey.left() / _LEAST_ROUNDS, min(max(survey.left(), 32), _ROUND_DRAWS[0])
     fit, calm = _Fit([*map(Region.starting, first)], floors.new_zeros(len(first)), floors), 0
     for _ in range(_MOST_ROUNDS):
         count = len(fit.regions)
         wanted = min(max(count * max(512, 24 * dim), survey.left() / 32), usual)
         wanted = max(wanted, min(count * _REGION_DRAWS, 3 * usual))
-        draws = int(max(_ROUND_DRAWS[0], min(wanted, most)))
+        draws = int(max(least, min(wanted, most)))
         if draws > survey.left() or calm == 2:
             break
         fit = _survivors(_round(fit, look, survey, draws, floors), crowd)
