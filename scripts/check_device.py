@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 import torchstrat as ts
 from studies.cases import skew, three_assets
@@ -55,17 +56,27 @@ def gradient(**arguments: Any) -> list[ts.Estimate]:
     return [ts.Estimate(vol.grad, 2 * noise, 0)]
 
 
-def integral(f: Callable[..., Any], method: str, **arguments: Any) -> list[ts.Estimate]:
+def integral(f: Callable[..., Any], dim: int, method: str, **arguments: Any) -> list[ts.Estimate]:
     arguments["max_evaluations"] *= 4
-    return [ts.integrate(f, 4, method=method, **arguments)]
+    return [ts.integrate(f, dim, method=method, **arguments)]
+
+
+def peaks(y: Tensor) -> Tensor:
+    """Two narrow peaks in the plane of the first two coordinates."""
+    gaps = y[:, None, :2] - y.new_tensor([1.5, -1.5])[:, None]
+    return (-gaps.square().sum(2) / 0.05).exp().sum(1)
 
 
 CHECKS: dict[str, Check] = {
     **{name: partial(risk, *contract) for name, contract in CONTRACTS.items()},
     "backward": gradient,
-    "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, "auto"),
+    "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),
+    "many rare regions": partial(integral, lambda y: y.abs().amax(1) > 4.5, 8, "auto"),
+    "peaks": partial(integral, peaks, 8, "auto"),
     **{
-        f"integrate, {method}": partial(integral, lambda y: y.sum(1).relu() * (y[:, 0] < 1), method)
+        f"integrate, {method}": partial(
+            integral, lambda y: y.sum(1).relu() * (y[:, 0] < 1), 4, method
+        )
         for method in ("auto", "stratified", "latin", "plain")
     },
 }
