@@ -107,6 +107,29 @@ def test_walkers_tell_regions_apart(dim):
     assert crowd.points[:, :2].abs().amax(1).median() < 4.5
 
 
+def test_walkers_from_one_hit_part_although_the_event_is_thin():
+    def look(y):
+        return ((y[:, :3] - 1.5).abs() < 0.15).all(1, keepdim=True).double().log()
+
+    stream, hit = Stream(0, ()), torch.full((1, 40), 1.5, dtype=F64)
+    crowd = walkers.relax(walkers.recruit(hit, look(hit), 300, stream), look, stream, 40)
+    free = crowd.points[:, 3:]
+    assert free.mean().abs() < 0.5 and free.var(0).mean() > 0.7
+
+
+@pytest.mark.parametrize("thin", [True, False])
+def test_a_fit_to_few_points_keeps_a_thin_axis_only_if_they_bear_it_out(thin):
+    eye, points = torch.eye(60, dtype=F64), normals(40, 60) + 0.5
+    points[:, 3] *= 0.2 if thin else 1
+    old = components.ball(points.mean(0), 1)._replace(
+        axes=eye[None, :, 3:4], scales=eye.new_full((1, 1), 0.2)
+    )
+    fitted = components.fit(points, eye.new_full((40,), 1 / 40), old)
+    axes = fitted.axes[0]
+    assert torch.allclose(axes.T @ axes, torch.eye(axes.shape[1], dtype=F64))
+    assert (fitted.scales.min() < 0.3) == thin
+
+
 def test_a_fit_believes_a_narrow_direction_and_not_the_noise():
     points = normals(2000, 30)
     points[:, 3] *= 0.2

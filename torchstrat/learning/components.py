@@ -15,6 +15,7 @@ LEAST_DRAWS = 12  # effective ones, behind a new shape
 _KEPT_SHARE = 0.15  # of a component's hits, that tempering keeps effective
 _ARRIVED = 0.5  # the power from which on no hit is outdated
 _MOST_PULL, _EASILY_FOUND = 0.3, 0.4  # of a mean a round; and the effective share of hits for that
+_THIN, _OFF = 0.8, 0.6  # of the other deviations; and of an axis, that must lie off the rest
 _FORGOTTEN = 1e-3  # of an effective draw
 
 
@@ -70,20 +71,19 @@ def fit(
         mean = mean - off * min(1.0, spread / size / max(float(off @ off), 1e-300))
     if few:
         return old._replace(means=old.means.lerp(mean[None], size / (size + 1)))
-    axes, variances = points.new_zeros(dim, 0), points.new_zeros(0)
+    axes = points.new_zeros(dim, 0)
     if dim > _LEAD_FROM and mean.any() and power >= _ARRIVED:
         axes = (mean / mean.norm())[:, None]
-        along = centred @ axes
-        centred, variances = centred - along @ axes.T, along.square().sum(0)
-    free = dim - len(variances)
-    total = float(centred.square().sum())
     if dim <= min(_FULL_LIMIT, 2 * size):
-        values, vectors = torch.linalg.eigh(centred.T @ centred)
-        values, vectors = values[dim - free :], vectors[:, dim - free :]
-        own = _outstanding(values, size, float(shares.max()))
-        axes, variances = torch.cat([axes, vectors[:, own]], 1), torch.cat([variances, values[own]])
-        total, free = total - float(values[own].sum()), free - len(own)
-    rest = max(total, 0.0) / free if free else 1.0
+        others = centred - centred @ axes @ axes.T
+        values, vectors = torch.linalg.eigh(others.T @ others)
+        values, vectors = values[axes.shape[1] :], vectors[:, axes.shape[1] :]
+        axes = torch.cat([axes, vectors[:, _outstanding(values, size, float(shares.max()))]], 1)
+    axes = torch.cat([axes, _still_thin(old, axes, centred, size)], 1)
+    along = centred @ axes
+    variances, turn = torch.linalg.eigh(along.T @ along)
+    axes, free = axes @ turn, dim - len(variances)
+    rest = max(float(centred.square().sum() - variances.sum()), 0.0) / free if free else 1.0
     if free and abs(rest - 1) < 3 * (2 / (size * free)) ** 0.5:
         rest = 1.0
     floor = min(old.scales[0].tolist() + old.rest.tolist()) / 8  # no shape collapses at once
@@ -179,6 +179,16 @@ def _pulled(component: Mixture, rate: float) -> Mixture:
     return component._replace(
         means=(mean - rate * (rest * mean + axes @ (narrower * (mean @ axes))))[None]
     )
+
+
+def _still_thin(old: Mixture, taken: Tensor, centred: Tensor, size: float) -> Tensor:
+    """Return the thin axes of `old` that lie off those `taken` `(dim, m)`, and that the new points
+    bear out. To check an axis takes far fewer points than to find one."""
+    thin = old.axes[0][:, old.scales[0] < _THIN * old.rest]
+    axes, lengths, _ = torch.linalg.svd(thin - taken @ (taken.T @ thin), full_matrices=False)
+    axes = axes[:, lengths > _OFF][:, : max(0, _MOST_AXES - taken.shape[1])]
+    ratios = (centred @ axes).square().sum(0) / centred.square().sum(0).mean()
+    return axes[:, ratios.sqrt() < 1 - 2 / size**0.5]
 
 
 def _outstanding(variances: Tensor, size: float, heaviest: float) -> Tensor:

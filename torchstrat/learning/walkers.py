@@ -18,6 +18,7 @@ TRIES = (0.6, 1.7)  # of its own step, that a walker tries in a round
 _CLEAR_GAIN = 2.0  # in log height; below it, the longer step is preferred to the higher point
 _FEW = 32  # dimensions, in which a long point more likely lies in a far region
 _CHECK_EVERY = 4  # rounds
+_STILL_GAIN, _STILL_GROWTH = 0.15, 1.03  # between checks: in level, and in variance
 _LEVEL_RANGE = 6.0  # deviations of the level, between walkers that have arrived
 
 
@@ -60,6 +61,13 @@ class Walkers(NamedTuple):
         return self.pick(order[origins.diff(prepend=origins[:1] - 1) > 0])
 
 
+class Shape(NamedTuple):
+    """Orthonormal `axes` `(dim, dim)`, and the `factors` `(dim,)` on a step along each."""
+
+    axes: Tensor
+    factors: Tensor
+
+
 def recruit(points: Tensor, heights: Tensor, count: int, stream: Stream) -> Walkers:
     """Start `count` walkers on hits, given log `heights` `(draws, outputs)`. The outputs take
     turns; half of each one's walkers start at its best hits, and half at any."""
@@ -74,24 +82,41 @@ def recruit(points: Tensor, heights: Tensor, count: int, stream: Stream) -> Walk
 
 
 def relax(walkers: Walkers, look: Look, stream: Stream, rounds: int) -> Walkers:
-    """Walk for at most `rounds`, or until the walkers have stopped climbing."""
-    earlier = walkers.level()
+    """Walk for at most `rounds`, or until the walkers have stopped climbing and spreading."""
+    earlier, shape = walkers, None
     for index in range(1, rounds + 1):
-        walkers = _step(walkers, look, stream)
+        walkers = _step(walkers, look, stream, shape)
         if index % _CHECK_EVERY == 0:
-            gain = (walkers.level() - earlier).clamp(-5, 5)
-            if gain.mean() < 0.15 and index > _CHECK_EVERY:
+            gain = (walkers.level() - earlier.level()).clamp(-5, 5).mean()
+            growth = walkers.points.var(0).sum() / earlier.points.var(0).sum()
+            if gain < _STILL_GAIN and growth < _STILL_GROWTH and index > _CHECK_EVERY:
                 break
-            earlier = walkers.level()
+            earlier, shape = walkers, _shape(walkers.points)
     return walkers
 
 
-def _step(walkers: Walkers, look: Look, stream: Stream) -> Walkers:
+def _shape(points: Tensor) -> Shape | None:
+    """Shorten steps along the axes in which the crowd is thin. Or the thinnest condition of an
+    event would set the pace in all directions, and walkers from one hit would never part."""
+    count, dim = points.shape
+    if not 1 < dim < count:
+        return None
+    variances, axes = torch.linalg.eigh(points.T.cov())
+    wide = variances[-1 - dim // 4].clamp(1e-300, 1.0)
+    doubt = (dim / (dim + count)) ** 2  # few points make some axes thin by chance
+    return Shape(axes, ((variances / wide).clamp(0, 1) * (1 - doubt) + doubt).sqrt())
+
+
+def _step(walkers: Walkers, look: Look, stream: Stream, shape: Shape | None) -> Walkers:
     points, outputs, heights, steps, origins = walkers
     rows = torch.arange(len(points), device=points.device)
     lengths = (steps * steps.new_tensor(TRIES)[:, None]).clamp(max=0.95)
     noise = stream.normals(len(TRIES), *points.shape, dtype=points.dtype)
-    tried = noise.mul_(lengths[..., None]).addcmul_((1 - lengths**2).sqrt()[..., None], points)
+    along, start = lengths[..., None], points
+    if shape is not None:
+        along, start = along * shape.factors, points @ shape.axes
+    tried = noise.mul_(along).addcmul_((1 - along**2).sqrt(), start)
+    tried = tried if shape is None else tried @ shape.axes.T
     found = look(tried.flatten(0, 1)).unflatten(0, lengths.shape)[:, rows, outputs]
     gain = found - heights
     accepted = gain > stream.uniforms(*gain.shape, dtype=gain.dtype).abs().log()
