@@ -63,7 +63,9 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
     for name, estimate in found.items():
         truth, slack = truths[name.removesuffix(" alone")]
         off = float(
-            (((estimate.value - truth).abs() - slack) / estimate.stderr).nan_to_num(0.0, 1e99).max()
+            (((estimate.value - truth).abs() - slack) / estimate.stderr)
+            .nan_to_num(0.0, torch.inf)
+            .max()
         )
         worst, where = max((worst, where), (off, name))
         low, high = estimate.interval()
@@ -128,7 +130,7 @@ def main() -> None:
         verdicts.append(verdict)
         if verdict.worst > 5 or verdict.warned:
             number, family, worst, where, warned, *_ = verdict
-            print(f"case {number}, {family}: {where} {worst:.1f} off{', warned' * warned}")
+            print(f"case {number}, {family}: {where} {worst:.3g} off{', warned' * warned}")
     text = report(verdicts)
     print(text)
     if args.page:

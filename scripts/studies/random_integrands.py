@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -24,14 +25,16 @@ def _frame(rng: Rng, dim: int, count: int) -> np.ndarray:
     return np.linalg.qr(rng.normal(size=(dim, count)))[0]
 
 
-def peaks(rng: Rng) -> Known:
-    """One to four Gaussian peaks of like mass, in up to ten of the dimensions."""
+def peaks(rng: Rng, unlike: bool = False) -> Known:
+    """One to four Gaussian peaks of like mass, in up to ten of the dimensions. If their widths are
+    `unlike`, a narrow one may be 10^8 times as high as a broad one, and hidden on its slope."""
     dim = _dim(rng)
     active = min(dim, _dim(rng, 1, 10))
     frame, count = _frame(rng, dim, active), rng.integers(1, 5)
     centres = rng.normal(size=(count, active))
     centres *= rng.uniform(1, 4.5, (count, 1)) / np.linalg.norm(centres, axis=1, keepdims=True)
     widths = rng.uniform(0.15, 0.7) * rng.uniform(0.8, 1.25, count)
+    widths = 0.15 ** rng.random(count) if unlike else widths
     total = 1 + widths**2
     masses = (widths**2 / total) ** (active / 2) * np.exp(-(centres**2).sum(1) / (2 * total))
     heights = rng.uniform(0.2, 1, count) * masses.min() / masses
@@ -261,4 +264,4 @@ def _quadrature(density: Callable[[float], float], low: int, high: int) -> float
 
 SHAPES: dict[str, Callable[[Rng], Known]] = {
     family.__name__: family for family in (ridges, largest, box, saddle, banana, powers, fan)
-}
+} | {"peaks of unlike widths": partial(peaks, unlike=True)}
