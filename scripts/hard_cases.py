@@ -4,6 +4,8 @@ import argparse
 import warnings
 from pathlib import Path
 
+import torch
+
 import torchstrat as ts
 from studies.files import publish, table
 from studies.hard_cases import HARD
@@ -16,6 +18,7 @@ def main() -> None:
     parser.add_argument("--page", type=Path, help="a Markdown page to put the table in")
     args = parser.parse_args()
 
+    torch.set_num_threads(1)  # on a busy machine, more are several times slower
     rows = []
     for name in (name for name in HARD if args.only in name):
         found, warned = [], 0
