@@ -1,7 +1,7 @@
 """Lists of options and of models, cut into the groups that are priced together."""
 
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -49,6 +49,10 @@ class Book:
         """Put the place of the first of `trades` on an error in its terms."""
         with _naming("option", trades[0] if self.many_trades else None):
             yield
+
+    def naming_scenario(self, index: int) -> AbstractContextManager[None]:
+        """Put the place of a model on an error that arises under it."""
+        return _naming("model", index if self.many_models else None)
 
     def runs_from(self, index: int) -> int:
         """Return how many of the groups from `index` on need draws, if the time must be shared."""
@@ -100,7 +104,7 @@ class Book:
 
     def _validate(self) -> None:
         for index, model in enumerate(self.models):
-            with _naming("model", index if self.many_models else None):
+            with self.naming_scenario(index):
                 model.validate_terms()
         assets = {model.assets for model in self.models}
         for index, option in enumerate(self.options):

@@ -7,7 +7,7 @@ from torchstrat.finance.engines import black
 from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.market.offering import offers
-from torchstrat.finance.models.base import discounts_of
+from torchstrat.finance.models.base import discounts_of, prices_today
 from torchstrat.finance.options.offers import Average, Averaged, Knock
 from torchstrat.runtime.devices import fetch
 from torchstrat.sampling.normals import normal_cdf
@@ -21,7 +21,7 @@ def average_of(terms: Terms) -> Average | None:
 
 
 class OneAsset(Exact):
-    """An exact engine for one lognormal asset whose every step has some variance."""
+    """An exact engine for one lognormal asset."""
 
     def __init__(self, terms: Terms, frame: Frame) -> None:
         super().__init__(terms)
@@ -29,7 +29,7 @@ class OneAsset(Exact):
 
     @staticmethod
     def serves(frame: Frame, terms: Terms) -> bool:
-        """Say whether the model is of that kind."""
+        """Say whether the model is of that kind, and every step has some variance."""
         law = frame.law(terms) if terms.model.assets == 1 else None
         return law is not None and bool((law.deviations > 0).all())
 
@@ -40,7 +40,7 @@ class OneAsset(Exact):
         assert law is not None
         means = fetch(law.means()[:, 0])
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]
-        steps = torch.diff(means, prepend=means.new_zeros(1)), fetch(law.deviations[:, 0]).square()
+        steps = torch.diff(means, prepend=means.new_zeros(1)), fetch(law.step_variances()[:, 0])
         return fetch(terms.model.spot).log().reshape(()), *steps, discount
 
     def average(self, terms: Terms) -> tuple[Average, black.Payout]:
@@ -71,12 +71,10 @@ class GeometricFormula(OneAsset):
     @classmethod
     def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "GeometricFormula | None":
         average = average_of(terms)
-        if (
-            average is None
-            or average.knocks
-            or not average.geometric
-            or not cls.serves(frame, terms)
-        ):
+        if average is None or average.knocks or not average.geometric:
+            return None
+        law = frame.law(terms)
+        if law is None or terms.model.assets > 1 or not law.deviations.any():
             return None
         return cls(terms, frame)
 
@@ -169,7 +167,7 @@ def require_off_barriers(frame: Frame, terms: Terms) -> None:
     average = average_of(terms)
     for knock in average.knocks if average else ():
         if knock.places is None or any(frame.places[place] == 0 for place in knock.places):
-            weights, spot = terms.option.barrier_weights(), fetch(terms.model.spot)
+            weights, spot = terms.option.barrier_weights(), fetch(prices_today(terms.model))
             if (spot if weights is None else fetch(weights) * spot).sum() == fetch(knock.level):
                 raise ValueError(
                     "the spot is on a barrier monitored today, where the price has no derivative"

@@ -17,6 +17,7 @@ from torchstrat.finance.models.base import (
     discounts_of,
     layout_of,
     prices_of,
+    prices_today,
 )
 from torchstrat.finance.models.offers import (
     Bridged,
@@ -27,7 +28,7 @@ from torchstrat.finance.models.offers import (
     Lognormal,
     Reweighted,
 )
-from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once
+from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once, touch_on
 from torchstrat.finance.options.offers import Learner, watches_continuously
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
@@ -140,7 +141,7 @@ class Frame:
         option, model, today, _ = terms
         discount = discounts_of(model, option.maturity, today)[0]
         if pays_once(option):
-            paid = option(self.on_option_dates(prices, model.spot))
+            paid = option(self.on_option_dates(prices, prices_today(model)))
             return paid * cast(discount, prices)
         final, dated = payments_of(option, self._observed(terms, prices, between))
         if final is None:
@@ -193,7 +194,7 @@ class Frame:
 
     def _observed(self, terms: Terms, prices: Tensor, between: Any) -> Observed:
         option, model, today, _ = terms
-        grid = self.grid(terms)
+        grid, spot = self.grid(terms), prices_today(model)
         times = torch.nn.functional.pad(grid.times, (1, 0))
         discounts = cast(discounts_of(model, times, today), prices)
         carry = (
@@ -204,19 +205,13 @@ class Frame:
         touches = None
         if self.bridged:
             bridges, timing = between or (_no_bridges(prices), prices.new_ones(len(prices), 1))
-            touches = partial(self._touch, partial(touch, bridges, model.spot, discounts, timing))
+            touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
         return Observed(
-            self.on_option_dates(prices, model.spot),
+            self.on_option_dates(prices, spot),
             select(discounts, 0, self.places),
             touches,
             None if carry is None else select(cast(carry, prices), 0, self.places),
             self.rule,
-        )
-
-    def _touch(self, whole: Any, level: Tensor, up: bool, valued: bool) -> tuple[Tensor, Any]:
-        chance, value = whole(level, up, valued)
-        return select(chance, 1, self.places), value if value is None else select(
-            value, 1, self.places
         )
 
 

@@ -11,7 +11,7 @@ from torchstrat.finance.engines.lines import Line, line_along
 from torchstrat.finance.engines.plain import plain_hints
 from torchstrat.finance.market.dates import joined, select
 from torchstrat.finance.market.offering import is_own_code, offers
-from torchstrat.finance.models.base import discounts_of
+from torchstrat.finance.models.base import discounts_of, prices_today
 from torchstrat.finance.models.offers import traits_of
 from torchstrat.finance.options.offers import OnLine
 from torchstrat.runtime.devices import cast
@@ -95,7 +95,7 @@ class OwnFormula(LineEngine):
         discounts = cast(
             discounts_of(model, joined(terms.option.times(), terms.option.maturity), today), like
         )
-        start = cast(model.spot, like).log().reshape(-1, 1)
+        start = cast(prices_today(model), like).log().reshape(-1, 1)
 
         def price(normals: Tensor) -> Tensor:
             logs, slopes = (select(x, 0, rows) for x in split(normals))

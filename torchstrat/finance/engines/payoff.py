@@ -12,7 +12,7 @@ from torchstrat.finance.engines.plain import folded, plain_hints
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import as_numbers
 from torchstrat.finance.market.offering import altered
-from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.options.base import Option
 from torchstrat.runtime.informed import Informative, Informed
 from torchstrat.runtime.precision import plain_mode, wide_dtype
@@ -87,7 +87,7 @@ class Paths(nn.Module):
         """Return the prices on each row of `normals` `(draws, dim)`."""
         _require_dim("paths", normals, self.dim)
         prices = self._frame.simulate(Terms(self.dates, self.model), normals)
-        return self._frame.on_option_dates(prices, self.model.spot)
+        return self._frame.on_option_dates(prices, prices_today(self.model))
 
 
 def _require_dim(name: str, normals: Tensor, dim: int) -> None:

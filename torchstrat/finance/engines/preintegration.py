@@ -19,7 +19,7 @@ from torchstrat.finance.engines.limits import barrier_edge, paying_range, releas
 from torchstrat.finance.engines.lines import line_along
 from torchstrat.finance.engines.on_line import LineEngine, workbench
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.models.base import discounts_of
+from torchstrat.finance.models.base import discounts_of, prices_today
 from torchstrat.finance.models.offers import traits_of
 from torchstrat.finance.options.offers import Average
 from torchstrat.runtime.devices import cast, fetch, together
@@ -100,7 +100,9 @@ class Preintegration(LineEngine):
     def sum_of(self, terms: Terms, average: Average) -> Sum:
         """Return the average in terms of the log-returns, where its numbers are."""
         known = average.known if isinstance(average.known, Tensor) else None
-        weights, spot, strikes = together(average.weights, terms.model.spot, average.strike)
+        weights, spot, strikes = together(
+            average.weights, prices_today(terms.model), average.strike
+        )
         past = average.known if known is None else cast(known, spot)
         strikes, later = strikes.reshape(-1, 1), select(weights, 0, self._later)
         if average.geometric:
@@ -129,7 +131,7 @@ class Preintegration(LineEngine):
         solve, side = self.solver(whole, like), cast(self.side, like)
         discount = cast(discounts_of(model, option.maturity, today)[0], whole.amounts)
         amounts, levels = discount * whole.amounts[None], cast(discount * whole.levels, like)
-        weights, watched = option.barrier_weights(), cast(model.spot, like).reshape(-1)
+        weights, watched = option.barrier_weights(), cast(prices_today(model), like).reshape(-1)
         watched = (
             watched if weights is None or not average.knocks else watched * cast(weights, like)
         )

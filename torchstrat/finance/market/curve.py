@@ -1,5 +1,6 @@
 """Term structures of rates, yields and volatilities."""
 
+import math
 from typing import Any
 
 import torch
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import together
+from torchstrat.runtime.devices import fetch, together
 
 MOST_PILLARS = 10_000
+_LITTLE_VARIANCE = 1e-3  # of the usual; a path's slope in the curve is then 30 times the usual
 
 
 class Curve(Numbers):
@@ -20,7 +22,7 @@ class Curve(Numbers):
     slope goes on.
 
     Args:
-        times: `(pillars,)`, positive and increasing, in years.
+        times: `(pillars,)`, increasing, in years. One at time 0 counts only if it is alone.
         values: `(pillars,)`. Each gets its own Greek.
     """
 
@@ -41,11 +43,12 @@ class Curve(Numbers):
                 f"{tuple(self.times.shape)} and {tuple(self.values.shape)}"
             )
         checks.count("the number of times", len(self.times), most=MOST_PILLARS)
-        require("times", self.times, 0, open_low=True)
+        require("times", self.times, 0)
         require(name, self.values, 0 if power == 2 else -torch.inf)
         times, values = self.times.tolist(), self.values.tolist()
         if times != sorted(set(times)):
             raise ValueError(f"times must be strictly increasing pillars, got {times}")
+        self._first = int(times[0] == 0)
         totals = [value**2 * time for time, value in zip(times, values, strict=True)]
         for i in range(1, len(times) if power == 2 else 0):
             if totals[i] < totals[i - 1] * (1 - 1e-12):
@@ -54,13 +57,18 @@ class Curve(Numbers):
                     f"and {times[i]:g}, from {totals[i - 1]:.4g} to {totals[i]:.4g}"
                 )
 
+    def knots(self) -> Tensor:
+        """Return the pillars after time 0."""
+        return self.times[1:] if self._first else self.times
+
     def integral(self, times: Tensor, power: int = 1) -> Tensor:
         """Return value^`power` × time at `times` `(dates,)`."""
-        pillars, values, times = together(self.times, self.values, times)
-        totals = values**power * pillars
+        pillars, values, times = together(self.knots(), self.values, times)
+        if not len(pillars):
+            return values**power * times
+        totals = values[self._first :] ** power * pillars
         slopes = intervals(totals) / intervals(pillars)
-        piece = torch.searchsorted(pillars.detach(), times.detach().contiguous())
-        piece = piece.clamp_(max=len(pillars) - 1)
+        piece = torch.searchsorted(pillars, times.contiguous()).clamp_(max=len(pillars) - 1)
         return totals[piece] + slopes[piece] * (times - pillars[piece])
 
 
@@ -106,3 +114,30 @@ def accrued(term: Term, times: Tensor, today: Tensor | None, power: int = 1) -> 
         both = accrued(term, torch.cat([today.reshape(1), times + today]), None, power)
         return both[1:] - both[0]
     return torch.stack(together(*(curve.integral(times, power) for curve in curves_of(term))), 1)
+
+
+def step_variances(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
+    """Return the variance `(dates, 1 or assets)` up to each of `times` from the one before."""
+    totals = accrued(vol, times, today, power=2)
+    return torch.diff(totals, dim=0, prepend=torch.zeros_like(totals[:1]))
+
+
+def step_deviations(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
+    """Return the roots of `step_variances`. Where a curve has none, no gradient flows."""
+    if isinstance(vol, Tensor):
+        vol, spans = together(vol, intervals(times))
+        return spans.sqrt()[:, None] * vol
+    deviations = step_variances(vol, times, today).clamp(min=1e-300).sqrt()
+    return deviations * (deviations > 1e-100)
+
+
+def first_without_variance(vol: Term) -> float:
+    """Return the time from which a curve in `vol` first has next to no forward variance, or
+    infinity. A path moves with the root of that variance, whose slope is then unbounded."""
+    found = math.inf
+    for curve in curves_of(vol):
+        times = fetch(curve.knots().detach()) if len(curve.knots()) else curve.times.new_ones(1)
+        totals, spans = fetch(curve.integral(times, 2).detach()), intervals(times)
+        flat = intervals(totals) / spans <= _LITTLE_VARIANCE * (totals / times).max()
+        found = min([found, *(times - spans)[flat].tolist()])
+    return found

@@ -127,6 +127,10 @@ class GriddedModel(Model):
         """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)`."""
         raise NotImplementedError
 
+    def prices_today(self) -> Tensor:
+        """Return the spot, less any dividend that is paid at time 0."""
+        return self.spot
+
     def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
         """Return the log of forward over spot, `(dates, 1 or assets)`."""
         return torch.sub(*together(*(accrued(x, times, today) for x in (self.rate, self.dividend))))
@@ -140,6 +144,11 @@ class GriddedModel(Model):
         if self.assets != 1:
             name = type(self).__name__
             raise ValueError(f"spot must be a single number under {name}, got {self.assets}")
+
+
+def prices_today(model: Model) -> Tensor:
+    """Return the prices that are observed at time 0, and that the paths start from."""
+    return model.prices_today() if isinstance(model, GriddedModel) else model.spot
 
 
 def layout_of(model: Model, times: list[float]) -> Layout:

@@ -11,6 +11,8 @@ from torchstrat.finance.market.curve import (
     curves_of,
     hold_term,
     length_of,
+    step_deviations,
+    step_variances,
     validate_term,
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
@@ -80,19 +82,28 @@ class BlackScholes(GriddedModel):
         if self.correlation is not None:
             self._singular_root = singular_root(self.correlation, self.assets)
         if self.cash_times is not None and self.cash_amounts is not None:
-            require("each time in cash_dividends", self.cash_times, 0, open_low=True)
+            require("each time in cash_dividends", self.cash_times, 0)
             require("each amount in cash_dividends", self.cash_amounts, 0)
             if self.cash_amounts.shape[1] not in (1, self.assets):
                 raise ValueError(
                     f"each amount in cash_dividends must be a number or hold one for each of the "
                     f"{self.assets} assets, got {self.cash_amounts.shape[1]}"
                 )
+            self._paid_today = [i for i, time in enumerate(self.cash_times.tolist()) if not time]
+            require("spot less the cash_dividends at time 0", self.prices_today(), 0, open_low=True)
+
+    def prices_today(self) -> Tensor:
+        if self.cash_amounts is None or not self._paid_today:
+            return self.spot
+        spot, amounts = together(self.spot, select(self.cash_amounts, 0, self._paid_today))
+        return spot - amounts.sum(0).squeeze(0)
 
     def path_layout(self, times: list[float]) -> Layout:
-        """With cash dividends, `steps` has each date's piece and `order` each dividend's."""
+        """With cash dividends, `steps` has each date's piece and `order` each dividend's, which is
+        -1 for one that is paid today."""
         if self.cash_times is None:
             return Layout(len(times) * self.assets)
-        _, places = merge(times + self.cash_times.tolist())
+        places = [place - 1 for place in merge([0.0, *times, *self.cash_times.tolist()])[1][1:]]
         ends, paid = places[: len(times)], places[len(times) :]
         return Layout((ends[-1] + 1) * self.assets, 0, tuple(ends), tuple(paid))
 
@@ -121,7 +132,7 @@ class BlackScholes(GriddedModel):
         law = self._law(self._piece_times(grid), grid.today)
         if not (law.deviations[-1] > 0).all():
             return None
-        after = self._with_cash(normals, grid)[1][:, :, 0] / cast(self.spot, normals)
+        after = self._with_cash(normals, grid)[1][:, :, 0] / cast(self.prices_today(), normals)
         start = after[:, -2] if layout.steps[0] else torch.ones_like(after[:, 0])
         floor = torch.finfo(normals.dtype).tiny ** 0.25
         mean = start.clamp(min=floor).log() + cast(intervals(law.means()[:, 0])[-1], normals)
@@ -138,7 +149,7 @@ class BlackScholes(GriddedModel):
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         law = self._law(self._piece_times(grid), grid.today)
-        factors, means, spot = together(law.factors(), law.means(), self.spot)
+        factors, means, spot = together(law.factors(), law.means(), self.prices_today())
         logs = means + spot.log()
         slip = torch.diff(logs - logs.detach(), dim=0, prepend=torch.zeros_like(logs[:1]))
         both = torch.cat([factors.detach(), -slip[:, :, None]], 2)
@@ -152,8 +163,8 @@ class BlackScholes(GriddedModel):
         """Bridges are exact while the rates and the vol are flat and no cash is paid."""
         curves = [x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term)]
         cash = [] if self.cash_times is None else [self.cash_times]
-        times = joined(horizon.new_zeros(0), *(curve.times for curve in curves), *cash)
-        return times if today is None else times - today.to(times)
+        times = joined(horizon.new_zeros(0), *(curve.knots() for curve in curves), *cash)
+        return times if today is None else times - today.to(times) * (times > 0)
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         before, after = self._with_cash(normals, grid)
@@ -195,22 +206,18 @@ class BlackScholes(GriddedModel):
         )
 
     def _law(self, times: Tensor, today: Tensor | None) -> Law:
-        shape, vol = (len(times), self.assets), self.vol
-        if isinstance(vol, Tensor):
-            vol, spans = together(vol, intervals(times))
-            deviations = spans.sqrt()[:, None] * vol
-        else:
-            deviations = self._variances(times, today).clamp(min=1e-300).sqrt()
-            deviations = deviations * (deviations > 1e-100)
-        root = self._root(times, today)
+        shape, root = (len(times), self.assets), self._root(times, today)
         carry, deviations, *roots = together(
-            self.log_carry(times, today), deviations, *([] if root is None else [root])
+            self.log_carry(times, today),
+            step_deviations(self.vol, times, today),
+            *([] if root is None else [root]),
         )
-        return Law(carry.expand(shape), deviations.expand(shape), *roots)
-
-    def _variances(self, times: Tensor, today: Tensor | None) -> Tensor:
-        totals = accrued(self.vol, times, today, power=2)
-        return torch.diff(totals, dim=0, prepend=torch.zeros_like(totals[:1]))
+        law = Law(carry.expand(shape), deviations.expand(shape), *roots)
+        if isinstance(self.vol, Tensor):
+            return law
+        return law._replace(
+            squares=cast(step_variances(self.vol, times, today), carry).expand(shape)
+        )
 
     def _root(self, times: Tensor, today: Tensor | None) -> Tensor | None:
         if self.correlation is None or self.assets == 1:
@@ -219,12 +226,12 @@ class BlackScholes(GriddedModel):
         if len(curves) < 2:
             singular = self._singular_root
             return torch.linalg.cholesky_ex(matrix).L if singular is None else singular
-        pillars = joined(*(curve.times for curve in curves))
+        pillars = joined(*(curve.knots() for curve in curves))
         cuts, order = joined(
             times, pillars if today is None else pillars - today.to(pillars)
         ).sort()
         ends = order.argsort()[: len(times)].tolist()
-        factor, matrix = together(coherence(self._variances(cuts, today), ends), matrix)
+        factor, matrix = together(coherence(step_variances(self.vol, cuts, today), ends), matrix)
         eye = torch.eye(self.assets, dtype=matrix.dtype, device=matrix.device)
         ridge = 0 if self._singular_root is None else 16 * self.assets * torch.finfo(eye.dtype).eps
         return torch.linalg.cholesky_ex(factor * matrix + ridge * eye).L
@@ -242,7 +249,7 @@ class BlackScholes(GriddedModel):
         """Return the prices `(draws, pieces, assets)` before and after each piece's dividends."""
         law = self._law(self._piece_times(grid), grid.today)
         growth = (law.response(normals) + cast(law.means(), normals)).exp()
-        spot = cast(self.spot, normals)
+        spot = cast(self.prices_today(), normals)
         if self.cash_amounts is None:
             return (growth * spot,) * 2
         # Paying is selling a part of today's holding, so what is left is a running sum.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.curve import hold_term
+from torchstrat.finance.market.curve import Term, accrued, hold_term, step_deviations, validate_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
@@ -14,7 +14,7 @@ from torchstrat.finance.models.offers import Bridges, Held, Outlook, Pieces, Tra
 from torchstrat.finance.models.stepping import even_times
 from torchstrat.runtime.devices import cast, fetch, together
 
-_NAMES = ("vol", "intensity", "jump_mean", "jump_std")
+_NAMES = ("intensity", "jump_mean", "jump_std")
 _MOST_JUMPS = 10_000  # expected over the life of a trade
 _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
 
@@ -25,13 +25,14 @@ class Merton(GriddedModel):
     The normals are, one a date each: the diffusion's, then the jumps' sizes', then their counts'.
 
     Args:
-        spot, vol: Numbers.
+        spot: A number.
+        vol: A number or a `Curve`.
         intensity: The expected number of jumps a year.
         jump_mean, jump_std: Of one jump in the log-price.
         rate, dividend: Numbers or curves.
     """
 
-    vol: Tensor
+    vol: Term
     intensity: Tensor
     jump_mean: Tensor
     jump_std: Tensor
@@ -47,7 +48,8 @@ class Merton(GriddedModel):
         dividend: Any = 0,
     ) -> None:
         super().__init__(spot, rate)
-        for name, value in zip(_NAMES, (vol, intensity, jump_mean, jump_std), strict=True):
+        hold_term(self, "vol", vol)
+        for name, value in zip(_NAMES, (intensity, jump_mean, jump_std), strict=True):
             hold(self, name, value)
         hold_term(self, "dividend", dividend)
         Merton.validate_terms(self)
@@ -55,6 +57,7 @@ class Merton(GriddedModel):
     def validate_terms(self) -> None:
         super().validate_terms()
         self.require_one_asset()
+        validate_term("vol", self.vol, power=2)
         for name in _NAMES:
             require(name, getattr(self, name), -math.inf if name == "jump_mean" else 0)
 
@@ -67,23 +70,22 @@ class Merton(GriddedModel):
 
     def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook:
         numbers = (getattr(self, name) for name in _NAMES)
-        carry, times, vol, intensity, mean, std = together(
-            self.log_carry(maturities, today)[:, 0], maturities, *numbers
+        variance = accrued(self.vol, maturities, today, power=2)[:, 0]
+        carry, times, variance, intensity, mean, std = together(
+            self.log_carry(maturities, today)[:, 0], maturities, variance, *numbers
         )
         # A call weighs the counts as if jumps came e^(mean + std²/2) times as often.
         size = mean + std * std / 2
         count = self._most_jumps(times.max().item() * math.exp(max(size.item(), 0)))
         jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
         carry = carry - intensity * times * size.expm1() + jumps * size
-        return Outlook(
-            _poisson(intensity * times, jumps), carry, vol * vol * times + jumps * std * std
-        )
+        return Outlook(_poisson(intensity * times, jumps), carry, variance + jumps * std * std)
 
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
-        return self._pieces(normals, grid)[0] if self.vol.item() > 0 else None
+        return self._pieces(normals, grid)[0] if self._diffuses(grid) else None
 
     def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
-        return None if self.vol.item() > 0 else "the model has no density, as its vol is 0"
+        return None if self._diffuses(grid) else "the model has no density, as its vol is 0"
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         noise, log_ratio = self._pieces(normals, grid)[0].held(self.spot)
@@ -122,17 +124,23 @@ class Merton(GriddedModel):
     def _pieces(self, normals: Tensor, grid: Grid) -> tuple[Pieces, Tensor]:
         """Return the diffusion given the jumps, and the jumps `(dates, draws)` in the log."""
         numbers = (getattr(self, name) for name in _NAMES)
-        carry, spans, vol, intensity, mean, std = together(
-            intervals(self.log_carry(grid.times, grid.today)[:, 0]), intervals(grid.times), *numbers
+        carry, spans, deviation, intensity, mean, std = together(
+            intervals(self.log_carry(grid.times, grid.today)[:, 0]),
+            intervals(grid.times),
+            step_deviations(self.vol, grid.times, grid.today)[:, 0],
+            *numbers,
         )
-        drift = carry - (vol * vol / 2 + intensity * (mean + std * std / 2).expm1()) * spans
+        drift = carry - deviation.square() / 2 - intensity * (mean + std * std / 2).expm1() * spans
         counts, (noise, sizes, _) = self._counts(normals, intensity * spans), normals.T.chunk(3)
         jumps = torch.addcmul(
             counts * cast(mean, normals), counts.sqrt() * sizes, cast(std, normals)
         )
-        deviation = cast(vol * spans.sqrt(), normals)[:, None].expand_as(jumps)
+        deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
         return Pieces(jumps + cast(drift, normals)[:, None], deviation, noise, ends), jumps
+
+    def _diffuses(self, grid: Grid) -> bool:
+        return bool(step_deviations(self.vol, grid.times, grid.today).all())
 
     def _expected(self, grid: Grid) -> Tensor:
         return torch.mul(*together(self.intensity, intervals(grid.times)))

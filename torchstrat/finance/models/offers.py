@@ -26,15 +26,21 @@ class Law(NamedTuple):
         deviations: Of the increments, `(dates, assets)`.
         root: R with R Rᵀ the correlation of an increment: `(assets, assets)`, or one for each date.
             None stands for the identity.
+        squares: Those of `deviations`, if they keep a derivative that a root of 0 would lose.
     """
 
     carry: Tensor
     deviations: Tensor
     root: Tensor | None = None
+    squares: Tensor | None = None
+
+    def step_variances(self) -> Tensor:
+        """Return those of the increments, `(dates, assets)`."""
+        return self.deviations.square() if self.squares is None else self.squares
 
     def variances(self) -> Tensor:
         """Return those of the log-returns, `(dates, assets)`."""
-        return self.deviations.square().cumsum(0)
+        return self.step_variances().cumsum(0)
 
     def means(self) -> Tensor:
         """Return those of the log-returns, `(dates, assets)`."""

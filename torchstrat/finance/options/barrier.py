@@ -1,6 +1,6 @@
 """Barriers around any option."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstrat.finance.market.dates import Schedule, joined, merge, select
 from torchstrat.finance.market.numbers import hold, require
 from torchstrat.finance.market.offering import offers
-from torchstrat.finance.options.base import Observed, Option, Payments, payments_of
+from torchstrat.finance.options.base import Observed, Option, Payments, Settling, payments_of
 from torchstrat.finance.options.offers import (
     Average,
     Averaged,
@@ -19,8 +19,23 @@ from torchstrat.finance.options.offers import (
     watches_continuously,
 )
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import cast
+from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import matmul
+
+
+class Flows(NamedTuple):
+    """What an option pays behind some barriers. All but `final` are `(draws, dates)`.
+
+    Attributes:
+        final, dated: As in `Payments`.
+        between: What is paid since the date before, discounted: a continuous barrier's rebate.
+        running: The chance that no knock-out has ended the trade before each date.
+    """
+
+    final: Tensor | None
+    dated: Tensor | None
+    between: Tensor | None = None
+    running: Tensor | float = 1.0
 
 
 class Barrier(Option):
@@ -29,6 +44,9 @@ class Barrier(Option):
     The underlying is the only asset or, around a `Basket`, the basket's value. Touching the level
     counts as reaching it. Time 0 is monitored only if `monitoring` lists it or is continuous. An
     option's cash flows stop, or start, on the date of the touch.
+
+    Of nested knock-outs, the first to be touched ends the trade and pays the only rebate. Nested
+    knock-ins must all be touched.
 
     Args:
         option: Any option but a `Bermudan`; another `Barrier` too.
@@ -83,23 +101,41 @@ class Barrier(Option):
         return final + _like(dated.sum(1), final)
 
     def settle_paths(self, observed: Observed) -> Payments:
-        final, dated = payments_of(self.option, observed.on(self._paid))
+        places = list(range(observed.prices.shape[1]))
+        final, dated, between, _ = self.settle_nested(observed, places, False)
+        return Payments(final, _total(dated, between))
+
+    def settle_nested(self, observed: Observed, places: list[int], for_rebate: bool) -> Flows:
+        """Return the payments on the dates of the outermost barrier, which `observed` shows.
+
+        Args:
+            places: Where this barrier's dates lie among those.
+            for_rebate: A barrier further out pays a rebate, and so needs `Flows.running`.
+        """
         out, rebate = self.kind.endswith("out"), self.rebate
-        by_date = dated is not None or (out and rebate is not None)
-        untouched, touches = self._untouched(observed, by_date, out and rebate is not None)
+        pays_at_touch = out and rebate is not None
+        final, dated, between, running = self._inner_flows(
+            observed, [places[x] for x in self._paid], for_rebate or pays_at_touch
+        )
+        by_date = for_rebate or pays_at_touch or dated is not None or between is not None
+        watched = [places[x] for x in self._watched]
+        untouched, touches = self._untouched(observed, watched, by_date, pays_at_touch)
+        # A touch on a date comes after whatever happened since the date before.
+        earlier = untouched if self.continuous or not by_date else _delayed(untouched)
         alive = untouched if out else 1 - untouched
-        if final is not None:
-            final = final * _like(alive[:, -1], final)
-        if dated is not None:
-            places = cast(torch.tensor(self._paid, device="cpu"), alive).long()
-            dated = torch.zeros_like(alive).index_add(1, places, dated.to(alive.dtype)) * alive
+        final = None if final is None else final * _like(alive[:, -1], final)
+        dated = None if dated is None else dated * alive
+        between = None if between is None else between * (earlier if out else 1 - earlier)
         if rebate is not None and touches is not None:
-            touches = touches * cast(rebate, alive)
-            dated = touches if dated is None else dated + touches
+            paid = touches * cast(rebate, alive) * running
+            if self.continuous:
+                between = paid
+            else:
+                dated = _total(dated, paid)
         elif rebate is not None:
             missed = untouched[:, -1] * cast(rebate, alive)
             final = missed if final is None else final + _like(missed, final)
-        return Payments(final, dated)
+        return Flows(final, dated, between, running * earlier if out and for_rebate else running)
 
     def average_terms(self) -> Average | None:
         inner = self.option.average_terms() if offers(self.option, Averaged) else None
@@ -170,8 +206,16 @@ class Barrier(Option):
         level = cast(self.level, watched)
         return watched >= level if self.kind.startswith("up") else watched <= level
 
+    def _inner_flows(self, observed: Observed, places: list[int], for_rebate: bool) -> Flows:
+        if isinstance(self.option, Barrier) and offers(self.option, Settling):
+            return self.option.settle_nested(observed, places, for_rebate)
+        final, dated = payments_of(self.option, observed.on(places))
+        if dated is not None:
+            dated = _scattered(dated, places, observed.prices)
+        return Flows(final, dated)
+
     def _untouched(
-        self, observed: Observed, by_date: bool, valued: bool
+        self, observed: Observed, places: list[int], by_date: bool, valued: bool
     ) -> tuple[Tensor, Tensor | None]:
         """Return the chance `(draws, dates)` of no touch by each date, or unless `by_date` maybe
         only by the last; and if `valued`, the value today of 1 paid at a touch, by date."""
@@ -180,16 +224,27 @@ class Barrier(Option):
             assert observed.touch is not None
             chance, value = observed.touch(self.level, up, valued)
             return chance, None if value is None else _increments(value, 0)
-        watched = self._underlying(select(prices, 1, self._watched))
+        watched = self._underlying(select(prices, 1, places))
         if not by_date:
             extreme = watched.amax(1, True) if up else watched.amin(1, True)
             return (~self._reached(extreme)).to(prices.dtype), None
-        places = cast(torch.tensor(self._watched, device="cpu"), prices).long()
-        touches = self._reached(watched).to(prices.dtype)
-        chance = (torch.zeros_like(prices[..., 0]).index_add(1, places, touches).cumsum(1) == 0).to(
-            prices.dtype
-        )
+        touches = _scattered(self._reached(watched), places, prices)
+        chance = (touches.cumsum(1) == 0).to(prices.dtype)
         return chance, -_increments(chance, 1) * observed.discounts if valued else None
+
+
+def _scattered(values: Tensor, places: list[int], prices: Tensor) -> Tensor:
+    """Lay `values` `(draws, places)` on all the dates of `prices`, with zeros elsewhere."""
+    index = send(torch.tensor(places, device="cpu"), prices.device)
+    return prices.new_zeros(prices.shape[:2]).index_add(1, index, values.to(prices.dtype))
+
+
+def _delayed(chances: Tensor) -> Tensor:
+    return torch.nn.functional.pad(chances[:, :-1], (1, 0), value=1.0)
+
+
+def _total(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    return second if first is None else first if second is None else first + second
 
 
 def _increments(totals: Tensor, start: float) -> Tensor:

@@ -72,6 +72,16 @@ def require_one_asset(option: Option, assets: int, way_out: str = "") -> None:
 Touch = Callable[[Tensor, bool, bool], tuple[Tensor, Tensor | None]]
 
 
+def touch_on(whole: Touch, places: list[int]) -> Touch:
+    """Return what `whole` says of some of its dates."""
+
+    def touch(level: Tensor, up: bool, valued: bool) -> tuple[Tensor, Tensor | None]:
+        chance, value = whole(level, up, valued)
+        return select(chance, 1, places), None if value is None else select(value, 1, places)
+
+    return touch
+
+
 class Observed(NamedTuple):
     """What the paths show on an option's dates.
 
@@ -91,15 +101,8 @@ class Observed(NamedTuple):
 
     def on(self, places: list[int]) -> "Observed":
         """Return what is seen on some of the dates."""
-        whole = self.touch
-
-        def touch(level: Tensor, up: bool, valued: bool) -> tuple[Tensor, Tensor | None]:
-            assert whole is not None
-            chance, value = whole(level, up, valued)
-            return select(chance, 1, places), None if value is None else select(value, 1, places)
-
         prices, discounts = select(self.prices, 1, places), select(self.discounts, 0, places)
-        return Observed(prices, discounts, None if whole is None else touch)
+        return Observed(prices, discounts, self.touch and touch_on(self.touch, places))
 
 
 class Payments(NamedTuple):

@@ -44,7 +44,11 @@ def greeks(
         for group in book.groups:
             with book.naming(group.trades):
                 spent = learn_rules(group, settings)
-                prepared.append((spent, [Sensitivities(x, names) for x in group.contracts]))
+                row = []
+                for index, contract in enumerate(group.contracts):
+                    with book.naming_scenario(index):
+                        row.append(Sensitivities(contract, names))
+                prepared.append((spent, row))
         found, parts = [row for _, row in prepared], list[list[Estimate]]()
         with salvage(book, parts, partial(_assembled, book, found, strict=False)):
             for index, (group, (spent, row)) in enumerate(zip(book.groups, prepared, strict=True)):
