@@ -21,7 +21,7 @@ from torchstrat.runtime.devices import CPU, fetch
 from torchstrat.runtime.informed import Function, Informed
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
-from torchstrat.sampling.design import Block, Design, sobol_width
+from torchstrat.sampling.design import Batch, Block, Design, sobol_width
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH, Sobol
 from torchstrat.sampling.transform import Plan
@@ -100,40 +100,19 @@ class AdaptiveSobol(Replicated[SobolState]):
             )
         return super().doubt(f)
 
-    def rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def rule(self, replicate: int, start: int, size: int) -> Iterator[Batch]:
         """Yield points `start` to `start + size` of one replicate, from sequences of their own."""
         state = draft(self._state)
         state.pool.sequence = state.steps  # the pool's began at an earlier step, if it has any
-        return self._batches(state, Block(range(replicate, replicate + 1), start, size), size)
+        whole = Block(range(replicate, replicate + 1), start, size)
+        return self._design(state, start + size).cubature(whole, self.batch_rows())
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield this rank's points again.
-
-        With no level to take off, the weights' own error would scale the whole sum. So each
-        replicate is corrected by that of the others, which is independent of it.
-        """
-        own, length = self._own(), self.pool.length
-        whole, draws = Block(own, 0, length), length * self.replicates
-        if len(own) < 2 or (self._state.stretch is None and not self._state.jitter):
-            yield from self._batches(self._state, whole, draws)
-            return
-        batches = self._batches(self._state, whole, length)
-        sums = [weights.view(-1, min(len(weights), length)).sum(1) for _, weights in batches]
-        errors = 1 - torch.cat(sums).view(len(own), -1).sum(1)
-        factors, start = 1 + (errors.sum() - errors) / (len(own) - 1), 0
-        for points, weights in self._batches(self._state, whole, draws):
-            rows = torch.arange(start, start + len(points), device=points.device)
-            yield points, weights * factors[rows // length]
-            start += len(points)
-
-    def _batches(
-        self, state: SobolState, whole: Block, draws: int
-    ) -> Iterator[tuple[Tensor, Tensor]]:
-        design, left = self._design(state, whole.start + whole.size), [whole]
-        while left:
-            block, left[:1] = left[0].cut(self.batch_rows())
-            points, weights = design.block(block)
-            yield points, equal_weights(points, weights.product()) * (block.rows / draws)
+        """Yield this rank's points again."""
+        whole = Block(self._own(), 0, self.pool.length)
+        design, share = self._design(self._state, whole.size), len(self._own()) / self.replicates
+        for points, weights, *_ in design.cubature(whole, self.batch_rows()):
+            yield points, weights * share
 
     def _placed(self, state: SobolState, device: torch.device | None = None) -> SobolState:
         """The plan stays on the host, where the constants of its design are worked out."""

@@ -19,6 +19,7 @@ from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size, warm_heap
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.ranks import Ranks
+from torchstrat.sampling.design import Batch
 from torchstrat.sampling.normals import Stream
 
 T = TypeVar("T")
@@ -205,17 +206,19 @@ class Estimator(Stateful[S]):
             return None
         return self.pool.summary.doubt(self.pool.draws, self._least_skew_draws, f)
 
-    def rule(self, replicate: int, start: int, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def rule(self, replicate: int, start: int, size: int) -> Iterator[Batch]:
         """Yield batches of points and weights that together make an unbiased cubature rule of
         about `size` draws, independent of other replicates' rules."""
         samples = max(1, size // self.draws)
         for _ in range(samples):
             points, weights = self.sample()
-            yield points, weights / samples
+            yield Batch(points, weights / samples, weights.sum() / samples, len(points))
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield this rank's part of a cubature rule as large as the pooled estimate's."""
-        for points, weights in self.rule(self.ranks.rank, 0, self.pool.draws // self.ranks.size):
+        for points, weights, *_ in self.rule(
+            self.ranks.rank, 0, self.pool.draws // self.ranks.size
+        ):
             yield points, weights / self.ranks.size
 
     def rehearse(self, f: Function, rows: int) -> None:

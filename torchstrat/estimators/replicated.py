@@ -11,7 +11,6 @@ from torchstrat.estimators.base import Estimator, Outcome
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stateful import S
-from torchstrat.runtime.devices import widen
 from torchstrat.runtime.informed import Informed
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
@@ -57,7 +56,6 @@ class Reduced(Replicated[State]):
         source: Estimator[Any],
         reducer: Reducer,
         replicates: int,
-        centre: Tensor | None = None,
     ) -> None:
         super().__init__(
             1,
@@ -68,7 +66,7 @@ class Reduced(Replicated[State]):
             process_group=source.ranks.group,
         )
         self.source, self.reducer, self.replicates = source, reducer, replicates
-        self.method, self.centre = source.method, centre
+        self.method = source.method
 
     def batch_rows(self, f: Any = None) -> int:
         """Return the most rows to give the reducer at once."""
@@ -84,14 +82,15 @@ class Reduced(Replicated[State]):
         for replicate in self._own():
             total, mass = torch.zeros(2, dtype=wide, device=self.device)
             rows = 0
-            for points, weights in self.source.rule(replicate, state.pool.length, noise):
-                rows, mass = rows + len(points), mass + weights.sum()
-                for part in f.batches.sums(self.reducer, points, weights):
+            for batch in self.source.rule(replicate, state.pool.length, noise):
+                rows, mass = rows + batch.draws, mass + batch.mass
+                for part in f.batches.sums(self.reducer, batch.points, batch.weights):
                     total = total + part.to(wide)
-            # The weights' own error is known, and comes off at the level of each output.
-            known = self.centre is not None and self.centre.shape == total.shape
-            sums.append(total + (1 - mass) * widen(self.centre, self.device) if known else total)  # type: ignore[arg-type]
-        means = gather_replicates(torch.stack(sums), self.replicates, self.ranks)
+            sums.append(torch.cat([total, mass[None]]))
+        found = gather_replicates(torch.stack(sums), self.replicates, self.ranks)
+        # The weights' own error is known. It comes off at the level of the other replicates.
+        others = found.sum(0) - found
+        means = found[:, :-1] + (1 - found[:, -1:]) * others[:, :-1] / others[:, -1:]
         f.shape, f.epsilon = tuple(means.shape[1:]), torch.finfo(self.dtype).eps
         self._extend(state.pool, means, noise)
         mean, variance = mean_and_variance(means)

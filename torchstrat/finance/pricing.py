@@ -10,11 +10,13 @@ import torch
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.book import Book
-from torchstrat.finance.engines.running import Task, learn_rules, run_tasks, salvage
+from torchstrat.finance.engines.early_exercise import prepare_exercise
+from torchstrat.finance.engines.running import Task, run_tasks, salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import with_graph
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.transforms import outside_transforms
 
 
 def price(
@@ -26,8 +28,8 @@ def price(
 ) -> Estimate:
     """Price `option` under `model`, by the best engine that the two allow.
 
-    `value` is `()` or `(strikes,)`, in float64 unless told otherwise. `value.backward()` gives
-    valid first derivatives in any number that requires grad, in constant memory, or raises.
+    `value` is `()` or `(strikes,)`, in float64 unless told otherwise. It has first derivatives in
+    any of the terms' tensors, by `backward`, forward mode or `torch.func`, in constant memory.
 
     Args:
         option: One, or a list, which gives `(trades,)` with strike lists laid end to end.
@@ -46,8 +48,8 @@ def price(
     lessons = []
     with plain_mode(settings.like.device), salvage(book, parts, book.assembled):
         for index, (group, lesson) in enumerate(zip(groups, earlier, strict=True)):
-            with book.naming(group.trades):
-                spent = learn_rules(group, settings)
+            with book.naming(group.trades), outside_transforms():
+                spent = prepare_exercise(group, settings)
                 tasks = [_task(contract.engine) for contract in group.contracts]
                 finished = run_tasks(tasks, settings, spent, book.runs_from(index), lesson)
             lessons.append(finished.lesson)

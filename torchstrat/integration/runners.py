@@ -166,8 +166,8 @@ class SobolRunner:
         if self.reducer is not None:
             # One step on f itself shows how many draws carry each output.
             size = power_of_two(effort.usual / 2 / sampler.replicates)
-            centre = sampler.advance(ledger.f, size * sampler.replicates).value.reshape(-1)
-            estimator = Reduced(sampler, self.reducer, sampler.replicates, centre)
+            sampler.advance(ledger.f, size * sampler.replicates)
+            estimator = Reduced(sampler, self.reducer, sampler.replicates)
         ledger.restart(estimator, spent + sampler.pool.evaluations)
         return effort
 

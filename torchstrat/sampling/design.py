@@ -1,5 +1,6 @@
 """Replicated Sobol points under a plan, batch by batch."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torchstrat.runtime.devices import cast
 from torchstrat.runtime.informed import Function
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import Collector, power_of_two
+from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.mixture import Sampler
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
@@ -17,6 +19,7 @@ from torchstrat.sampling.transform import Plan, Transform, Weights
 
 _JITTER = 0.1  # its length: a jump moves past a few points even of a short sequence
 _JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
+_NEAR_ORIGIN = 0.01  # at the origin itself, prices may tie
 _WORTH_FOLDING = 2**19  # numbers in a step
 
 
@@ -44,6 +47,29 @@ class Block(NamedTuple):
         ]
         return Block(replicates[:count], start, length), [x for x in left if x.rows]
 
+    def parts(self, rows: int) -> "Iterator[Block]":
+        """Yield blocks of at most `rows` rows that make up this one, in order."""
+        left = [self]
+        while left:
+            block, left[:1] = left[0].cut(rows)
+            yield block
+
+
+class Batch(NamedTuple):
+    """A part of a cubature rule.
+
+    Attributes:
+        points: `(draws, dim)`.
+        weights: `(draws,)`.
+        mass: This part's share `()` of a total whose mean is 1, and whose error scales the sum.
+        draws: How many of the points are random.
+    """
+
+    points: Tensor
+    weights: Tensor
+    mass: Tensor
+    draws: int
+
 
 def sobol_width(plan: Plan, dim: int) -> int:
     """Return the Sobol coordinates that `plan` takes for points of `dim` active coordinates."""
@@ -62,6 +88,7 @@ class Design:
         dim = sobol.dim - (plan.mixture is not None)
         self.transform = Transform(plan, dim, self._like)
         self._mixture = None if plan.mixture is None else Sampler(plan.mixture, sobol.device)
+        self._on_a_level = plan.baseline is not None and bool(plan.baseline.any())
         self._jitter = None
         if plan.jitter:
             jitter = Stream(seed, ()).normals(sobol.replicates, 1, dim, dtype=torch.float64)
@@ -81,6 +108,42 @@ class Design:
             plain = stream.normals(len(points), self.passive, dtype=points.dtype)
             points = torch.cat([points, plain], 1)
         return points, weights
+
+    def cubature(self, whole: Block, rows: int) -> Iterator[Batch]:
+        """Yield an unbiased rule on the points of `whole`, in batches of at most `rows`.
+
+        It serves functions whose levels the plan does not know, such as a derivative. In place of
+        the centre, each replicate is corrected by the others' mass, which is independent of it. In
+        place of the baseline, a last point near the origin makes up for the error of the weights.
+        """
+        factors, missing, start = self._corrections(whole, rows), 0.0, 0
+        for block in whole.parts(rows):
+            points, ratios = self.block(block)
+            ones = points.new_ones(block.rows, 1, dtype=wide_dtype(points.device))
+            product, latent = (
+                (ones if x is None else x)[:, 0] / whole.rows
+                for x in (ratios.product(), ratios.latent)
+            )
+            own = factors[start // whole.size :][: len(block.replicates), None]
+            weights = (product.view(len(own), -1) * own).flatten()
+            yield Batch(points, weights, latent.sum(), block.rows)
+            missing, start = missing + (latent - product).sum(), start + block.rows  # type: ignore[assignment]
+        if self._on_a_level and ratios.drift is not None:
+            last = torch.as_tensor(missing).reshape(1)
+            yield Batch(torch.full_like(points[:1], _NEAR_ORIGIN), last, 0 * last[0], 0)
+
+    def _corrections(self, whole: Block, rows: int) -> Tensor:
+        """Return the factor `(replicates,)` on each replicate's weights."""
+        count, device, start = len(whole.replicates), self._like.device, 0
+        masses = torch.zeros(count, dtype=wide_dtype(device), device=device)
+        for block in whole.parts(rows):
+            if count == 1 or (latent := self._latent(block)[2].latent) is None:
+                return torch.ones_like(masses)
+            sums = latent.view(len(block.replicates), -1).sum(1) / whole.size
+            masses[start // whole.size :][: len(sums)] += sums
+            start += block.rows
+        errors = (1 - masses) / (masses.sum() - masses)
+        return 1 + errors.sum() - errors
 
     def evaluate(self, f: Integrand, whole: Block) -> tuple[Tensor, Weights]:
         """Return f `(whole.rows, outputs)`, replicate by replicate, with weights."""

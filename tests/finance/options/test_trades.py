@@ -69,7 +69,12 @@ def test_reference_prices(name):
 @pytest.mark.parametrize(
     ("option", "model", "truth", "share"),
     [
-        (fi.Bermudan(fi.European(40, 1, put=True), 12), BS(36, 0.2, 0.06), 4.45017, 1e-3),
+        (
+            fi.Bermudan(fi.European(40, 1, put=True), 12),
+            fi.Merton(36, 0.2, 0, 0, 0, 0.06),
+            4.45017,
+            1e-3,
+        ),
         (fi.Bermudan(fi.Rainbow(100, 3, "best"), 9), BS([100, 100], 0.2, 0.05, 0.1), 13.9018, 2e-3),
     ],
 )

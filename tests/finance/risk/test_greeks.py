@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import pytest
@@ -215,24 +216,17 @@ def test_a_tolerance_applies_to_every_greek():
     assert all(g.converged and g.interval()[1] - g.value <= 1e-4 for g in greeks.values())
 
 
-def test_no_derivative_is_silently_wrong():
+@pytest.mark.parametrize("option", [OwnDigital(1), DetachedCall(1), fi.Digital(100, 1)])
+def test_a_model_with_no_density_gets_differences(option):
+    def model(spot):
+        return heston(**HESTON | {"spot": spot, "rho": -1})
+
     spot = torch.tensor(100.0, requires_grad=True)
-    for option, rho in ((OwnDigital(1), -1), (DetachedCall(1), -1), (fi.Digital(100, 1), -1)):
-        model = heston(**HESTON | {"spot": spot, "rho": rho})
-        with pytest.raises(ValueError, match="no valid derivative"):
-            fi.greeks(option, model, **OPTIONS)
-        with pytest.raises(ValueError, match="no valid derivative"):
-            fi.price(option, model, **OPTIONS).value.backward()
-    value = fi.price(fi.European(100, 1), fi.BlackScholes(spot, 0.2), **OPTIONS).value
-    with pytest.raises(RuntimeError, match="gamma"):
-        torch.autograd.grad(value, spot, create_graph=True)
-
-    class Closure(fi.Option):
-        def forward(self, prices):
-            return (prices[:, 0, 0] - spot).relu()
-
-    with pytest.raises(RuntimeError, match="attribute"):
-        fi.price(Closure(1), fi.BlackScholes(100, 0.2), **OPTIONS).value.backward()
+    down, up = fi.price(option, [model(99), model(101)], max_evaluations=2**17, seed=1).value
+    delta = fi.greeks(option, model(spot), which=["delta"], **OPTIONS)["delta"]
+    fi.price(option, model(spot), **OPTIONS).value.backward()
+    for found in (delta, dataclasses.replace(delta, value=spot.grad)):
+        assert_close(found, (up - down) / 2, 0.05 * (up - down) / 2)
 
 
 def test_likelihood_ratios_cover_correlated_assets():

@@ -11,7 +11,6 @@ from helpers import assert_close, black_scholes
 from studies.cases import skew
 from studies.random_contracts import Own
 from torchstrat import finance as fi
-from torchstrat.finance.risk.continuity import may_jump
 
 F64 = torch.float64
 BS = fi.BlackScholes
@@ -201,29 +200,6 @@ def test_a_tolerance_is_met_when_a_greek_is_zero(own):
     greeks = fi.greeks(option, BS([100, 95], [0.2, 0.3], 0.03, 0, 0.5), rtol=1e-3, seed=0)
     assert greeks["rho"].converged and greeks["rho"].evaluations < 2**22  # of a budget of 2^28
     assert_close(greeks["rho"], 0, 0.02)
-
-
-@pytest.mark.parametrize(
-    ("pay", "jumps"),
-    [
-        (lambda x: (x.max(0).values - 1).clamp(min=0) + x.sort().values[0].abs(), False),
-        (
-            lambda x: torch.maximum(x, torch.zeros_like(x)).to(x).view(len(x), x.shape[0] // 3),
-            False,
-        ),
-        (lambda x: x * (x > 1e9), True),
-        (lambda x: x[x.max(0).indices], True),
-        (lambda x: x.floor(), True),
-        (lambda x: x // 2, True),
-        (lambda x: x.sign().relu(), True),
-        (lambda x: x * x.detach(), True),
-        (lambda x: x * x.data, True),
-        (lambda x: x * x.sum().item(), True),
-        (lambda x: x.numpy(), True),
-    ],
-)
-def test_jumps_are_seen_wherever_they_lie(pay, jumps):
-    assert may_jump(lambda: pay(torch.ones(3, requires_grad=True)), False) == jumps
 
 
 def test_two_threads_may_share_a_model():

@@ -1,11 +1,14 @@
 """What an engine is."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.frame import Terms
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.informed import Informed, PerOutput
@@ -26,13 +29,17 @@ class Engine:
         smooth_in_spot: So are second derivatives, if one of the two is in the spot.
         smooth: So are all second derivatives.
         magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
+        precision: The share of its function that may be off, if more than rounding explains.
         chain: Sorted paths that its function may be given.
+        lower_bound: A price that this one cannot be below.
     """
 
     exact: str | None = None
     continuous = smooth_in_spot = smooth = False
     magnitude: Tensor | None = None
+    precision = 0.0
     chain: Chain | None = None
+    lower_bound: Estimate | None = None
     dim, passive = 1, 0
 
     def __init__(self, terms: Terms, like: Tensor) -> None:
@@ -46,6 +53,11 @@ class Engine:
         """Return the function for its own terms, with its hints."""
         f = self.pricer(self.terms, self.like)
         return Informed(f, self.dim, self.passive, magnitude=self.magnitudes())
+
+    def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
+        """Run under `watch` the parts of the function that are not known to be continuous, and
+        return what they give. It is needed only if the engine is not `continuous`."""
+        raise NotImplementedError
 
     def require_derivatives(self) -> None:
         """Raise if the price is known to have no derivative in the spot."""

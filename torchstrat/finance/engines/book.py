@@ -20,6 +20,7 @@ from torchstrat.finance.options.offers import Learner, Poolable
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.transforms import is_traced, outside_transforms
 
 MOST_TRADES, MOST_SCENARIOS = 100_000, 10_000
 _MOST_POOLED = 64  # trades on one set of paths; they all run until the last meets its tolerance
@@ -39,7 +40,8 @@ class Book:
         self.many_trades, self.many_models = (isinstance(x, _LISTS) for x in (options, models))
         self.options: list[Option] = _checked("option", options, Option, MOST_TRADES)
         self.models: list[Model] = _checked("model", models, Model, MOST_SCENARIOS)
-        self.settings = Settings(arguments, [*self.models, *self.options])
+        with outside_transforms():
+            self.settings = Settings(arguments, [*self.models, *self.options])
         with plain_mode(self.settings.like.device):
             self._validate()
             self.groups = [self._group(trades) for trades in self._pools()]
@@ -137,7 +139,7 @@ class Book:
             option = copied(option, lambda name, _, x: strikes if name == "strike" else x)
             puts = [x.put for x in options for _ in range(x.strike.numel())]  # type: ignore[operator]
             vars(option)["put"] = torch.tensor(puts, device="cpu")
-        with self.naming(trades):
+        with self.naming(trades), outside_transforms():
             contracts = [Contract(option, model, like) for model in self.models]
             if not isinstance(option, Vanillas):
                 _share_steps(contracts)
@@ -178,7 +180,7 @@ def _pooling_key(option: Option) -> Hashable | None:
         return None
     # A tensor that is trained is the same only as itself.
     numbers = tuple(
-        (name, id(x) if x.requires_grad else tuple(x.flatten().tolist()))
+        (name, id(x) if is_traced(x) else tuple(x.flatten().tolist()))
         for name, x in held
         if name != "strike"
     )

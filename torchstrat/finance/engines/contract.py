@@ -9,10 +9,12 @@ from torch import Tensor, nn
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
 from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.engines.induction import BermudanMesh
 from torchstrat.finance.engines.mesh import BarrierMesh, LookbackMesh
 from torchstrat.finance.engines.on_line import OwnFormula
 from torchstrat.finance.engines.plain import PlainPaths
 from torchstrat.finance.engines.preintegration import Preintegration
+from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.vanilla import VanillaFormula, Vanillas
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
@@ -21,6 +23,7 @@ from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.runtime.devices import CPU, cast, send
 from torchstrat.runtime.precision import wide_dtype
+from torchstrat.runtime.transforms import bare
 
 # The best first. Each returns an engine, or None if it does not serve these terms.
 ENGINES: list[Callable[[Terms, Frame, Tensor], Engine | None]] = [
@@ -28,6 +31,7 @@ ENGINES: list[Callable[[Terms, Frame, Tensor], Engine | None]] = [
     ReflectionFormula.of,
     BarrierMesh.of,
     LookbackMesh.of,
+    BermudanMesh.of,
     Preintegration.of,
     OwnFormula.of,
 ]
@@ -43,10 +47,12 @@ class Contract:
         originals: The float tensors, by dotted names such as `model.spot`.
         numbers: Their copies.
         shared: For a tensor that a user's option shares with the model, the model's name for it.
+        training: How its exercise rule was learned, if it has one.
     """
 
     def __init__(self, option: Option, model: Model, like: Tensor) -> None:
         self.like = like
+        self.training: Training | None = None
         self.originals: dict[str, Tensor] = {}
         self.numbers: dict[str, Tensor] = {}
         self.shared: dict[str, str] = {}
@@ -91,10 +97,19 @@ class Contract:
                 module.today = today
         return Terms(option, copied(model, replace, "model."), today)
 
+    def admits(self, terms: Terms) -> bool:
+        """Say whether bumped `terms` are valid, and have their dates in the same order."""
+        try:
+            for module in terms[: 2 if terms.today is None else 0]:
+                copied(module, lambda _, __, tensor: tensor).validate_terms()  # type: ignore[type-var, union-attr]
+        except ValueError:
+            return False
+        return self.frame.fits(terms)
+
     def _copy(self, name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
         like, own = self.like, is_own_code(owner)
         if not tensor.is_floating_point():
-            return tensor.to(like.device if own else CPU, copy=True)
+            return bare(tensor).to(like.device if own else CPU, copy=True)
         if own:
             self._own_prefixes.append(name.rpartition(".")[0] + ".")
         if name.startswith("model."):
@@ -106,5 +121,5 @@ class Contract:
             wide = wide_dtype(device)
             dtype = torch.promote_types(tensor.dtype, like.dtype) if wide == dtype else wide
         self.originals[name] = tensor
-        self.numbers[name] = send(tensor.detach().clone(), device, dtype)
+        self.numbers[name] = send(bare(tensor).clone(), device, dtype)
         return self.numbers[name]

@@ -51,10 +51,12 @@ class OneAsset(Exact):
         return average, black.Payout(fetch(average.strike).reshape(-1), side, average.digital)
 
 
-def pays_on_last_price(frame: Frame, average: Average) -> bool:
+def pays_on_last_price(frame: Frame, terms: Terms, average: Average) -> bool:
     """Say whether `average` is just the price on the last date."""
     single = [frame.places[place] for place in average.places] == [frame.dates]
-    plain = single and not isinstance(average.known, Tensor) and not average.weights.requires_grad
+    # A basket's weight may be 1, and still be differentiated.
+    weighted = terms.option.barrier_weights() is not None
+    plain = single and not isinstance(average.known, Tensor) and not weighted
     return plain and average.weights.flatten().tolist() == [1]
 
 
@@ -110,7 +112,11 @@ class ReflectionFormula(OneAsset):
     @classmethod
     def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "ReflectionFormula | None":
         average = average_of(terms) if frame.bridged and frame.dates == 1 else None
-        if average is None or len(average.knocks) != 1 or not pays_on_last_price(frame, average):
+        if (
+            average is None
+            or len(average.knocks) != 1
+            or not pays_on_last_price(frame, terms, average)
+        ):
             return None
         if not cls.serves(frame, terms):
             return None

@@ -32,20 +32,19 @@ from torchstrat.finance.options.base import Observed, Option, payments_of, pays_
 from torchstrat.finance.options.offers import Learner, watches_continuously
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
-from torchstrat.sampling.normals import Stream
-from torchstrat.sampling.sobol import MAX_DIM, Sobol
 
 MOST_PRICES = 2**24  # dates × assets in one path
-_RULE_NUMBERS = 2**24  # in the paths that a rule is learned from
 
 
 class Terms(NamedTuple):
-    """An option and a model, with `today` and `scores` as in `Grid`."""
+    """An option and a model, with `today` and `scores` as in `Grid`. A `rule` takes the place
+    of the frame's own."""
 
     option: Option
     model: Model
     today: Tensor | None = None
     scores: list[Scores] | None = None
+    rule: Any = None
 
 
 def validate(option: Any, model: Any) -> None:
@@ -77,15 +76,21 @@ class Frame:
                 f"monitoring cannot be continuous under {type(model).__name__}, which does not say "
                 "how prices move between dates; give a count of dates"
             )
-        times = [0.0, *self._all_times(terms).tolist()]
-        kept, places = merge(times, preferred=range(1, len(own) + 1))
-        self.places = places[1 : len(own) + 1]
-        self.dates = max(self.places, default=0)
-        self._kept = [index - 1 for index in kept[1 : self.dates + 1]]
-        self.times = [times[index + 1] for index in self._kept]
+        self.places, self._kept, self.times = self._arranged(terms)
+        self.dates = len(self.times)
         self.use(layout_of(model, self.times) if self.dates else Layout(1))
         self.rule: Any = None
         self._law: tuple[Terms, Law | None] | None = None
+
+    def fits(self, terms: Terms) -> bool:
+        """Say whether the dates of `terms`, and the model's own, come in the same order."""
+        places, kept, times = self._arranged(terms)
+        if (places, kept) != (self.places, self._kept):
+            return False
+        if not self.layout.order:
+            return True
+        today = 0.0 if terms.today is None else terms.today.item()
+        return layout_of(terms.model, [x + today for x in times]).order == self.layout.order
 
     def use(self, layout: Layout) -> None:
         """Take this `layout`. Under a continuous barrier, one more normal comes before it."""
@@ -125,30 +130,67 @@ class Frame:
 
         If `still`, no gradient flows through the simulated prices.
         """
-        model, between = terms.model, None
-        if self.bridged and self.dates:
-            assert offers(model, Bridged)
-            bridges = model.bridge_paths(self._own(normals), self.grid(terms))
-            prices = bridges.prices.detach() if still else bridges.prices
-            between = bridges._replace(prices=prices), normals[:, :1]
-        else:
-            with torch.set_grad_enabled(torch.is_grad_enabled() and not still):
-                prices = self.simulate(terms, normals)
-        return self.weighted(terms, normals, self.pay(terms, prices, between))
+        paid = self.pay(terms, *self.paths(terms, normals, still), normals)
+        return self.weighted(terms, normals, paid)
 
-    def pay(self, terms: Terms, prices: Tensor, between: Any = None) -> Tensor:
-        """Return the discounted payments of the simulated `prices`."""
-        option, model, today, _ = terms
+    def paths(
+        self, terms: Terms, normals: Tensor, still: bool = False
+    ) -> tuple[Tensor, Bridges | None]:
+        """Return the simulated prices, and under a continuous barrier what lies between them."""
+        model = terms.model
+        if not (self.bridged and self.dates):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not still):
+                return self.simulate(terms, normals), None
+        assert offers(model, Bridged)
+        bridges = model.bridge_paths(self._own(normals), self.grid(terms))
+        return bridges.prices.detach() if still else bridges.prices, bridges
+
+    def pay(
+        self,
+        terms: Terms,
+        prices: Tensor,
+        bridges: Bridges | None = None,
+        normals: Tensor | None = None,
+    ) -> Tensor:
+        """Return the discounted payments of the simulated `prices`. With `bridges`, the first of
+        the `normals` places a touch between two dates."""
+        between = None
+        if bridges is not None and normals is not None:
+            between = bridges._replace(prices=prices), normals[:, :1]
+        option, model, today, *_ = terms
         discount = discounts_of(model, option.maturity, today)[0]
         if pays_once(option):
             paid = option(self.on_option_dates(prices, prices_today(model)))
             return paid * cast(discount, prices)
-        final, dated = payments_of(option, self._observed(terms, prices, between))
+        final, dated = payments_of(option, self.observe(terms, prices, between))
         if final is None:
             assert dated is not None
             return dated.sum(1)
         final = final * cast(discount, prices)
         return final if dated is None else final + per_row(dated.sum(1), final)
+
+    def observe(self, terms: Terms, prices: Tensor, between: Any = None) -> Observed:
+        """Return what the simulated `prices` show on the option's dates."""
+        option, model, today, *_ = terms
+        grid, spot = self.grid(terms), prices_today(model)
+        times = torch.nn.functional.pad(grid.times, (1, 0))
+        discounts = cast(discounts_of(model, times, today), prices)
+        carry = (
+            model.exact_carry(grid._replace(times=times))
+            if offers(option, Learner) and offers(model, Forwards)
+            else None
+        )
+        touches = None
+        if self.bridged:
+            bridges, timing = between or (_no_bridges(prices), prices.new_ones(len(prices), 1))
+            touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
+        return Observed(
+            self.on_option_dates(prices, spot),
+            select(discounts, 0, self.places),
+            touches,
+            None if carry is None else select(cast(carry, prices), 0, self.places),
+            self.rule if terms.rule is None else terms.rule,
+        )
 
     def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
         """Let `values` carry the derivatives in numbers that only change a path's chance."""
@@ -167,52 +209,23 @@ class Frame:
             else held
         )
 
-    def learn(self, terms: Terms, stream: Stream, draws: int, like: Tensor) -> int:
-        """Let a `Learner` learn from a power of two of paths, at most `draws`. Return how many."""
-        option = terms.option
-        if not offers(option, Learner):
-            return 0
-        draws = 1 << max(min(draws, _RULE_NUMBERS // self.dim), 2).bit_length() - 1
-        if self.dim <= MAX_DIM:
-            normals = Sobol(stream, 1, self.dim, draws, like.device, like.dtype)
-            points = normals.normals(slice(None), 0, draws)[0]
-        else:
-            points = cast(stream.normals(draws, self.dim, dtype=like.dtype), like)
-        with torch.no_grad():
-            self.rule = option.learn_rule(self._observed(terms, self.simulate(terms, points), None))
-        return draws
+    def _arranged(self, terms: Terms) -> tuple[list[int], list[int], list[float]]:
+        """Return the `places`, which of all the times are simulated, and those times."""
+        count, times = len(terms.option.times()), [0.0, *self._all_times(terms).tolist()]
+        kept, places = merge(times, preferred=range(1, count + 1))
+        places = places[1 : count + 1]
+        kept = kept[1 : max(places, default=0) + 1]
+        return places, [index - 1 for index in kept], [times[index] for index in kept]
 
     def _own(self, normals: Tensor) -> Tensor:
         return normals[:, 1:] if self.bridged else normals
 
     def _all_times(self, terms: Terms) -> Tensor:
-        option, model, today, _ = terms
+        option, model, today, *_ = terms
         times = option.times()
         if not (self.bridged and self._horizon):
             return times
         return joined(times, model.bridge_times(times[-1], today, self._horizon))  # type: ignore[operator]
-
-    def _observed(self, terms: Terms, prices: Tensor, between: Any) -> Observed:
-        option, model, today, _ = terms
-        grid, spot = self.grid(terms), prices_today(model)
-        times = torch.nn.functional.pad(grid.times, (1, 0))
-        discounts = cast(discounts_of(model, times, today), prices)
-        carry = (
-            model.exact_carry(grid._replace(times=times))
-            if offers(option, Learner) and offers(model, Forwards)
-            else None
-        )
-        touches = None
-        if self.bridged:
-            bridges, timing = between or (_no_bridges(prices), prices.new_ones(len(prices), 1))
-            touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
-        return Observed(
-            self.on_option_dates(prices, spot),
-            select(discounts, 0, self.places),
-            touches,
-            None if carry is None else select(cast(carry, prices), 0, self.places),
-            self.rule,
-        )
 
 
 def per_row(column: Tensor, values: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ from torchstrat.runtime.devices import fetch
 from torchstrat.sampling.normals import normal_pdf
 
 _NODES = (17, 15)  # in a panel: of the mesh, and of the coarser one
-_PANEL = 3.0  # its width, in deviations of the shortest step
+PANEL = 3.0  # its width, in deviations of the shortest step
 _REACH = 12.0  # deviations; the mass beyond is under 1e-32
 _MOST_NUMBERS = 2**25  # that autograd would keep of all the steps
 _ROUNDING = 8  # epsilons of the price, times the root of the dates
@@ -54,19 +54,19 @@ class Mesh:
     ) -> None:
         places, weights = _rule(nodes)
         self.index = torch.arange(panels.start, panels.stop, device="cpu")[:, None]
-        self.points, self._weights = anchor + width * (self.index + places), width * weights
+        self.points, self.weights = anchor + width * (self.index + places), width * weights
         means, deviations = steps[0][:, None, None], steps[1].sqrt()[:, None, None]
         self._half = half_window(float(width.detach()), *steps)
         sources = torch.arange(-self._half, self._half + 1, device="cpu")[:, None] + places
         gaps = width * (places - sources.reshape(-1, 1))
         self._kernels = (
-            normal_pdf((gaps - means) / deviations) * (self._weights / deviations)
+            normal_pdf((gaps - means) / deviations) * (self.weights / deviations)
         ).unbind()
 
     def spread(self, start: Tensor | float, mean: Tensor, variance: Tensor) -> Tensor:
         """Return the mass after one step from a single point."""
         deviation = variance.sqrt()
-        return normal_pdf((self.points - start - mean) / deviation) * (self._weights / deviation)
+        return normal_pdf((self.points - start - mean) / deviation) * (self.weights / deviation)
 
     def advance(self, masses: Tensor, step: int) -> Tensor:
         """Return `masses` after one of the steps."""
@@ -81,13 +81,14 @@ def half_window(width: float, means: Tensor, variances: Tensor) -> int:
     return math.ceil(float(reach.max()) / width) if len(reach) else 0
 
 
-def _fits(panels: range, width: float, means: Tensor, variances: Tensor, strikes: int) -> bool:
+def fits(panels: range, width: float, means: Tensor, variances: Tensor, strikes: int) -> bool:
+    """Say whether such a mesh is small enough to beat sampling."""
     window = (2 * half_window(width, means, variances) + 1) * _NODES[0]
     steps = len(means) * window * (len(panels) + 4 * _NODES[0])
     return max(steps, 16 * strikes * len(panels) * _NODES[0]) <= _MOST_NUMBERS
 
 
-def _extent(means: Tensor, variances: Tensor) -> tuple[float, float]:
+def extent(means: Tensor, variances: Tensor) -> tuple[float, float]:
     """Return the range of a walk from 0, and of that walk weighted by its exponential."""
     centre, spread = means.cumsum(0), variances.cumsum(0)
     reach = _REACH * spread.sqrt() + spread
@@ -122,7 +123,7 @@ class BarrierMesh(MeshEngine):
     @classmethod
     def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "BarrierMesh | None":
         average = None if frame.bridged else average_of(terms)
-        if average is None or not average.knocks or not pays_on_last_price(frame, average):
+        if average is None or not average.knocks or not pays_on_last_price(frame, terms, average):
             return None
         knocks = average.knocks
         double = len(knocks) == 2 and all(x.out and x.rebate is None for x in knocks)
@@ -139,13 +140,13 @@ class BarrierMesh(MeshEngine):
     def _lay_out(self, knocks: tuple[Knock, ...], strikes: int) -> bool:
         start, means, variances, _ = self.market(self.terms)
         walls = [math.log(x.level.item()) for x in knocks]
-        self._width, gap = _PANEL * float(variances.min().sqrt()), walls[-1] - walls[0]
+        self._width, gap = PANEL * float(variances.min().sqrt()), walls[-1] - walls[0]
         self._between = int(math.copysign(math.ceil(abs(gap) / self._width), gap))
         width = gap / self._between if self._between else self._width
-        low, high = (float(start) + x - walls[0] for x in _extent(means, variances))
+        low, high = (float(start) + x - walls[0] for x in extent(means, variances))
         self._panels = range(math.floor(low / width), math.ceil(high / width))
         self._watched = [{self.frame.places[x] for x in knock.places or ()} for knock in knocks]
-        return _fits(self._panels, width, means[1:-1], variances[1:-1], strikes)
+        return fits(self._panels, width, means[1:-1], variances[1:-1], strikes)
 
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
         (start, means, variances, discount), (average, payout) = (
@@ -230,11 +231,11 @@ class LookbackMesh(MeshEngine):
             return None
         self, (highest, strike) = cls(terms, frame), option.extreme_terms()
         _, means, variances, _ = self.market(terms)
-        self._width = _PANEL * float(variances.min().sqrt())
-        top = _extent((means if highest else -means).clamp(min=0), variances)[1]
+        self._width = PANEL * float(variances.min().sqrt())
+        top = extent((means if highest else -means).clamp(min=0), variances)[1]
         self._panels = range(math.ceil(top / self._width))
         strikes = 1 if strike is None else strike.numel()
-        return self if _fits(self._panels, self._width, means[1:], variances[1:], strikes) else None
+        return self if fits(self._panels, self._width, means[1:], variances[1:], strikes) else None
 
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
         start, means, variances, discount = self.market(terms)

@@ -1,6 +1,9 @@
 """Engines that integrate one normal out along a line on which all prices rise."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,6 +49,10 @@ class LineEngine(Engine):
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
         raise NotImplementedError
 
+    def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
+        with nullcontext() if traits_of(terms.model).continuous else watch:
+            return self.frame.simulate(terms, normals)
+
     def informed(self) -> Informed:
         f, steady = self.pricer(self.terms, self.like), traits_of(self.terms.model).steady
         return replace(
@@ -79,7 +86,16 @@ class OwnFormula(LineEngine):
         self = cls(terms, frame, like)
         self.line = line
         self.settle()
+        self.continuous = self.continuous and not is_own_code(terms.option)
         return self
+
+    def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
+        prices = super().expose(terms, normals, watch)
+        if not is_own_code(terms.option):
+            return prices
+        arguments = self._on_line(terms, normals, None)(normals)
+        with watch:
+            return terms.option.value_on_line(*arguments)  # type: ignore[operator]
 
     def informed(self) -> Informed:
         hints = super().informed()
@@ -89,17 +105,21 @@ class OwnFormula(LineEngine):
         )
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
-        option, model, today, _ = terms
+        option, on_line = terms.option, self._on_line(terms, like, transform)
         assert offers(option, OnLine)
+        return lambda x: self.frame.weighted(terms, x, option.value_on_line(*on_line(x)))
+
+    def _on_line(
+        self, terms: Terms, like: Tensor, transform: Function | None
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]:
+        """Return what maps normals to the arguments of `value_on_line`."""
+        option, model, today, *_ = terms
         split, rows = self.line.split(terms, like, transform), [x - 1 for x in self.frame.places]
-        discounts = cast(
-            discounts_of(model, joined(terms.option.times(), terms.option.maturity), today), like
-        )
+        discounts = cast(discounts_of(model, joined(option.times(), option.maturity), today), like)
         start = cast(prices_today(model), like).log().reshape(-1, 1)
 
-        def price(normals: Tensor) -> Tensor:
+        def arguments(normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             logs, slopes = (select(x, 0, rows) for x in split(normals))
-            value = option.value_on_line(logs + start, slopes, discounts)
-            return self.frame.weighted(terms, normals, value)
+            return logs + start, slopes, discounts
 
-        return price
+        return arguments

@@ -1,5 +1,6 @@
 """An option under a model, and a model alone, as functions of standard normals."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,16 +10,15 @@ from torch import Tensor, nn
 
 from torchstrat.finance.engines.frame import Frame, Terms, validate
 from torchstrat.finance.engines.plain import folded, plain_hints
+from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import as_numbers
-from torchstrat.finance.market.offering import altered
+from torchstrat.finance.market.offering import altered, offers
 from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.offers import Learner
 from torchstrat.runtime.informed import Informative, Informed
 from torchstrat.runtime.precision import plain_mode, wide_dtype
-from torchstrat.sampling.normals import Stream
-
-_RULE_DRAWS = 2**15
 
 
 class Payoff(nn.Module, Informative):
@@ -39,10 +39,12 @@ class Payoff(nn.Module, Informative):
         self._frame = Frame(Terms(option, model))
         self.dim, self.passive = self._frame.dim, self._frame.passive
         self._hints = plain_hints(self._frame, Terms(option, model), torch.clone)
-        device = model.spot.device
-        with plain_mode(device):
-            like = torch.empty(0, dtype=wide_dtype(device), device=device)
-            self._frame.learn(Terms(option, model), Stream(0, (1, 1, 1, 1)), _RULE_DRAWS, like)
+        if offers(option, Learner):
+            device = model.spot.device
+            with plain_mode(device):
+                like = torch.empty(0, dtype=wide_dtype(device), device=device)
+                training = Training.within(self._frame, 0, math.inf, like)
+                self._frame.rule = training.rule(Terms(self.option, model))
 
     def forward(self, normals: Tensor) -> Tensor:
         """Return the discounted payoff of each row of `normals` `(draws, dim)`."""

@@ -1,17 +1,20 @@
 """Plain paths, which serve any option under any model; sorted, where both allow it."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.base import Engine, Pricer
+from torchstrat.finance.engines.formulas import require_off_barriers
 from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.offering import offers
 from torchstrat.finance.models.offers import Lognormal, Stepping, Steps, traits_of
-from torchstrat.finance.options.offers import Tracked, manners_of
+from torchstrat.finance.options.offers import Tracked, known_continuous
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.informed import Function, Informed
 from torchstrat.runtime.precision import matmul
@@ -48,7 +51,14 @@ class PlainPaths(Engine):
         hints = plain_hints(self.frame, self.terms, self.pricer(self.terms, self.like))
         return replace(hints, fold=partial(folded, self.frame, self.terms))
 
+    def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
+        with nullcontext() if traits_of(terms.model).continuous else watch:
+            paths = self.frame.paths(terms, normals)
+        with watch:
+            return self.frame.pay(terms, *paths, normals)
+
     def require_derivatives(self) -> None:
+        require_off_barriers(self.frame, self.terms)
         if self.frame.dates or not self.frame.places:
             return
         # With all dates today there is nothing to smooth a kink or a jump.
@@ -95,10 +105,10 @@ def no_limit() -> ValueError:
 
 def plain_hints(frame: Frame, terms: Terms, f: Function) -> Informed:
     """Return `f`, a function of the frame's normals, with what its terms say of it."""
-    traits, manners = traits_of(terms.model), manners_of(terms.option)
+    traits = traits_of(terms.model)
     loops, strike = bool(frame.layout.steps), getattr(terms.option, "strike", None)
     outputs = strike.numel() if isinstance(strike, Tensor) else 1
-    sure = manners.continuous and traits.steady and not (frame.bridged and traits.leaps)
+    sure = known_continuous(terms.option) and traits.steady and not (frame.bridged and traits.leaps)
     return Informed(
         f,
         frame.dim,

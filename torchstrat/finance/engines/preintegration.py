@@ -125,7 +125,7 @@ class Preintegration(LineEngine):
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
-        average, (option, model, today, _) = average_of(terms), terms
+        average, (option, model, today, *_) = average_of(terms), terms
         assert average is not None
         split, whole = self.line.split(terms, like, transform), self.sum_of(terms, average)
         solve, side = self.solver(whole, like), cast(self.side, like)

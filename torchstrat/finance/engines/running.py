@@ -12,20 +12,15 @@ from torchstrat.estimate import Estimate, Step, warn
 from torchstrat.estimators.base import Estimator
 from torchstrat.estimators.replicated import Reducer
 from torchstrat.finance.engines.base import Engine
-from torchstrat.finance.engines.book import Book, Group
+from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
-from torchstrat.finance.market.offering import offers
-from torchstrat.finance.options.offers import Learner
 from torchstrat.integration.run import Aids, Run
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.informed import Informed
-from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.transform import Plan
 
-_RULE_SHARE, _RULE_DRAWS = 4, 2**15  # a rule is learned on at most a quarter of the budget
-_RULE_DRAWS_A_SECOND = 2**15
 _TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
 _TRIAL_DRAWS_A_SECOND = 2048
 _MOST_REUSES = 16  # of a plan, before it is learned afresh
@@ -61,20 +56,6 @@ class Finished(NamedTuple):
     lesson: Lesson | None = None
 
 
-def learn_rules(group: Group, settings: Settings) -> int:
-    """Let the group's options learn, on the same draws in each scenario. Return their number."""
-    goal = settings.goal
-    draws = int(
-        min(goal.evaluations // _RULE_SHARE, _RULE_DRAWS, goal.seconds * _RULE_DRAWS_A_SECOND)
-    )
-    spent = 0
-    for contract in group.contracts:
-        if offers(contract.terms.option, Learner):
-            stream = Stream(settings.seed, (1, 1, 1, 1))  # no estimator's key is so long
-            spent = contract.frame.learn(contract.terms, stream, draws, contract.like)
-    return spent
-
-
 def run_tasks(
     tasks: list[Task], settings: Settings, spent: int, runs_left: int, lesson: Lesson | None = None
 ) -> Finished:
@@ -85,7 +66,7 @@ def run_tasks(
     exact = [_exact(task, settings) if task.engine.exact else None for task in tasks]
     drawn = [task for task in tasks if not task.engine.exact]
     if not drawn:
-        return Finished([x for x in exact if x is not None])
+        return Finished(list(map(_bounded, filter(None, exact), tasks)))
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
     aids, trial, reuses = _aids(drawn[0].engine, stack, settings, lesson)
     run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
@@ -93,7 +74,8 @@ def run_tasks(
     def shared_out(estimate: Estimate) -> list[Estimate]:
         whole = dataclasses.replace(estimate, evaluations=estimate.evaluations + spent + trial)
         parts: Iterator[Estimate] = iter(stack.split(whole))
-        return [next(parts) if x is None else x for x in exact]
+        found = (next(parts) if x is None else x for x in exact)
+        return list(map(_bounded, found, tasks))
 
     try:
         estimate = run.finish()
@@ -132,6 +114,18 @@ def salvage(
                 parts = [[dataclasses.replace(x, converged=False) for x in row] for row in found]
                 vars(error)["estimate"] = assemble(parts)
         raise
+
+
+def _bounded(estimate: Estimate, task: Task) -> Estimate:
+    """Raise the prices to the engine's lower bound, whose own error then counts too."""
+    if (bound := task.engine.lower_bound) is None:
+        return estimate
+    value, stderr = estimate.value.clone(), estimate.stderr.clone()
+    least, error = (cast(x, value).reshape(-1) for x in (bound.value, bound.stderr))
+    prices, errors = value[: task.prices], stderr[: task.prices]
+    errors.copy_(errors.maximum(error * (least > prices)))
+    prices.copy_(prices.maximum(least))
+    return dataclasses.replace(estimate, value=value, stderr=stderr)
 
 
 def _blank(contract: Contract, first: Estimate, book: Book) -> Estimate:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.offering import smooth_op
 from torchstrat.finance.models.offers import Bridges
 from torchstrat.runtime.devices import cast
 
@@ -23,6 +24,24 @@ def touch(
         discounts: `(dates + 1,)`, today's first.
         timing: One more normal `(draws, 1)`, which places the touch within its interval.
     """
+    beyond = None
+    if bridges.leaps:  # the payoff then jumps, where a price lands on the level
+        prices, wall = bridges.prices[:, :, 0], cast(level, bridges.prices)
+        beyond = prices >= wall if up else prices <= wall
+    return _touch(bridges, spot, discounts, timing, level, up, valued, beyond)
+
+
+@smooth_op
+def _touch(
+    bridges: Bridges,
+    spot: Tensor,
+    discounts: Tensor,
+    timing: Tensor,
+    level: Tensor,
+    up: bool,
+    valued: bool,
+    beyond: Tensor | None,
+) -> tuple[Tensor, Tensor | None]:
     prices, side = bridges.prices[:, :, 0], 1 if up else -1
     tiny = torch.finfo(prices.dtype).eps ** 0.5  # any smaller, and second derivatives overflow
     wall = cast(level, prices).log()
@@ -31,7 +50,8 @@ def touch(
     before, after = room[:, :-1].relu(), side * (wall - bridges.arrivals)
     variances = bridges.variances.clamp(min=tiny**3)
     exponent = -2 * before * after.relu() / variances
-    inside = (room > 0).to(prices.dtype)
+    inside = room > 0 if beyond is None else torch.cat([room[:, :1] > 0, ~beyond], 1)
+    inside = inside.to(prices.dtype)
     stays = torch.cat([inside[:, :1], -exponent.expm1() * inside[:, 1:]], 1)
     chance = _running_product(stays)
     if not valued:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +11,7 @@ from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.frame import Terms
 from torchstrat.finance.engines.plain import no_limit
 from torchstrat.finance.market.dates import joined
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.market.offering import built_in, offers
 from torchstrat.finance.models.base import Model, discounts_of
 from torchstrat.finance.models.offers import Terminal
 from torchstrat.finance.options.base import Option
@@ -18,6 +19,7 @@ from torchstrat.finance.options.offers import Plain
 from torchstrat.runtime.devices import fetch
 
 
+@built_in
 class Vanillas(Option):
     """Options that offer `Plain`, as one whose `strike` and `maturity` are `(trades,)`."""
 
@@ -28,13 +30,12 @@ class Vanillas(Option):
         terms = [option.vanilla_terms() for option in options]  # type: ignore[operator]
         sizes = [x.strike.numel() for x in terms]
         maturity = joined(*(option.maturity for option in options))
-        flags = torch.tensor([(x.put, x.digital) for x in terms], device="cpu")
         if sum(sizes) > len(sizes):
             trade = torch.repeat_interleave(torch.tensor(sizes, device="cpu"))
-            maturity, flags = maturity[trade], flags[trade]
+            maturity = maturity[trade]
         self.register_buffer("strike", joined(*(x.strike for x in terms)))
         self.register_buffer("maturity", maturity)
-        self.flags = flags.numpy()
+        self.flags = np.repeat([(x.put, x.digital) for x in terms], sizes, axis=0)
 
     def validate_terms(self) -> None:
         """Each of the options has been checked."""
@@ -65,7 +66,7 @@ class VanillaFormula(Exact):
         self.shape = (len(puts),)
 
     def rows(self, terms: Terms) -> Tensor:
-        option, model, today, _ = terms
+        option, model, today, *_ = terms
         assert isinstance(option, Vanillas) and offers(model, Terminal)
         outlook = model.terminal_outlook(option.maturity, today)
         assert outlook is not None

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import fetch, together
 
@@ -15,6 +16,7 @@ MOST_PILLARS = 10_000
 _LITTLE_VARIANCE = 1e-3  # of the usual; a path's slope in the curve is then 30 times the usual
 
 
+@built_in
 class Curve(Numbers):
     """Zero rates, or implied volatilities, at some pillars.
 

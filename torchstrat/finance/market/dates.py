@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.numbers import Numbers, hold, require, shown
+from torchstrat.finance.market.offering import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send, together
 from torchstrat.runtime.precision import wide_dtype
@@ -16,6 +17,7 @@ TOLERANCE = 1e-6  # 30 seconds: dates this close differ only by rounding, float3
 _NOTICEABLE = 1e-4  # the share of a time by which it must move to be another, if that is less
 
 
+@built_in
 class Schedule(Numbers):
     """A count n, standing for T/n … T, or a list of times.
 

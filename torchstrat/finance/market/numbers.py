@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchstrat.finance.market.offering import built_in
 from torchstrat.runtime import checks
 
 M = TypeVar("M", bound=nn.Module)
@@ -16,6 +17,7 @@ _STORES = ("_parameters", "_buffers", "_modules")
 _SHOWN = 6  # entries of a tensor, in a repr
 
 
+@built_in
 class Numbers(nn.Module):
     """A module that shows its terms, and that can move to a device without float64."""
 

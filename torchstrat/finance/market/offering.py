@@ -1,13 +1,22 @@
 """Asking a model or an option what it offers."""
 
-from functools import cache
-from typing import Any, TypeGuard, TypeVar
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeGuard, TypeVar
 
+import torch
 from torch import nn
+from torch.overrides import handle_torch_function, has_torch_function
 
 P = TypeVar("P")
+R = TypeVar("R")
+Ps = ParamSpec("Ps")
+M = TypeVar("M", bound=nn.Module)
 
 _DEFINING = ("forward", "cash_flows")  # the methods that say what a module pays or simulates
+_BUILT_IN: set[type] = {object, nn.Module, nn.ModuleList}
+_SMOOTH_OPS: set[Any] = set()
+_ANY = torch.empty(0, device="cpu")  # torch looks for a watcher only on behalf of some tensor
 
 
 def offers(module: nn.Module, protocol: type[P]) -> TypeGuard[P]:
@@ -48,23 +57,49 @@ def _class_offers(kind: type, protocol: Any) -> bool:
 vars(_class_offers)["_dynamo_marked_constant"] = True
 
 
+def built_in(kind: type[M]) -> type[M]:
+    """Mark a class whose methods put their own numbers on the device, and use no others."""
+    _BUILT_IN.add(kind)
+    return kind
+
+
 def is_own_code(module: nn.Module) -> bool:
-    """Say whether using `module` may run code from outside the library."""
+    """Say whether `module` has methods besides those of the classes that are `built_in`."""
     kind: type = type(module)
     return _has_own_methods(kind) or altered(module)
 
 
+def runs_own_code(module: nn.Module) -> bool:
+    """Say whether `module` or any of its parts `is_own_code`."""
+    return any(map(is_own_code, module.modules()))
+
+
 @cache
 def _has_own_methods(kind: type) -> bool:
-    if kind is nn.ModuleList:
-        return False
-    outside = (
-        x
-        for x in kind.__mro__[:-1]
-        if x is not nn.Module and not x.__module__.startswith("torchstrat.")
-    )
     return any(
         not name.startswith("__") and (callable(value) or isinstance(value, property))
-        for base in outside
+        for base in kind.__mro__
+        if base not in _BUILT_IN
         for name, value in vars(base).items()
     )
+
+
+def smooth_op(function: Callable[Ps, R]) -> Callable[Ps, R]:
+    """Declare that `function` is smooth in the numbers, though ops inside it are not.
+
+    Whatever watches torch's ops then sees it as one op, just as it sees `torch.nn.functional`'s.
+    """
+
+    @wraps(function)
+    def op(*args: Ps.args, **kwargs: Ps.kwargs) -> R:
+        if torch.compiler.is_compiling() or not has_torch_function((_ANY,)):
+            return function(*args, **kwargs)
+        return handle_torch_function(op, (_ANY,), *args, **kwargs)
+
+    _SMOOTH_OPS.add(op)
+    return op
+
+
+def is_smooth_op(function: Any) -> bool:
+    """Say whether `function` was declared a `smooth_op`."""
+    return function in _SMOOTH_OPS

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.curve import Term, accrued, hold_term, validate_term
 from torchstrat.finance.market.numbers import Numbers, hold, require
-from torchstrat.finance.market.offering import depth, offers
+from torchstrat.finance.market.offering import built_in, depth, offers
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 
@@ -55,6 +55,7 @@ class Grid(NamedTuple):
     scores: list[Scores] | None = None
 
 
+@built_in
 class Model(Numbers):
     """Maps standard normals to prices. A subclass writes `forward`.
 
@@ -109,6 +110,7 @@ class Gridded(Protocol):
         """Return what `forward` would."""
 
 
+@built_in
 class GriddedModel(Model):
     """A model whose `forward` follows from the methods of `Gridded`, which a subclass writes."""
 

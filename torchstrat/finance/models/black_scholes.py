@@ -9,6 +9,7 @@ from torchstrat.finance.market.curve import (
     Term,
     accrued,
     curves_of,
+    first_without_variance,
     hold_term,
     length_of,
     step_deviations,
@@ -17,6 +18,7 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.numbers import as_numbers, hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
 from torchstrat.finance.models.correlation import coherence, full_matrix, singular_root
 from torchstrat.finance.models.offers import Bridges, Held, Law, Outlook, Pieces, Steps, Traits
@@ -26,6 +28,7 @@ from torchstrat.runtime.precision import matmul
 _TERMS = ("spot", "vol", "dividend")  # those that each asset may have its own of
 
 
+@built_in
 class BlackScholes(GriddedModel):
     """Correlated geometric Brownian motions, simulated exactly.
 
@@ -139,13 +142,9 @@ class BlackScholes(GriddedModel):
         deviation = cast(law.deviations[-1], normals).expand_as(mean)
         return Pieces(mean[None], deviation[None], normals.T[-1:], [0], free=False)
 
-    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
-        if "cash_amounts" in moving:
-            return "a likelihood ratio cannot cover the amounts of cash dividends"
-        deviations = self._law(self._piece_times(grid), grid.today).deviations
-        if self._singular_root is not None or not (deviations > 0).all():
-            return "the model has no density, as a vol is 0 or the correlation is singular"
-        return None
+    def has_density(self, grid: Grid) -> bool:
+        deviations = step_deviations(self.vol, self._piece_times(grid), grid.today)
+        return self._singular_root is None and bool(deviations.all())
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         law = self._law(self._piece_times(grid), grid.today)
@@ -170,7 +169,9 @@ class BlackScholes(GriddedModel):
         before, after = self._with_cash(normals, grid)
         variances = cast(self._law(grid.times, grid.today).deviations.square().T, normals)
         floor = torch.finfo(normals.dtype).tiny ** 0.25
-        return Bridges(after, before[:, :, 0].clamp(min=floor).log(), variances)
+        return Bridges(
+            after, before[:, :, 0].clamp(min=floor).log(), variances, self.cash_times is not None
+        )
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
         law = self.lognormal_law(grid)
@@ -203,6 +204,9 @@ class BlackScholes(GriddedModel):
             per_asset=_TERMS,
             unlisted=("cash_",),
             frozen=() if self._singular_root is None else (singular,),
+            irregular=(("vol", first_without_variance(self.vol)),),
+            unheld=("cash_amounts",),
+            symmetric=("correlation",),
         )
 
     def _law(self, times: Tensor, today: Tensor | None) -> Law:

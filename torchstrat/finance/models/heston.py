@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout, Scores
 from torchstrat.finance.models.offers import Bridges, Held, Pieces, Traits
 from torchstrat.finance.models.stepping import (
@@ -34,6 +35,7 @@ _MOST_RHO = 0.999  # past this the price has almost no noise of its own
 _BRIDGED_STEPS = 2  # times the usual, under a continuous barrier, whose bias falls more slowly
 
 
+@built_in
 class Heston(GriddedModel):
     """One asset whose variance follows dV = κ(θ - V) dt + ξ √V dW, with W correlated ρ to it.
 
@@ -99,10 +101,8 @@ class Heston(GriddedModel):
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
         return self._pieces(normals, grid)[0] if self._has_own_noise() else None
 
-    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
-        if self._has_own_noise():
-            return None
-        return "the price has almost no noise of its own, as |rho| is near 1 or the variance is 0"
+    def has_density(self, grid: Grid) -> bool:
+        return self._has_own_noise()
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         """The variance goes on moving with its numbers; the price's own noise makes up for it."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
+from torchstrat.finance.market.offering import built_in, smooth_op
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
 from torchstrat.finance.models.offers import Bridges, Held, Pieces, Steps, Traits
 from torchstrat.finance.models.stepping import (
@@ -24,6 +25,7 @@ _YEARLY_STEPS, _LEAST_STEPS, _MOST_STEPS = 100, 32, 2048
 _LEAST_DEVIATION = 1e-12  # of a step, so that a vol of 0 leaves its formulas finite
 
 
+@built_in
 class LocalVol(GriddedModel):
     """One asset whose volatility is a function of time and price, in log-Euler steps.
 
@@ -76,15 +78,14 @@ class LocalVol(GriddedModel):
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces:
         return self._pieces(torch.stack(self._walk(normals, grid)[1]), normals, grid)
 
-    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
+    def has_density(self, grid: Grid) -> bool:
         flat = self.spot.new_zeros(1, grid.layout.dim)
         with torch.no_grad():
             least = torch.stack(self._walk(cast(flat, self._like(flat)), grid)[1]).min()
-        return None if least > 0 else "the model has no density where vol is 0"
+        return bool(least > 0)
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
-        with torch.no_grad():
-            prices = self._walk(normals, grid)[0]
+        prices = self._still_prices(normals, grid)
         prices[0] = cast(self.spot, normals).reshape(1).expand(len(normals))
         starts, shift = self._clock(grid, normals)[0], cast(self.vol_shift, normals)
         vols = [self._vols(time, x) + shift for time, x in zip(starts, prices, strict=False)]
@@ -116,11 +117,17 @@ class LocalVol(GriddedModel):
     def model_traits(self) -> Traits:
         return Traits(steady=True, vol=("vol_shift", 1), unlisted=("vol.", "vol_shift"))
 
+    @smooth_op
+    def _still_prices(self, normals: Tensor, grid: Grid) -> list[Tensor]:
+        with torch.no_grad():
+            return self._walk(normals, grid)[0]
+
     def _like(self, default: Tensor) -> Tensor:
         """Return a tensor like those that the surface computes in."""
         own = self.vol.parameters() if isinstance(self.vol, torch.nn.Module) else iter(())
         return next(own, default)
 
+    @smooth_op
     def _clock(self, grid: Grid, like: Tensor) -> Tensor:
         """Return each step's start, half length, root length and carry, `(4, steps)`."""
         lengths = step_lengths(grid)
@@ -143,7 +150,7 @@ class LocalVol(GriddedModel):
             vols.append(vol if shift is None else vol + shift)
             prices.append(_moved(prices[-1], vols[-1], noise, *rest))
         if not normals.is_meta and not torch.compiler.is_compiling():
-            _require_valid(vols, 0 if shift is None else shift.detach(), clock[0], prices)
+            _require_valid(vols, 0 if shift is None else shift, clock[0], prices)
         return prices, vols
 
     def _vols(self, time: Tensor, prices: Tensor) -> Tensor:
@@ -159,6 +166,7 @@ class LocalVol(GriddedModel):
             )
         return vols if vols.shape == prices.shape else vols.reshape(-1).expand_as(prices)
 
+    @smooth_op
     def _pieces(self, vols: Tensor, normals: Tensor, grid: Grid) -> Pieces:
         _, half, root, carry = self._clock(grid, normals)[:, :, None]
         mean = torch.addcmul(carry, vols * half, vols, value=-1)
@@ -174,6 +182,7 @@ def _moved(prices: Tensor, vols: Tensor, noise: Tensor, *clock: Tensor) -> Tenso
     )
 
 
+@smooth_op
 def _require_valid(vols: list[Tensor], shift: Any, times: Tensor, prices: list[Tensor]) -> None:
     with torch.no_grad():
         if (torch.stack(vols).amin() >= shift).item():

@@ -6,9 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.curve import Term, accrued, hold_term, step_deviations, validate_term
+from torchstrat.finance.market.curve import (
+    Term,
+    accrued,
+    first_without_variance,
+    hold_term,
+    step_deviations,
+    validate_term,
+)
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
 from torchstrat.finance.models.offers import Bridges, Held, Outlook, Pieces, Traits
 from torchstrat.finance.models.stepping import even_times
@@ -19,6 +27,7 @@ _MOST_JUMPS = 10_000  # expected over the life of a trade
 _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
 
 
+@built_in
 class Merton(GriddedModel):
     """One Black-Scholes asset with normal jumps in its log, simulated exactly.
 
@@ -82,10 +91,10 @@ class Merton(GriddedModel):
         return Outlook(_poisson(intensity * times, jumps), carry, variance + jumps * std * std)
 
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
-        return self._pieces(normals, grid)[0] if self._diffuses(grid) else None
+        return self._pieces(normals, grid)[0] if self.has_density(grid) else None
 
-    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
-        return None if self._diffuses(grid) else "the model has no density, as its vol is 0"
+    def has_density(self, grid: Grid) -> bool:
+        return bool(step_deviations(self.vol, grid.times, grid.today).all())
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         noise, log_ratio = self._pieces(normals, grid)[0].held(self.spot)
@@ -108,18 +117,16 @@ class Merton(GriddedModel):
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         pieces, jumps = self._pieces(normals, grid)
         prices = pieces.prices(self.spot)
-        return Bridges(prices, prices[:, :, 0].log() - jumps.T, pieces.deviation.square().T)
+        return Bridges(prices, prices[:, :, 0].log() - jumps.T, pieces.deviation.square().T, True)
 
     def exact_carry(self, grid: Grid) -> Tensor:
         return self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
-        idle = (
-            "intensity",
-            "no path jumps at an intensity of 0, so none shows the derivative in it",
-        )
-        unsampled = () if self.intensity.item() else (idle,)
-        return Traits(continuous=True, smooth=True, leaps=True, unsampled=unsampled)
+        # At an intensity of 0 no path jumps, so none shows the derivative in it.
+        idle = ("intensity", math.inf if self.intensity.item() else 0.0)
+        irregular = idle, ("vol", first_without_variance(self.vol))
+        return Traits(continuous=True, smooth=True, leaps=True, irregular=irregular)
 
     def _pieces(self, normals: Tensor, grid: Grid) -> tuple[Pieces, Tensor]:
         """Return the diffusion given the jumps, and the jumps `(dates, draws)` in the log."""
@@ -138,9 +145,6 @@ class Merton(GriddedModel):
         deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
         return Pieces(jumps + cast(drift, normals)[:, None], deviation, noise, ends), jumps
-
-    def _diffuses(self, grid: Grid) -> bool:
-        return bool(step_deviations(self.vol, grid.times, grid.today).all())
 
     def _expected(self, grid: Grid) -> Tensor:
         return torch.mul(*together(self.intensity, intervals(grid.times)))

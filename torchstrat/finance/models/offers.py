@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.market.offering import offers, smooth_op
 from torchstrat.finance.models.base import Grid, GriddedModel, Model
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
@@ -127,6 +127,7 @@ class Pieces(NamedTuple):
         logs = self.on_dates(torch.addcmul(self.mean, self.deviation, self.noise))
         return (logs.exp() * cast(spot, logs)).T[:, :, None]
 
+    @smooth_op
     def held(self, spot: Tensor) -> "Held":
         """Return the noise `(draws, pieces)` that keeps the path still, as for `HasDensity`."""
         spot = cast(spot, self.noise).log().reshape(1, 1)
@@ -155,8 +156,8 @@ class Held(NamedTuple):
 class HasDensity(Protocol):
     """I have a likelihood. Opens Greeks through jumps, and gammas with no bump."""
 
-    def density_obstacle(self, grid: Grid, moving: set[str]) -> str | None:
-        """Say why there is no likelihood ratio in the `moving` numbers, if there is none."""
+    def has_density(self, grid: Grid) -> bool:
+        """Say whether the prices on these dates have one."""
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         """Hold the paths of `normals` `(draws, dim)` still."""
@@ -171,11 +172,13 @@ class Reweighted(Protocol):
 
 class Bridges(NamedTuple):
     """Between dates the log-price is a Brownian bridge with `variances` `(draws or 1, dates)` that
-    ends at `arrivals` `(draws, dates)`. From there it may jump to the log of `prices`."""
+    ends at `arrivals` `(draws, dates)`. If it `leaps`, it jumps from there to the log of
+    `prices`."""
 
     prices: Tensor
     arrivals: Tensor
     variances: Tensor
+    leaps: bool = False
 
 
 class Bridged(Protocol):
@@ -223,7 +226,9 @@ class Traits(NamedTuple):
         per_asset: Numbers that get one Greek for each asset, even when given once.
         unlisted: Prefixes of numbers that get a Greek only when it is asked for.
         frozen: Numbers that have no derivative as they stand, each with the reason.
-        unsampled: The same, for numbers whose derivative only a closed form can show.
+        irregular: Numbers that paths have no usable derivative in, each with the time from which.
+        unheld: Numbers that `hold_paths` does not make up for.
+        symmetric: Numbers that may be correlation matrices.
     """
 
     continuous: bool | None = None
@@ -234,7 +239,9 @@ class Traits(NamedTuple):
     per_asset: tuple[str, ...] = ()
     unlisted: tuple[str, ...] = ()
     frozen: tuple[tuple[str, str], ...] = ()
-    unsampled: tuple[tuple[str, str], ...] = ()
+    irregular: tuple[tuple[str, float], ...] = ()
+    unheld: tuple[str, ...] = ()
+    symmetric: tuple[str, ...] = ()
 
 
 class Described(Protocol):
@@ -250,4 +257,4 @@ def traits_of(model: Model) -> Traits:
         return model.model_traits()
     # A subclass that simulates otherwise still has its parent's numbers.
     named = model.model_traits() if isinstance(model, GriddedModel) else Traits()  # type: ignore[operator]
-    return Traits(vol=named.vol, unlisted=named.unlisted, frozen=named.frozen + named.unsampled)
+    return named._replace(continuous=None, smooth=False, steady=False, per_asset=())

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.offers import Average
 from torchstrat.finance.options.struck import Struck
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import together
 
 
+@built_in
 class Asian(Struck):
     """A call or put on an average price, paid at `maturity`.
 

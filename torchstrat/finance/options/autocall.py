@@ -7,15 +7,16 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import joined, same_time
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.envelope import FAR, envelope_mean, last_reaching, mass
-from torchstrat.finance.options.offers import Manners
 from torchstrat.runtime.devices import cast
 from torchstrat.sampling.normals import normal_cdf
 
 _LEVELS = ("coupon_level", "knock_in", "call_level")
 
 
+@built_in
 class Autocall(Option):
     """A note on w, the least of price / `reference` over the assets.
 
@@ -90,9 +91,6 @@ class Autocall(Option):
         safe = last_reaching(logs[-1], slopes[-1], knock_in).minimum(alive[-1])
         loss = envelope_mean(logs[-1], slopes[-1], False, -alive[0], safe)
         return (value + discounts[-1] * (mass(safe, alive[-1]) + loss)) * cast(self.notional, logs)
-
-    def payoff_manners(self) -> Manners:
-        return Manners(continuous=False, jumps_with_today=False, bends_with_today=False)
 
     def validate_terms(self) -> None:
         super().validate_terms()

@@ -7,15 +7,14 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import Schedule, joined, merge, select
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.market.offering import built_in, offers
 from torchstrat.finance.options.base import Observed, Option, Payments, Settling, payments_of
 from torchstrat.finance.options.offers import (
     Average,
     Averaged,
     Knock,
     Learner,
-    Manners,
-    manners_of,
+    known_continuous,
     watches_continuously,
 )
 from torchstrat.runtime import checks
@@ -38,6 +37,7 @@ class Flows(NamedTuple):
     running: Tensor | float = 1.0
 
 
+@built_in
 class Barrier(Option):
     """Pays `option` only if the underlying does (in) or does not (out) reach `level`.
 
@@ -163,10 +163,9 @@ class Barrier(Option):
     def watches_continuously(self) -> bool:
         return self.continuous or watches_continuously(self.option)
 
-    def payoff_manners(self) -> Manners:
-        inner = manners_of(self.option)
+    def payoff_is_continuous(self) -> bool:
         # A chance of touching is continuous, where a touch on a date is not.
-        return inner if self.continuous else inner._replace(continuous=False)
+        return self.continuous and known_continuous(self.option)
 
     def barrier_weights(self) -> Tensor | None:
         return self.option.barrier_weights()
@@ -207,7 +206,7 @@ class Barrier(Option):
         return watched >= level if self.kind.startswith("up") else watched <= level
 
     def _inner_flows(self, observed: Observed, places: list[int], for_rebate: bool) -> Flows:
-        if isinstance(self.option, Barrier) and offers(self.option, Settling):
+        if offers(self.option, Settling) and isinstance(self.option, Barrier):
             return self.option.settle_nested(observed, places, for_rebate)
         final, dated = payments_of(self.option, observed.on(places))
         if dated is not None:

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import Schedule, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
-from torchstrat.finance.market.offering import altered, depth, offers
+from torchstrat.finance.market.offering import altered, built_in, depth, offers
 
 
+@built_in
 class Option(Numbers):
     """Maps prices on some dates to payments. A subclass writes `forward`, for one payment at
     `maturity`, or `cash_flows`, for one on each date.

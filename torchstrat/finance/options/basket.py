@@ -5,10 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.offers import Average
 from torchstrat.finance.options.struck import Struck
 
 
+@built_in
 class Basket(Struck):
     """A call or put on Σ `weights` × S_T. `weights` is `(assets,)`; negative ones make a spread."""
 

@@ -5,17 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.dates import Schedule
+from torchstrat.finance.market.dates import Schedule, same_time
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options import exercise as rules
 from torchstrat.finance.options.base import Observed, Option, Payments, pays_once
-from torchstrat.finance.options.offers import Manners
 
 
+@built_in
 class Bermudan(Option):
     """The right to take `option`'s payoff on any one of some dates.
 
-    The rule is learned on separate draws, so the price is a lower bound. The rule sees prices
-    only, and not, say, Heston's variance.
+    On one Black-Scholes asset it is priced by backward induction. Elsewhere a rule is learned on
+    separate draws, so the price is a lower bound. That rule sees prices only, and not, say,
+    Heston's variance.
 
     Args:
         option: A `European`, `Basket` or `Rainbow`, or your own with one date.
@@ -38,11 +40,21 @@ class Bermudan(Option):
         """A Bermudan has no payoff until it has a rule, so this raises."""
         raise ValueError("a Bermudan needs a model to learn its rule from; use price or Payoff")
 
-    def learn_rule(self, observed: Observed) -> list[list[rules.Fit]]:
+    def exercise_value(self, prices: Tensor) -> Tensor:
+        return self.option(prices[:, None])
+
+    def held_to_maturity(self) -> Option | None:
+        last, observed, paid = (
+            x.item() for x in (self.times()[-1], self.option.times(), self.maturity)
+        )
+        return self.option if same_time(min(last, observed), paid) else None
+
+    def learn_rule(self, observed: Observed, hedged: bool) -> list[list[rules.Fit]]:
         worths, surprises = self._worths(observed)
-        return [
+        found = [
             rules.learn(observed.prices, x, surprises) for x in torch.atleast_3d(worths).unbind(2)
         ]
+        return found if hedged else [[fit._replace(hedge=None) for fit in fits] for fits in found]
 
     def settle_paths(self, observed: Observed) -> Payments:
         worths, surprises = self._worths(observed)
@@ -51,11 +63,6 @@ class Bermudan(Option):
             for fits, worth in zip(observed.rule, torch.atleast_3d(worths).unbind(2), strict=True)
         ]
         return Payments(dated=(torch.stack(values, 1) if worths.ndim == 3 else values[0])[:, None])
-
-    def payoff_manners(self) -> Manners:
-        return Manners(
-            continuous=False, jumps_with_today=False, bends_with_today=False, optimal=True
-        )
 
     def validate_terms(self) -> None:
         super().validate_terms()
@@ -68,7 +75,7 @@ class Bermudan(Option):
     def _worths(self, observed: Observed) -> tuple[Tensor, Tensor | None]:
         """Return what exercise pays, `(draws, dates)` or with strikes last, and the surprises."""
         prices, discounts = observed.prices, observed.discounts
-        paid = self.option(prices.flatten(0, 1)[:, None]).unflatten(0, prices.shape[:2])
+        paid = self.exercise_value(prices.flatten(0, 1)).unflatten(0, prices.shape[:2])
         worths = paid * (discounts[:, None] if paid.ndim == 3 else discounts)
         if observed.carry is None:
             return worths, None

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import Schedule, joined
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
-from torchstrat.finance.options.offers import Manners
 from torchstrat.runtime.devices import cast
 
 
+@built_in
 class Cliquet(Option):
     """Pays `notional` × max(`global_floor`, the sum of the periods' simple returns, each held
     between `floor` and `cap`), at `maturity`. The first period starts from today's price.
@@ -54,8 +55,8 @@ class Cliquet(Option):
     def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
         return self._returns(before[:, 0], prices[:, 0]).add_(state)
 
-    def payoff_manners(self) -> Manners:
-        return Manners(continuous=True, jumps_with_today=False)
+    def payoff_is_continuous(self) -> bool:
+        return True
 
     def validate_terms(self) -> None:
         super().validate_terms()

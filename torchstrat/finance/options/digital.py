@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.offers import Average, Vanilla
 from torchstrat.finance.options.struck import Struck
 
 
+@built_in
 class Digital(Struck):
     """Pays 1 if S_T is above `strike`, or below it if `put`. `strike` may be `(strikes,)`."""
 

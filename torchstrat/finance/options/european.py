@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.offers import Vanilla
 from torchstrat.finance.options.struck import Struck
 
 
+@built_in
 class European(Struck):
     """Pays max(S_T - strike, 0), or the reverse if `put`. `strike` may be `(strikes,)`."""
 

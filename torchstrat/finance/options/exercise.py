@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.offering import smooth_op
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import matmul
 
@@ -40,7 +41,10 @@ def learn(prices: Tensor, worth: Tensor, surprises: Tensor | None) -> list[Fit]:
     value, fits = worth[:, -1].relu(), []
     for date in reversed(range(worth.shape[1] - 1)):
         state, now = _state(prices[:, date], worth[:, date]), worth[:, date]
-        centre, spread = state.mean(0), state.std(0).clamp(min=1e-12)
+        centre, spread = state.mean(0), state.std(0)
+        # What does not vary, as on a date that is today, must not count when the spot is bumped.
+        rounding = 100 * torch.finfo(state.dtype).eps * centre.abs()
+        spread = torch.where(spread > rounding, spread, torch.inf)
         features, hedge = _features((state - centre) / spread), None
         if surprises is not None and prices.shape[2] <= _MOST_HEDGED:
             gains = (features[:, :, None] * surprises[:, date + 1, None]).flatten(1)
@@ -61,14 +65,21 @@ def follow(fits: list[Fit], prices: Tensor, worth: Tensor, surprises: Tensor | N
     value = worth[:, -1].relu()
     for date, fit in reversed(list(enumerate(fits))):
         now = worth[:, date]
-        with torch.no_grad():
-            state = _state(prices[:, date], now)
-            features = _features(state.sub_(cast(fit.centre, now)).div_(cast(fit.spread, now)))
-            exercises = (now > 0) & (now > matmul(features, cast(fit.holding, now)))
+        features, exercises = _decide(fit, prices[:, date], now)
         if fit.hedge is not None and surprises is not None:
             value = value - (matmul(features, cast(fit.hedge, now)) * surprises[:, date + 1]).sum(1)
         value = torch.where(exercises, now, value)
     return value
+
+
+@smooth_op
+@torch.no_grad()
+def _decide(fit: Fit, prices: Tensor, worth: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the features, and where to exercise. The holder is indifferent on the boundary, so a
+    first derivative may leave the decisions as they are."""
+    state = _state(prices, worth).sub_(cast(fit.centre, worth)).div_(cast(fit.spread, worth))
+    features = _features(state)
+    return features, (worth > 0) & (worth > matmul(features, cast(fit.holding, worth)))
 
 
 def _state(prices: Tensor, worth: Tensor) -> Tensor:

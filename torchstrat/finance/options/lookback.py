@@ -6,11 +6,13 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import flag, hold
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
-from torchstrat.finance.options.offers import Extreme, Manners
+from torchstrat.finance.options.offers import Extreme
 from torchstrat.finance.options.struck import excess_over, require_strikes
 
 
+@built_in
 class Lookback(Option):
     """A call on the highest monitored price, or a put on the lowest.
 
@@ -45,8 +47,8 @@ class Lookback(Option):
     def extreme_terms(self) -> Extreme:
         return Extreme(self.put == (self.strike is None), self.strike)
 
-    def payoff_manners(self) -> Manners:
-        return Manners(continuous=True, jumps_with_today=False)
+    def payoff_is_continuous(self) -> bool:
+        return True
 
     def validate_terms(self) -> None:
         super().validate_terms()

@@ -108,10 +108,18 @@ class Tracked(Protocol):
 
 
 class Learner(Protocol):
-    """I learn a rule from draws that are not used in the price."""
+    """I may be exercised on any one of my dates. Opens backward induction on the mesh; elsewhere
+    I learn a rule, from draws that are not used in the price."""
 
-    def learn_rule(self, observed: Observed) -> Any:
-        """Return the rule, which later comes back as `Observed.rule`."""
+    def exercise_value(self, prices: Tensor) -> Tensor:
+        """Map `prices` `(draws, assets)` to my payoff, `(draws,)` or `(draws, outputs)`."""
+
+    def held_to_maturity(self) -> Option | None:
+        """Return an option that I am worth at least as much as, as I may simply wait for it."""
+
+    def learn_rule(self, observed: Observed, hedged: bool) -> list[Any]:
+        """Return a rule for each output, which later come back as `Observed.rule`. If `hedged`,
+        they may hold a hedge, as a control variate."""
 
 
 class Watchful(Protocol):
@@ -121,27 +129,11 @@ class Watchful(Protocol):
         """Say whether I do."""
 
 
-class Manners(NamedTuple):
-    """What Greeks need to know of a payoff.
+class Continuous(Protocol):
+    """I know whether my payoff jumps with the prices. That spares the pilot a search."""
 
-    Attributes:
-        continuous: It has no jumps in the prices or in its own numbers; None if not known.
-        jumps_with_today: Where it jumps may depend on the price at time 0.
-        bends_with_today: Where it bends may too.
-        optimal: It jumps only where a holder chooses, so its own numbers may leave that in place.
-    """
-
-    continuous: bool | None = None
-    jumps_with_today: bool = True
-    bends_with_today: bool = True
-    optimal: bool = False
-
-
-class Mannered(Protocol):
-    """I can vouch for my payoff."""
-
-    def payoff_manners(self) -> Manners:
-        """Return what holds for it."""
+    def payoff_is_continuous(self) -> bool:
+        """Say whether it has no jumps."""
 
 
 class Poolable(Protocol):
@@ -155,9 +147,9 @@ class Poolable(Protocol):
         """Return what they must share besides their other tensors."""
 
 
-def manners_of(option: Option) -> Manners:
-    """Return what `option` vouches for: by default, nothing."""
-    return option.payoff_manners() if offers(option, Mannered) else Manners()
+def known_continuous(option: Option) -> bool:
+    """Say whether `option` declares that its payoff has no jumps."""
+    return offers(option, Continuous) and option.payoff_is_continuous()
 
 
 def watches_continuously(option: Option) -> bool:

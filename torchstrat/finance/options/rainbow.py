@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.numbers import flag, hold
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.envelope import FAR, envelope_mean, reaching
-from torchstrat.finance.options.offers import Manners
 from torchstrat.finance.options.struck import excess_over, require_strikes
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
 from torchstrat.sampling.normals import normal_cdf
 
 
+@built_in
 class Rainbow(Option):
     """A call or put on the best or the worst price at `maturity`.
 
@@ -48,8 +49,8 @@ class Rainbow(Option):
         value = side * discounts[-1] * (level - strike * normal_cdf(-side * root))
         return value.T if self.strike.ndim else value[0]
 
-    def payoff_manners(self) -> Manners:
-        return Manners(continuous=True, jumps_with_today=False)
+    def payoff_is_continuous(self) -> bool:
+        return True
 
     def validate_terms(self) -> None:
         super().validate_terms()

@@ -6,8 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchstrat.finance.market.numbers import flag, hold, require
+from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
-from torchstrat.finance.options.offers import Average, Manners
+from torchstrat.finance.options.offers import Average
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
 
@@ -27,6 +28,7 @@ def excess_over(level: Tensor, strike: Tensor, put: bool | Tensor) -> Tensor:
     return strike - level if put else level - strike
 
 
+@built_in
 class Struck(Option):
     """An option that compares one average of prices with a strike, or with several."""
 
@@ -52,9 +54,8 @@ class Struck(Option):
     def average_terms(self) -> Average:
         return self._average()
 
-    def payoff_manners(self) -> Manners:
-        fixed_today = not self.times()[:1].all()
-        return Manners(not self._average().digital, False, bends_with_today=fixed_today)
+    def payoff_is_continuous(self) -> bool:
+        return not self._average().digital
 
     def pooling_key(self) -> Hashable:
         return self.schedule.count

@@ -1,94 +1,166 @@
-"""The backward pass of a price."""
+"""A price as a node of torch's autograd, in reverse and forward mode and under `torch.func`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import Function, forward_ad
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.market.offering import is_own_code
+from torchstrat.finance.market.offering import runs_own_code
 from torchstrat.finance.models.offers import traits_of
-from torchstrat.finance.risk.routes import Route
-from torchstrat.runtime.devices import cast
-from torchstrat.runtime.memory import Batcher
+from torchstrat.finance.risk.continuity import Strays
+from torchstrat.finance.risk.jacobian import Jacobian
+from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.transforms import hides_batch, is_traced, outside_transforms
 
-_GRAPH_COST = 4  # times the memory of a price
+_FIRST_ONLY = (
+    "price gives first derivatives only; finance.greeks gives gamma, cross_gamma, vanna and volga"
+)
+_STRAY = (
+    "the payoff uses a tensor that is being differentiated but is not an attribute of the option "
+    "or the model; make it one, so that price can differentiate in it, or detach it"
+)
 
 
 def with_graph(estimate: Estimate, contract: Contract, sampler: Estimator[Any] | None) -> Estimate:
     """Return `estimate` with a value that can be differentiated in the contract's originals."""
-    if not torch.is_grad_enabled():
-        return estimate
-    names = [name for name, original in contract.originals.items() if original.requires_grad]
-    stray, engine, (option, model, *_) = None, contract.engine, contract.terms
-    modules = (*option.modules(), *model.modules())
-    if traits_of(model).continuous is None or any(map(is_own_code, modules)):
-        # The copies need no gradient, so any graph here comes from a tensor that was not copied.
-        stray = engine.pricer(contract.bind({}), engine.like)(engine.origin())
-    if not names and (stray is None or not stray.requires_grad):
-        return estimate
-    inputs = (contract.originals[name] for name in names)
-    value = _Replay.apply(estimate.value, (contract, sampler, names), stray, *inputs)
+    names = {id(x): name for name, x in reversed(contract.originals.items()) if is_traced(x)}
+    value, job = estimate.value, _Job(contract, sampler, list(names.values()))
+    if names:
+        value = _Price.apply(job, value, *(contract.originals[x] for x in job.names))
+    value = refusing(value, _strays(contract), _STRAY)
     return dataclasses.replace(estimate, value=value)
 
 
-class _Replay(torch.autograd.Function):
-    """Keeps no graph. Backward draws the points again, and differentiates batch by batch."""
+def refusing(value: Tensor, inputs: Sequence[Tensor], reason: str) -> Tensor:
+    """Return `value`, whose derivative in any of `inputs` raises an error with this `reason`."""
+    return value + cast(_Refusal.apply(reason, *inputs), value) if inputs else value
+
+
+def _strays(contract: Contract) -> list[Tensor]:
+    """Return traced tensors that the terms use, though they do not hold them."""
+    engine, (option, model, *_) = contract.engine, contract.terms
+    if traits_of(model).continuous and not (runs_own_code(option) or runs_own_code(model)):
+        return []
+    with outside_transforms():
+        terms, origin = contract.bind({}), engine.origin()
+        with Strays() as strays:  # the copies are not traced, so whatever is was not copied
+            engine.pricer(terms, engine.like)(origin)
+    return strays.found
+
+
+class _Job:
+    """What a price's derivatives are worked out from. `names` are those of the traced tensors."""
+
+    def __init__(
+        self, contract: Contract, sampler: Estimator[Any] | None, names: list[str]
+    ) -> None:
+        self.contract, self.sampler, self.names = contract, sampler, names
+        self._jacobians: dict[tuple[int, ...], Jacobian] = {}
+
+    def jacobian(self, wanted: Sequence[int]) -> Jacobian:
+        """Return the Jacobian in the tensors at the places `wanted`."""
+        if (key := tuple(wanted)) not in self._jacobians:
+            with outside_transforms(), plain_mode(self.contract.like.device), torch.no_grad():
+                names = [self.names[index] for index in key]
+                self._jacobians[key] = Jacobian(self.contract, self.sampler, names)
+        return self._jacobians[key]
+
+
+class _Price(Function):
+    """Keeps no graph. A derivative draws the points again, and goes through them batch by batch."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, job: Any, stray: Any, *inputs: Tensor) -> Tensor:
-        ctx.job = job
+    def forward(job: _Job, value: Tensor, *inputs: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        # Their numbers are never read, so an optimiser may change them before `backward`.
+        ctx.job, ctx.like, ctx.inputs = inputs[0], inputs[1], inputs[2:]
+        ctx.set_materialize_grads(False)
+
+    @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise RuntimeError("price gives first derivatives only; finance.greeks gives gamma")
-        if ctx.needs_input_grad[2]:
-            raise RuntimeError(
-                "the payoff uses a tensor that requires grad but is not an attribute of the "
-                "option or the model; make it one, so that price can differentiate in it"
+        wanted = [i for i, needed in enumerate(ctx.needs_input_grad[2:]) if needed]
+        found: list[Tensor | None] = [None] * len(ctx.inputs)
+        if wanted and incoming[0] is not None:
+            flat = _Product.apply(ctx.job.jacobian(wanted), True, fetch(incoming[0]))
+            parts = refusing(flat, ctx.inputs, _FIRST_ONLY).split(
+                [ctx.inputs[index].numel() for index in wanted]
             )
-        contract, sampler, names = ctx.job
-        with plain_mode(contract.like.device):
-            totals = _gradients(contract, sampler, names, incoming[0])
-        for name, total in zip(names, totals, strict=True):
-            if not total.isfinite().all():
-                raise ValueError(
-                    f"the price has no finite derivative in {name} at these parameters"
-                )
-        originals = (contract.originals[name] for name in names)
-        return None, None, None, *map(cast, totals, originals)
+            for index, part in zip(wanted, parts, strict=True):
+                found[index] = cast(part, ctx.inputs[index]).reshape(ctx.inputs[index].shape)
+        return None, None, *found
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        given = {i: fetch(x).reshape(-1) for i, x in enumerate(tangents[2:]) if x is not None}
+        if not given:
+            return torch.zeros_like(ctx.like)
+        found = _Product.apply(ctx.job.jacobian(list(given)), False, torch.cat([*given.values()]))
+        primals = [forward_ad.unpack_dual(x).primal for x in ctx.inputs]
+        return cast(refusing(found, primals, _FIRST_ONLY), ctx.like)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:
+        raise RuntimeError("price cannot be mapped over its terms; pass a list of them instead")
 
 
-def _gradients(
-    contract: Contract, sampler: Estimator[Any] | None, names: list[str], incoming: Tensor
-) -> list[Tensor]:
-    route = Route(contract, set(names))
-    leaves = {name: contract.numbers[name].detach().requires_grad_() for name in names}
-    totals, engine = [torch.zeros_like(leaf) for leaf in leaves.values()], route.engine
+class _Product(Function):
+    """Multiplies vectors `(..., size)` by a Jacobian, or by its transpose. That is linear, so each
+    of its own rules is another product."""
 
-    def of_batch(points: Tensor, weights: Tensor) -> list[Tensor]:
-        with torch.enable_grad():
-            values = route(leaves, points[:, : engine.dim])[: len(weights)].reshape(
-                len(weights), -1
-            )
-            total = (values * cast(weights, values)[:, None]).sum(0) @ cast(incoming, values)
-        if not total.requires_grad:
-            return [torch.zeros_like(leaf) for leaf in leaves.values()]
-        return list(torch.autograd.grad(total, list(leaves.values()), materialize_grads=True))
+    @staticmethod
+    def forward(jacobian: Jacobian, transposed: bool, vectors: Tensor) -> Tensor:
+        multiply, size = jacobian.pull if transposed else jacobian.push, vectors.shape[-1]
+        hidden = hides_batch(vectors)
+        with outside_transforms(), plain_mode(jacobian.device):
+            if not hidden:
+                return multiply(vectors.reshape(-1, size)).reshape(*vectors.shape[:-1], -1)
+            matrix = jacobian.whole()
+        return vectors @ (matrix if transposed else matrix.T)
 
-    if engine.exact or sampler is None:
-        return of_batch(engine.origin(), engine.like.new_ones(1))
-    with sampler.ranks.together():
-        hints = engine.informed()
-        hints = dataclasses.replace(hints, footprint=_GRAPH_COST * hints.footprint)
-        batches = Batcher(sampler.batch_rows(hints))
-        for points, weights in sampler.replay():
-            for parts in batches.sums(of_batch, points, weights):
-                totals = [a + b for a, b in zip(totals, parts, strict=True)]
-        return [sampler.ranks.sum(total) for total in totals]
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.jacobian, ctx.transposed, _ = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, _Product.apply(ctx.jacobian, not ctx.transposed, incoming[0])
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return _Product.apply(ctx.jacobian, ctx.transposed, tangents[2])
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        return _Product.apply(*inputs[:2], inputs[2].movedim(in_dims[2], 0)), 0
+
+
+class _Refusal(Function):
+    """A zero that depends on some tensors, and raises if it is differentiated in them."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(reason: str, *inputs: Tensor) -> Tensor:
+        return torch.zeros((), dtype=torch.float64, device="cpu")
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.reason = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, *incoming: Tensor) -> Any:
+        raise RuntimeError(ctx.reason)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Any:
+        raise RuntimeError(ctx.reason)

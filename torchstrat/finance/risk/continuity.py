@@ -1,91 +1,117 @@
-"""Finding out whether a user's payoff or paths can jump, which autograd would not see.
+"""Finding the numbers in which a payoff or a path is continuous, or smooth.
 
 A composition of continuous ops is continuous, however far out its kinks lie. So the ops are
-watched as they run; only where that proves nothing is the function probed with numbers.
+watched as they run, and a number is cleared only if every op that it reaches is known.
 """
 
-import os
-import sys
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchstrat.finance.market.offering import is_smooth_op
+from torchstrat.finance.risk.operations import KINKED, OF_FIRST, SMOOTH, UNAFFECTED
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size
+from torchstrat.runtime.transforms import is_traced
 
-_PACKAGE = Path(__file__).parents[2]
-_TORCH = f"{Path(torch.__file__).parent}{os.sep}"
-_VOUCHED = tuple(
-    f"{_PACKAGE / x}{os.sep}" for x in ("finance/engines", "finance/market", "runtime")
-)
-_MODELS = f"{_PACKAGE / 'finance/models'}{os.sep}"
-# Ops that keep a graph and still jump.
-_STEPS = {
-    *("sign", "sgn", "floor", "ceil", "round", "trunc", "fix", "frac", "fmod", "remainder", "mod"),
-    *("rmod", "floordiv", "rfloordiv", "floor_divide", "heaviside", "copysign", "atan2", "arctan2"),
-    *("angle", "threshold", "hardshrink", "ifloordiv", "imod"),
-}
-# Ops that take only the layout of a tensor, and none of its numbers.
-_LAYOUT = {
-    *("size", "dim", "ndimension", "len", "numel", "nelement", "stride", "element_size", "type"),
-    *("is_floating_point", "is_complex", "is_contiguous", "repr", "str", "format", "result_type"),
-}
-_FIRST_ONLY = {"to", "type_as", "view_as", "expand_as", "reshape_as"}
+WATCHED_DRAWS = 13  # a prime, so that an axis of draws can be told from the others
+_DRAWS = ""  # among the names of leaves, it stands for the normals
+_TO_NUMPY = ("numpy", "array")
+_DETACHING = ("detach", "item", "tolist", "get")
 _SCALES = (1.5, 3.0)  # of the segments that are probed; wide, to reach jumps in the tails
 
 
-class _Watch(TorchFunctionMode):
-    """Notes when a number that carries a gradient decides something discrete."""
+class Watch(TorchFunctionMode):
+    """Notes which of the `leaves`, by name, reach an op that may jump or bend.
 
-    def __init__(self, vouched: tuple[str, ...]) -> None:
+    A step or a kink counts only where its argument is random. Otherwise the numbers lie on one
+    side of it, on every path.
+
+    Attributes:
+        jumps: The function may jump in these, or autograd may not see all that they do.
+        kinks: Its derivative may jump in these.
+    """
+
+    def __init__(self, leaves: dict[str, Tensor]) -> None:
         super().__init__()
-        self.vouched, self.leaks = vouched, False
-        self._indices: list[Tensor] = []  # harmless until they are used, as `max` returns them too
+        self.jumps: set[str] = set()
+        self.kinks: set[str] = set()
+        self._leaves = [(leaf, name) for name, leaf in leaves.items()]
+        self._upstream: dict[Any, frozenset[str]] = {}
+        # Indices are harmless until they are used, as `max` and `sort` always return them.
+        self._indices: list[tuple[Tensor, frozenset[str]]] = []
+
+    def random(self, draws: Tensor) -> Tensor:
+        """Return a copy of `draws` `(WATCHED_DRAWS, ...)` that is known to be random."""
+        self._leaves.append((draws.detach().requires_grad_(), _DRAWS))
+        return self._leaves[-1][0].clone()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        name = getattr(func, "__name__", "").strip("_")
-        if name in _LAYOUT or name.startswith("new_") or name.endswith("_like") or self.leaks:
+        name, kwargs = _name_of(func), kwargs or {}
+        inputs = list(_tensors(args[:1] if name in OF_FIRST else [args, list(kwargs.values())]))
+        result = func(*((args[0].detach(), *args[1:]) if name in _TO_NUMPY else args), **kwargs)
+        if _ignores_numbers(name) or is_smooth_op(func):
             return result
-        inputs = _tensors(
-            args[:1] if name in _FIRST_ONLY else [args, list((kwargs or {}).values())]
-        )
-        used = any(x is index for x in inputs for index in self._indices)
-        if (used or any(x.requires_grad for x in inputs)) and not self._from_library():
-            outputs = _tensors(args[:1] if name == "setitem" else [result])
-            flowing = [x for x in outputs if x.requires_grad]
-            self._indices += [x for x in outputs if not x.is_floating_point()]
-            rounds = name in _STEPS or (kwargs or {}).get("rounding_mode") is not None
-            is_property = name == "get" and not outputs
-            self.leaks = not is_property and (used or rounds or not flowing)
+        for index, sources in self._indices:
+            self.jumps |= sources if any(x is index for x in inputs) else set()
+        outputs = list(_tensors(args[:1] if name == "setitem" else [result]))
+        if any(x.requires_grad for x in inputs) and (outputs or name != "get"):
+            rounds = kwargs.get("rounding_mode") is not None
+            self._note("" if rounds else name, inputs, outputs, isinstance(result, int))
         return result
 
-    def _from_library(self) -> bool:
-        frame: Any = sys._getframe(2)
-        while frame.f_code.co_filename.startswith(_TORCH):
-            frame = frame.f_back
-        return frame.f_code.co_filename.startswith(self.vouched)
+    def _note(self, name: str, inputs: list[Tensor], outputs: list[Tensor], whole: bool) -> None:
+        flows = torch.is_grad_enabled() and any(x.requires_grad for x in outputs)
+        if flows and name in SMOOTH:
+            return
+        reached = frozenset().union(*map(self._sources, inputs))
+        sources, kinked = reached - {_DRAWS}, flows and name in KINKED
+        discrete = whole or (outputs and not any(x.is_floating_point() for x in outputs))
+        if (kinked or discrete) and _DRAWS not in reached and not any(map(_varies, inputs)):
+            return
+        if kinked:
+            self.kinks |= sources
+            self._indices += [(x, sources) for x in outputs if not x.is_floating_point()]
+        else:
+            self.jumps |= sources
+
+    def _sources(self, tensor: Tensor) -> frozenset[str]:
+        """Return the names of the leaves in the graph of `tensor`."""
+        if tensor.grad_fn is None:
+            return self._names(tensor)
+        known, pending = self._upstream, [tensor.grad_fn]
+        while pending:  # a time loop's graph is too deep for recursion
+            node = pending[-1]
+            parents = [x for x, _ in node.next_functions if x is not None]
+            unknown = [x for x in parents if x not in known]
+            if unknown:
+                pending += unknown
+            else:
+                own = self._names(getattr(node, "variable", None))
+                known[pending.pop()] = own.union(*(known[x] for x in parents))
+        return known[tensor.grad_fn]
+
+    def _names(self, leaf: Tensor | None) -> frozenset[str]:
+        return frozenset(name for known, name in self._leaves if known is leaf)
 
 
-def may_jump(run: Callable[[], Any], model_vouches: bool) -> bool:
-    """Say whether anything discrete in `run` depends on a tensor that requires grad.
+class Strays(TorchFunctionMode):
+    """Collects the `found` tensors that code uses, and whose derivatives may be asked for."""
 
-    Args:
-        model_vouches: The library's own models need no watching, as their traits still hold.
-    """
-    watch = _Watch(_VOUCHED + (_MODELS,) * model_vouches)
-    try:
-        with torch.enable_grad(), watch:
-            run()
-    except (RuntimeError, TypeError):
-        return True  # how torch and NumPy refuse a graph
-    return watch.leaks
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = _name_of(func), kwargs or {}
+        if not (self.found or _ignores_numbers(name) or name in _DETACHING):
+            self.found = list(filter(is_traced, _tensors([args, list(kwargs.values())])))
+        return func(*args, **kwargs)
 
 
 @torch.no_grad()
@@ -103,17 +129,24 @@ def shows_jump(f: Callable[[Tensor], Tensor], normals: Tensor, passive: int) -> 
     return False
 
 
-def broken_graph(
-    f: Callable[[dict[str, Tensor]], Tensor], numbers: dict[str, Tensor]
-) -> str | None:
-    """Compare autograd with a difference quotient in each of `numbers`, path by path. Return what
-    is wrong, if anything is."""
+@torch.no_grad()
+def is_steep(f: Callable[[Tensor], Tensor], points: Tensor) -> bool:
+    """Say whether `f` makes a tenth of its usual change within a ten-thousandth of any of the
+    segments between `points` `(draws, dim)`."""
+    calls = Integrand(f, default_batch_size(points.shape[1], points.device))
+    scales = output_weights(calls.explore(points).var(0)).sqrt()
+    starts, ends = points.chunk(2)
+    return bool(locate_jumps(lambda x: calls.explore(x) * scales, starts, ends, 0.1, 4)[0].any())
+
+
+def graph_is_whole(f: Callable[[dict[str, Tensor]], Tensor], numbers: dict[str, Tensor]) -> bool:
+    """Say whether autograd agrees with a difference quotient in each of `numbers`, path by path."""
     leaves = {name: x.detach().requires_grad_() for name, x in numbers.items()}
     try:
         with torch.enable_grad():
             values = f(leaves)
     except (RuntimeError, TypeError):
-        return "autograd cannot follow the payoff"
+        return False
     for name, leaf in leaves.items():
         epsilon = max(torch.finfo(x.dtype).eps for x in (leaf, values))
         bump = epsilon**0.5 * (numbers[name].abs() + 0.1)
@@ -127,11 +160,29 @@ def broken_graph(
         predicted = 0.0 if gradient is None else float((gradient * bump).sum())
         slack = 0.02 * change.abs().sum() + 1000 * epsilon * values.detach().abs().sum()
         if not abs(change.abs().sum() - predicted) <= slack:
-            return f"autograd does not see how the payoff changes with {name}"
-    return None
+            return False
+    return True
 
 
-def _tensors(values: Any) -> list[Tensor]:
+def _name_of(func: Any) -> str:
+    return getattr(func, "__name__", "").strip("_")
+
+
+def _ignores_numbers(name: str) -> bool:
+    return name in UNAFFECTED or name.startswith("new_") or name.endswith("_like")
+
+
+def _varies(tensor: Tensor) -> bool:
+    """Say whether `tensor` differs between the draws. It may do so with no graph to show it."""
+    if not tensor.is_floating_point() or tensor.numel() % WATCHED_DRAWS:
+        return False
+    axes = (axis for axis, size in enumerate(tensor.shape) if size == WATCHED_DRAWS)
+    return not any((tensor == tensor.narrow(axis, 0, 1)).all() for axis in axes)
+
+
+def _tensors(values: Any) -> Iterator[Tensor]:
     if isinstance(values, list | tuple):
-        return [x for value in values for x in _tensors(value)]
-    return [values] if isinstance(values, Tensor) else []
+        for value in values:
+            yield from _tensors(value)
+    elif isinstance(values, Tensor):
+        yield values

@@ -1,18 +1,27 @@
 """`greeks`: the price and its derivatives, each with its error bar."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Book
-from torchstrat.finance.engines.running import learn_rules, run_tasks, salvage
+from torchstrat.finance.engines.early_exercise import prepare_exercise
+from torchstrat.finance.engines.running import run_tasks, salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.risk.knobs import checked_which
+from torchstrat.finance.risk.backward import refusing
+from torchstrat.finance.risk.knobs import checked_which, choose
 from torchstrat.finance.risk.sensitivities import Sensitivities
 from torchstrat.finance.risk.table import Greeks
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.transforms import is_transformed, outside_transforms
+
+_CONSTANT = (
+    "the values of greeks cannot be differentiated; name the higher Greek in which, or "
+    "differentiate price"
+)
 
 
 def greeks(
@@ -26,7 +35,8 @@ def greeks(
 
     The result is a dict of estimates. Its usual keys are `"price"`, `"delta"` and `"gamma"` (spot),
     `"vega"` (vol; under Heston √v0), `"rho"` (rate), `"correlation"` (under Heston, its `rho`), and
-    the model's other numbers by their own names. Values are per unit change. Their shape is the
+    the model's other numbers by their own names, or as `"model.<name>"` if a Greek has that name.
+    Values are per unit change. Their shape is the
     price's, followed by `(assets,)` or `(pillars,)` for a number that has several entries.
 
     Args:
@@ -40,32 +50,35 @@ def greeks(
     """
     names, book = checked_which(which), Book(option, model, arguments)
     settings, prepared = book.settings, []
-    with plain_mode(settings.like.device):
+    with outside_transforms(), plain_mode(settings.like.device):
         for group in book.groups:
             with book.naming(group.trades):
-                spent = learn_rules(group, settings)
+                spent = prepare_exercise(group, settings)
                 row = []
                 for index, contract in enumerate(group.contracts):
                     with book.naming_scenario(index):
-                        row.append(Sensitivities(contract, names))
-                prepared.append((spent, row))
+                        row.append(Sensitivities(contract, *choose(contract, names), settings.goal))
+                prepared.append((spent + max(x.derivatives.spent for x in row), row))
         found, parts = [row for _, row in prepared], list[list[Estimate]]()
         with salvage(book, parts, partial(_assembled, book, found, strict=False)):
             for index, (group, (spent, row)) in enumerate(zip(book.groups, prepared, strict=True)):
                 with book.naming(group.trades):
                     tasks = [x.task() for x in row]
                     parts.append(run_tasks(tasks, settings, spent, book.runs_from(index)).estimates)
-        return _assembled(book, found, parts)
+        results = _assembled(book, found, parts)
+    # A transform would take a constant's derivative to be 0, and say nothing.
+    inputs = [x for row in found for each in row for x in each.contract.originals.values()]
+    inputs = list(filter(is_transformed, inputs))
+    for name, greek in results.items() if inputs else ():
+        results[name] = dataclasses.replace(greek, value=refusing(greek.value, inputs, _CONSTANT))
+    return results
 
 
 def _assembled(
     book: Book, found: list[list[Sensitivities]], parts: list[list[Estimate]], strict: bool = True
 ) -> Greeks:
     named = [
-        [
-            x.split(estimate, book.settings.goal, strict)
-            for x, estimate in zip(row, estimates, strict=True)
-        ]
+        [x.split(estimate, strict) for x, estimate in zip(row, estimates, strict=True)]
         for row, estimates in zip(found, parts, strict=True)
     ]
     # Models of different kinds have only some Greeks in common.

@@ -1,7 +1,8 @@
-"""The Greeks that a contract has, and the numbers that each is taken in."""
+"""The numbers that a contract can be differentiated in, and what each Greek is called."""
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +12,17 @@ from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.models.offers import traits_of
-from torchstrat.finance.risk.routes import TODAY, frozen_numbers
+from torchstrat.runtime.devices import cast
 
-_NAMES = {"spot": "delta", "rate": "rho", "rho": "correlation"}
+TODAY = "today"  # among the names of numbers, it stands for today moving forward
+SPOT = "model.spot"
+
+Place = tuple[str, int]  # a knob, and one of its shifts
+Entry = tuple[Place, ...]  # a derivative in these; in none, it is the price
+
+_NAMES = {"spot": "delta", "rate": "rho"}
 _ORDER = ("delta", "gamma", "vega", "rho")  # the others follow as the model lists them
-SECOND = {  # the two first derivatives behind each
+_SECOND = {  # the two first derivatives behind each
     "gamma": ("delta", "delta"),
     "cross_gamma": ("delta", "delta"),
     "vanna": ("delta", "vega"),
@@ -26,12 +33,15 @@ SECOND = {  # the two first derivatives behind each
 class Knob(NamedTuple):
     """Moves some `numbers`, by name, with one flat tensor of shifts.
 
-    With a `power` of 2 the numbers are variances, and the shifts are in their roots.
+    Attributes:
+        power: If it is 2 the numbers are variances, and the shifts are in their roots.
+        symmetric: The number is a correlation matrix, and stays one.
     """
 
     numbers: dict[str, Tensor]
     shape: tuple[int, ...]
     power: int = 1
+    symmetric: bool = False
 
     @property
     def size(self) -> int:
@@ -49,28 +59,68 @@ class Knob(NamedTuple):
         found = {}
         for (name, number), part in zip(self.numbers.items(), parts, strict=True):
             part = part.view_as(number)
+            if self.symmetric:
+                part = (part + part.T) / 2 - part.diag().diag()
             found[name] = part if self.power == 1 else part * (2 * number.sqrt() + part)
         return found
 
+    def magnitude(self, index: int) -> float:
+        """Return the size of what the shift at `index` is added to."""
+        flat = torch.cat([x.flatten() for x in self.numbers.values()])
+        return abs(flat[index].item()) ** (1 / self.power)
+
+    def describe(self, index: int) -> str:
+        """Return the name of the number at `index`, for a message."""
+        name = next(iter(self.numbers)).removeprefix("model.")
+        return f"{name}[{index}]" if self.size > 1 else name
+
+
+class Knobs(dict[str, Knob]):
+    """Knobs by key. `aliases` maps the names of further numbers to those that they move with."""
+
+    def __init__(self, contract: Contract, knobs: dict[str, Knob], aliases: dict[str, str]) -> None:
+        super().__init__(knobs)
+        self._aliases = {name: (contract.numbers[name], x) for name, x in aliases.items()}
+
+    def moving(self, name: str) -> list[str]:
+        """Return the knobs that move the number `name`, or a number of the module of that name."""
+        return [
+            key
+            for key, knob in self.items()
+            if any(x == name or x.startswith(f"{name}.") for x in knob.numbers)
+        ]
+
+    def moved(self, shifts: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Return the numbers after these `shifts`, by name."""
+        values: dict[str, Tensor] = {}
+        for key, shift in shifts.items():
+            for name, change in self[key].changes(shift).items():
+                values[name] = values.get(name, self[key].numbers[name]) + change
+        for name, (own, source) in self._aliases.items():
+            if source in values:
+                # One number for several assets moves by the mean of their shifts.
+                same = values[source].shape == own.shape
+                values[name] = cast(values[source] if same else values[source].mean(), own)
+        return values
+
 
 class Greek(NamedTuple):
-    """A derivative of `shape`, whose `entries` each name one or two (knob, place)."""
+    """A derivative of `shape`, with its `entries` in order."""
 
     shape: tuple[int, ...]
-    entries: list[tuple[tuple[str, int], ...]]
+    entries: list[Entry]
+
+
+def frozen_numbers(contract: Contract) -> list[tuple[str, str]]:
+    """Return the numbers that the price has no derivative in, each with the reason."""
+    return [(f"model.{name}", reason) for name, reason in traits_of(contract.terms.model).frozen]
 
 
 def checked_which(which: Any) -> list[str] | None:
     """Return `which` as a list of names without `"price"`, or None."""
     if which is None:
         return None
-    names = (
-        [which]
-        if isinstance(which, str)
-        else list(which)
-        if isinstance(which, Iterable)
-        else [which]
-    )
+    names = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
     if not all(isinstance(name, str) for name in names):
         raise TypeError(
             f"which must be a list of names of Greeks, such as ['delta'], got {which!r}"
@@ -78,10 +128,22 @@ def checked_which(which: Any) -> list[str] | None:
     return [name for name in dict.fromkeys(names) if name != "price"]
 
 
-def choose(contract: Contract, which: list[str] | None) -> tuple[dict[str, Knob], dict[str, Greek]]:
-    """Return the Greeks in `which`, or the usual ones, and the knobs that they need."""
-    knobs, usual = _knobs(contract)
-    known = [*knobs, *(name for name, pair in SECOND.items() if set(pair) <= set(knobs))]
+def knobs_of_tensors(contract: Contract, names: list[str]) -> Knobs:
+    """Return a knob for each of `names`, which moves that tensor wherever the terms hold it."""
+    first = {id(contract.originals[name]): name for name in names}
+    aliases = {
+        name: first[id(x)]
+        for name, x in contract.originals.items()
+        if first.get(id(x), name) != name
+    }
+    knobs = {name: _knob(contract, {name: contract.numbers[name]}) for name in names}
+    return Knobs(contract, knobs, aliases)
+
+
+def choose(contract: Contract, which: list[str] | None) -> tuple[Knobs, dict[str, Greek]]:
+    """Return the knobs that the Greeks in `which`, or the usual ones, need; and those Greeks."""
+    knobs, usual = _model_knobs(contract)
+    known = [*knobs, *(name for name, pair in _SECOND.items() if set(pair) <= set(knobs))]
     if which is None:
         frozen = dict(frozen_numbers(contract))
         for reason in frozen.values():
@@ -96,64 +158,65 @@ def choose(contract: Contract, which: list[str] | None) -> tuple[dict[str, Knob]
             raise ValueError(
                 f"which must hold names among {', '.join(map(repr, known))}, got {name!r}{hint}"
             )
-    greeks = {name: _greek(name, knobs) for name in which}
-    needed = {knob for name in which for knob in SECOND.get(name, (name,))}
-    return {name: knob for name, knob in knobs.items() if name in needed}, greeks
+    needed = {knob for name in which for knob in _SECOND.get(name, (name,))}
+    chosen = {name: knob for name, knob in knobs.items() if name in needed}
+    return Knobs(contract, chosen, contract.shared), {x: greek_of(x, knobs) for x in which}
 
 
-def moved(
-    contract: Contract, knobs: dict[str, Knob], shifts: dict[str, Tensor]
-) -> dict[str, Tensor]:
-    """Return the numbers after these `shifts`, in the model and wherever an option shares them."""
-    values: dict[str, Tensor] = {}
-    for key, shift in shifts.items():
-        for name, change in knobs[key].changes(shift).items():
-            values[name] = values.get(name, knobs[key].numbers[name]) + change
-    for name, source in contract.shared.items():
-        if source in values:
-            same = values[source].shape == contract.numbers[name].shape
-            # One number for several assets moves by the mean of their shifts.
-            values[name] = values[source] if same else values[source].mean()
-    return values
+def greek_of(name: str, knobs: Mapping[str, Knob]) -> Greek:
+    """Return the first derivative in the knob `name`, or the second derivative of that name."""
+    if name in knobs:
+        return Greek(knobs[name].shape, [((name, i),) for i in range(knobs[name].size)])
+    first, second = _SECOND[name]
+    one, other = knobs[first], knobs[second]
+    per_asset = one.shape == other.shape and not any(x.endswith(".values") for x in other.numbers)
+    if name != "cross_gamma" and (first == second or per_asset):
+        return Greek(other.shape, [((first, i), (second, i)) for i in range(other.size)])
+    pairs = itertools.product(range(one.size), range(other.size))
+    return Greek(one.shape + other.shape, [((first, i), (second, j)) for i, j in pairs])
 
 
-def _knobs(contract: Contract) -> tuple[dict[str, Knob], list[str]]:
+def _model_knobs(contract: Contract) -> tuple[dict[str, Knob], list[str]]:
+    """Return every knob of the model by its Greek's name, and the names of the usual ones."""
+    traits, groups = traits_of(contract.terms.model), _model_numbers(contract)
+    vol, power = traits.vol
+    names = _NAMES | ({} if "correlation" in groups else {"rho": "correlation"})
+    taken = {"price", "time_decay", *_SECOND, *_NAMES.values(), *["vega"] * (vol in groups)}
+    knobs, usual = {}, []
+    for name, numbers in groups.items():
+        if name == vol:
+            knobs["vega"] = _knob(contract, numbers)._replace(power=power)
+            usual.append("vega")
+        if name != vol or power != 1:
+            key = names.get(name, f"model.{name}" if name in taken else name)
+            knobs[key] = _knob(contract, numbers)
+            usual += [] if name.startswith(traits.unlisted) else [key]
+    today = torch.zeros((), dtype=torch.float64, device="cpu")
+    return {"time_decay": Knob({TODAY: today}, ())} | knobs, usual
+
+
+def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
+    """Return the model's numbers in groups: one tensor, or the values of a list of curves."""
     model = contract.terms.model
-    traits, (vol, power) = traits_of(model), traits_of(model).vol
     curves = {name for name, x in model.named_modules() if isinstance(x, Curve)}
     groups: dict[str, dict[str, Tensor]] = {}
+    per_asset = traits_of(model).per_asset if model.assets > 1 else ()
     for full, number in contract.numbers.items():
         name = full.removeprefix("model.")
         owner, _, field = name.rpartition(".")
         if name == full or "._" in full or (owner in curves and field == "times"):
             continue
-        if name in traits.per_asset and model.assets > 1:
-            number = number.expand(model.assets)
         listed, _, index = owner.rpartition(".")
         key = name if owner not in curves else listed if index.isdigit() else owner
-        groups.setdefault(key, {})[full] = number
-    knobs, usual = {}, []
-    for name, numbers in groups.items():
-        shapes = [tuple(x.shape) for x in numbers.values()]
-        shape = shapes[0] if len(shapes) == 1 else (sum(x[0] for x in shapes),)
-        shape = (len(shapes), *shapes[0]) if len(shapes) > 1 and len(set(shapes)) == 1 else shape
-        if name == vol:
-            knobs["vega"] = Knob(numbers, shape, power)
-            usual.append("vega")
-        if name != vol or power != 1:
-            knobs[_NAMES.get(name, name)] = Knob(numbers, shape)
-            usual += [] if name.startswith(traits.unlisted) else [_NAMES.get(name, name)]
-    today = torch.zeros((), dtype=torch.float64, device="cpu")
-    return {"time_decay": Knob({TODAY: today}, ())} | knobs, usual
+        groups.setdefault(key, {})[full] = (
+            number.expand(model.assets) if name in per_asset else number
+        )
+    return groups
 
 
-def _greek(name: str, knobs: dict[str, Knob]) -> Greek:
-    if name in knobs:
-        return Greek(knobs[name].shape, [((name, i),) for i in range(knobs[name].size)])
-    first, second = SECOND[name]
-    one, other = knobs[first], knobs[second]
-    per_asset = one.shape == other.shape and not any(x.endswith(".values") for x in other.numbers)
-    if name != "cross_gamma" and (first == second or per_asset):
-        return Greek(other.shape, [((first, i), (second, i)) for i in range(other.size)])
-    pairs = [((first, i), (second, j)) for i in range(one.size) for j in range(other.size)]
-    return Greek(one.shape + other.shape, pairs)  # type: ignore[arg-type]
+def _knob(contract: Contract, numbers: dict[str, Tensor]) -> Knob:
+    shapes = [tuple(x.shape) for x in numbers.values()]
+    shape = shapes[0] if len(shapes) == 1 else (sum(x[0] for x in shapes),)
+    shape = (len(shapes), *shapes[0]) if len(shapes) > 1 and len(set(shapes)) == 1 else shape
+    matrices = traits_of(contract.terms.model).symmetric if len(shape) == 2 else ()
+    return Knob(numbers, shape, symmetric=any(f"model.{x}" in numbers for x in matrices))

@@ -1,45 +1,48 @@
-"""How a price may be differentiated.
+"""How a price is differentiated in each of its numbers.
 
-Autograd through a payoff is right only if the payoff is continuous. One that may jump is handled
-by likelihood ratios, if the model has a density. Failing that it is probed, and refused if it does.
+There are two shortcuts, each taken only where its condition is established. The pathwise
+derivative needs a payoff that is continuous in the number. The likelihood ratio needs paths that
+have a density, and a payoff that is continuous in the number while they are held still. Any other
+number is left to finite differences of the price. See Glasserman, Monte Carlo Methods in Financial
+Engineering, chapter 7.
 """
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.frame import Terms, per_row
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.market.offering import offers, runs_own_code
 from torchstrat.finance.models.base import Scores
-from torchstrat.finance.models.offers import Described, HasDensity, traits_of
-from torchstrat.finance.options.offers import manners_of
-from torchstrat.finance.risk.continuity import broken_graph, may_jump, shows_jump
+from torchstrat.finance.models.offers import HasDensity, traits_of
+from torchstrat.finance.risk.continuity import (
+    WATCHED_DRAWS,
+    Watch,
+    graph_is_whole,
+    is_steep,
+    shows_jump,
+)
+from torchstrat.finance.risk.knobs import SPOT, TODAY, Knobs, frozen_numbers
 from torchstrat.finance.risk.scores import Baseline
 from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
 
-TODAY = "today"  # among the names of numbers, it stands for today moving forward
-SPOT = "model.spot"
-_WATCHED_ROWS, _BASELINE_ROWS, _GUESS_ROWS = 4, 63, 1024
-_PROBED_ROWS = (64, 4096)
+_BASELINE_DRAWS, _GUESS_DRAWS, _STEEPNESS_DRAWS = 63, 1024, 128
+_PROBED_DRAWS = (64, 4096)
+_MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
-Values = Mapping[str, Tensor]
-
-
-def frozen_numbers(contract: Contract) -> list[tuple[str, str]]:
-    """Return the numbers that the price has no derivative in, each with the reason."""
-    traits = traits_of(contract.terms.model)
-    found = traits.frozen + (() if contract.engine.exact else traits.unsampled)
-    return [(f"model.{name}", reason) for name, reason in found]
+Shifts = Mapping[str, Tensor]  # by knob
 
 
 class Route:
-    """Gives a function of normals whose first derivatives in the `moving` numbers have the
-    price's as their mean. It raises, and says why, if there is none.
+    """Gives a function of normals whose first derivatives in the `knobs` have the price's as their
+    mean, except in those that are `differenced`.
 
     Args:
         scored: Let the model leave some derivatives to likelihood ratios. They have lighter tails,
@@ -48,51 +51,76 @@ class Route:
     Attributes:
         engine: What gives that function.
         by_likelihood: The paths are held still, and their density carries the derivatives.
+        differenced: The knobs that neither shortcut serves.
     """
 
-    def __init__(self, contract: Contract, moving: set[str], scored: bool = False) -> None:
-        self._scored = False
-        self._choose(contract, moving)
+    def __init__(self, contract: Contract, knobs: Knobs, scored: bool = False) -> None:
+        self.contract, self.knobs, self.engine = contract, knobs, contract.engine
+        self.traits = traits_of(contract.terms.model)
+        self.by_likelihood = self._scored = False
+        for name, reason in frozen_numbers(contract):
+            if knobs.moving(name):
+                raise ValueError(f"{reason}; leave it out, or detach it")
+        if knobs.moving(SPOT):
+            self.engine.require_derivatives()
+        irregular, self.differenced = self._irregular(), self._pathwise_faults()
+        left = set() if self.engine.exact else self.differenced - irregular
+        if left and left - self._likelihood_faults():
+            self.engine, self.by_likelihood = contract.plain, True
+            self.differenced = self._likelihood_faults()
+        self.differenced |= irregular
+        if sum(knobs[key].size for key in self.differenced) > _MOST_DIFFERENCED:
+            self._rely_on_probes()
         self._scored = scored and not self.engine.exact
 
-    def _choose(self, contract: Contract, moving: set[str]) -> None:
-        self.contract, self.moving, self.engine = contract, moving, contract.engine
-        self.traits, self.by_likelihood = traits_of(contract.terms.model), False
-        for name, reason in frozen_numbers(contract):
-            if name in moving:
-                raise ValueError(f"{reason}; leave it out, or detach it")
-        if SPOT in moving:
-            self.engine.require_derivatives()
-        if self.engine.continuous or self.engine.exact or self._is_continuous():
-            return
-        obstacle = self._obstacle()
-        if obstacle is None:
-            self.engine, self.by_likelihood = contract.plain, True
-        elif (fault := self._fault()) is not None:
-            raise ValueError(
-                f"no valid derivative can be had: {fault}, and {obstacle}. "
-                "Smooth the payoff, or price a list of bumped models."
-            )
+    def terms(self, shifts: Shifts) -> Terms:
+        """Return the contract's terms after these `shifts`."""
+        values = self.knobs.moved(shifts)
+        return self.contract.bind(values, values.pop(TODAY, None))
 
-    def terms(self, values: Values) -> Terms:
-        """Return the contract's terms with these `values`."""
-        return self.contract.bind(
-            {k: v for k, v in values.items() if k != TODAY}, values.get(TODAY)
-        )
-
-    def __call__(self, values: Values, normals: Tensor, held: Values | None = None) -> Tensor:
+    def __call__(
+        self, shifts: Shifts, normals: Tensor, held: Shifts | None = None, rule: Any = None
+    ) -> Tensor:
         """Return the function at `normals`, `(draws,)` or `(draws, outputs)`.
 
         Args:
-            held: A part of the move in `values` that is to leave the paths still.
+            held: A part of the `shifts` that is to leave the paths still.
+            rule: As in `Terms`.
         """
         scores: list[Scores] = []
-        found = self._value(
-            self.terms(values)._replace(scores=scores if self._scored else None), normals, held
-        )
+        terms = self.terms(shifts)._replace(scores=scores if self._scored else None, rule=rule)
+        found = self._value(terms, normals, held)
         return self._guess.weighted(scores[0], found) if scores else found
 
-    def _value(self, terms: Terms, normals: Tensor, held: Values | None) -> Tensor:
+    def allows_twice(self, outer: str) -> bool:
+        """Say whether autograd's derivative in the knob `outer` of a first derivative is right."""
+        spot = outer in self.knobs.moving(SPOT)
+        if self.by_likelihood:
+            # A model that does not declare its paths continuous has been watched instead.
+            smooth = self.traits.smooth or not self.traits.continuous
+            smooth = smooth and not self.moves_rule(outer)
+            return (spot or smooth) and outer not in self._still_watch.kinks
+        return self.engine.smooth_in_spot if spot else self.engine.smooth
+
+    def moves_rule(self, key: str) -> bool:
+        """Say whether the best exercise rule moves with this knob, which a second derivative in it
+        must follow. It does not move with the spot."""
+        return self.contract.training is not None and key not in self.knobs.moving(SPOT)
+
+    def allows_holding(self, outer: str) -> bool:
+        """Say whether a likelihood ratio in the knob `outer` serves a pathwise first derivative."""
+        if self.by_likelihood or self.engine.exact or outer not in self.knobs.moving(SPOT):
+            return False
+        return outer not in self._likelihood_faults() and outer not in self._still_watch.kinks
+
+    def probe(self, draws: int) -> Tensor:
+        """Return fixed normals `(draws, dim)`, as precise as the contract's own tensors allow."""
+        like = self.contract.like
+        single = any(x.dtype == torch.float32 for x in self.contract.numbers.values())
+        dtype = torch.promote_types(like.dtype, like.dtype if single else wide_dtype(like.device))
+        return send(Stream(0, ()).normals(draws, self.contract.frame.dim, dtype=dtype), like.device)
+
+    def _value(self, terms: Terms, normals: Tensor, held: Shifts | None) -> Tensor:
         ratio = None
         if self.by_likelihood or held is not None:
             moved = self.contract.frame.hold(terms if held is None else self.terms(held), normals)
@@ -106,80 +134,123 @@ class Route:
         baseline = cast(self._baseline, found)
         return torch.addcmul(baseline, found - baseline, per_row(ratio, found))
 
-    def density_obstacle(self) -> str | None:
-        """Say why the paths cannot be held still, if they cannot."""
-        terms = self.contract.terms
-        model, frame = terms.model, self.contract.frame
-        if not frame.dates or not offers(model, HasDensity):
-            return "this model has no likelihood to use instead"
-        return model.density_obstacle(
-            frame.grid(terms), {x.removeprefix("model.") for x in self.moving}
-        )
-
-    def probe(self, draws: int) -> Tensor:
-        """Return fixed normals `(draws, dim)`, as precise as the contract's own tensors allow."""
-        like = self.contract.like
-        single = any(x.dtype == torch.float32 for x in self.contract.numbers.values())
-        dtype = torch.promote_types(like.dtype, like.dtype if single else wide_dtype(like.device))
-        return send(Stream(0, ()).normals(draws, self.contract.frame.dim, dtype=dtype), like.device)
-
     @cached_property
     def _baseline(self) -> Tensor:
         with torch.no_grad():
-            values = self.contract.frame.value(self.contract.terms, self.probe(_BASELINE_ROWS))
-        return values.sort(0).values[_BASELINE_ROWS // 2]
+            values = self.contract.frame.value(self.contract.terms, self.probe(_BASELINE_DRAWS))
+        return values.sort(0).values[_BASELINE_DRAWS // 2]
 
     @cached_property
     def _guess(self) -> Baseline:
         scores: list[Scores] = []
-        normals = cast(self.probe(_GUESS_ROWS), self.engine.like)
+        normals = cast(self.probe(_GUESS_DRAWS), self.engine.like)
         with torch.no_grad():
             values = self.engine.pricer(self.contract.terms._replace(scores=scores), normals)(
                 normals
             )
         return Baseline(scores[0], values)
 
-    def _numbers(self, names: set[str]) -> dict[str, Tensor]:
-        today = torch.zeros((), dtype=torch.float64, device="cpu")
-        return {x: today if x == TODAY else self.contract.numbers[x] for x in sorted(names)}
+    def _irregular(self) -> set[str]:
+        """Return the knobs that the model itself cannot be differentiated in along its paths."""
+        if self.engine.exact or not self.contract.frame.dates:
+            return set()
+        horizon = self.contract.frame.times[-1]
+        names = (f"model.{name}" for name, since in self.traits.irregular if since < horizon)
+        return {key for name in names for key in self.knobs.moving(name)}
 
-    def _may_jump(self, names: set[str], still: bool) -> bool:
-        """Watch the payoff; if `still`, only for what `names` do other than move the paths."""
-        normals, frame = self.probe(_WATCHED_ROWS), self.contract.frame
-        with torch.enable_grad():
-            terms = self.terms(
-                {k: v.detach().requires_grad_() for k, v in self._numbers(names).items()}
-            )
-        vouches = offers(terms.model, Described)
-        if self.engine is not self.contract.plain and not still:  # it has smoothed the payoff
-            return may_jump(lambda: frame.simulate(terms, normals), vouches)
-        return may_jump(lambda: frame.value(terms, normals, still), vouches)
+    def _pathwise_faults(self) -> set[str]:
+        """Return the knobs in which the engine's function is not known to be continuous."""
+        if self.engine.continuous or not self.knobs:
+            return set()
+        # A learned rule is not quite the best, so a path's value jumps where it is exercised.
+        if self.contract.training is not None or self._payoff_is_steep():
+            return set(self.knobs)
+        return set(self._watched(self.engine.expose).jumps)
 
-    def _is_continuous(self) -> bool:
-        leaps_over_barrier = self.contract.frame.bridged and self.traits.leaps
-        return not leaps_over_barrier and not self._may_jump(self.moving, still=False)
+    def _likelihood_faults(self) -> set[str]:
+        """Return the knobs that a likelihood ratio is not known to cover."""
+        terms, frame = self.contract.terms, self.contract.frame
+        model = terms.model
+        if not (frame.dates and offers(model, HasDensity) and model.has_density(frame.grid(terms))):
+            return set(self.knobs)
+        unheld = {key for x in self.traits.unheld for key in self.knobs.moving(f"model.{x}")}
+        return unheld | self._still_watch.jumps
 
-    def _obstacle(self) -> str | None:
-        obstacle, manners = self.density_obstacle(), manners_of(self.contract.terms.option)
-        if obstacle is not None:
-            return obstacle
-        if SPOT in self.moving and 0 in self.contract.frame.places and manners.jumps_with_today:
-            return "a likelihood ratio cannot cover the price at time 0"
-        own = {name for name in self.moving if name.startswith("option.") or name == TODAY}
-        if own and not manners.optimal and self._may_jump(own, still=True):
-            return "a likelihood ratio cannot cover the option's own numbers"
-        return None
+    @cached_property
+    def _still_watch(self) -> Watch:
+        """What the knobs do besides moving the paths."""
+        frame = self.contract.frame
 
-    def _fault(self) -> str | None:
-        contract, frame = self.contract, self.contract.frame
-        draws = min(max(2**19 // frame.dim, _PROBED_ROWS[0]), _PROBED_ROWS[1])
-        normals = self.probe(draws // 4 * 4)
+        def run(terms: Terms, normals: Tensor, watch: Watch) -> Tensor:
+            if not self.traits.continuous:
+                with watch:
+                    frame.hold(terms, normals)
+            prices, bridges = frame.paths(terms, normals, still=True)
+            prices = watch.random(prices)
+            with watch:
+                return frame.pay(terms, prices, bridges, normals)
+
+        return self._watched(run)
+
+    def _watched(self, run: Callable[[Terms, Tensor, Watch], Tensor]) -> Watch:
+        leaves = {key: knob.zeros().requires_grad_() for key, knob in self.knobs.items()}
+        watch = Watch(leaves)
+        try:
+            with torch.enable_grad():
+                values = run(self.terms(leaves), watch.random(self.probe(WATCHED_DRAWS)), watch)
+                if self._own_payoff or not self.traits.continuous:
+                    watch.jumps |= _not_finite(values, leaves)
+        except (RuntimeError, TypeError):  # autograd refuses it; a real fault recurs without it
+            watch.jumps |= set(leaves)
+        return watch
+
+    @property
+    def _own_payoff(self) -> bool:
+        return runs_own_code(self.contract.terms.option)
+
+    def _payoff_is_steep(self) -> bool:
+        """A ramp that no draw would land on is continuous, but as good as a jump."""
+        frame, terms = self.contract.frame, self.contract.terms
+        if not self._own_payoff or self.engine is not self.contract.plain or not frame.dates:
+            return False
         with torch.no_grad():
-            random = bool(frame.simulate(contract.terms, normals[:64]).diff(dim=0).any())
-        if random and manners_of(contract.terms.option).continuous is False:
-            return "the payoff jumps and cannot be pre-integrated"
-        if random and shows_jump(
-            self.engine.pricer(contract.terms, normals), normals, frame.passive
+            prices = frame.simulate(terms, self.probe(_STEEPNESS_DRAWS))
+        if frame.bridged or not (prices > 0).all():
+            return False
+        centre = prices.log().mean(0)
+
+        def pay(moves: Tensor) -> Tensor:
+            return frame.pay(terms, (centre + moves.view(-1, *centre.shape)).exp())
+
+        return is_steep(pay, (prices.log() - centre).flatten(1))
+
+    def _rely_on_probes(self) -> None:
+        """There are too many numbers for differences, so take a shortcut that no probe refutes."""
+        frame, terms = self.contract.frame, self.contract.terms
+        draws = min(max(2**19 // frame.dim, _PROBED_DRAWS[0]), _PROBED_DRAWS[1])
+        normals, count = self.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
+        self.engine, self.by_likelihood = self.contract.engine, False
+        zeros = {key: knob.zeros() for key, knob in self.knobs.items()}
+        pricer = self.engine.pricer(terms, normals)
+        if shows_jump(pricer, normals, frame.passive) or not graph_is_whole(
+            partial(self, normals=normals[:256]), zeros
         ):
-            return "the payoff jumps"
-        return broken_graph(lambda values: self(values, normals[:256]), self._numbers(self.moving))
+            raise ValueError(
+                "no valid derivative can be had: the payoff jumps or autograd cannot follow it, "
+                f"and finite differences serve at most {count}. Smooth the payoff, or "
+                "differentiate in fewer numbers."
+            )
+        warn(
+            "the payoff or the paths use an op that may jump, such as a comparison, and finite "
+            f"differences serve at most {count}. No probe found a jump, so derivatives are taken "
+            "along the paths; they miss any jump that there is. Use relu, clamp or maximum."
+        )
+        self.differenced = set()
+
+
+def _not_finite(values: Tensor, leaves: dict[str, Tensor]) -> set[str]:
+    """Return the leaves whose gradient is NaN or infinite, as that of a root is at 0."""
+    if not values.requires_grad:
+        return set()
+    found = torch.autograd.grad(values.sum(), list(leaves.values()), materialize_grads=True)
+    return {key for key, x in zip(leaves, found, strict=True) if not x.isfinite().all()}

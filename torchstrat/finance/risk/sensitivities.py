@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,65 +10,64 @@ from torch import Tensor
 from torchstrat.estimate import Estimate, warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.running import Task
-from torchstrat.finance.options.offers import manners_of
-from torchstrat.finance.risk import knobs as knobs_of
 from torchstrat.finance.risk.analytic import Analytic
-from torchstrat.finance.risk.derivatives import derivatives
-from torchstrat.finance.risk.routes import SPOT, Route
+from torchstrat.finance.risk.differences import Derivatives, weighted_sum
+from torchstrat.finance.risk.knobs import SPOT, Greek, Knobs
+from torchstrat.finance.risk.routes import Route
 from torchstrat.integration.goal import Goal
-from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.devices import cast, fetch, send
 from torchstrat.runtime.informed import Informed
 
-Named = tuple[tuple[str, int], ...]  # one or two (knob, place)
-Reduce = Callable[[Tensor], Tensor]
-
-_HELD = "held spot"  # a second shift of the spot, which leaves the paths still
 _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of sums
 _LONG_PATH = 16  # normals
 _MOST_ANALYTIC = 512
+_QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
 _GRAPH_COST = 12  # times the memory of a price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
-_BUMP = 0.03  # of the first date's deviation for a spot, and of the number itself for any other
 
 
 class Sensitivities:
-    """The outputs are the price, each entry of each Greek, and then the bias of each entry that
-    had to be bumped; every one of them for all of the price's own outputs."""
+    """The outputs are the price, each entry of each of the `greeks`, and then the checks of the
+    entries' bias from finite differences or a learned rule. Each is there for all the prices."""
 
-    def __init__(self, contract: Contract, which: list[str] | None) -> None:
-        self.contract = contract
-        self.knobs, self.greeks = knobs_of.choose(contract, which)
-        moving = {name for knob in self.knobs.values() for name in knob.numbers}
-        moving |= {name for name, source in contract.shared.items() if source in moving}
-        self.route = Route(contract, moving, scored=True)
+    def __init__(
+        self, contract: Contract, knobs: Knobs, greeks: dict[str, Greek], goal: Goal
+    ) -> None:
+        self.contract, self.knobs, self.greeks, self.goal = contract, knobs, greeks, goal
+        self.route = Route(contract, knobs, scored=True)
         self.engine = self.route.engine
         self.prices = math.prod(self.engine.shape)
-        self.entries = [entry for greek in self.greeks.values() for entry in greek.entries]
-        self._sort_out(twice=True)
+        self.entries = [entry for greek in greeks.values() for entry in greek.entries]
+        self._by_row = self._differentiates_twice()
+        self.derivatives = Derivatives(self.route, self.entries, goal.evaluations, self._by_row)
+        quarters = 0 if contract.training is None else _QUARTERS
+        self._owners = self.derivatives.owners + list(range(len(self.entries))) * quarters
+        self._units = self._find_units()
 
     def task(self) -> Task:
         """Return what to estimate."""
-        engine, count = self.engine, len(self.entries)
+        engine, count, checks = self.engine, len(self.entries), len(self._owners)
         with torch.no_grad():
             price = engine.informed()
         hints = dataclasses.replace(
             price,
             f=self.rows,
-            continuous=bool(price.continuous) and engine.smooth_in_spot and not self._bumped,
+            continuous=bool(price.continuous) and engine.smooth_in_spot,
             guide=price.f,
-            footprint=_GRAPH_COST * price.footprint + 8 * count * self.prices,
+            footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             fold=None,
             magnitude=self._magnitudes,
             yardstick=self._yardsticks,
             witnesses=self.prices,
         )
         gammas_only = all(len(x) == 1 or x[0][0] == x[1][0] == "delta" for x in self.entries)
-        if 0 < count <= _MOST_ANALYTIC and gammas_only and Analytic.serves(engine, count):
+        direct = gammas_only and not checks and 0 < count <= _MOST_ANALYTIC
+        if direct and Analytic.serves(engine, count):
             return Task(engine, self._analytic(hints, price), self.prices)
         if engine.exact:
             return Task(engine, hints, self.prices)
-        if not self._allows_rows() or count > _MOST_BY_ROW:
-            # The plan is then learned on the price alone.
+        if not self._by_row or count > _MOST_BY_ROW or checks:
+            # The plan is then learned on the price alone. A difference would pass for a rare event.
             hints = dataclasses.replace(hints, f=price.f, guide=price.guide, continuous=False)
             return Task(engine, hints, self.prices, self.sums)
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate
@@ -81,40 +79,38 @@ class Sensitivities:
 
     def rows(self, normals: Tensor) -> Tensor:
         """Return all the outputs `(draws, outputs)`."""
-        found = self._outputs(normals, lambda values: values.reshape(-1))
+        found = self.derivatives(normals, torch.ravel)
         return found.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
 
     def sums(self, points: Tensor, weights: Tensor) -> Tensor:
         """Return the weighted sums `(outputs,)`."""
+        found = self.derivatives(points, partial(weighted_sum, weights))
+        if self.contract.training is None or not self.entries:
+            return found.flatten()
+        # A derivative feels a rule's error at first order, where the price does at second order.
+        # Rules from quarters of the paths err twice as much, which a few of the points show.
+        count, entries = max(len(points) // 4, 1), slice(1, 1 + len(self.entries))
+        reduce = partial(weighted_sum, weights[:count] * (len(points) / count))
+        own, *others = (
+            self.derivatives(points[:count], reduce, quarter)[entries]
+            for quarter in (None, *range(_QUARTERS))
+        )
+        return torch.cat([found, *((x - own) / (2 * _QUARTERS) ** 0.5 for x in others)]).flatten()
 
-        def reduce(values: Tensor) -> Tensor:
-            return (values.reshape(len(points), -1) * weights[:, None]).sum(0)
-
-        return self._outputs(points, reduce).flatten()
-
-    def split(self, estimate: Estimate, goal: Goal, strict: bool) -> dict[str, Estimate]:
+    def split(self, estimate: Estimate, strict: bool) -> dict[str, Estimate]:
         """Return the estimate by name, each `(the price's outputs, ...)`. If `strict`, complain
-        of what is not finite, or too biased for the `goal`."""
-        value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
-        count = 1 + len(self.entries)
-        if self._bumped:
-            # What stands out from its own noise is the bias of a plain bump, which bounds ours.
-            bias = (value[count:].abs() - 2 * stderr[count:]).clamp(min=0)
-            places = cast(torch.tensor([1 + i for i in self._bumped], device="cpu"), value).long()
-            stderr = stderr.hypot(torch.zeros_like(stderr).index_copy(0, places, bias))
-            widened = dataclasses.replace(estimate, stderr=stderr.flatten())
-            if (
-                strict
-                and estimate.converged
-                and goal.has_tolerance
-                and goal.excess(widened, self._yardsticks) > 1
-            ):
-                warn("a second derivative needs a bump here, whose bias exceeds the tolerance")
+        of what is not finite, or too biased for the goal."""
+        if self._owners:
+            estimate, goal = self._with_bias(estimate), self.goal
+            watched = strict and estimate.converged and goal.has_tolerance
+            if watched and goal.excess(estimate, self._yardsticks) > 1:
+                warn("the bias of finite differences or of an exercise rule exceeds the tolerance")
                 estimate = dataclasses.replace(estimate, converged=False)
+        value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
         shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
         sizes = [math.prod(shape) for shape in shapes.values()]
         finite = (value.isfinite() & stderr.isfinite()).all(1).cpu()
-        parts = zip(*(x[:count].split(sizes) for x in (value, stderr, finite)), strict=True)
+        parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
         found = {}
         for (name, shape), (mean, error, fine) in zip(shapes.items(), parts, strict=True):
             if strict and not fine.all():
@@ -123,99 +119,34 @@ class Sensitivities:
             found[name] = dataclasses.replace(estimate, value=mean, stderr=error)
         return found
 
-    def _sort_out(self, twice: bool) -> None:
-        """Say how each second derivative is taken: by autograd, if allowed `twice` and right; by a
-        likelihood ratio on the first derivative; or failing both, by a bump."""
-        route, contract, engine = self.route, self.contract, self.engine
-        in_spot, in_all, holds = engine.smooth_in_spot, engine.smooth, False
-        if not in_all and any(len(entry) == 2 for entry in self.entries):
-            manners = manners_of(contract.terms.option)
-            on_today = 0 in contract.frame.places and manners.bends_with_today
-            bends = SPOT in contract.shared.values() or (on_today and engine is contract.plain)
-            if route.by_likelihood:
-                in_spot = not bends
-                in_all = in_spot and route.traits.smooth and not contract.shared
-            else:
-                holds = not (in_spot or bends or on_today) and route.density_obstacle() is None
-        self._direct: dict[int, Named] = {}
-        self._bumped: dict[int, Named] = {}
-        for index, entry in enumerate(self.entries):
-            spot = entry[0][0] == "delta"
-            if len(entry) == 1 or (twice and (in_spot if spot else in_all)):
-                self._direct[index] = entry
-            elif twice and spot and holds:
-                self._direct[index] = ((_HELD, entry[0][1]), entry[1])
-            else:
-                self._bumped[index] = entry
-        self._units = self._find_units()
-        self._bumps = {entry[0]: self._bump(*entry[0]) for entry in self._bumped.values()}
+    def _with_bias(self, estimate: Estimate) -> Estimate:
+        """Add to each error bar what stands out of its checks' own noise, and its level's noise."""
+        value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
+        first = 1 + len(self.entries)
+        biases = (value[first:].square() - (2 * stderr[first:]).square()).clamp(min=0)
+        for index in self.derivatives.levels:
+            biases[index] = stderr[first + index].square()
+        owners = send(torch.tensor(self._owners, device="cpu") + 1, value.device)
+        variance = stderr.square().index_add(0, owners, biases)
+        return dataclasses.replace(estimate, stderr=variance.sqrt().flatten())
 
-    def _allows_rows(self) -> bool:
+    def _differentiates_twice(self) -> bool:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""
-        own = self.engine is self.contract.plain or not self.engine.continuous
+        if self.engine.continuous:
+            return True
+        keys = [key for key in self.knobs if key not in self.route.differenced]
+        normals = cast(self.route.probe(2 * len(keys) + 4), self.engine.like)
         try:
-            if own:
-                self.rows(
-                    self.route.probe(2 * (len(self.entries) + 2))[:, : self.engine.dim].to(
-                        self.engine.like.dtype
-                    )
-                )
-        except (RuntimeError, NotImplementedError):
-            self._sort_out(twice=False)
+            Derivatives(self.route, [((key, 0),) for key in keys], 0)(normals, torch.ravel)
+        except RuntimeError:
             return False
         return True
 
-    def _outputs(self, normals: Tensor, reduce: Reduce) -> Tensor:
-        """Return `(1 + entries + bumped, reduced values)`."""
-        values, found = self._derivatives(normals, reduce, list(self._direct.values()))
-        rows, biases = dict(zip(self._direct, found, strict=True)), dict[int, Tensor]()
-        for outer, step in self._bumps.items():
-            own = {index: entry[1:] for index, entry in self._bumped.items() if entry[0] == outer}
-            far_down, down, up, far_up = (
-                self._derivatives(normals, reduce, list(own.values()), (*outer, x * step))[1]
-                for x in (-2, -1, 1, 2)
-            )
-            narrow, wide = (up - down) / (2 * step), (far_up - far_down) / (4 * step)
-            bias = (wide - narrow) / 3  # Richardson's extrapolation takes it off
-            rows.update(zip(own, narrow - bias, strict=True))
-            biases.update(zip(own, bias, strict=True))
-        ordered = [rows[index] for index in range(len(self.entries))]
-        return torch.stack([values, *ordered, *(biases[index] for index in self._bumped)])
-
-    def _derivatives(
-        self, normals: Tensor, reduce: Reduce, entries: list[Named], bump: Any = None
-    ) -> tuple[Tensor, Tensor]:
-        leaves, requests = self._leaves(entries)
-        with torch.enable_grad():
-            shifts = dict(leaves)
-            if bump is not None:
-                key, place, step = bump
-                offset = self.knobs[key].zeros()
-                offset[place] = step
-                shifts[key] = shifts.get(key, 0) + offset
-            held = shifts.pop(_HELD, None)
-            if held is not None:
-                shifts["delta"] = shifts.get("delta", 0) + held
-            still = None if held is None else self._moved({"delta": held})
-            values = reduce(self.route(self._moved(shifts), normals.detach(), still))
-            return values.detach(), derivatives(values, list(leaves.values()), requests)
-
-    def _leaves(self, entries: list[Named]) -> tuple[dict[str, Tensor], list[Any]]:
-        keys = list(dict.fromkeys(key for entry in entries for key, _ in entry))
-        leaves = {
-            x: self.knobs["delta" if x == _HELD else x].zeros().requires_grad_() for x in keys
-        }
-        return leaves, [tuple((keys.index(key), place) for key, place in x) for x in entries]
-
-    def _moved(self, shifts: dict[str, Tensor]) -> dict[str, Tensor]:
-        return knobs_of.moved(self.contract, self.knobs, shifts)
-
     def _analytic(self, hints: Informed, price: Informed) -> Informed:
-        leaves, requests = self._leaves(self.entries)
-        engine: Any = self.engine
-        analytic = Analytic(
-            engine, lambda: self.route.terms(self._moved(leaves)), list(leaves.values()), requests
-        )
+        leaves = {key: knob.zeros().requires_grad_() for key, knob in self.knobs.items()}
+        keys, engine = list(leaves), self.engine
+        requests = [tuple((keys.index(key), index) for key, index in x) for x in self.entries]
+        analytic = Analytic(engine, lambda: self.route.terms(leaves), [*leaves.values()], requests)  # type: ignore[arg-type]
         return dataclasses.replace(
             hints,
             f=analytic.folded(None, engine.like),
@@ -223,31 +154,14 @@ class Sensitivities:
             footprint=2 * price.footprint + 8 * len(requests) * self.prices,
         )
 
-    def _bump(self, key: str, place: int) -> float:
-        knob, frame = self.knobs[key], self.contract.frame
-        number = float(torch.cat([fetch(x).flatten() for x in knob.numbers.values()])[place])
-        if key != "delta":
-            return _BUMP * (abs(number) ** (1 / knob.power) or 0.1)
-        with torch.no_grad():
-            first = fetch(frame.simulate(self.contract.terms, self.route.probe(256))[:, :1])
-        spread = 0.0
-        if first.numel() and first.std(0).all():
-            # What counts is how far this price can move while the others stay.
-            precision = torch.linalg.pinv(
-                torch.cov(first[:, 0].T).reshape(first.shape[2], -1), rtol=1e-12
-            )
-            spread = float(precision.diagonal().rsqrt()[place if knob.size > 1 else 0])
-        return min(max(_BUMP * spread, 1e-5 * number), number / 16)
-
     def _find_units(self) -> Tensor:
         """Return what each row of outputs is the price over: spots, for derivatives in them."""
-        spots = (
-            fetch(self.knobs["delta"].numbers[SPOT]).flatten().tolist()
-            if "delta" in self.knobs
-            else []
-        )
-        entries = [(), *self.entries, *self._bumped.values()]
-        units = [math.prod(spots[place] for key, place in x if key == "delta") for x in entries]
+        spots = {
+            x: fetch(self.knobs[x].numbers[SPOT]).flatten().tolist()
+            for x in self.knobs.moving(SPOT)
+        }
+        entries = [(), *self.entries, *(self.entries[x] for x in self._owners)]
+        units = [math.prod(spots[key][i] for key, i in x if key in spots) for x in entries]
         return torch.tensor(units, dtype=torch.float64, device="cpu")[:, None]
 
     def _scales(self, values: Tensor, prices: Tensor) -> Tensor:

@@ -1,0 +1,94 @@
+"""The paths that an exercise rule is learned from."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.offering import offers
+from torchstrat.finance.options.offers import Learner
+from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.memory import power_of_two
+from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.sobol import MAX_DIM, Sobol
+
+MOST_DRAWS = 2**15
+_MOST_NUMBERS = 2**24  # in all the paths
+_STREAM = (1, 1, 1, 1)  # no estimator's key is so long
+_RARE, _OFTEN = 0.03, 0.3  # shares of the paths that are in the money
+_DISTANCES = range(1, 9)  # deviations by which the spot is moved in search of the money
+_SEARCHED_DRAWS, _SEARCHED_ASSETS = 256, 8
+
+
+class Training(NamedTuple):
+    """Learns the rule of any copy of the terms on the same `draws`, which are like `like`.
+
+    With a `quarter`, from 0 to 3, it takes only that one of them.
+    """
+
+    frame: Frame
+    seed: int
+    draws: int
+    like: Tensor
+    quarter: int | None = None
+
+    @classmethod
+    def within(cls, frame: Frame, seed: int, draws: float, like: Tensor) -> "Training":
+        """Take a power of two of paths, at most `draws`."""
+        most = min(draws, MOST_DRAWS, _MOST_NUMBERS // frame.dim)
+        return cls(frame, seed, max(power_of_two(most), 2), like)
+
+    @torch.no_grad()
+    def rule(self, terms: Terms) -> list[Any]:
+        """Return a rule for each output. Where few paths reach the money, it is learned on paths
+        that start there, as the value of waiting does not depend on where a path began."""
+        frame, option, normals = self.frame, terms.option, self._normals()
+        assert offers(option, Learner)
+        observed = frame.observe(terms, frame.simulate(terms, normals))
+        rules = option.learn_rule(observed, hedged=True)
+        for factors, outputs in _starts(option, observed.prices) if frame.dates else ():
+            spot = terms.model.spot
+            start = (spot * cast(factors, spot)).squeeze(0)
+            model = copied(terms.model, lambda name, _, x, new=start: new if name == "spot" else x)  # type: ignore[misc]
+            moved = terms._replace(model=model)
+            # A hedge that was fitted there would only add noise on the way from here.
+            found = option.learn_rule(
+                frame.observe(moved, frame.simulate(moved, self._normals())), hedged=False
+            )
+            for output in outputs:
+                rules[output] = found[output]
+        return rules
+
+    def _normals(self) -> Tensor:
+        stream, dim, like = Stream(self.seed, _STREAM), self.frame.dim, self.like
+        if dim > MAX_DIM:
+            normals = cast(stream.normals(self.draws, dim, dtype=like.dtype), like)
+        else:
+            sobol = Sobol(stream, 1, dim, self.draws, like.device, like.dtype)
+            normals = sobol.normals(slice(None), 0, self.draws)[0]
+        return normals if self.quarter is None or self.draws < 8 else normals.chunk(4)[self.quarter]
+
+
+def _starts(option: Learner, prices: Tensor) -> list[tuple[Tensor, list[int]]]:
+    """Return factors `(assets,)` on the spot, each with the rare outputs that it is the least move
+    to bring into the money. `prices` is `(draws, dates, assets)`."""
+
+    def shares(prices: Tensor) -> Tensor:
+        paid = option.exercise_value(prices.flatten(0, 1)).reshape(*prices.shape[:2], -1)
+        return fetch((paid > 0).any(1).to(prices.dtype).mean(0))
+
+    rare, found = shares(prices) < _RARE, []
+    if not rare.any():
+        return []
+    last, assets = prices[:_SEARCHED_DRAWS, -1:], prices.shape[2]
+    deviations = fetch(last[:, 0].clamp(min=1e-30).log().std(0))
+    axes = torch.eye(assets, dtype=torch.float64, device="cpu")[: _SEARCHED_ASSETS * (assets > 1)]
+    directions = torch.cat([axes.new_ones(1, assets), 2 * axes - 1])
+    for distance in _DISTANCES:
+        for factors in (distance * deviations * torch.cat([directions, -directions])).exp():
+            served = rare & (shares(last * cast(factors, last)) >= _OFTEN)
+            found += [(factors, served.nonzero()[:, 0].tolist())] * bool(served.any())
+            rare &= ~served
+    return found

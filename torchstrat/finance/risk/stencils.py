@@ -1,0 +1,126 @@
+"""Five-point finite differences that measure their own bias, and the choice of their step.
+
+A stencil's third and fourth differences vanish on a parabola. Where the function is smooth they
+bound the bias; a kink or a jump between the points makes them as large as the error it causes.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Weights on five points in a row: of the first derivative, of the second, and of the two checks.
+_FOURTH = (1 / 4, -1, 3 / 2, -1, 1 / 4)
+_CENTRAL = (
+    (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12),
+    (-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12),
+    (-1 / 12, 1 / 6, 0, -1 / 6, 1 / 12),
+    _FOURTH,
+)
+_ONE_SIDED = (
+    (-25 / 12, 4, -3, 4 / 3, -1 / 4),
+    (35 / 12, -26 / 3, 19 / 2, -14 / 3, 11 / 12),
+    (-1 / 3, 1, -1, 1 / 3, 0),
+    _FOURTH,
+)
+CHECKS = 2
+
+_SHRINK, _MOST_SHRINKS, _MOST_FREE_SHRINKS = 4, 12, 2
+_SIGNIFICANT = 4.5  # standard errors of a check
+_NEGLIGIBLE = 1 / 8  # of the trial's standard error, as the run itself is far longer
+_PRECISE = 1e-5  # the share of a derivative below which a bias does not matter
+_ROUNDING = 256  # epsilons of the function
+
+# An offset, to independent estimates `(blocks, outputs)`; or to None, where it is not valid.
+Trial = Callable[[float], Tensor | None]
+
+
+class Stencil(NamedTuple):
+    """Five points, `step` apart: around 0 if it is `central`, and otherwise from 0 onwards."""
+
+    step: float
+    central: bool = True
+
+    def offsets(self) -> list[float]:
+        """Return the points."""
+        return [(index - 2 * self.central) * self.step for index in range(5)]
+
+    def weights(self, order: int) -> Tensor:
+        """Return those `(1 + CHECKS, 5)` of the derivative of this `order`, and of its checks."""
+        table = _CENTRAL if self.central else _ONE_SIDED
+        rows = torch.tensor([table[order - 1], *table[2:]], dtype=torch.float64, device="cpu")
+        return rows / self.step**order
+
+
+def choose_stencil(
+    trial: Trial, step: float, order: int, epsilon: float
+) -> tuple[Stencil | None, bool]:
+    """Return a stencil of at most `step` whose points are all valid, if there is one, and whether
+    the function is smooth across it.
+
+    Args:
+        order: The highest derivative that it must serve.
+        epsilon: That of the function's dtype.
+    """
+    search, valid = _Search(cache(trial), order, epsilon), list[Stencil]()
+    for _ in range(_MOST_SHRINKS):
+        central, sides = Stencil(step), (Stencil(step, False), Stencil(-step, False))
+        if search.is_smooth(central):
+            return search.narrowed(central), True
+        # A kink right next to 0 leaves both sides looking smooth, so one must be seen to fail.
+        smooth = [side for side in sides if search.is_smooth(side)]
+        if len(smooth) == 1:
+            return search.narrowed(smooth[0]), True
+        valid += [x for x in (central, *sides) if search.apply(x) is not None]
+        step /= _SHRINK
+    return min(valid, key=search.roughness, default=None), False
+
+
+class _Search(NamedTuple):
+    trial: Trial
+    order: int
+    epsilon: float
+
+    def apply(self, stencil: Stencil) -> Tensor | None:
+        """Return the derivative and its checks, `(1 + CHECKS, blocks, outputs)`."""
+        found = []
+        for offset in stencil.offsets():
+            if (values := self.trial(offset)) is None:
+                return None
+            found.append(values)
+        return torch.tensordot(stencil.weights(self.order), torch.stack(found), 1)
+
+    def is_smooth(self, stencil: Stencil) -> bool:
+        found, centre = self.apply(stencil), self.trial(0.0)
+        if found is None or centre is None:
+            return False
+        sizes, errors = found.mean(1).abs(), _standard_errors(found)
+        rounding = _ROUNDING * self.epsilon * centre.abs().mean(0) / abs(stencil.step) ** self.order
+        allowed = _NEGLIGIBLE * errors[0] + _PRECISE * sizes[0] + rounding
+        return bool((sizes[1:] <= allowed + _SIGNIFICANT * errors[1:]).all())
+
+    def roughness(self, stencil: Stencil) -> float:
+        found = self.apply(stencil)
+        return math.inf if found is None else float(found[1:].mean(1).abs().sum())
+
+    def narrowed(self, stencil: Stencil) -> Stencil:
+        """Where no path jumps, a smaller step adds no noise, and cuts a bias too small to see."""
+        for _ in range(_MOST_FREE_SHRINKS):
+            finer = stencil._replace(step=stencil.step / _SHRINK)
+            wide, narrow = self.apply(stencil), self.apply(finer)
+            if wide is None or narrow is None or len(wide[0]) <= 2:
+                break
+            # Across jumps, the error would have doubled; or no draw of the trial would cross one.
+            ratios = _standard_errors(narrow)[0] / _standard_errors(wide)[0]
+            if ratios.isnan().all() or (ratios.log2().abs() > 0.4).any():
+                break
+            stencil = finer
+        return stencil
+
+
+def _standard_errors(found: Tensor) -> Tensor:
+    blocks = found.shape[1]
+    return found.std(1, correction=int(blocks > 1)) / blocks**0.5
