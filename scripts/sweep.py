@@ -4,6 +4,7 @@ Each case depends only on the seed and its number, so `--case` runs one again.
 """
 
 import argparse
+import math
 import multiprocessing
 import warnings
 from collections.abc import Callable, Iterable
@@ -15,8 +16,10 @@ import numpy as np
 import torch
 
 import torchstrat as ts
+from studies.differenced import Combination, Judged
 from studies.files import progress, publish, table
 from studies.integrands import Known
+from studies.random_combinations import COMBINATIONS
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from studies.random_integrands import SHAPES
@@ -29,6 +32,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "integrands": INTEGRANDS,
     "payoffs": PAYOFFS,
     "shapes": SHAPES,
+    "derivatives": COMBINATIONS,
 }
 
 
@@ -42,26 +46,31 @@ class Verdict(NamedTuple):
     inexact: int
 
 
+def results(case: Any, options: dict[str, Any]) -> Judged:
+    """Return each of the library's estimates, with the truth and how far that may be off."""
+    if isinstance(case, Combination):
+        return case.judged(options)
+    if isinstance(case, Known):
+        estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)
+        truth = torch.tensor(case.value, dtype=torch.float64)
+        return {"value": (estimate, truth, 1e-10 * abs(case.value))}
+    found, truths = dict(fi.greeks(case.option, case.model, which=GREEKS, **options)), case.truths()
+    found["price alone"] = fi.price(case.option, case.model, **options)
+    return {name: (x, *truths[name.removesuffix(" alone")]) for name, x in found.items()}
+
+
 def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict:
     family = list(KINDS[kind])[number % len(KINDS[kind])]
     case = KINDS[kind][family](np.random.default_rng([seed, number]))
     options = {"max_evaluations": evaluations, "seed": seed * 10**6 + number, "progress": False}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ts.AccuracyWarning)
-        if isinstance(case, Known):
-            found = {"value": ts.integrate(case.f, case.dim, dtype=torch.float64, **options)}
-            truths = {
-                "value": (torch.tensor(case.value, dtype=torch.float64), 1e-10 * abs(case.value))
-            }
-        else:
-            found = dict(fi.greeks(case.option, case.model, which=GREEKS, **options))
-            found["price alone"], truths = (
-                fi.price(case.option, case.model, **options),
-                case.truths(),
-            )
+        try:
+            found = results(case, options)
+        except Exception as error:  # it counts as infinitely far off
+            return Verdict(number, family, math.inf, repr(error), False, 0, 0)
     worst, where, covered, inexact = 0.0, "", 0, 0
-    for name, estimate in found.items():
-        truth, slack = truths[name.removesuffix(" alone")]
+    for name, (estimate, truth, slack) in found.items():
         off = float(
             (((estimate.value - truth).abs() - slack) / estimate.stderr)
             .nan_to_num(0.0, torch.inf)
@@ -83,7 +92,7 @@ def row(name: str, verdicts: list[Verdict]) -> list[Any]:
         f"{sum(x.covered for x in silent) / inexact:.1%} of {inexact:,}" if inexact else "all exact"
     )
     worst = max((x.worst for x in silent), default=0.0)
-    counts = [sum(x.worst > limit for x in silent) for limit in (6, 12)]
+    counts = [sum(x.worst > limit for x in silent) for limit in (6, 10)]
     return [
         name,
         f"{len(verdicts):,}",
@@ -97,7 +106,7 @@ def row(name: str, verdicts: list[Verdict]) -> list[Any]:
 def report(verdicts: list[Verdict]) -> str:
     families = dict.fromkeys(x.family for x in verdicts)
     rows = [row(name, [x for x in verdicts if x.family == name]) for name in families]
-    header = ["family", "cases", "over 6", "over 12", "worst", "warned", "covered"]
+    header = ["family", "cases", "over 6", "over 10", "worst", "warned", "covered"]
     return table(header, [*rows, row("**all**", verdicts)])
 
 
@@ -130,7 +139,9 @@ def main() -> None:
         verdicts.append(verdict)
         if verdict.worst > 5 or verdict.warned:
             number, family, worst, where, warned, *_ = verdict
-            print(f"case {number}, {family}: {where} {worst:.3g} off{', warned' * warned}")
+            print(
+                f"case {number}, {family}: {where} {worst:.3g} off{', warned' * warned}", flush=True
+            )
     text = report(verdicts)
     print(text)
     if args.page:

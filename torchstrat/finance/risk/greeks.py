@@ -1,18 +1,19 @@
 """`greeks`: the price and its derivatives, each with its error bar."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Book
+from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.early_exercise import prepare_exercise
 from torchstrat.finance.engines.running import run_tasks, salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import refusing
-from torchstrat.finance.risk.knobs import checked_which, choose
+from torchstrat.finance.risk.knobs import Greek, Knobs, checked_which, choose
 from torchstrat.finance.risk.sensitivities import Sensitivities
 from torchstrat.finance.risk.table import Greeks
 from torchstrat.runtime.precision import plain_mode
@@ -48,7 +49,14 @@ def greeks(
     Raises:
         ValueError: If no valid derivative can be had.
     """
-    names, book = checked_which(which), Book(option, model, arguments)
+    select = partial(choose, which=checked_which(which))
+    return estimate_greeks(Book(option, model, arguments), select)
+
+
+def estimate_greeks(
+    book: Book, select: Callable[[Contract], tuple[Knobs, dict[str, Greek]]]
+) -> Greeks:
+    """Estimate the Greeks that `select` gives for each contract."""
     settings, prepared = book.settings, []
     with outside_transforms(), plain_mode(settings.like.device):
         for group in book.groups:
@@ -57,7 +65,7 @@ def greeks(
                 row = []
                 for index, contract in enumerate(group.contracts):
                     with book.naming_scenario(index):
-                        row.append(Sensitivities(contract, *choose(contract, names), settings.goal))
+                        row.append(Sensitivities(contract, *select(contract), settings.goal))
                 prepared.append((spent + max(x.derivatives.spent for x in row), row))
         found, parts = [row for _, row in prepared], list[list[Estimate]]()
         with salvage(book, parts, partial(_assembled, book, found, strict=False)):

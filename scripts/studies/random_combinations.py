@@ -1,0 +1,420 @@
+"""Random trades, wrapped and nested, under random markets that are exact on their dates."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from studies import oracle_trades as oracle
+from studies.differenced import Combination, Numbers
+from studies.path_oracle import Market
+from torchstrat import finance as fi
+
+Rng = np.random.Generator
+MARKETS = ("flat", "close pillars", "no forward variance", "dividend", "Merton", "own", "local")
+
+
+class OwnModel(fi.Model):
+    """Black-Scholes, as a user would write it."""
+
+    def __init__(self, spot: Tensor, vol: Tensor, rate: Tensor, dividend: Tensor) -> None:
+        super().__init__(spot, rate)
+        self.vol, self.dividend = vol, dividend
+
+    def forward(self, normals: Tensor, times: Tensor) -> Tensor:
+        steps = times.diff(prepend=times.new_zeros(1))
+        drift = (self.rate - self.dividend - self.vol**2 / 2) * steps
+        return self.spot * (drift + self.vol * steps.sqrt() * normals).cumsum(1).exp()
+
+
+class OwnOption(fi.Option):
+    """Pays `pay` of the prices `(draws, dates)` and of one number of its own."""
+
+    def __init__(self, maturity: Any, dates: Any, pay: Callable, number: Tensor) -> None:
+        super().__init__(maturity, dates)
+        self.pay, self.number = pay, number
+
+    def forward(self, prices: Tensor) -> Tensor:
+        return self.pay(prices[:, :, 0], self.number)
+
+
+class OwnCoupons(OwnOption):
+    def cash_flows(self, prices: Tensor) -> Tensor:
+        return self.pay(prices[:, :, 0], self.number)
+
+
+class Core(NamedTuple):
+    """An option without its barriers, for the library and for the oracle."""
+
+    option: Callable[[Numbers], fi.Option]
+    trade: Callable[[Numbers], oracle.Trade]
+
+
+class Draw:
+    """Random terms. `numbers` gathers those that can be differentiated, and `own` the option's."""
+
+    def __init__(self, rng: Rng, markets: tuple[str, ...] = MARKETS) -> None:
+        self.rng, self.kind = rng, markets[rng.integers(len(markets))]
+        self.maturity, self.side = self.between(0.05, 4), int(rng.choice([-1, 1]))
+        self.first, self.put = self.maturity * rng.uniform(0.15, 0.85), self.side < 0
+        self.spot, self.spread = self.between(1, 5000), self.between(0.05, 0.6)
+        self.spread = min(self.spread, 0.25) if self.kind == "dividend" else self.spread
+        self.vol, self.own = self.spread / math.sqrt(self.maturity), dict[str, float]()
+        self.numbers: Numbers = {"spot": self.spot, "vol": self.vol, "today": 0.0}
+        self.numbers |= {"rate": rng.uniform(0.005, 0.1), "dividend": rng.uniform(0, 0.06)}
+        self.steps = {"spot": 0.02 * self.spot * self.spread, "vol": 0.01 * self.vol}
+        self.extras = {"rate": 0.01 * self.spread / self.maturity, "today": 0.002 * self.first}
+        self.times = [self.first, self.maturity]
+        self.pillars, self.cash_time, self.places = np.array([self.maturity]), None, {}
+
+    def between(self, low: float, high: float) -> float:
+        return math.exp(self.rng.uniform(math.log(low), math.log(high)))
+
+    def chance(self, chance: float) -> bool:
+        return bool(self.rng.random() < chance)
+
+    def level(self, name: str, side: int = 0, unit: float = 1.0) -> None:
+        """Draw a price, in this `unit`: a third of the time, right next to the spot."""
+        distance = self.between(1e-3, 0.1) if self.chance(0.3) else self.rng.uniform(0.1, 2)
+        price = self.spot * math.exp((side or self.rng.choice([-1, 1])) * distance * self.spread)
+        self.add(name, price / unit, self.steps["spot"] / unit)
+
+    def add(self, name: str, value: float, step: float) -> None:
+        self.numbers[name], self.own[name] = value, step
+
+    def dates(self) -> list[float]:
+        return [0.0] * self.chance(0.4) + self.times
+
+    def lay_out_market(self, continuous: bool) -> None:
+        """Under a continuous barrier, pillars and dividends are dates of the oracle's."""
+        rng, end = self.rng, self.maturity
+        if self.kind == "close pillars" or (self.kind == "Merton" and self.chance(0.3)):
+            centre, gap = (
+                rng.choice([*self.times, rng.uniform(0.1, 1) * end]),
+                self.between(0.003, 0.1) * end,
+            )
+            pillars = (
+                self.times if continuous else [centre - gap * rng.random(), centre + gap, 2 * end]
+            )
+            self._curve([0.0] * self.chance(0.3) + pillars, rng.uniform(0.5, 1.5, 4))
+        elif self.kind == "no forward variance":
+            start = self.first * rng.choice([1, rng.uniform(0.3, 1)])
+            stop = end if start == self.first else rng.uniform(self.first, end)
+            self._curve([start, stop] + [1.5 * end] * (stop < end), np.array([1.5, 0, 1.0]))
+        elif self.kind == "dividend":
+            date = rng.choice([0.0, *self.times])
+            near = 0 if continuous or self.chance(0.5) else self.between(1e-3, 0.04)
+            away = near * min(self.first, end - self.first) * (rng.choice([-1, 1]) if date else 1)
+            self.cash_time = float(date + away)
+            self.numbers["cash_amounts"] = self.spot * rng.uniform(0.005, 0.04)
+            self.extras = {"cash_amounts": 1e-3 * self.spot} if self.chance(0.5) else self.extras
+            self.extras |= (
+                {"today": 0.02 * away} if "today" in self.extras and away > 0 == date else {}
+            )
+        if self.kind == "Merton":
+            self.numbers["intensity"] = self.between(0.1, 1.5) / end
+            self.jumps = self.spread * rng.uniform(-0.8, 0.3), self.spread * rng.uniform(0.2, 0.8)
+            self.extras["intensity"] = 0.02 * self.numbers["intensity"]
+
+    def model(self, n: Numbers) -> fi.Model:
+        vol = fi.Curve(self.pillars, n["vol"]) if n["vol"].ndim else n["vol"]
+        rates = n["rate"], n["dividend"]
+        if self.kind == "Merton":
+            return fi.Merton(n["spot"], vol, n["intensity"], *self.jumps, *rates)
+        if self.kind == "own":
+            return OwnModel(n["spot"], vol, *rates)
+        if self.kind == "local":
+            return fi.LocalVol(n["spot"], FlatSurface(vol), *rates, steps=2)
+        cash = [] if self.cash_time is None else [(self.cash_time, n["cash_amounts"])]
+        return fi.BlackScholes(n["spot"], vol, *rates, cash_dividends=cash)
+
+    def market(self, n: Numbers) -> Market:
+        cash = None if self.cash_time is None else (self.cash_time, n["cash_amounts"])
+        jumps = (n["intensity"], *self.jumps) if self.kind == "Merton" else None
+        vols, rates = np.atleast_1d(n["vol"]), (n["rate"], n["dividend"])
+        return Market(n["spot"], vols, self.pillars, *rates, cash, jumps, n["today"])
+
+    def combination(
+        self, build: Callable, price: Callable, sides: Callable, size: float
+    ) -> Combination:
+        steps = dict(self.steps)
+        for choices in (self.extras, self.own):
+            name = str(self.rng.choice(list(choices)))
+            steps[name] = choices[name]
+        return Combination(self.numbers, build, price, sides, steps, self.places, size)
+
+    def _curve(self, pillars: list[float], shares: np.ndarray) -> None:
+        self.pillars = np.array(pillars)
+        spans = np.diff(self.pillars, prepend=0)
+        totals = np.cumsum(self.vol**2 * shares[: len(spans)] * spans)
+        self.numbers["vol"] = np.sqrt((totals + 1e-300) / (self.pillars + 1e-299))
+        self.places["vol"] = int(self.rng.integers(len(spans)))
+
+
+class FlatSurface(torch.nn.Module):
+    def __init__(self, vol: Tensor) -> None:
+        super().__init__()
+        self.vol = vol
+
+    def forward(self, time: Tensor, prices: Tensor) -> Tensor:
+        return self.vol + 0 * prices
+
+
+def vanilla(d: Draw, digital: bool) -> Core:
+    d.level("strike")
+    kind, own, end = fi.Digital if digital else fi.European, d.chance(0.3), d.maturity
+
+    def pay(prices: Tensor, strike: Tensor) -> Tensor:
+        excess = d.side * (prices[:, -1] - strike)
+        return (excess > 0).double() if digital else torch.where(excess > 0, excess, 0)
+
+    def trade(n: Numbers) -> oracle.Trade:
+        paid = oracle.vanilla(n["strike"], d.side, digital)
+        return oracle.at_maturity(lambda path: paid(path[end]), [n["strike"]])
+
+    return Core(
+        lambda n: OwnOption(end, 1, pay, n["strike"]) if own else kind(n["strike"], end, d.put),
+        trade,
+    )
+
+
+def asian(d: Draw) -> Core:
+    d.level("strike")
+    dates, past, geometric = d.dates(), [d.spot * 1.02] * d.chance(0.3), d.chance(0.4)
+    weights, continuous = (
+        dict.fromkeys(dates, 1 / (len(dates) + len(past))),
+        not past and d.chance(0.25),
+    )
+    if continuous:
+        spans = d.first, d.maturity, d.maturity - d.first
+        weights = {t: x / 2 / d.maturity for t, x in zip([0.0, *d.times], spans, strict=True)}
+        del d.extras["today"]  # the average then runs on, which the oracle's weights do not follow
+    average, known = (
+        "geometric" if geometric else "arithmetic",
+        (d.spot * 1.02, 1 - sum(weights.values())),
+    )
+    return Core(
+        lambda n: fi.Asian(n["strike"], d.maturity, dates, d.put, average, past, continuous),
+        lambda n: oracle.asian(n["strike"], d.side, weights, known, geometric),
+    )
+
+
+def lookback(d: Draw) -> Core:
+    dates, floating = d.dates(), d.chance(0.3)
+    d.level("strike")
+
+    def pay(prices: Tensor, strike: Tensor) -> Tensor:
+        if floating:
+            return (d.side * (prices[:, -1:] - prices)).amax(1)
+        return (d.side * (prices - strike)).amax(1).relu()
+
+    def trade(n: Numbers) -> oracle.Trade:
+        return oracle.lookback(None if floating else n["strike"], d.side, dates)
+
+    if floating:
+        del d.own["strike"]
+    if d.chance(0.3):
+        return Core(lambda n: OwnOption(d.maturity, dates, pay, n["strike"]), trade)
+    return Core(
+        lambda n: fi.Lookback(None if floating else n["strike"], d.maturity, dates, d.put), trade
+    )
+
+
+def cliquet(d: Draw) -> Core:
+    names, ranges = ("floor", "cap", "global_floor"), ((-1, -0.1), (0.1, 1), (-0.5, 0.05))
+    for name, limits in zip(names, ranges, strict=True):
+        d.add(name, d.spread * d.rng.uniform(*limits), 0.005 * d.spread)
+    return Core(
+        lambda n: fi.Cliquet(d.maturity, d.times, *(n[x] for x in names)),
+        lambda n: oracle.cliquet(*(n[x] for x in names), d.times),
+    )
+
+
+def autocall(d: Draw) -> Core:
+    names, dates = ("coupon_level", "knock_in", "call_level"), d.dates()
+    for name, side in zip(names, (-1, -1, 1), strict=True):
+        d.level(name, side, d.spot)
+    d.add("coupon", 0.03, 0.01)
+    return Core(
+        lambda n: fi.Autocall(d.maturity, dates, d.spot, n["coupon"], *(n[x] for x in names)),
+        lambda n: oracle.autocall(n["coupon"], [n[x] * d.spot for x in names], d.spot, dates),
+    )
+
+
+def coupons(d: Draw) -> Core:
+    d.level("strike")
+    dates = d.dates()
+    return Core(
+        lambda n: OwnCoupons(d.maturity, dates, lambda s, k: (s > k).double(), n["strike"]),
+        lambda n: oracle.coupons(n["strike"], dates),
+    )
+
+
+def bermudan(d: Draw) -> Core:
+    digital, dates = d.chance(0.25), d.dates()
+    inner = vanilla(d, digital)
+
+    def trade(n: Numbers) -> oracle.Trade:
+        return inner.trade(n)._replace(
+            exercise=(oracle.vanilla(n["strike"], d.side, digital), dates)
+        )
+
+    return Core(lambda n: fi.Bermudan(inner.option(n), dates), trade)
+
+
+CORES = {
+    "call or put": partial(vanilla, digital=False),
+    "digital": partial(vanilla, digital=True),
+    "Asian": asian,
+    "lookback": lookback,
+    "cliquet": cliquet,
+    "autocall": autocall,
+    "own coupons": coupons,
+}
+
+
+def on_one_asset(
+    rng: Rng, draw_core: Any = None, barriers: int = 0, continuous: bool = False
+) -> Combination:
+    exact = ("flat", "close pillars", "dividend", "local") if continuous else MARKETS
+    d, walls = Draw(rng, exact), []
+    core = (draw_core or list(CORES.values())[rng.integers(len(CORES)) * d.chance(0.75)])(d)
+    count = barriers or int(not d.own)  # so that the option has a number
+    for index, always in enumerate(rng.permutation([continuous] + [False] * (count - 1))[:count]):
+        up, out, dates = d.chance(0.5), d.chance(0.65), [x for x in d.dates() if d.chance(0.7)]
+        d.level(f"level {index}", 1 if up else -1)
+        if d.chance(0.5):
+            d.add(f"rebate {index}", 0.2 * d.spot * d.spread, d.steps["spot"])
+        walls.append((index, up, out, None if always else dates or d.times))
+    d.lay_out_market(continuous)
+
+    def build(n: Numbers) -> tuple[fi.Option, fi.Model]:
+        option = core.option(n)
+        for i, up, out, dates in walls:
+            kind = f"{'up' if up else 'down'}-{'out' if out else 'in'}"
+            option = fi.Barrier(
+                option, n[f"level {i}"], kind, dates or "continuous", n.get(f"rebate {i}", 0)
+            )
+        return option, d.model(n)
+
+    def trade(n: Numbers) -> oracle.Trade:
+        levels = [oracle.Level(n[f"level {i}"], *x, n.get(f"rebate {i}", 0)) for i, *x in walls]
+        return oracle.behind(core.trade(n), levels) if walls else core.trade(n)
+
+    def sides(n: Numbers) -> list[float]:
+        m = d.market(n)
+        variances = np.diff(m.totals()) + 1e-13 * d.spread**2
+        return [*(x - m.opening() for x in trade(n).levels), *variances, n.get("cash_amounts", 0)]
+
+    def price(n: Numbers, nodes: int, tolerance: float) -> float:
+        return oracle.price(trade(n), d.market(n), d.times, nodes, tolerance)
+
+    size = abs(price(d.numbers, 10, 1e-6))
+    if size < 1e-12:  # these terms can never pay
+        return on_one_asset(rng, draw_core, barriers, continuous)
+    return d.combination(build, price, sides, 10 * max(size, 0.01 * min(d.spot, 1)))
+
+
+def on_two_assets(rng: Rng) -> Combination:
+    d, kind = (
+        Draw(rng, ("flat",)),
+        rng.choice(["basket", "spread", "rainbow", "barrier", "autocall", "Bermudan"]),
+    )
+    curved = kind != "Bermudan" and d.chance(0.4)
+    spots, vols = (
+        d.spot * np.exp([0, d.spread * rng.uniform(-0.5, 0.5)]),
+        d.vol * rng.uniform(0.7, 1.3, 2),
+    )
+    pillars = d.maturity * np.array([[0.5, 1], [rng.choice([0.5, 0.52, 0.8]), 1.2]])
+    vols = vols[:, None] * rng.uniform(0.92, 1.08, (2, 2)) if curved else vols
+    d.numbers |= {"spot": spots, "vol": vols, "correlation": rng.uniform(-0.9, 0.9)}
+    d.places = {"spot": int(rng.integers(2))}
+    d.places["vol"] = int(rng.integers(4)) if curved else d.places["spot"]
+    d.extras["correlation"] = 0.01
+    best, unit = d.chance(0.5), d.spot if kind == "autocall" else 1.0
+    d.level("strike", unit=unit)
+    d.level("level", 1, unit)
+    weights = {"spread": [1.6, -0.6], "Bermudan": [0.5, -0.5]}.get(kind, [0.5, 0.5])
+    d.add("weights", np.array(weights), 0.01 * d.spread)
+    d.places["weights"] = int(rng.integers(2))
+    used = {"rainbow": ["strike"], "autocall": ["strike", "level"], "Bermudan": ["weights"]}
+    d.own = {
+        x: d.own[x] for x in used.get(kind, ["strike", "weights"] + ["level"] * (kind == "barrier"))
+    }
+
+    def build(n: Numbers) -> tuple[fi.Option, fi.Model]:
+        vol = [fi.Curve(*x) for x in zip(pillars, n["vol"], strict=True)] if curved else n["vol"]
+        model = fi.BlackScholes(n["spot"], vol, n["rate"], n["dividend"], n["correlation"])
+        basket = fi.Basket(n["strike"], d.maturity, n["weights"], d.put)
+        if kind == "rainbow":
+            return fi.Rainbow(n["strike"], d.maturity, "best" if best else "worst", d.put), model
+        if kind == "autocall":
+            return fi.Autocall(d.maturity, 1, d.spot, 0.03, n["level"], n["strike"], 9), model
+        if kind == "Bermudan":
+            return fi.Bermudan(fi.Basket(0, d.maturity, n["weights"], d.put), d.times), model
+        return (fi.Barrier(basket, n["level"], "up-out", 1) if kind == "barrier" else basket), model
+
+    def price(n: Numbers, nodes: int, tolerance: float) -> float:
+        rates, call = (n["rate"], n["dividend"]), oracle.vanilla(n["strike"], d.side, False)
+        first, second = n["weights"]
+        if kind == "Bermudan":
+            return _exchange(d, n, nodes, tolerance)
+
+        def pay(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            if kind == "autocall":
+                worst = np.minimum(a, b) / unit
+                return 3 * (worst >= n["level"]) + np.where(worst >= n["strike"], 100, 100 * worst)
+            if kind == "rainbow":
+                return call(np.maximum(a, b) if best else np.minimum(a, b))
+            value = first * a + second * b
+            return call(value) * ((value < n["level"]) | (kind != "barrier"))
+
+        def bends(a: np.ndarray) -> list:
+            levels = n["strike"] * unit, n["level"] * unit
+            return [a, *levels] if kind in used else [(x - first * a) / second for x in levels]
+
+        markets = [
+            Market(
+                spot, np.atleast_1d(vol), times if curved else d.pillars, *rates, today=n["today"]
+            )
+            for spot, vol, times in zip(n["spot"], n["vol"], pillars, strict=True)
+        ]
+        return oracle.price_on_two(
+            pay, bends, markets, n["correlation"], d.maturity, nodes, tolerance
+        )
+
+    return d.combination(build, price, lambda n: [], 100 if kind == "autocall" else d.spot)
+
+
+def _exchange(d: Draw, n: Numbers, nodes: int, tolerance: float) -> float:
+    """In units of the second asset, an option to exchange is one on their ratio (Margrabe)."""
+    (one, other), unit = n["vol"], -n["weights"][1] * n["spot"][1]
+    vol = np.sqrt([one**2 + other**2 - 2 * n["correlation"] * one * other])
+    ratio = Market(
+        n["weights"][0] * n["spot"][0] / unit,
+        vol,
+        d.pillars,
+        n["dividend"],
+        n["dividend"],
+        today=n["today"],
+    )
+    pay = oracle.vanilla(1.0, d.side, False)
+    trade = oracle.at_maturity(lambda path: pay(path[d.maturity]), [1.0])._replace(
+        exercise=(pay, d.times)
+    )
+    return unit * oracle.price(trade, ratio, d.times, nodes, tolerance / unit)
+
+
+COMBINATIONS: dict[str, Callable[[Rng], Combination]] = {
+    **{name: partial(on_one_asset, draw_core=core) for name, core in CORES.items()},
+    "Bermudan": partial(on_one_asset, draw_core=bermudan),
+    "behind a barrier": partial(on_one_asset, barriers=1),
+    "behind a continuous barrier": partial(on_one_asset, barriers=1, continuous=True),
+    "nested barriers": partial(on_one_asset, barriers=2),
+    "nested, one continuous": partial(on_one_asset, barriers=2, continuous=True),
+    "two assets": on_two_assets,
+}
