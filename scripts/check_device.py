@@ -36,6 +36,9 @@ CONTRACTS: dict[str, tuple[Any, Any]] = {
     "autocall": (fi.Autocall(1, 3, 100, 0.02, 0.7, 0.6), three_assets()),
     "cliquet": (fi.Cliquet(1, 12, -0.03, 0.03), BS),
     "Bermudan": (fi.Bermudan(fi.European(100, 1, put=True), 3), BS),
+    "Bermudan, learned": (fi.Bermudan(fi.European([60, 100], 1, put=True), 2), CURVED),
+    "own Bermudan": (fi.Bermudan(Own(1, 1, lambda s: (100 - s[:, 0, 0]).relu()), 2), BS),
+    "differences": (fi.Lookback(101, 1, [0, 0.5, 1]), CURVED),
     "own call": (Own(1, 2, lambda s: (s.mean((1, 2)) - 100).relu()), BS),
     "own digital": (Own(1, 2, lambda s: (s.mean((1, 2)) > 100).to(s.dtype)), BS),
 }

@@ -3,6 +3,8 @@
 import json
 import sys
 import traceback
+from functools import partial
+from unittest import mock
 
 import torch
 
@@ -48,6 +50,42 @@ def placement(device):
         )
 
 
+def table_lookup(device):
+    """On CUDA a bad index ends the context, so none may reach the device."""
+    table, run_op, fatal = torch.linspace(0, 2, 141).to(device), simulated_device._run, []
+
+    def strict(op, args, kwargs):
+        try:
+            return run_op(op, args, kwargs)
+        except (IndexError, RuntimeError) as error:
+            fatal.append(error)
+            raise
+
+    with mock.patch.object(simulated_device, "_run", strict):
+        for f in (lambda x: table[x], lambda x: table.gather(0, x)):
+            estimate = ts.integrate(
+                lambda y, f=f: f((10 * y[:, 0] + 70.5).long()),
+                2,
+                device=device,
+                max_evaluations=2**14,
+                seed=0,
+            )
+            assert_close(estimate, 1, 1e-3)
+    assert not fatal, fatal[0]
+
+
+def transforms(device):
+    def f(x):
+        option = fi.Barrier(fi.Asian([95, 100], 1, 2), 130 * x[1], "up-out", 2, rebate=1)
+        options = {"method": "plain", "max_evaluations": 2**10, "seed": 0}
+        return fi.price(option, fi.BlackScholes(100, x[0]), device=device, **options).value
+
+    x = torch.tensor([0.2, 1.0])
+    jacobian = torch.autograd.functional.jacobian
+    plain, batched = (jacobian(f, x, vectorize=vectorize) for vectorize in (False, True))
+    assert plain.all() and torch.allclose(plain, batched, rtol=1e-3)
+
+
 def counts(device):
     found = {}
     for name, call, contract in (
@@ -76,7 +114,7 @@ def main(float64):
 
     jobs = {name: lambda x=make: estimator(x, device) for name, make in ESTIMATORS.items()}
     jobs |= {name: lambda x=name: agrees(x) for name in CHECKS} | {
-        "placement": lambda: placement(device)
+        x.__name__: partial(x, device) for x in (placement, table_lookup, transforms)
     }
     for name, job in jobs.items():
         try:

@@ -78,6 +78,12 @@ def main(folder):
         for goal in ({"atol": 1e-5}, {"max_seconds": 1}, {"method": "stratified", "rtol": 1e-3})
         for estimate in [ts.integrate(counted, 5, dtype=torch.float64, seed=0, **goal, **shared)]
     ]
+    timed = {"max_seconds": 1, "batch_size": 4096 if rank else 64, "seed": 0}
+    seen["unlike memory"] = float(ts.integrate(counted, 5, **timed, **shared))
+    mac = dist.new_group(backend="mps:gloo")
+    seen["as on a Mac"] = float(
+        ts.integrate(smooth, 5, max_evaluations=4096, seed=0, process_group=mac)
+    )
     seen["callback"] = failure(
         lambda: ts.integrate(smooth, 5, callbacks=[lambda s: 1 / rank], **shared)
     )

@@ -12,6 +12,7 @@ from studies.cases import contract
 from torchstrat import finance as fi
 from torchstrat.estimators.base import STEPS
 from torchstrat.estimators.state import draft
+from torchstrat.runtime.devices import send
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.transform import Plan
 
@@ -150,3 +151,55 @@ def test_no_pilot_relies_on_the_default_device(f):
     with torch.device("meta"):
         estimate = ts.integrate(f, 3, device="cpu", seed=0)
     assert estimate.value == ts.integrate(f, 3, seed=0).value
+
+
+def test_an_upload_to_cuda_comes_from_pinned_memory():
+    calls = []
+
+    class Recorded(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func.__name__ == "pin_memory" or torch.device("cuda") in args[1:]:
+                calls.append((func.__name__, args[0].is_contiguous(), kwargs))
+                return args[0]
+            return func(*args, **(kwargs or {}))
+
+    with Recorded():
+        send(torch.ones(()).expand(3), torch.device("cuda"))
+    assert calls == [("pin_memory", True, None), ("to", True, {"non_blocking": True})]
+
+
+class Surface(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.level = torch.nn.Parameter(torch.tensor(2.0))
+
+    def forward(self, time, prices):
+        return self.level / prices.sqrt()
+
+
+@pytest.mark.parametrize("way", ["wrapped", "in place", "function"])
+def test_a_compiled_surface_stays_compiled_and_has_its_derivatives(way):
+    graphs, runs = [], []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return lambda *args: runs.append(1) or graph(*args)
+
+    def results(surface):
+        contract = fi.Asian(100, 1, 2), fi.LocalVol(100, surface, steps=2)
+        estimate = fi.price(*contract, max_evaluations=2**11, seed=0)
+        greeks = fi.greeks(*contract, which=["gamma", "vega"], max_evaluations=2**11, seed=0)
+        own = list(contract[1].parameters())
+        slopes = torch.autograd.grad(estimate.value, own) if own else ()
+        return [float(x) for x in (estimate, *greeks.values(), *slopes)]
+
+    torch.compiler.reset()
+    plain = (lambda time, prices: 2 / prices.sqrt()) if way == "function" else Surface()
+    expected = results(plain)
+    if way == "in place":
+        plain.compile(backend=backend, dynamic=True)
+    surface = plain if way == "in place" else torch.compile(plain, backend=backend, dynamic=True)
+    assert results(surface) == pytest.approx(expected, rel=1e-9) and runs
+    compiled, ran = len(graphs), len(runs)
+    results(surface)
+    assert (len(graphs), len(runs)) == (compiled, 2 * ran)

@@ -52,6 +52,8 @@ def test_two_ranks(tmp_path):
     assert_close(ts.Estimate(*first["wide"], evaluations=0), SMOOTH * factors, 0.012 * factors)
     assert first["integrate"] == second["integrate"]
     assert all(abs(value - SMOOTH) < 5 * stderr < 0.01 for value, stderr in first["integrate"])
+    assert first["unlike memory"] == second["unlike memory"] == pytest.approx(SMOOTH, abs=1e-3)
+    assert first["as on a Mac"] == second["as on a Mac"] == pytest.approx(SMOOTH, abs=1e-2)
     assert "rank 0 failed with ZeroDivisionError" in second["callback"]
     assert first["vega"] == second["vega"] == pytest.approx([first["vega"][2]] * 3, rel=1e-4)
     (value, stderr, method), (alone, noise, _) = first["book"]
@@ -67,10 +69,12 @@ def test_two_ranks(tmp_path):
         ("cpu:gloo,cuda:nccl", "cuda:1", "cpu"),
         ("cuda:nccl", "cuda:1", "cuda:1"),
         ("cuda:nccl", "cpu", "cuda"),
+        ("mps:gloo,cpu:gloo", "mps", "cpu"),
     ],
 )
 def test_ranks_meet_on_a_device_that_their_group_serves(config, own, expected):
     assert meeting_place(config, torch.device("cpu"), torch.device(own)) == torch.device(expected)
+    assert meeting_place(config, torch.device(own), torch.device(own)).type != "mps"
 
 
 def test_train_runs_under_torchrun_and_resumes_on_one_rank(tmp_path):

@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 
@@ -59,3 +61,20 @@ def test_segment_sums_are_group_sums():
     labels, values = torch.tensor([0, 0, 2, 2, 2]), torch.arange(10.0).view(5, 2).requires_grad_()
     assert torch.equal(segment_sums(values, labels, 4), group_sums(values, labels, 4))
     assert torch.autograd.grad(segment_sums(values, labels, 4)[2].sum(), values)[0].sum() == 6
+    assert torch.autograd.gradgradcheck(
+        lambda x: segment_sums(x, labels, 4).square(), values.double()
+    )
+
+
+def test_backward_does_not_depend_on_the_free_memory_of_the_moment(monkeypatch):
+    def vega(sizes):
+        vol = torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+        option = Own(1, 2, lambda s: (s.mean((1, 2)) > 100).to(s.dtype))
+        value = fi.price(option, fi.BlackScholes(100, vol), max_evaluations=2**13, seed=0).value
+        with monkeypatch.context() as patch:
+            patch.setattr("torchstrat.estimators.base.default_batch_size", lambda *_: next(sizes))
+            return torch.autograd.grad(value, vol)[0].item()
+
+    assert vega(itertools.cycle([4096, 64, 1024, 128])) == pytest.approx(
+        vega(itertools.repeat(4096))
+    )

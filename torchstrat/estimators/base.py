@@ -215,11 +215,12 @@ class Estimator(Stateful[S]):
             yield Batch(points, weights / samples, weights.sum() / samples, len(points))
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield this rank's part of a cubature rule as large as the pooled estimate's."""
-        for points, weights, *_ in self.rule(
-            self.ranks.rank, 0, self.pool.draws // self.ranks.size
-        ):
-            yield points, weights / self.ranks.size
+        """Yield this rank's part of a cubature rule as large as the pooled estimate's. It is the
+        same one every time, so that the rows of a Jacobian agree."""
+        samples = max(1, self.pool.draws // self.ranks.size // self.draws)
+        for index in range(samples):
+            points, weights = self._sample(self._stream(SAMPLES, self._state.samples + index))
+            yield points, weights.to(self.dtype) / (samples * self.ranks.size)
 
     def rehearse(self, f: Function, rows: int) -> None:
         """Evaluate `rows` plain points on each rank, only so that they can be timed."""

@@ -28,19 +28,19 @@ class SortedPaths(Estimator[State]):
     def __init__(self, chain: Chain, replicates: int, **common: Unpack[Common]) -> None:
         super().__init__(chain.steps * chain.width, draws=replicates, **common)
         self.chain, self.replicates = chain, replicates
-        self._history: list[tuple[int, int]] = []  # each step's replicates and size
+        self._history: list[tuple[int, int, int]] = []  # each step's replicates, size and batch
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield this rank's points again, with the weights that they have in the pool."""
-        for index, (replicates, size) in enumerate(self._history):
+        for index, (replicates, size, rows) in enumerate(self._history):
             weight = size / float(self.pool.weight)
-            for points in self._groups(index, replicates, size):
+            for points in self._groups(index, replicates, size, rows):
                 yield points, points.new_full(points.shape[:1], weight)
 
-    def _groups(self, index: int, replicates: int, size: int) -> Iterator[Tensor]:
+    def _groups(self, index: int, replicates: int, size: int, rows: int) -> Iterator[Tensor]:
         stream = Stream(self._state.seed, (SCRAMBLES, index, self.ranks.rank))
         own = self.ranks.share(replicates)
-        together = max(1, (_CPU_ROWS if self.device.type == "cpu" else self.batch_rows()) // size)
+        together = max(1, rows // size)
         for first in range(0, own, together):
             yield sorted_normals(self.chain, stream, min(together, own - first), size, self._anchor)
 
@@ -49,15 +49,15 @@ class SortedPaths(Estimator[State]):
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         size, replicates = noise, self.replicates
-        parts = []
-        for points in self._groups(state.steps, replicates, size):
+        parts, rows = [], _CPU_ROWS if self.device.type == "cpu" else self.batch_rows()
+        for points in self._groups(state.steps, replicates, size, rows):
             parts.append(f.over(len(points), points.__getitem__))
             f.check()  # now, or the check would keep every group's points alive
         values, draws = torch.cat(parts), size * replicates
         means = replicate_means(values.unflatten(0, (-1, size)), replicates, self.ranks)
         summary, plain = summarise(*mean_and_variance(means), values, None, draws, self.ranks)
         state.pool.plain_variance = plain
-        self._history[state.steps :] = [(replicates, size)]
+        self._history[state.steps :] = [(replicates, size, rows)]
         return Outcome(summary, plain, draws, replicates - 1, float(draws * size), {})
 
     def _pool(self, pool: Pool, outcome: Outcome) -> None:

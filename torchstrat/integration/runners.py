@@ -142,7 +142,10 @@ class SobolRunner:
             self.sampler.rehearse(ledger.f, rows)
             ledger.earlier += rows * ranks
 
-        most = min(self.sampler.batch_rows(ledger.f), expected / 32 / ranks)
+        # Each rank has its own free memory, but all must rehearse alike.
+        most = self.sampler.ranks.first(
+            min(self.sampler.batch_rows(ledger.f), expected / 32 / ranks)
+        )
         loops = ledger.f.rows is not None
         speed = pacing.measure_speed(rehearse, goal, most, loops)
         self._few_calls = speed.fixed > goal.seconds / _MANY_CALLS[loops]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.precision import wide_dtype
+from torchstrat.runtime.transforms import is_transformed
 
 CPU = torch.device("cpu")
 
@@ -15,7 +16,10 @@ def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     if tensor.device.type != "cpu":
         return tensor.to(device).to(dtype or tensor.dtype)
     # Cast first, as the device may lack the host's dtype. MPS does not stage queued uploads.
-    return tensor.to(dtype or tensor.dtype).to(device, non_blocking=device.type != "mps")
+    tensor = tensor.to(dtype or tensor.dtype)
+    if device.type == "cuda" and not (torch.compiler.is_compiling() or is_transformed(tensor)):
+        tensor = tensor.contiguous().pin_memory()  # from pageable memory, an upload may wait
+    return tensor.to(device, non_blocking=device.type != "mps")
 
 
 def cast(tensor: Tensor, like: Tensor) -> Tensor:

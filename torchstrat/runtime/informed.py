@@ -16,6 +16,7 @@ class Informed:
 
     Attributes:
         continuous: Whether it has no jumps; None if unknown.
+        everywhere: It refuses no point, however far out.
         guide: A differentiable function that varies in the same directions, where f itself is
             costly to differentiate. It may be f itself. With one, the pilot makes fewer calls.
         footprint: The numbers that it holds at once for each row.
@@ -31,6 +32,7 @@ class Informed:
     dim: int = 0
     passive: int = 0
     continuous: bool | None = None
+    everywhere: bool = False
     guide: Function | None = None
     footprint: int = 0
     rows: int | None = None

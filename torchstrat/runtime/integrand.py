@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.bounds import CheckedOnHost
 from torchstrat.runtime.devices import widen
 from torchstrat.runtime.informed import Function, describe
 from torchstrat.runtime.memory import Batcher, Collector
@@ -49,7 +51,7 @@ class Integrand:
 
     def explore(self, points: Tensor) -> Tensor:
         """Evaluate far from where the normal lives, where `f` is allowed to overflow."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), self._guard(points):
             parts = self.batches.run(len(points), lambda rows: self.evaluate(points[rows].clone()))
             values = [part for _, part in parts]
         return values[0] if len(values) == 1 else torch.cat(values)
@@ -61,7 +63,8 @@ class Integrand:
         def work(rows: slice) -> tuple[Tensor, Tensor]:
             leaf = points[rows].detach().requires_grad_()
             with torch.enable_grad():
-                batch = self.evaluate(leaf.clone())
+                with self._guard(points):
+                    batch = self.evaluate(leaf.clone())
                 return batch.detach(), torch.autograd.grad((batch * mix[rows]).sum(), leaf)[0]
 
         rows = self.batches.rows
@@ -94,6 +97,10 @@ class Integrand:
         except torch.OutOfMemoryError:
             self.evaluations -= given[0]  # these rows will come again
             raise
+
+    def _guard(self, points: Tensor) -> AbstractContextManager[Any]:
+        safe = points.is_cpu or points.is_meta or self.f.everywhere
+        return nullcontext() if safe else CheckedOnHost()
 
     def _checked(self, values: Any, points: Tensor, given: tuple[int, ...]) -> Tensor:
         if not isinstance(values, Tensor):

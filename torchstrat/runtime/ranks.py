@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchstrat.runtime import precision
 from torchstrat.runtime.devices import CPU, send
 
 _ROOM = 1023  # numbers that a roll call can carry
+_ON_HOST: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 class RankError(RuntimeError):
@@ -34,7 +37,7 @@ class Ranks:
                 "process_group must be a torch.distributed group that this rank belongs to, "
                 f"such as torch.distributed.group.WORLD, got {group!r}"
             )
-        self.group, self.device = group, device
+        self.group, self.device = None if group is None else _with_float64(group), device
         self.rank = 0 if group is None else dist.get_rank(group)
         self.size = 1 if group is None else dist.get_world_size(group)
 
@@ -124,10 +127,27 @@ class Ranks:
         return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
+def _with_float64(group: Any) -> Any:
+    """Return `group`, or one of the same ranks on the host if none of its devices has float64.
+
+    That is so of a Mac's default group, which serves MPS alone.
+    """
+    if not set(_served(str(dist.get_backend_config(group)))) <= set(precision.NO_FLOAT64):
+        return group
+    if group not in _ON_HOST:
+        members = dist.get_process_group_ranks(group)
+        _ON_HOST[group] = dist.new_group(members, backend="gloo", use_local_synchronization=True)
+    return _ON_HOST[group]
+
+
+def _served(config: str) -> list[str]:
+    return [entry.split(":")[0] for entry in config.split(",")]
+
+
 def meeting_place(config: str, wanted: torch.device, own: torch.device) -> torch.device:
     """Return a device that a group can exchange on: `wanted`, or else the rank's `own`.
 
     `config` lists the group's backends, as in `"cpu:gloo,cuda:nccl"`.
     """
-    served = [entry.split(":")[0] for entry in config.split(",")]
+    served = [kind for kind in _served(config) if kind not in precision.NO_FLOAT64]
     return next((d for d in (wanted, own, CPU) if d.type in served), torch.device(served[0]))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.transforms import is_traced
 from torchstrat.sampling.normals import (
     normal_cdf,
     normal_pdf,
@@ -115,4 +116,6 @@ def segment_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
     """`group_sums` for CUDA, where a scatter uses atomics, whose order changes from run to run,
     and an accumulating `index_put_` adds each group's rows one after another."""
     offsets = torch.searchsorted(labels, torch.arange(groups + 1, device=labels.device))
-    return torch.segment_reduce(values, "sum", offsets=offsets, unsafe=True)
+    sums = torch.segment_reduce(values.detach(), "sum", offsets=offsets, unsafe=True)
+    # That op has no second derivative. A scatter has all of them, and zeros add up in any order.
+    return sums.index_add(0, labels, values - values.detach()) if is_traced(values) else sums

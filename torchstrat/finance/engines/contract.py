@@ -18,7 +18,7 @@ from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.vanilla import VanillaFormula, Vanillas
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.offering import is_own_code
+from torchstrat.finance.market.offering import is_own_code, runs_own_code
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.runtime.devices import CPU, cast, send
@@ -58,8 +58,8 @@ class Contract:
         self.shared: dict[str, str] = {}
         self._in_model: dict[int, str] = {}
         self._own_prefixes: list[str] = []
-        model = copied(model, self._copy, "model.")
-        self.terms = Terms(copied(option, self._copy, "option."), model)
+        model = copied(model, self._copy, "model.", compiled=True)
+        self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model)
 
     @cached_property
     def frame(self) -> Frame:
@@ -90,7 +90,11 @@ class Contract:
             return value
 
         option, model, *_ = self.terms
-        if today is not None or any(name.startswith("option.") for name in values):
+        if (
+            today is not None
+            or runs_own_code(option)
+            or any(x.startswith("option.") for x in values)
+        ):
             option = copied(option, replace, "option.")
         for module in option.modules() if today is not None else ():
             if isinstance(module, Schedule):

@@ -54,7 +54,7 @@ class Payoff(nn.Module, Informative):
     def informed(self) -> Informed:
         hints = replace(self._hints, f=self)
         if type(self).forward is not Payoff.forward or any(map(altered, self.modules())):
-            return replace(hints, continuous=None)
+            return replace(hints, continuous=None, everywhere=False)
         return replace(hints, fold=partial(folded, self._frame, Terms(self.option, self.model)))
 
 

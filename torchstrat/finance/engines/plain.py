@@ -12,7 +12,7 @@ from torchstrat.finance.engines.base import Engine, Pricer
 from torchstrat.finance.engines.formulas import require_off_barriers
 from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.market.offering import offers, runs_own_code
 from torchstrat.finance.models.offers import Lognormal, Stepping, Steps, traits_of
 from torchstrat.finance.options.offers import Tracked, known_continuous
 from torchstrat.runtime.devices import cast
@@ -103,6 +103,12 @@ def no_limit() -> ValueError:
     )
 
 
+def runs_unknown_code(terms: Terms) -> bool:
+    """Say whether pricing `terms` calls a user's method, module or function."""
+    option, model, *_ = terms
+    return not traits_of(model).continuous or runs_own_code(option) or runs_own_code(model)
+
+
 def plain_hints(frame: Frame, terms: Terms, f: Function) -> Informed:
     """Return `f`, a function of the frame's normals, with what its terms say of it."""
     traits = traits_of(terms.model)
@@ -114,6 +120,7 @@ def plain_hints(frame: Frame, terms: Terms, f: Function) -> Informed:
         frame.dim,
         frame.passive,
         continuous=True if sure else None,
+        everywhere=not runs_unknown_code(terms),
         footprint=(_LOOP_COPIES if loops else _COPIES) * frame.dim + _COPIES * outputs,
         # Each op of a time loop sees one row of the batch, so the cache allows a larger one.
         rows=max(1, min(_LOOP_ROWS, _LOOP_NUMBERS // frame.dim)) if loops else None,

@@ -30,6 +30,7 @@ class Stack:
             dim,
             fs[0].passive if same else 0,
             continuous=fs[0].continuous if len({f.continuous for f in fs}) == 1 else None,
+            everywhere=all(f.everywhere for f in fs),
             guide=self._guide if all(f.guide for f in fs) else None,
             footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchstrat.finance.market.offering import built_in
+from torchstrat.finance.market.compiling import rebind_compiled, uncompiled
+from torchstrat.finance.market.offering import built_in, is_own_code
 from torchstrat.runtime import checks
 
 M = TypeVar("M", bound=nn.Module)
@@ -108,23 +110,30 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def copied(module: M, replace: Replace, prefix: str = "") -> M:
+def copied(module: M, replace: Replace, prefix: str = "", compiled: bool = False) -> M:
     """Return a copy of `module` and its submodules, with each tensor put through `replace`.
 
     This is how numbers are passed in: nothing is ever written to the original.
+
+    Args:
+        compiled: What the user has compiled stays so. Otherwise the copy runs op by op, as a
+            compiled graph can be neither watched nor differentiated twice.
     """
 
     def entry(name: str, value: Any) -> Any:
         if isinstance(value, nn.Module):
-            return copied(value, replace, f"{prefix}{name}.")
+            return copied(value, replace, f"{prefix}{name}.", compiled)
         return replace(prefix + name, module, value) if isinstance(value, Tensor) else value
 
     twin = object.__new__(type(module))
+    state = vars(twin)
     for name, value in vars(module).items():
         if name in _STORES:
             value = {key: entry(key, item) for key, item in value.items()}
         elif Tensor in type(value).__mro__:  # quicker than isinstance, which Tensor overrides
             value = entry(name, value)
-        vars(twin)[name] = value
-    vars(twin).pop("_compiled_call_impl", None)  # it is bound to the original
+        elif type(value) is FunctionType and not compiled:
+            value = uncompiled(value)
+        state[name] = value
+    rebind_compiled(twin, compiled and is_own_code(module))
     return twin

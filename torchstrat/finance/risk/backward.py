@@ -11,8 +11,7 @@ from torch.autograd import Function, forward_ad
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.market.offering import runs_own_code
-from torchstrat.finance.models.offers import traits_of
+from torchstrat.finance.engines.plain import runs_unknown_code
 from torchstrat.finance.risk.continuity import Strays
 from torchstrat.finance.risk.jacobian import Jacobian
 from torchstrat.runtime.devices import cast, fetch
@@ -45,8 +44,8 @@ def refusing(value: Tensor, inputs: Sequence[Tensor], reason: str) -> Tensor:
 
 def _strays(contract: Contract) -> list[Tensor]:
     """Return traced tensors that the terms use, though they do not hold them."""
-    engine, (option, model, *_) = contract.engine, contract.terms
-    if traits_of(model).continuous and not (runs_own_code(option) or runs_own_code(model)):
+    engine = contract.engine
+    if not runs_unknown_code(contract.terms):
         return []
     with outside_transforms():
         terms, origin = contract.bind({}), engine.origin()

@@ -4,7 +4,7 @@ A composition of continuous ops is continuous, however far out its kinks lie. So
 watched as they run, and a number is cleared only if every op that it reaches is known.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from torchstrat.finance.market.offering import is_smooth_op
 from torchstrat.finance.risk.operations import KINKED, OF_FIRST, SMOOTH, UNAFFECTED
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
+from torchstrat.runtime.bounds import op_name, tensors_in
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size
 from torchstrat.runtime.transforms import is_traced
@@ -52,14 +53,14 @@ class Watch(TorchFunctionMode):
         return self._leaves[-1][0].clone()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = _name_of(func), kwargs or {}
-        inputs = list(_tensors(args[:1] if name in OF_FIRST else [args, list(kwargs.values())]))
+        name, kwargs = op_name(func), kwargs or {}
+        inputs = tensors_in(args[:1] if name in OF_FIRST else [args, list(kwargs.values())])
         result = func(*((args[0].detach(), *args[1:]) if name in _TO_NUMPY else args), **kwargs)
         if _ignores_numbers(name) or is_smooth_op(func):
             return result
         for index, sources in self._indices:
             self.jumps |= sources if any(x is index for x in inputs) else set()
-        outputs = list(_tensors(args[:1] if name == "setitem" else [result]))
+        outputs = tensors_in(args[:1] if name == "setitem" else [result])
         if any(x.requires_grad for x in inputs) and (outputs or name != "get"):
             rounds = kwargs.get("rounding_mode") is not None
             self._note("" if rounds else name, inputs, outputs, isinstance(result, int))
@@ -108,9 +109,9 @@ class Strays(TorchFunctionMode):
         self.found: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = _name_of(func), kwargs or {}
+        name, kwargs = op_name(func), kwargs or {}
         if not (self.found or _ignores_numbers(name) or name in _DETACHING):
-            self.found = list(filter(is_traced, _tensors([args, list(kwargs.values())])))
+            self.found = list(filter(is_traced, tensors_in([args, list(kwargs.values())])))
         return func(*args, **kwargs)
 
 
@@ -164,10 +165,6 @@ def graph_is_whole(f: Callable[[dict[str, Tensor]], Tensor], numbers: dict[str, 
     return True
 
 
-def _name_of(func: Any) -> str:
-    return getattr(func, "__name__", "").strip("_")
-
-
 def _ignores_numbers(name: str) -> bool:
     return name in UNAFFECTED or name.startswith("new_") or name.endswith("_like")
 
@@ -178,11 +175,3 @@ def _varies(tensor: Tensor) -> bool:
         return False
     axes = (axis for axis, size in enumerate(tensor.shape) if size == WATCHED_DRAWS)
     return not any((tensor == tensor.narrow(axis, 0, 1)).all() for axis in axes)
-
-
-def _tensors(values: Any) -> Iterator[Tensor]:
-    if isinstance(values, list | tuple):
-        for value in values:
-            yield from _tensors(value)
-    elif isinstance(values, Tensor):
-        yield values

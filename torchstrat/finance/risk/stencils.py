@@ -28,7 +28,7 @@ _ONE_SIDED = (
 )
 CHECKS = 2
 
-_SHRINK, _MOST_SHRINKS, _MOST_FREE_SHRINKS = 4, 12, 2
+_SHRINK, _MOST_SHRINKS = 4, 12
 _SIGNIFICANT = 4.5  # standard errors of a check
 _NEGLIGIBLE = 1 / 8  # of the trial's standard error, as the run itself is far longer
 _PRECISE = 1e-5  # the share of a derivative below which a bias does not matter
@@ -108,17 +108,13 @@ class _Search(NamedTuple):
 
     def narrowed(self, stencil: Stencil) -> Stencil:
         """Where no path jumps, a smaller step adds no noise, and cuts a bias too small to see."""
-        for _ in range(_MOST_FREE_SHRINKS):
-            finer = stencil._replace(step=stencil.step / _SHRINK)
-            wide, narrow = self.apply(stencil), self.apply(finer)
-            if wide is None or narrow is None or len(wide[0]) <= 2:
-                break
-            # Across jumps, the error would have doubled; or no draw of the trial would cross one.
-            ratios = _standard_errors(narrow)[0] / _standard_errors(wide)[0]
-            if ratios.isnan().all() or (ratios.log2().abs() > 0.4).any():
-                break
-            stencil = finer
-        return stencil
+        finer = stencil._replace(step=stencil.step / _SHRINK)
+        wide, narrow = self.apply(stencil), self.apply(finer)
+        if wide is None or narrow is None or wide.shape[1] <= 2:
+            return stencil
+        # The fourth difference's noise then halves or better. Across jumps it would double.
+        ratios = _standard_errors(narrow)[-1] / _standard_errors(wide)[-1]
+        return stencil if ratios.isnan().all() or (ratios > 0.75).any() else finer
 
 
 def _standard_errors(found: Tensor) -> Tensor:
