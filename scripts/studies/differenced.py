@@ -112,12 +112,16 @@ class _Truth:
 
     def __call__(self, names: tuple[str, ...]) -> tuple[Tensor, float]:
         """Return the derivative in `names`, and how far it may be off."""
-        found = []
-        for shrink in (1, 6, 36):
+        found, last = [], math.inf
+        central = all(self._offsets(x, self.case.steps[x])[0][2] == -1 for x in names)
+        for shrink in (1, 6, 36, 216, 1296):
             (value, noise), (rougher, _) = (self._difference(names, shrink, x) for x in (0, 1))
-            found.append((2 * abs(value - rougher) + noise, value))
-            if abs(value - rougher) < max(1e-4 * abs(value), 10 * noise):
+            # At the edge of a range the price may go like a root, which one stencil hardly shows.
+            error = max(abs(value - rougher), 0 if central else abs(value - last))
+            found.append((2 * error + noise, value))
+            if error < max(1e-4 * abs(value), 10 * noise):
                 break
+            last = value
         slack, value = min(found)
         return torch.tensor(value, dtype=torch.float64), slack
 

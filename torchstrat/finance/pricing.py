@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torchstrat.finance.engines.running import Task, run_tasks, salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import with_graph
+from torchstrat.finance.risk.jacobian import Source
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import outside_transforms
 
@@ -53,9 +55,15 @@ def price(
                 tasks = [_task(contract.engine) for contract in group.contracts]
                 finished = run_tasks(tasks, settings, spent, book.runs_from(index), lesson)
             lessons.append(finished.lesson)
+            # A warm start asks for speed, and a named method or scenarios for the same points.
+            rerun = warm_start is None and settings.method == "auto" and not book.many_models
+            evaluations = max(finished.estimates[0].evaluations - spent, 2 * settings.ranks.size)
+            source = Source(
+                finished.sampler, partial(settings.silent, evaluations) if rerun else None
+            )
             parts.append(
                 [
-                    with_graph(estimate, contract, finished.sampler)
+                    with_graph(estimate, contract, source)
                     for estimate, contract in zip(finished.estimates, group.contracts, strict=True)
                 ]
             )

@@ -194,11 +194,15 @@ class Frame:
 
     def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
         """Let `values` carry the derivatives in numbers that only change a path's chance."""
+        ratio = self.chance_ratio(terms, normals)
+        return values if ratio is None else values * per_row(ratio, values)
+
+    def chance_ratio(self, terms: Terms, normals: Tensor) -> Tensor | None:
+        """Return ones `(draws,)` that carry those derivatives, if there are any."""
         model = terms.model
         if not (torch.is_grad_enabled() and self.dates and offers(model, Reweighted)):
-            return values
-        ratio = model.chance_ratio(self._own(normals), self.grid(terms))
-        return values if ratio is None else values * per_row(ratio, values)
+            return None
+        return model.chance_ratio(self._own(normals), self.grid(terms))
 
     def hold(self, terms: Terms, normals: Tensor) -> Held:
         """Hold the paths still, under a model that has a density."""

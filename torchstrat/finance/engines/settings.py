@@ -67,6 +67,10 @@ class Settings:
             arguments["max_seconds"] = left / runs_left
         return arguments
 
+    def silent(self, evaluations: int) -> "Settings":
+        """Return the settings of another run of so many `evaluations`, which tells no one."""
+        return Settings(self.for_trial(evaluations) | {"seed": self.seed}, [])
+
     def for_trial(self, evaluations: int) -> dict[str, Any]:
         """Return the arguments of a short and silent run, on draws of its own."""
         kept = {k: v for k, v in self._arguments.items() if k not in (*_GOAL, "callbacks")}

@@ -19,6 +19,7 @@ _REACH = 3.5  # deviations; beyond, the features stay as they are there
 _DEGREES = ((1, 6), (2, 4), (3, 3), (8, 2))  # by the most assets that each serves
 _MOST_HEDGED = 8  # assets
 _RIDGE = 1e-9
+_LEAST_GAIN = 1e-8  # of an average step's variance
 
 
 class Fit(NamedTuple):
@@ -48,7 +49,12 @@ def learn(prices: Tensor, worth: Tensor, surprises: Tensor | None) -> list[Fit]:
         features, hedge = _features((state - centre) / spread), None
         if surprises is not None and prices.shape[2] <= _MOST_HEDGED:
             gains = (features[:, :, None] * surprises[:, date + 1, None]).flatten(1)
-            hedge = _regress(torch.cat([features, gains], 1), value)[features.shape[1] :]
+            # Over a step with next to no variance, noise alone would set a huge hedge.
+            least = (
+                _LEAST_GAIN * features.square().sum(0)[:, None] * surprises.square().mean((0, 1))
+            )
+            ridge = torch.cat([least.new_zeros(features.shape[1]), least.flatten()])
+            hedge = _regress(torch.cat([features, gains], 1), value, ridge)[features.shape[1] :]
             value, hedge = (
                 value - matmul(gains, cast(hedge, gains)),
                 hedge.view(-1, prices.shape[2]),
@@ -112,8 +118,9 @@ def _features(state: Tensor) -> Tensor:
     return torch.stack(found).T
 
 
-def _regress(features: Tensor, targets: Tensor) -> Tensor:
+def _regress(features: Tensor, targets: Tensor, least_ridge: Tensor | None = None) -> Tensor:
     both = fetch(matmul(features.T, torch.cat([features, targets[:, None]], 1)))
     gram, moments = both[:, :-1], both[:, -1]
     ridge = max(_RIDGE, 100 * torch.finfo(features.dtype).eps) * gram.diagonal() + 1e-30
+    ridge = ridge if least_ridge is None else ridge + fetch(least_ridge)
     return torch.linalg.solve(gram + ridge.diag(), moments)

@@ -9,11 +9,10 @@ from torch import Tensor
 from torch.autograd import Function, forward_ad
 
 from torchstrat.estimate import Estimate
-from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.plain import runs_unknown_code
 from torchstrat.finance.risk.continuity import Strays
-from torchstrat.finance.risk.jacobian import Jacobian
+from torchstrat.finance.risk.jacobian import Jacobian, Source
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import hides_batch, is_traced, outside_transforms
@@ -27,10 +26,10 @@ _STRAY = (
 )
 
 
-def with_graph(estimate: Estimate, contract: Contract, sampler: Estimator[Any] | None) -> Estimate:
+def with_graph(estimate: Estimate, contract: Contract, source: Source) -> Estimate:
     """Return `estimate` with a value that can be differentiated in the contract's originals."""
     names = {id(x): name for name, x in reversed(contract.originals.items()) if is_traced(x)}
-    value, job = estimate.value, _Job(contract, sampler, list(names.values()))
+    value, job = estimate.value, _Job(contract, source, list(names.values()))
     if names:
         value = _Price.apply(job, value, *(contract.originals[x] for x in job.names))
     value = refusing(value, _strays(contract), _STRAY)
@@ -57,10 +56,8 @@ def _strays(contract: Contract) -> list[Tensor]:
 class _Job:
     """What a price's derivatives are worked out from. `names` are those of the traced tensors."""
 
-    def __init__(
-        self, contract: Contract, sampler: Estimator[Any] | None, names: list[str]
-    ) -> None:
-        self.contract, self.sampler, self.names = contract, sampler, names
+    def __init__(self, contract: Contract, source: Source, names: list[str]) -> None:
+        self.contract, self.source, self.names = contract, source, names
         self._jacobians: dict[tuple[int, ...], Jacobian] = {}
 
     def jacobian(self, wanted: Sequence[int]) -> Jacobian:
@@ -68,7 +65,7 @@ class _Job:
         if (key := tuple(wanted)) not in self._jacobians:
             with outside_transforms(), plain_mode(self.contract.like.device), torch.no_grad():
                 names = [self.names[index] for index in key]
-                self._jacobians[key] = Jacobian(self.contract, self.sampler, names)
+                self._jacobians[key] = Jacobian.of(self.contract, self.source, names)
         return self._jacobians[key]
 
 

@@ -4,7 +4,7 @@ finite differences on common random numbers."""
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -26,6 +26,7 @@ _HELD = "held "  # before a knob's key, a second shift of it that leaves the pat
 _TRIAL_SHARE, _TRIAL_DRAWS, _TRIAL_NUMBERS = 8, (64, 2048), 2**19
 _BLOCKS = 64
 _FIRST_STEP, _WIDEST_STEP, _LEAST_SIZE = 0.01, 0.125, 0.1  # of a number's size; and that size
+_WIDEST_MOVE = 0.25  # deviations of the price; a wider step could leap over all that a level does
 _EXACT_STEP = 1e-3  # the same, where there is no noise for a small step to magnify
 _CHANGE = 0.1  # of its spread, by which a step should move the payoff: about 0.1 deviations
 _LEAST_SPREAD = 0.1  # of the price, where an engine has integrated most of the spread out
@@ -190,7 +191,7 @@ class Derivatives:
                 "leaving its valid range, or parting from a date that it shares"
             )
         if not smooth:
-            warn(f"the price has a kink or a jump at this {name}, so its derivative is unreliable")
+            warn(f"the price is not smooth in {name} here, so its derivative cannot be trusted")
         return stencil
 
     def _trial_normals(self) -> Tensor:
@@ -224,22 +225,34 @@ class Derivatives:
             return None
         return found.unflatten(1, (shape[0], -1)) if found.isfinite().all() else None
 
+    @cached_property
+    def _deviation(self) -> float:
+        """The last price's standard deviation over its mean; or 1, if it has none."""
+        frame, terms = self.route.contract.frame, self.route.contract.terms
+        with torch.no_grad():
+            last = fetch(frame.simulate(terms, self._trial_normals())[:, -1])
+        spreads = (last.std(0) / last.mean(0).abs()).nan_to_num(0.0)
+        return float(spreads.max()) if spreads.max() > 1e-6 else 1.0
+
     def _first_step(self, place: Place) -> float:
         """Return a step that moves the payoff by a fair share of its spread, whatever the number's
         units. Enough paths then cross any jump for the difference to show it."""
         size = max(self.route.knobs[place[0]].magnitude(place[1]), _LEAST_SIZE)
-        step = _FIRST_STEP * size
         prices = partial(self._trial, place, inner=[()], normals=self._trial_normals())
         if self.route.engine.exact or (centre := prices(0.0)) is None:
             return _EXACT_STEP * size
         spread = (centre - centre.mean(1, keepdim=True)).abs().mean(1)
         spread = spread.maximum(_LEAST_SPREAD * centre.abs().mean(1))
+        widest = _WIDEST_STEP * size
+        if self.route.knobs[place[0]].may_be_price():
+            widest = min(widest, _WIDEST_MOVE * self._deviation * size)
+        step = min(_FIRST_STEP * size, widest)
         for _ in range(3):
             moved = next((x for x in map(prices, (step, -step)) if x is not None), None)
             if moved is None:
                 break
             change = float(((moved - centre).abs().mean(1) / spread).nan_to_num(0.0, 0.0).max())
-            last, step = step, min(step * _CHANGE / max(change, _CHANGE / 4), _WIDEST_STEP * size)
+            last, step = step, min(step * _CHANGE / max(change, _CHANGE / 4), widest)
             if 0.5 < step / last < 2:
                 break
         return step

@@ -1,64 +1,122 @@
-"""Products with the Jacobian of a contract's prices, on the run's own points drawn again."""
+"""Products with the Jacobian of a contract's prices, for `backward` and forward mode."""
 
 import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.running import run_tasks
+from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.differences import Derivatives, weighted_sum
 from torchstrat.finance.risk.knobs import greek_of, knobs_of_tensors
 from torchstrat.finance.risk.routes import Route
+from torchstrat.finance.risk.sensitivities import Sensitivities
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
 
 _GRAPH_COST = 4  # times the memory of a price
+_FEW = 32  # derivatives of all the prices together
 
 OfBatch = Callable[[Tensor, Tensor], Tensor]  # points and their weights, to a weighted sum
+
+
+class Source(NamedTuple):
+    """The run behind a price.
+
+    Attributes:
+        sampler: It can draw the run's points again; None if there were none.
+        settings: Those of a like run, if derivatives may have one of their own.
+    """
+
+    sampler: Estimator[Any] | None
+    settings: Callable[[], Settings] | None = None
 
 
 class Jacobian:
     """The derivatives `(prices, numbers)` in the tensors `names`, flattened and laid end to end.
 
-    It is not formed. Each product is one pass over the points, in constant memory, and its
-    arguments and results are on the host.
+    Its products take and give tensors on the host.
     """
+
+    def __init__(self, contract: Contract, names: list[str]) -> None:
+        self.knobs, self.device = knobs_of_tensors(contract, names), contract.like.device
+        self.sizes = [knob.size for knob in self.knobs.values()]
+        self.shape = math.prod(contract.engine.shape), sum(self.sizes)
+
+    @staticmethod
+    def of(contract: Contract, source: Source, names: list[str]) -> "Jacobian":
+        """Return the kind that suits its size."""
+        found = Jacobian(contract, names)
+        if source.settings is None or contract.engine.exact or math.prod(found.shape) > _FEW:
+            return Replayed(contract, source.sampler, names)
+        return Estimated(contract, source.settings(), names)
+
+    def pull(self, cotangents: Tensor) -> Tensor:
+        """Map `cotangents` `(count, prices)` to gradients `(count, numbers)`."""
+        return cotangents @ self.whole()
+
+    def push(self, tangents: Tensor) -> Tensor:
+        """Map `tangents` `(count, numbers)` to changes `(count, prices)`."""
+        return tangents @ self.whole().T
+
+    def whole(self) -> Tensor:
+        """Return the matrix."""
+        raise NotImplementedError
+
+
+class Estimated(Jacobian):
+    """It comes from a run of its own, as Greeks do. Points that were chosen for the price can
+    leave several times the error in its derivatives."""
+
+    def __init__(self, contract: Contract, settings: Settings, names: list[str]) -> None:
+        super().__init__(contract, names)
+        greeks = {name: greek_of(name, self.knobs) for name in names}
+        outputs = Sensitivities(contract, self.knobs, greeks, settings.goal)
+        (estimate,) = run_tasks([outputs.task()], settings, outputs.derivatives.spent, 1).estimates
+        found = outputs.split(estimate, strict=True)
+        self._matrix = torch.cat(
+            [fetch(found[x].value).reshape(self.shape[0], -1) for x in names], 1
+        )
+
+    def whole(self) -> Tensor:
+        return self._matrix
+
+
+class Replayed(Jacobian):
+    """It is not formed. Each product is one pass over the price's points, in constant memory."""
 
     def __init__(
         self, contract: Contract, sampler: Estimator[Any] | None, names: list[str]
     ) -> None:
-        self._sampler, self._knobs = sampler, knobs_of_tensors(contract, names)
-        self._route, self.device = Route(contract, self._knobs), contract.like.device
-        self._sizes = [knob.size for knob in self._knobs.values()]
+        super().__init__(contract, names)
+        self._sampler, self._route = sampler, Route(contract, self.knobs)
         differenced = torch.tensor([x in self._route.differenced for x in names], device="cpu")
-        self._differenced = differenced.repeat_interleave(torch.tensor(self._sizes, device="cpu"))
-        self.shape = math.prod(self._route.engine.shape), sum(self._sizes)
+        self._differenced = differenced.repeat_interleave(torch.tensor(self.sizes, device="cpu"))
 
     def pull(self, cotangents: Tensor) -> Tensor:
-        """Map `cotangents` `(count, prices)` to gradients `(count, numbers)`."""
         found = cotangents.new_zeros(len(cotangents), self.shape[1])
         if not self._differenced.all():
             found = self._mean(partial(self._gradients, cotangents))
         if self._differenced.any():
             found[:, self._differenced] = cotangents @ self._differences.T
-        for name, part in zip(self._knobs, found.split(self._sizes, 1), strict=True):
+        for name, part in zip(self.knobs, found.split(self.sizes, 1), strict=True):
             _require_finite(part, name)
         return found
 
     def push(self, tangents: Tensor) -> Tensor:
-        """Map `tangents` `(count, numbers)` to changes `(count, prices)`."""
         found = tangents.new_zeros(len(tangents), self.shape[0])
         if not self._differenced.all():
             found = self._mean(partial(self._slopes, tangents))
         if self._differenced.any():
             found = found + tangents[:, self._differenced] @ self._differences
-        _require_finite(found, " or ".join(self._knobs))
+        _require_finite(found, " or ".join(self.knobs))
         return found
 
     def whole(self) -> Tensor:
@@ -69,8 +127,8 @@ class Jacobian:
     @cached_property
     def _differences(self) -> Tensor:
         """The derivatives `(differenced numbers, prices)`."""
-        keys = [key for key in self._knobs if key in self._route.differenced]
-        entries = [entry for key in keys for entry in greek_of(key, self._knobs).entries]
+        keys = [key for key in self.knobs if key in self._route.differenced]
+        entries = [entry for key in keys for entry in greek_of(key, self.knobs).entries]
         budget = 0 if self._sampler is None else self._sampler.pool.evaluations
         rows = Derivatives(self._route, entries, budget)
         return self._mean(lambda x, weights: rows(x, partial(weighted_sum, weights)))[
@@ -100,7 +158,7 @@ class Jacobian:
     def _prices(self, flat: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         shifts = {
             key: cast(part, knob.numbers[key])
-            for (key, knob), part in zip(self._knobs.items(), flat.split(self._sizes), strict=True)
+            for (key, knob), part in zip(self.knobs.items(), flat.split(self.sizes), strict=True)
             if key not in self._route.differenced
         }
         return weighted_sum(weights, self._route(shifts, points.clone()))

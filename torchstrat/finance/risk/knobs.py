@@ -69,6 +69,10 @@ class Knob(NamedTuple):
         flat = torch.cat([x.flatten() for x in self.numbers.values()])
         return abs(flat[index].item()) ** (1 / self.power)
 
+    def may_be_price(self) -> bool:
+        """Say whether it moves the spot, or one of the option's numbers."""
+        return any(name == SPOT or name.startswith("option.") for name in self.numbers)
+
     def describe(self, index: int) -> str:
         """Return the name of the number at `index`, for a message."""
         name = next(iter(self.numbers)).removeprefix("model.")

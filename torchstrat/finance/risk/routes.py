@@ -121,16 +121,21 @@ class Route:
         return send(Stream(0, ()).normals(draws, self.contract.frame.dim, dtype=dtype), like.device)
 
     def _value(self, terms: Terms, normals: Tensor, held: Shifts | None) -> Tensor:
-        ratio = None
+        if self.engine.exact:
+            return self.engine.pricer(terms, normals)(normals)
+        frame, ratio = self.contract.frame, None
         if self.by_likelihood or held is not None:
-            moved = self.contract.frame.hold(terms if held is None else self.terms(held), normals)
+            moved = frame.hold(terms if held is None else self.terms(held), normals)
             normals, ratio = moved.normals, moved.log_ratio.exp()
         if not self.by_likelihood:
             found = self.engine.pricer(terms, normals)(normals)
+        else:
+            found = frame.value(terms, normals, still=True)
+        # A ratio's mean is 1, so a constant may stay out of it, with much of the noise.
+        if (chance := frame.chance_ratio(terms, normals)) is not None:
+            found = found - cast(self._baseline, found) * per_row(chance - 1, found)
+        if ratio is None or not self.by_likelihood:
             return found if ratio is None else found * per_row(ratio, found)
-        assert ratio is not None
-        found = self.contract.frame.value(terms, normals, still=True)
-        # The ratio's mean is 1, so a constant may stay out of it, with much of the noise.
         baseline = cast(self._baseline, found)
         return torch.addcmul(baseline, found - baseline, per_row(ratio, found))
 

@@ -23,7 +23,7 @@ _CENTRAL = (
 _ONE_SIDED = (
     (-25 / 12, 4, -3, 4 / 3, -1 / 4),
     (35 / 12, -26 / 3, 19 / 2, -14 / 3, 11 / 12),
-    (-1 / 3, 1, -1, 1 / 3, 0),
+    (-2, 6, -6, 2, 0),  # larger, as at the edge of its range a number may act by its root
     _FOURTH,
 )
 CHECKS = 2
@@ -31,6 +31,8 @@ CHECKS = 2
 _SHRINK, _MOST_SHRINKS = 4, 12
 _SIGNIFICANT = 4.5  # standard errors of a check
 _NEGLIGIBLE = 1 / 8  # of the trial's standard error, as the run itself is far longer
+_SMOOTH_PATHS = 0.02  # of that error; one path with a kink or a jump would put more into a check
+_AT_THE_EDGE = 1e-3  # steps from the end of a number's range
 _PRECISE = 1e-5  # the share of a derivative below which a bias does not matter
 _ROUNDING = 256  # epsilons of the function
 
@@ -74,7 +76,10 @@ def choose_stencil(
         smooth = [side for side in sides if search.is_smooth(side)]
         if len(smooth) == 1:
             return search.narrowed(smooth[0]), True
-        valid += [x for x in (central, *sides) if search.apply(x) is not None]
+        usable = [x for x in (central, *sides) if search.apply(x) is not None]
+        if len(usable) == 1 and search.is_singular(usable[0]):
+            return usable[0], False
+        valid += usable
         step /= _SHRINK
     return min(valid, key=search.roughness, default=None), False
 
@@ -106,15 +111,22 @@ class _Search(NamedTuple):
         found = self.apply(stencil)
         return math.inf if found is None else float(found[1:].mean(1).abs().sum())
 
-    def narrowed(self, stencil: Stencil) -> Stencil:
-        """Where no path jumps, a smaller step adds no noise, and cuts a bias too small to see."""
+    def is_singular(self, stencil: Stencil) -> bool:
+        """Say whether the function stays as rough towards the edge of its range, as a root does.
+        Smaller steps would then only hide that in noise."""
+        if stencil.central or self.trial(-stencil.step * _AT_THE_EDGE) is not None:
+            return False
         finer = stencil._replace(step=stencil.step / _SHRINK)
-        wide, narrow = self.apply(stencil), self.apply(finer)
-        if wide is None or narrow is None or wide.shape[1] <= 2:
+        return self.roughness(finer) > self.roughness(stencil) / 2
+
+    def narrowed(self, stencil: Stencil) -> Stencil:
+        """Where every path is smooth, a smaller step adds no noise, and cuts the checks."""
+        found = self._replace(order=1).apply(stencil)
+        if found is None or found.shape[1] <= 2:
             return stencil
-        # The fourth difference's noise then halves or better. Across jumps it would double.
-        ratios = _standard_errors(narrow)[-1] / _standard_errors(wide)[-1]
-        return stencil if ratios.isnan().all() or (ratios > 0.75).any() else finer
+        errors = _standard_errors(found)
+        smooth = errors[0].any() and (errors[-1] <= _SMOOTH_PATHS * errors[0]).all()
+        return stencil._replace(step=stencil.step / _SHRINK) if smooth else stencil
 
 
 def _standard_errors(found: Tensor) -> Tensor:
