@@ -1,5 +1,8 @@
 """Hard inputs and random terms, against values found without the library."""
 
+import dataclasses
+import math
+
 import pytest
 
 import sweep
@@ -41,3 +44,27 @@ def test_the_sweep_notices_a_wrong_price(monkeypatch):
 def test_errors_that_all_replicates_could_share(number, evaluations):
     verdict = sweep.judge("contracts", 7, evaluations, number)
     assert verdict.worst < 4 and not verdict.warned
+
+
+@pytest.mark.parametrize("number", [0, 1, 2, 3, 8, 12])
+def test_derivatives_of_random_combinations(number):
+    verdict = sweep.judge("derivatives", 0, 2**13, number)
+    assert verdict.worst < 6 and not verdict.warned, verdict
+
+
+def test_the_sweep_notices_a_wrong_gradient(monkeypatch):
+    right = sweep.fi.price
+
+    def steeper(*terms, **options):
+        found = right(*terms, **options)
+        return dataclasses.replace(found, value=1.1 * found.value)
+
+    monkeypatch.setattr(sweep.fi, "price", steeper)
+    verdict = sweep.judge("derivatives", 0, 2**13, 0)
+    assert 10 < verdict.worst < math.inf and ", by " in verdict.where
+
+
+@pytest.mark.parametrize("number", [823, 1983])
+def test_a_narrow_peak_that_some_draws_have_touched_gives_a_warning(number):
+    verdict = sweep.judge("shapes", 11, 2**17, number)
+    assert verdict.warned or verdict.worst < 4

@@ -17,7 +17,7 @@ from torchstrat.runtime.informed import Informed
 
 # With fewer draws behind it, a mean is too skewed for its interval to hold its level.
 _FEW_DRAWS = 30
-_LONELY_DRAWS, _LITTLE_GAIN = 3, 0.3
+_LONELY_DRAWS, _LITTLE_GAIN = 10, 0.3
 _ROUNDING = 8  # epsilons by which a constant f may vary
 _SHOWN = 6  # entries along an axis, in a repr
 
@@ -189,7 +189,7 @@ class Summary(NamedTuple):
         few = host.support() < min(_FEW_DRAWS, draws / 4)
         # Cochran's rule on the skewness. For an indicator, this too counts hits.
         few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
-        # Where the design has gained little on independent draws, it may not rest on one or two.
+        # Where the design has gained little on independent draws, it may not rest on a handful.
         lonely = host.square**3 < min(_LONELY_DRAWS, draws / 16) * host.cube**2
         few |= lonely & (host.variance > _LITTLE_GAIN * host.square)
         if f is not None and f.magnitude is not None:

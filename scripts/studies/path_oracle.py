@@ -39,10 +39,11 @@ class Law(NamedTuple):
 
     def edges(self) -> Array:
         """Return log-prices `(starts, cuts)` between which the density is gentle."""
-        widest = self.deviations.max()
         cuts = [self.means[:, :1] + _CUTS * self.deviations[0]]
-        if widest > 1.01 * self.deviations[0]:
-            cuts.append(self.means[:, :1] + np.linspace(-6, 6, 17) * widest)
+        if self.deviations.max() > self.deviations[0]:  # there are jumps
+            reach = self.deviations * np.sqrt(2 * np.log(np.maximum(self.chances / 1e-14, 1)))
+            low, high = (self.means - reach).min(1), (self.means + reach).max(1)
+            cuts.append(np.linspace(low, high, 13, axis=1))
         prices = np.exp(np.hstack(cuts))
         return np.log(np.maximum(prices - self.shifts[0], 1e-9 * prices))
 

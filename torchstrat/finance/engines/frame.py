@@ -90,7 +90,7 @@ class Frame:
         if not self.layout.order:
             return True
         today = 0.0 if terms.today is None else terms.today.item()
-        return layout_of(terms.model, [x + today for x in times]).order == self.layout.order
+        return layout_of(terms.model, [x + today for x in times]) == self.layout
 
     def use(self, layout: Layout) -> None:
         """Take this `layout`. Under a continuous barrier, one more normal comes before it."""

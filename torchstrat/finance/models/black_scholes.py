@@ -206,6 +206,7 @@ class BlackScholes(GriddedModel):
             frozen=() if self._singular_root is None else (singular,),
             irregular=(("vol", first_without_variance(self.vol)),),
             unheld=("cash_amounts",),
+            times=("cash_times",),
             symmetric=("correlation",),
         )
 

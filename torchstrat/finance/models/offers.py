@@ -228,6 +228,7 @@ class Traits(NamedTuple):
         frozen: Numbers that have no derivative as they stand, each with the reason.
         irregular: Numbers that paths have no usable derivative in, each with the time from which.
         unheld: Numbers that `hold_paths` does not make up for.
+        times: Numbers that are times, at which the paths jump.
         symmetric: Numbers that may be correlation matrices.
     """
 
@@ -241,6 +242,7 @@ class Traits(NamedTuple):
     frozen: tuple[tuple[str, str], ...] = ()
     irregular: tuple[tuple[str, float], ...] = ()
     unheld: tuple[str, ...] = ()
+    times: tuple[str, ...] = ()
     symmetric: tuple[str, ...] = ()
 
 

@@ -35,6 +35,7 @@ from torchstrat.sampling.normals import Stream
 
 _BASELINE_DRAWS, _GUESS_DRAWS, _STEEPNESS_DRAWS = 63, 1024, 128
 _PROBED_DRAWS = (64, 4096)
+_INSTANT = 1e-4  # years; more than two times may differ by and still be one date
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
 Shifts = Mapping[str, Tensor]  # by knob
@@ -161,7 +162,14 @@ class Route:
             return set()
         horizon = self.contract.frame.times[-1]
         names = (f"model.{name}" for name, since in self.traits.irregular if since < horizon)
-        return {key for name in names for key in self.knobs.moving(name)}
+        timed = (key for name in self.traits.times for key in self.knobs.moving(f"model.{name}"))
+        # The price jumps as one of the model's times passes a date.
+        tied = {
+            key
+            for key in timed
+            if not self.contract.admits(self.terms({key: self.knobs[key].zeros() - _INSTANT}))
+        }
+        return tied | {key for name in names for key in self.knobs.moving(name)}
 
     def _pathwise_faults(self) -> set[str]:
         """Return the knobs in which the engine's function is not known to be continuous."""

@@ -117,7 +117,7 @@ class _Search(NamedTuple):
         if stencil.central or self.trial(-stencil.step * _AT_THE_EDGE) is not None:
             return False
         finer = stencil._replace(step=stencil.step / _SHRINK)
-        return self.roughness(finer) > self.roughness(stencil) / 2
+        return not self.is_smooth(finer) and self.roughness(finer) > self.roughness(stencil) / 2
 
     def narrowed(self, stencil: Stencil) -> Stencil:
         """Where every path is smooth, a smaller step adds no noise, and cuts the checks."""

@@ -1,0 +1,82 @@
+"""Early exercise, by backward induction and by learned rules."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.signal import fftconvolve
+from scipy.stats import norm
+
+from helpers import assert_close
+from studies.random_contracts import Own
+from torchstrat import finance as fi
+
+BS = fi.BlackScholes
+SMALL = {"max_evaluations": 2**15, "seed": 0}
+
+
+def put(strike, dates):
+    return fi.Bermudan(fi.European(strike, 1, put=True), dates)
+
+
+def sampled(spot, vol, rate):
+    """The same market, but with no mesh."""
+    return fi.Merton(spot, vol, 1e-12, 0, 0, rate)
+
+
+def on_a_fine_grid(strike, dates, vol, rate):
+    logs, deviation = np.linspace(-3, 3, 2**16 + 1), vol / dates**0.5
+    kernel = norm.pdf(-logs, (rate - vol**2 / 2) / dates, deviation) * (logs[1] - logs[0])
+    paid, waiting = np.maximum(strike - 100 * np.exp(logs), 0), 0
+    for _ in range(dates):
+        waiting = np.exp(-rate / dates) * fftconvolve(np.maximum(paid, waiting), kernel, "same")
+    return waiting[2**15]
+
+
+def test_the_mesh_gives_the_price_vega_and_volga_of_a_fine_grid():
+    down, middle, up = (on_a_fine_grid(105, 12, 0.25 + x, 0.06) for x in (-2e-3, 0, 2e-3))
+    greeks = fi.greeks(put(105, 12), BS(100, 0.25, 0.06), which=["vega", "volga"])
+    assert_close(greeks["price"], middle, 1e-7, slack=1e-6)
+    assert_close(greeks["vega"], (up - down) / 4e-3, 1e-6, slack=1e-3)
+    assert_close(greeks["volga"], (up - 2 * middle + down) / 4e-6, 1e-3, slack=0.02)
+
+
+def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
+    which = ["delta", "rho", "vega", "volga"]
+    exact = fi.greeks(put(105, 3), BS(100, 0.25, 0.06), which=which)
+    for name, greek in fi.greeks(
+        put(105, 3), sampled(100, 0.25, 0.06), which=which, **SMALL
+    ).items():
+        assert_close(
+            greek, exact[name].value, 12 if name == "volga" else 0.02 * exact[name].value.abs()
+        )
+
+
+@pytest.mark.parametrize(("model", "precision"), [(BS, 2e-4), (sampled, 0.03)])
+def test_the_strike_of_a_digital(model, precision):
+    strike = torch.tensor(110.0, requires_grad=True)
+    fi.price(fi.Bermudan(fi.Digital(strike, 1), 4), model(100, 0.2, 0.05), **SMALL).value.backward()
+    assert strike.grad.item() == pytest.approx(-0.02500, rel=precision)
+
+
+@pytest.mark.parametrize("model", [BS, sampled])
+@pytest.mark.parametrize("own", [False, True])
+def test_far_out_of_the_money(model, own):
+    option = fi.Bermudan(Own(1, 1, lambda s: (62 - s[:, 0, 0]).relu()), 12) if own else put(62, 12)
+    assert_close(fi.price(option, model(100, 0.15, 0.02), **SMALL), 0.0013802, 2e-5, slack=5e-8)
+
+
+@given(st.floats(55, 160), st.booleans(), st.sampled_from([BS, sampled]), st.integers(0, 99))
+def test_never_below_the_european(strike, is_put, model, seed):
+    european = fi.European(strike, 1, is_put)
+    options = {"max_evaluations": 2**13, "seed": seed}
+    found = fi.price([european, fi.Bermudan(european, 3)], model(100, 0.25, 0.01), **options).value
+    assert found[1] >= found[0] > 0
+
+
+def test_today_may_be_a_date_of_exercise():
+    greeks = fi.greeks(put([150, 100], [0, 0.5, 1]), BS(100, 0.2, 0.05), which=["delta"])
+    later = fi.greeks(put(100, 2), BS(100, 0.2, 0.05), which=["delta"])
+    assert greeks["price"].value.tolist() == pytest.approx([50, float(later["price"])])
+    assert greeks["delta"].value.tolist() == pytest.approx([-1, float(later["delta"])])

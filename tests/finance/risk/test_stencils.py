@@ -1,0 +1,40 @@
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchstrat.finance.risk.stencils import Stencil, choose_stencil
+
+
+def applied(stencil, f, order):
+    values = torch.tensor([f(x) for x in stencil.offsets()], dtype=torch.float64)
+    value, *checks = (stencil.weights(order) @ values).tolist()
+    return value, math.hypot(*checks)
+
+
+@given(st.floats(0.01, 2), st.sampled_from([-1, 1]), st.booleans())
+def test_a_quartic_is_differentiated_exactly(step, sign, central):
+    for order, truth in ((1, 3), (2, -4)):
+        stencil = Stencil(sign * step, central)
+        value, _ = applied(stencil, lambda x: 1 + 3 * x - 2 * x**2 + x**3 + x**4, order)
+        assert value == pytest.approx(truth)
+
+
+@given(st.floats(0.001, 1.999), st.booleans())
+def test_the_checks_bound_the_error_from_a_kink_or_a_jump(distance, jumps):
+    error, bound = applied(Stencil(1), lambda x: (x > distance) * (1 if jumps else x - distance), 1)
+    assert abs(error) <= 3 * bound
+
+
+@given(st.floats(1e-4, 3), st.floats(1e-4, 3), st.booleans())
+def test_the_search_keeps_to_the_valid_range_and_to_one_side(edge, distance, jumps):
+    def f(x):
+        return math.sin(x) + (x > distance) * (1 if jumps else x - distance)
+
+    def trial(x):
+        return torch.tensor([[f(x)]], dtype=torch.float64) if x > -edge else None
+
+    stencil, smooth = choose_stencil(trial, 1.0, 1, 1e-16)
+    assert smooth and applied(stencil, f, 1)[0] == pytest.approx(1, abs=1e-4)
