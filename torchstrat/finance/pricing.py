@@ -57,10 +57,8 @@ def price(
             lessons.append(finished.lesson)
             # A warm start asks for speed, and a named method or scenarios for the same points.
             rerun = warm_start is None and settings.method == "auto" and not book.many_models
-            evaluations = max(finished.estimates[0].evaluations - spent, 2 * settings.ranks.size)
-            source = Source(
-                finished.sampler, partial(settings.silent, evaluations) if rerun else None
-            )
+            again = partial(settings.like_run, finished.estimates[0].evaluations, spent)
+            source = Source(finished.sampler, again if rerun else None)
             parts.append(
                 [
                     with_graph(estimate, contract, source)
