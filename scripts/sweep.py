@@ -116,7 +116,7 @@ def run(work: Callable[[int], Verdict], numbers: Iterable[int], jobs: int) -> It
         yield from map(work, numbers)
         return
     with multiprocessing.get_context("spawn").Pool(jobs, torch.set_num_threads, (1,)) as pool:
-        yield from pool.imap(work, numbers, chunksize=4)
+        yield from pool.imap(work, numbers, chunksize=2)
 
 
 def main() -> None:

@@ -27,6 +27,17 @@ _SECOND = {"gamma": ("spot", "spot"), "vanna": ("spot", "vol"), "volga": ("vol",
 _GREEKS = {"spot": "delta", "vol": "vega", "rate": "rho", "today": "time_decay"}
 
 
+def _by_backward(f: Callable[[Numbers], Tensor]) -> Callable[[Numbers], Numbers]:
+    def gradient(leaves: Numbers) -> Numbers:
+        f({name: x.requires_grad_() for name, x in leaves.items()}).backward()
+        return {name: x.grad for name, x in leaves.items()}
+
+    return gradient
+
+
+_WAYS = {"backward": _by_backward, "jacrev": torch.func.jacrev, "jacfwd": torch.func.jacfwd}
+
+
 class Combination(NamedTuple):
     """A trade and a model as functions of their `numbers`.
 
@@ -47,7 +58,7 @@ class Combination(NamedTuple):
     size: float
 
     def judged(self, options: dict[str, Any]) -> Judged:
-        """Take every derivative by `greeks`, and the first ones by `backward` and `torch.func`."""
+        """Take every derivative by `greeks`, and the first ones by `backward` or `torch.func`."""
         truth, (*of_model, of_option) = _Truth(self), self.steps
         wanted = {_GREEKS.get(x, x): (x,) for x in of_model} | _SECOND
         tensors = {k: torch.tensor(v, dtype=torch.float64) for k, v in self.numbers.items()}
@@ -60,15 +71,10 @@ class Combination(NamedTuple):
         def priced(leaves: Numbers) -> Tensor:
             return fi.price(*self.build(tensors | leaves), **options).value
 
-        leaves = {x: tensors[x].clone().requires_grad_() for x in self.steps if x != "today"}
-        priced(leaves).backward()
-        transform = (torch.func.jacrev, torch.func.jacfwd)[options["seed"] % 2]
-        ways = {
-            "backward": {name: x.grad for name, x in leaves.items()},
-            transform.__name__: transform(priced)({name: tensors[name] for name in leaves}),
-        }
-        for way, name in itertools.product(ways, leaves):
-            value = ways[way][name].flatten()[self.places.get(name, 0)]
+        way = list(_WAYS)[options["seed"] % len(_WAYS)]
+        slopes = _WAYS[way](priced)({x: tensors[x].clone() for x in self.steps if x != "today"})
+        for name, slope in slopes.items():
+            value = slope.flatten()[self.places.get(name, 0)]
             found[f"{name}, by {way}"] = (
                 dataclasses.replace(bars[name], value=value),
                 *truth((name,)),

@@ -96,7 +96,7 @@ class Market(NamedTuple):
         counts, chances, mean, variance = np.zeros(1), np.ones(1), 0.0, 0.0
         if self.jumps:
             expected, size, std = self.jumps[0] * self.span(start, end), *self.jumps[1:]
-            counts = np.arange(poisson.isf(1e-13, max(expected, 0.01)) + 1)
+            counts = np.arange(poisson.isf(1e-12, max(expected, 0.01)) + 1)
             chances = poisson.pmf(counts, expected)
             mean, variance = counts * size - expected * math.expm1(size + std**2 / 2), std**2
         means = np.log(prices)[:, None] + self.drift(start, end) + mean

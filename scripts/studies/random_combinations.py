@@ -116,7 +116,7 @@ class Draw:
                 {"today": 0.02 * away} if "today" in self.extras and away > 0 == date else {}
             )
         if self.kind == "Merton":
-            self.numbers["intensity"] = self.between(0.1, 1.5) / end
+            self.numbers["intensity"] = self.between(0.05, 1) / end
             self.jumps = self.spread * rng.uniform(-0.8, 0.3), self.spread * rng.uniform(0.2, 0.8)
             self.extras["intensity"] = 0.02 * self.numbers["intensity"]
 

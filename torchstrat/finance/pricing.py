@@ -20,6 +20,10 @@ from torchstrat.finance.risk.jacobian import Source
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import outside_transforms
 
+# Times the price's. A gradient has no error bar, so it is kept within the one that `greeks` gives
+# for the same budget, which varies threefold with the luck of the pilot.
+_GRADIENT_DRAWS = 2.25
+
 
 def price(
     option: Option | Sequence[Option],
@@ -57,7 +61,8 @@ def price(
             lessons.append(finished.lesson)
             # A warm start asks for speed, and a named method or scenarios for the same points.
             rerun = warm_start is None and settings.method == "auto" and not book.many_models
-            again = partial(settings.like_run, finished.estimates[0].evaluations, spent)
+            budget = int(_GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2))
+            again = partial(settings.silent, budget)
             source = Source(finished.sampler, again if rerun else None)
             parts.append(
                 [

@@ -63,7 +63,7 @@ def test_a_volga_for_each_of_some_close_pillars():
     volga = fi.greeks(CALL, model(0), which=["volga"], max_evaluations=2**16, seed=0)["volga"]
     down, middle, up = fi.price(CALL, [model(x) for x in (-2e-3, 0, 2e-3)], seed=1).value
     assert_close(volga[2], (up - 2 * middle + down) / 4e-6, 2)
-    assert_close(volga[0], 0, 1e-6)  # only the variance up to the dividend, and after it, counts
+    assert volga.value[0].abs() < 1e-9  # only the variance up to the dividend, and after it, counts
     barrier = fi.greeks(fi.Barrier(CALL, 85, "down-out", 2), model(0), which=["volga"], **SMALL)
     assert barrier["volga"].value.shape == (3,) and barrier["volga"].stderr.isfinite().all()
 
@@ -186,3 +186,30 @@ def test_where_a_class_claims_to_live_changes_nothing(module):
     option.strike = leaf(100.0)
     assert_close(fi.greeks(option, BS(100, 0.2, 0.05), **SMALL)["delta"], 0.018762, 1e-4)
     assert gradient(option, BS(100, 0.2, 0.05), option.strike) == pytest.approx(-0.018762, rel=0.02)
+
+
+def test_heston_on_steps_too_long_for_a_density():
+    def model(rate):
+        return fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, rate, steps=8)
+
+    option = OwnOption(1, 4, lambda s, k: (s[:, -1] > k).double(), leaf(100.0))
+    exact = fi.greeks(fi.Digital(100, 1), model(0.03), which=["rho"], **SMALL)["rho"]
+    found = fi.greeks(option, model(0.03), which=["rho"], **SMALL)["rho"]
+    assert_close(found, exact.value, 0.1 * exact.value, slack=4 * exact.stderr)
+
+
+def test_a_bermudan_at_maturity():
+    delta = fi.greeks(fi.Bermudan(fi.European(110, 0, put=True), 1), BS(100, 0.2))["delta"]
+    assert_close(delta, -1, 1e-6)
+
+
+def test_a_derivative_that_no_draw_shows_is_not_called_exact():
+    class Capped(OwnModel):
+        def forward(self, normals, times):
+            return super().forward(normals, times).minimum(self.cap)
+
+    model = Capped(100, *torch.tensor([0.2, 0.05, 0.0], dtype=torch.float64))
+    model.cap = torch.tensor(300.0, dtype=torch.float64)
+    cap = fi.greeks(CALL, model, which=["cap"], method="plain", **SMALL)["cap"]
+    assert cap.value == 0
+    assert_close(cap, fi.price(fi.Digital(300, 1), BS(100, 0.2, 0.05)).value, 1e-3)

@@ -29,7 +29,6 @@ class Engine:
         smooth_in_spot: So are second derivatives, if one of the two is in the spot.
         smooth: So are all second derivatives.
         magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
-        precision: The share of its function that may be off, if more than rounding explains.
         chain: Sorted paths that its function may be given.
         lower_bound: A price that this one cannot be below.
     """
@@ -37,7 +36,6 @@ class Engine:
     exact: str | None = None
     continuous = smooth_in_spot = smooth = False
     magnitude: Tensor | None = None
-    precision = 0.0
     chain: Chain | None = None
     lower_bound: Estimate | None = None
     dim, passive = 1, 0

@@ -26,9 +26,9 @@ def prepare_exercise(group: Group, settings: Settings) -> int:
         if not offers(option, Learner):
             continue
         if engine is contract.plain:
-            contract.training = Training.within(contract.frame, settings.seed, draws, contract.like)
-            contract.frame.rule = contract.training.rule(contract.terms)
-            own += contract.training.draws
+            training = Training.within(contract.frame, settings.seed, draws, contract.like)
+            contract.frame.rule, own = training.rule(contract.terms), training.draws
+            contract.training = None if engine.exact else training
         if (held := option.held_to_maturity()) is not None:
             engine.lower_bound = _price(held, contract, settings, int(draws) // 4)
             own += 0 if engine.lower_bound is None else engine.lower_bound.evaluations

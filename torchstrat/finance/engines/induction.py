@@ -38,7 +38,6 @@ class BermudanMesh(MeshEngine):
     """Its exercise rule is the best one, so holding that rule still gives the first derivatives."""
 
     continuous = smooth = False
-    precision = _ROUGH
     _bench: Tensor  # like the prices that the payoff takes
     _anchor: Tensor
 

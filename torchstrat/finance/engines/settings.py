@@ -67,13 +67,9 @@ class Settings:
             arguments["max_seconds"] = left / runs_left
         return arguments
 
-    def like_run(self, evaluations: int, spent: int) -> "Settings":
-        """Return the settings of a silent run as long as one that took `evaluations`, of which
-        `spent` need not be repeated."""
-        # Sequences end on powers of two, so a budget that is a little short would halve them.
-        budget = min(self.goal.evaluations, evaluations + evaluations // 4) - spent
-        arguments = self.for_trial(max(budget, 4 * self.ranks.size))
-        return Settings(arguments | {"seed": self.seed}, [])
+    def silent(self, evaluations: int) -> "Settings":
+        """Return the settings of another run of so many `evaluations`, which tells no one."""
+        return Settings(self.for_trial(evaluations) | {"seed": self.seed}, [])
 
     def for_trial(self, evaluations: int) -> dict[str, Any]:
         """Return the arguments of a short and silent run, on draws of its own."""

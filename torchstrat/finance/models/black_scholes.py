@@ -1,5 +1,6 @@
 """The Black-Scholes model, for any number of assets."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -142,9 +143,10 @@ class BlackScholes(GriddedModel):
         deviation = cast(law.deviations[-1], normals).expand_as(mean)
         return Pieces(mean[None], deviation[None], normals.T[-1:], [0], free=False)
 
-    def has_density(self, grid: Grid) -> bool:
+    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
         deviations = step_deviations(self.vol, self._piece_times(grid), grid.today)
-        return self._singular_root is None and bool(deviations.all())
+        has_density = self._singular_root is None and bool(deviations.all())
+        return lambda name: has_density and name != "cash_amounts"
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         law = self._law(self._piece_times(grid), grid.today)
@@ -205,7 +207,6 @@ class BlackScholes(GriddedModel):
             unlisted=("cash_",),
             frozen=() if self._singular_root is None else (singular,),
             irregular=(("vol", first_without_variance(self.vol)),),
-            unheld=("cash_amounts",),
             times=("cash_times",),
             symmetric=("correlation",),
         )

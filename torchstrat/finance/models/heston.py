@@ -1,6 +1,7 @@
 """The Heston model."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -32,6 +33,8 @@ from torchstrat.runtime.devices import cast, together
 
 _OFTEN_AT_ZERO = 6  # ξ² / κθ; up to 4, a path's derivative in its variance stays bounded
 _MOST_RHO = 0.999  # past this the price has almost no noise of its own
+_SINKING = (-0.5, -1.0, -1.5, -2.0, -3.0)  # normals that, on every step, drive the variance down
+_NO_NOISE = 1e-10  # a deviation
 _BRIDGED_STEPS = 2  # times the usual, under a continuous barrier, whose bias falls more slowly
 
 
@@ -101,8 +104,15 @@ class Heston(GriddedModel):
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
         return self._pieces(normals, grid)[0] if self._has_own_noise() else None
 
-    def has_density(self, grid: Grid) -> bool:
-        return self._has_own_noise()
+    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
+        """A variance that stays at 0 from one date to the next leaves the price no density there.
+        The spot needs one only up to the first date."""
+        if not self._has_own_noise():
+            return lambda name: False
+        sinking = self.spot.new_tensor(_SINKING)[:, None].expand(-1, grid.layout.dim)
+        with torch.no_grad():
+            noisy = (self._pieces(sinking, grid)[0].deviation.amin(1) > _NO_NOISE).tolist()
+        return lambda name: noisy[0] if name == "spot" else all(noisy)
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         """The variance goes on moving with its numbers; the price's own noise makes up for it."""

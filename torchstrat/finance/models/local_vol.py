@@ -78,11 +78,12 @@ class LocalVol(GriddedModel):
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces:
         return self._pieces(torch.stack(self._walk(normals, grid)[1]), normals, grid)
 
-    def has_density(self, grid: Grid) -> bool:
+    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
         flat = self.spot.new_zeros(1, grid.layout.dim)
         with torch.no_grad():
             least = torch.stack(self._walk(cast(flat, self._like(flat)), grid)[1]).min()
-        return bool(least > 0)
+        has_density = bool(least > 0)
+        return lambda name: has_density
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         prices = self._still_prices(normals, grid)

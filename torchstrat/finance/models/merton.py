@@ -1,6 +1,7 @@
 """Merton's jump diffusion."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -91,10 +92,11 @@ class Merton(GriddedModel):
         return Outlook(_poisson(intensity * times, jumps), carry, variance + jumps * std * std)
 
     def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
-        return self._pieces(normals, grid)[0] if self.has_density(grid) else None
+        return self._pieces(normals, grid)[0] if self._diffuses(grid) else None
 
-    def has_density(self, grid: Grid) -> bool:
-        return bool(step_deviations(self.vol, grid.times, grid.today).all())
+    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
+        has_density = self._diffuses(grid)
+        return lambda name: has_density
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         noise, log_ratio = self._pieces(normals, grid)[0].held(self.spot)
@@ -145,6 +147,9 @@ class Merton(GriddedModel):
         deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
         return Pieces(jumps + cast(drift, normals)[:, None], deviation, noise, ends), jumps
+
+    def _diffuses(self, grid: Grid) -> bool:
+        return bool(step_deviations(self.vol, grid.times, grid.today).all())
 
     def _expected(self, grid: Grid) -> Tensor:
         return torch.mul(*together(self.intensity, intervals(grid.times)))

@@ -156,8 +156,8 @@ class Held(NamedTuple):
 class HasDensity(Protocol):
     """I have a likelihood. Opens Greeks through jumps, and gammas with no bump."""
 
-    def has_density(self, grid: Grid) -> bool:
-        """Say whether the prices on these dates have one."""
+    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
+        """Return what says, given a number's name, whether `hold_paths` makes up for it."""
 
     def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
         """Hold the paths of `normals` `(draws, dim)` still."""
@@ -227,7 +227,6 @@ class Traits(NamedTuple):
         unlisted: Prefixes of numbers that get a Greek only when it is asked for.
         frozen: Numbers that have no derivative as they stand, each with the reason.
         irregular: Numbers that paths have no usable derivative in, each with the time from which.
-        unheld: Numbers that `hold_paths` does not make up for.
         times: Numbers that are times, at which the paths jump.
         symmetric: Numbers that may be correlation matrices.
     """
@@ -241,7 +240,6 @@ class Traits(NamedTuple):
     unlisted: tuple[str, ...] = ()
     frozen: tuple[tuple[str, str], ...] = ()
     irregular: tuple[tuple[str, float], ...] = ()
-    unheld: tuple[str, ...] = ()
     times: tuple[str, ...] = ()
     symmetric: tuple[str, ...] = ()
 

@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import warn
+from torchstrat.finance.engines.base import Pricer
 from torchstrat.finance.engines.frame import Terms
+from torchstrat.finance.market.dates import TOLERANCE
+from torchstrat.finance.market.offering import runs_own_code
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.knobs import Entry, Place
 from torchstrat.finance.risk.routes import Route
@@ -46,6 +49,15 @@ class Quotient(NamedTuple):
     weights: Tensor
 
 
+class Check(NamedTuple):
+    """An output that adds `of_value` × its square + `of_noise` × its variance to the variance of
+    an `entry`, if that is positive. By default, what stands out of twice its own error."""
+
+    entry: int
+    of_value: float = 1.0
+    of_noise: float = -4.0
+
+
 class Derivatives:
     """Works out the `entries`, each a derivative in one or two places of the route's knobs.
 
@@ -54,8 +66,7 @@ class Derivatives:
         twice: Autograd may be used for second derivatives.
 
     Attributes:
-        owners: For each further row of a `Quotient`, the entry that it belongs to.
-        levels: Which of those rows are levels, and not checks.
+        checks: What each further row of the quotients says of its entry's error.
         spent: The evaluations that went on choosing steps.
     """
 
@@ -63,6 +74,8 @@ class Derivatives:
         self, route: Route, entries: Sequence[Entry], budget: int, twice: bool = True
     ) -> None:
         self.route, self.entries, self._budget, self.spent = route, entries, budget, 0
+        self._overwrites = runs_own_code(route.contract.terms.model)  # its normals, maybe
+        self._pricers: dict[tuple[Point, int | None], Pricer] = {}
         self._rules: dict[tuple[Point, int | None], Any] = {}
         self._relearned = {x[0] for x in entries if len(x) == 2 and route.moves_rule(x[0][0])}
         parts = [self._parts(entry, twice) for entry in entries]
@@ -78,9 +91,11 @@ class Derivatives:
             for index, (outer, inner) in enumerate(parts)
             if outer
         }
-        self.owners = [i for i, x in self._quotients.items() for _ in x.weights[1:]]
-        ends = itertools.accumulate(len(x.weights) - 1 for x in self._quotients.values())
-        self.levels = [end - 1 for end in ends]
+        self.checks = [
+            check
+            for index, (outer, _) in enumerate(parts)
+            for check in _checks(index, [stencils[place] for place in dict.fromkeys(outer)])
+        ]
         self._wanted: dict[Point, dict[Entry, None]] = {
             (): dict.fromkeys([(), *self._direct.values()])
         }
@@ -129,13 +144,12 @@ class Derivatives:
         quarter: int | None = None,
     ) -> Tensor:
         """Return the `inner` derivatives at `point`, `(inner, reduced)`; `()` is the price."""
-        knobs, normals = self.route.knobs, normals.detach().clone()  # a model may overwrite them
-        price, rule = None, self._rule(point, quarter)
+        knobs, normals = self.route.knobs, normals.detach()
+        price, fresh = None, torch.clone if self._overwrites else torch.detach
         # Prices that are differenced must all come from one function, which is the best engine's.
         if () in inner and (self.route.differenced or not any(inner)):
             with torch.no_grad():
-                terms = self._terms(point)._replace(rule=rule)
-                price = reduce(self.route.contract.engine.pricer(terms, normals)(normals.clone()))
+                price = reduce(self._pricer(point, quarter)(fresh(normals)))
             if not any(inner):
                 return price[None]
         keys = list(dict.fromkeys(key for entry in inner for key, _ in entry))
@@ -147,7 +161,9 @@ class Derivatives:
                 own = key.removeprefix(_HELD)
                 shifts[own] = shifts.get(own, 0) + leaf
                 held |= {own: leaf} if own != key else {}
-            values = reduce(self.route(shifts, normals, held or None, rule))
+            values = reduce(
+                self.route(shifts, fresh(normals), held or None, self._rule(point, quarter))
+            )
             slopes = iter(derivatives(values, leaves, requests))
         price = values.detach() if price is None else price
         return torch.stack([next(slopes) if x else price for x in inner])
@@ -173,6 +189,13 @@ class Derivatives:
             )
         return self._rules[moved, quarter]
 
+    def _pricer(self, point: Point, quarter: int | None) -> Pricer:
+        if (point, quarter) not in self._pricers:
+            engine = self.route.contract.engine
+            terms = self._terms(point)._replace(rule=self._rule(point, quarter))
+            self._pricers[point, quarter] = engine.pricer(terms, engine.like)
+        return self._pricers[point, quarter]
+
     def _stencil(self, place: Place, step: float, uses: list[tuple[Entry, Entry]]) -> Stencil:
         """Choose it on a trial of everything that is differenced in `place`."""
         inner, normals = list(dict.fromkeys(x for _, x in uses)), self._trial_normals()
@@ -182,8 +205,11 @@ class Derivatives:
             return None if found is None else found.transpose(0, 1).flatten(1)
 
         order = max(len(outer) for outer, _ in uses)
-        epsilon = max(torch.finfo(normals.dtype).eps, self.route.engine.precision)
-        stencil, smooth = choose_stencil(blocks, step, order, epsilon)
+        engine, epsilon = self.route.engine, torch.finfo(normals.dtype).eps
+        if engine.exact:
+            engine.informed()  # which finds its magnitude
+        cancelling = 0.0 if engine.magnitude is None else float(engine.magnitude.max())
+        stencil, smooth = choose_stencil(blocks, step, order, epsilon, cancelling)
         name = self.route.knobs[place[0]].describe(place[1])
         if stencil is None:
             raise ValueError(
@@ -215,6 +241,9 @@ class Derivatives:
             shape[0] = min(blocks or len(values), len(values))
             return values.reshape(shape[0], len(values) // shape[0], -1).mean(1).flatten()
 
+        knob = self.route.knobs[place[0]]
+        if point and knob.is_time() and abs(offset) < 4 * TOLERANCE * max(*knob.magnitudes(), 1):
+            return None  # a date that moved so little would still be taken for the same
         try:
             if point and not self.route.contract.admits(self._terms(point)):
                 return None
@@ -237,7 +266,7 @@ class Derivatives:
     def _first_step(self, place: Place) -> float:
         """Return a step that moves the payoff by a fair share of its spread, whatever the number's
         units. Enough paths then cross any jump for the difference to show it."""
-        size = max(self.route.knobs[place[0]].magnitude(place[1]), _LEAST_SIZE)
+        size = max(self.route.knobs[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
         prices = partial(self._trial, place, inner=[()], normals=self._trial_normals())
         if self.route.engine.exact or (centre := prices(0.0)) is None:
             return _EXACT_STEP * size
@@ -262,6 +291,15 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     """Return the sum `(prices,)` over the draws. An exact engine's second row is left out."""
     rows = values[: len(weights)].reshape(len(weights), -1)
     return (rows * cast(weights, rows)[:, None]).sum(0)
+
+
+def _checks(entry: int, stencils: list[Stencil]) -> list[Check]:
+    """Return those of the rows of `_quotient`. A one-sided stencil's checks are noisy enough to
+    hide a large bias, so they count in full."""
+    found = [
+        Check(entry) if x.central else Check(entry, 1, 0) for x in stencils for _ in range(CHECKS)
+    ]
+    return found and [*found, Check(entry, 0, 1)]
 
 
 def _quotient(

@@ -64,14 +64,18 @@ class Knob(NamedTuple):
             found[name] = part if self.power == 1 else part * (2 * number.sqrt() + part)
         return found
 
-    def magnitude(self, index: int) -> float:
-        """Return the size of what the shift at `index` is added to."""
+    def magnitudes(self) -> list[float]:
+        """Return the size of what each shift is added to."""
         flat = torch.cat([x.flatten() for x in self.numbers.values()])
-        return abs(flat[index].item()) ** (1 / self.power)
+        return (flat.abs() ** (1 / self.power)).tolist()
 
     def may_be_price(self) -> bool:
         """Say whether it moves the spot, or one of the option's numbers."""
         return any(name == SPOT or name.startswith("option.") for name in self.numbers)
+
+    def is_time(self) -> bool:
+        """Say whether it moves a maturity, or a list of dates."""
+        return any(name.endswith((".maturity", ".listed", "times")) for name in self.numbers)
 
     def describe(self, index: int) -> str:
         """Return the name of the number at `index`, for a message."""

@@ -66,9 +66,9 @@ class Route:
             self.engine.require_derivatives()
         irregular, self.differenced = self._irregular(), self._pathwise_faults()
         left = set() if self.engine.exact else self.differenced - irregular
-        if left and left - self._likelihood_faults():
+        if left and left - self._likelihood_faults:
             self.engine, self.by_likelihood = contract.plain, True
-            self.differenced = self._likelihood_faults()
+            self.differenced = set(self._likelihood_faults)
         self.differenced |= irregular
         if sum(knobs[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
@@ -112,7 +112,7 @@ class Route:
         """Say whether a likelihood ratio in the knob `outer` serves a pathwise first derivative."""
         if self.by_likelihood or self.engine.exact or outer not in self.knobs.moving(SPOT):
             return False
-        return outer not in self._likelihood_faults() and outer not in self._still_watch.kinks
+        return outer not in self._likelihood_faults and outer not in self._still_watch.kinks
 
     def probe(self, draws: int) -> Tensor:
         """Return fixed normals `(draws, dim)`, as precise as the contract's own tensors allow."""
@@ -180,14 +180,20 @@ class Route:
             return set(self.knobs)
         return set(self._watched(self.engine.expose).jumps)
 
+    @cached_property
     def _likelihood_faults(self) -> set[str]:
-        """Return the knobs that a likelihood ratio is not known to cover."""
+        """The knobs that a likelihood ratio is not known to cover."""
         terms, frame = self.contract.terms, self.contract.frame
         model = terms.model
-        if not (frame.dates and offers(model, HasDensity) and model.has_density(frame.grid(terms))):
+        if not (frame.dates and offers(model, HasDensity)):
             return set(self.knobs)
-        unheld = {key for x in self.traits.unheld for key in self.knobs.moving(f"model.{x}")}
-        return unheld | self._still_watch.jumps
+        is_held = model.held_numbers(frame.grid(terms))
+        unheld = {
+            key
+            for key, knob in self.knobs.items()
+            if not all(is_held(name.removeprefix("model.")) for name in knob.numbers)
+        }
+        return unheld if len(unheld) == len(self.knobs) else unheld | self._still_watch.jumps
 
     @cached_property
     def _still_watch(self) -> Watch:

@@ -11,7 +11,7 @@ from torchstrat.estimate import Estimate, warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.risk.analytic import Analytic
-from torchstrat.finance.risk.differences import Derivatives, weighted_sum
+from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
 from torchstrat.finance.risk.knobs import SPOT, Greek, Knobs
 from torchstrat.finance.risk.routes import Route
 from torchstrat.integration.goal import Goal
@@ -41,12 +41,12 @@ class Sensitivities:
         self._by_row = self._differentiates_twice()
         self.derivatives = Derivatives(self.route, self.entries, goal.evaluations, self._by_row)
         quarters = 0 if contract.training is None else _QUARTERS
-        self._owners = self.derivatives.owners + list(range(len(self.entries))) * quarters
+        self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
         self._units = self._find_units()
 
     def task(self) -> Task:
         """Return what to estimate."""
-        engine, count, checks = self.engine, len(self.entries), len(self._owners)
+        engine, count, checks = self.engine, len(self.entries), len(self._checks)
         with torch.no_grad():
             price = engine.informed()
         hints = dataclasses.replace(
@@ -100,16 +100,17 @@ class Sensitivities:
     def split(self, estimate: Estimate, strict: bool) -> dict[str, Estimate]:
         """Return the estimate by name, each `(the price's outputs, ...)`. If `strict`, complain
         of what is not finite, or too biased for the goal."""
-        if self._owners:
+        if self._checks:
             estimate, goal = self._with_bias(estimate), self.goal
             watched = strict and estimate.converged and goal.has_tolerance
             if watched and goal.excess(estimate, self._yardsticks) > 1:
                 warn("the bias of finite differences or of an exercise rule exceeds the tolerance")
                 estimate = dataclasses.replace(estimate, converged=False)
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
+        stderr = stderr if self.engine.exact else self._with_unseen(value, stderr)
         shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
         sizes = [math.prod(shape) for shape in shapes.values()]
-        finite = (value.isfinite() & stderr.isfinite()).all(1).cpu()
+        finite = (value[: len(stderr)].isfinite() & stderr.isfinite()).all(1).cpu()
         parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
         found = {}
         for (name, shape), (mean, error, fine) in zip(shapes.items(), parts, strict=True):
@@ -120,15 +121,25 @@ class Sensitivities:
         return found
 
     def _with_bias(self, estimate: Estimate) -> Estimate:
-        """Add to each error bar what stands out of its checks' own noise, and its level's noise."""
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
-        first = 1 + len(self.entries)
-        biases = (value[first:].square() - (2 * stderr[first:]).square()).clamp(min=0)
-        for index in self.derivatives.levels:
-            biases[index] = stderr[first + index].square()
-        owners = send(torch.tensor(self._owners, device="cpu") + 1, value.device)
-        variance = stderr.square().index_add(0, owners, biases)
+        first, table = 1 + len(self.entries), torch.tensor(self._checks, device="cpu").T
+        of_value, of_noise = cast(table[1:, :, None], value)
+        biases = of_value * value[first:].square() + of_noise * stderr[first:].square()
+        rows = send(table[0].long() + 1, value.device)
+        variance = stderr.square().index_add(0, rows, biases.clamp(min=0))
         return dataclasses.replace(estimate, stderr=variance.sqrt().flatten())
+
+    def _with_unseen(self, value: Tensor, stderr: Tensor) -> Tensor:
+        """A derivative that was 0 on every draw may live on paths that none took. It is then known
+        no better than the price is, for a move as large as the number itself."""
+        numbers = {key: knob.magnitudes() for key, knob in self.knobs.items()}
+        sizes = [math.prod(max(numbers[key][i], 1) for key, i in x) for x in [(), *self.entries]]
+        least = (
+            stderr[0]
+            / cast(torch.tensor(sizes, dtype=torch.float64, device="cpu"), stderr)[:, None]
+        )
+        count = len(sizes)
+        return stderr[:count].maximum(least * (value[:count] == 0))
 
     def _differentiates_twice(self) -> bool:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""
@@ -160,7 +171,7 @@ class Sensitivities:
             x: fetch(self.knobs[x].numbers[SPOT]).flatten().tolist()
             for x in self.knobs.moving(SPOT)
         }
-        entries = [(), *self.entries, *(self.entries[x] for x in self._owners)]
+        entries = [(), *self.entries, *(self.entries[x.entry] for x in self._checks)]
         units = [math.prod(spots[key][i] for key, i in x if key in spots) for x in entries]
         return torch.tensor(units, dtype=torch.float64, device="cpu")[:, None]
 

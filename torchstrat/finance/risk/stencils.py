@@ -58,7 +58,7 @@ class Stencil(NamedTuple):
 
 
 def choose_stencil(
-    trial: Trial, step: float, order: int, epsilon: float
+    trial: Trial, step: float, order: int, epsilon: float, cancelling: float = 0.0
 ) -> tuple[Stencil | None, bool]:
     """Return a stencil of at most `step` whose points are all valid, if there is one, and whether
     the function is smooth across it.
@@ -66,8 +66,9 @@ def choose_stencil(
     Args:
         order: The highest derivative that it must serve.
         epsilon: That of the function's dtype.
+        cancelling: The size of the terms that cancel in the function, if it is known.
     """
-    search, valid = _Search(cache(trial), order, epsilon), list[Stencil]()
+    search, valid = _Search(cache(trial), order, epsilon, cancelling), list[Stencil]()
     for _ in range(_MOST_SHRINKS):
         central, sides = Stencil(step), (Stencil(step, False), Stencil(-step, False))
         if search.is_smooth(central):
@@ -88,6 +89,7 @@ class _Search(NamedTuple):
     trial: Trial
     order: int
     epsilon: float
+    cancelling: float
 
     def apply(self, stencil: Stencil) -> Tensor | None:
         """Return the derivative and its checks, `(1 + CHECKS, blocks, outputs)`."""
@@ -103,7 +105,8 @@ class _Search(NamedTuple):
         if found is None or centre is None:
             return False
         sizes, errors = found.mean(1).abs(), _standard_errors(found)
-        rounding = _ROUNDING * self.epsilon * centre.abs().mean(0) / abs(stencil.step) ** self.order
+        size = centre.abs().mean(0).clamp(min=self.cancelling)
+        rounding = _ROUNDING * self.epsilon * size / abs(stencil.step) ** self.order
         allowed = _NEGLIGIBLE * errors[0] + _PRECISE * sizes[0] + rounding
         return bool((sizes[1:] <= allowed + _SIGNIFICANT * errors[1:]).all())
 
