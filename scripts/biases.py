@@ -15,7 +15,7 @@ CALL, DOWN_OUT = fi.European(100, 1), fi.Barrier(fi.European(100, 1), 90, "down-
 BERMUDANS = {
     "put on 12 dates": (
         fi.Bermudan(fi.European(40, 1, True), 12),
-        fi.BlackScholes(36, 0.2, 0.06),
+        fi.Merton(36, 0.2, 0, 0, 0, 0.06),  # Black-Scholes, but off the mesh
         4.45017,
     ),
     "call on the better of two assets, 9 dates": (
