@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import torchstrat as ts
 from helpers import assert_close
-from studies.random_combinations import OwnModel, OwnOption
+from studies.random_markets import OwnModel, OwnOption
 from torchstrat import finance as fi
 
 BS, Curve = fi.BlackScholes, fi.Curve
@@ -135,6 +135,7 @@ def test_a_digital_under_an_own_model():
 def test_a_ramp_too_steep_for_any_draw_counts_as_a_jump():
     ramp = OwnOption(1, 1, lambda s, k: (1e7 * (s[:, 0] - k)).clamp(0, 1), leaf(100.0))
     assert_close(fi.greeks(ramp, BS(100, 0.2, 0.05), **SMALL)["delta"], 0.018762, 1e-4)
+    assert gradient(ramp, BS(100, 0.2, 0.05), ramp.number) == pytest.approx(-0.018762, rel=0.02)
 
 
 def test_an_own_mean_on_the_line_need_not_be_differentiable():

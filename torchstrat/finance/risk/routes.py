@@ -58,7 +58,7 @@ class Route:
     def __init__(self, contract: Contract, knobs: Knobs, scored: bool = False) -> None:
         self.contract, self.knobs, self.engine = contract, knobs, contract.engine
         self.traits = traits_of(contract.terms.model)
-        self.by_likelihood = self._scored = False
+        self.by_likelihood = self._scored = self._ramps = False
         for name, reason in frozen_numbers(contract):
             if knobs.moving(name):
                 raise ValueError(f"{reason}; leave it out, or detach it")
@@ -101,7 +101,8 @@ class Route:
             smooth = self.traits.smooth or not self.traits.continuous
             smooth = smooth and not self.moves_rule(outer)
             return (spot or smooth) and outer not in self._still_watch.kinks
-        return self.engine.smooth_in_spot if spot else self.engine.smooth
+        in_payoff = SPOT in self.contract.shared.values()
+        return self.engine.smooth_in_spot if spot and not in_payoff else self.engine.smooth
 
     def moves_rule(self, key: str) -> bool:
         """Say whether the best exercise rule moves with this knob, which a second derivative in it
@@ -176,9 +177,12 @@ class Route:
         if self.engine.continuous or not self.knobs:
             return set()
         # A learned rule is not quite the best, so a path's value jumps where it is exercised.
-        if self.contract.training is not None or self._payoff_is_steep():
+        if self.contract.training is not None:
             return set(self.knobs)
-        return set(self._watched(self.engine.expose).jumps)
+        jumps = self._watched(self.engine.expose).jumps
+        # Once a jump is known, a probe could not tell a steep ramp from it.
+        self._ramps = not jumps and self._payoff_is_steep()
+        return set(self.knobs) if self._ramps else set(jumps)
 
     @cached_property
     def _likelihood_faults(self) -> set[str]:
@@ -193,6 +197,7 @@ class Route:
             for key, knob in self.knobs.items()
             if not all(is_held(name.removeprefix("model.")) for name in knob.numbers)
         }
+        unheld |= set(self.knobs.moving("option") if self._ramps else ())
         return unheld if len(unheld) == len(self.knobs) else unheld | self._still_watch.jumps
 
     @cached_property

@@ -1,0 +1,125 @@
+"""The short trial that chooses the steps of finite differences."""
+
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import warn
+from torchstrat.finance.market.dates import TOLERANCE
+from torchstrat.finance.risk.bumped import Bumped, Point
+from torchstrat.finance.risk.knobs import Entry, Place
+from torchstrat.finance.risk.stencils import Stencil, choose_stencil
+from torchstrat.runtime.devices import cast, fetch
+
+_TRIAL_SHARE, _TRIAL_DRAWS, _TRIAL_NUMBERS = 8, (64, 2048), 2**19
+_BLOCKS = 64
+_FIRST_STEP, _WIDEST_STEP, _LEAST_SIZE = 0.01, 0.125, 0.1  # of a number's size; and that size
+_WIDEST_MOVE = 0.25  # deviations of the price; a wider step could leap over all that a level does
+_EXACT_STEP = 1e-3  # of a number's size, where there is no noise for a small step to magnify
+_CHANGE = 0.1  # of its spread, by which a step should move the payoff: about 0.1 deviations
+_LEAST_SPREAD = 0.1  # of the price, where an engine has integrated most of the spread out
+
+
+class StepTrial:
+    """Tries bumps on a few fixed draws.
+
+    Args:
+        budget: The evaluations of the run, a share of which the trial may take.
+
+    Attributes:
+        spent: The evaluations that it took.
+    """
+
+    def __init__(self, bumped: Bumped, budget: int) -> None:
+        self.route, self._bumped, self._budget, self.spent = bumped.route, bumped, budget, 0
+
+    def stencil(self, place: Place, step: float, uses: list[tuple[Entry, Entry]]) -> Stencil:
+        """Return one that suits all the `uses` of `place`: what is differenced, and of what."""
+        inner, normals = list(dict.fromkeys(x for _, x in uses)), self._trial_normals()
+
+        def blocks(offset: float) -> Tensor | None:
+            found = self._trial(place, offset, inner, normals, _BLOCKS)
+            return None if found is None else found.transpose(0, 1).flatten(1)
+
+        order = max(len(outer) for outer, _ in uses)
+        engine, epsilon = self.route.engine, torch.finfo(normals.dtype).eps
+        if engine.exact:
+            engine.informed()  # which finds its magnitude
+        cancelling = 0.0 if engine.magnitude is None else float(engine.magnitude.max())
+        stencil, smooth = choose_stencil(blocks, step, order, epsilon, cancelling)
+        name = self.route.knobs[place[0]].describe(place[1])
+        if stencil is None:
+            raise ValueError(
+                f"the price has no derivative in {name}: it cannot move either way without "
+                "leaving its valid range, or parting from a date that it shares"
+            )
+        if not smooth:
+            warn(f"the price is not smooth in {name} here, so its derivative cannot be trusted")
+        return stencil
+
+    def _trial_normals(self) -> Tensor:
+        engine = self.route.engine
+        if engine.exact:
+            return engine.origin()
+        share, (least, most) = self._budget // _TRIAL_SHARE, _TRIAL_DRAWS
+        draws = max(min(share, most, _TRIAL_NUMBERS // engine.dim), least) // _BLOCKS * _BLOCKS
+        self.spent = min(draws, share)
+        return cast(self.route.probe(draws), engine.like)
+
+    def _trial(
+        self, place: Place, offset: float, inner: list[Entry], normals: Tensor, blocks: int = 0
+    ) -> Tensor | None:
+        """Return the `inner` derivatives `(inner, draws or blocks, prices)` after a bump, or None
+        if the terms are not valid there."""
+        point: Point = ((place, offset),) if offset else ()
+        shape = [0]
+
+        def reduce(values: Tensor) -> Tensor:
+            shape[0] = min(blocks or len(values), len(values))
+            return values.reshape(shape[0], len(values) // shape[0], -1).mean(1).flatten()
+
+        knob = self.route.knobs[place[0]]
+        if point and knob.is_time() and abs(offset) < 4 * TOLERANCE * max(*knob.magnitudes(), 1):
+            return None  # a date that moved so little would still be taken for the same
+        try:
+            if point and not self.route.contract.admits(self._bumped.terms(point)):
+                return None
+            found = fetch(self._bumped.at(point, inner, normals, reduce))
+        except ValueError:  # how a model refuses its numbers
+            if not point:
+                raise
+            return None
+        return found.unflatten(1, (shape[0], -1)) if found.isfinite().all() else None
+
+    @cached_property
+    def _deviation(self) -> float:
+        """The last price's standard deviation over its mean; or 1, if it has none."""
+        frame, terms = self.route.contract.frame, self.route.contract.terms
+        with torch.no_grad():
+            last = fetch(frame.simulate(terms, self._trial_normals())[:, -1])
+        spreads = (last.std(0) / last.mean(0).abs()).nan_to_num(0.0)
+        return float(spreads.max()) if spreads.max() > 1e-6 else 1.0
+
+    def first_step(self, place: Place) -> float:
+        """Return a step that moves the payoff by a fair share of its spread, whatever the number's
+        units. Enough paths then cross any jump for the difference to show it."""
+        size = max(self.route.knobs[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
+        prices = partial(self._trial, place, inner=[()], normals=self._trial_normals())
+        if self.route.engine.exact or (centre := prices(0.0)) is None:
+            return _EXACT_STEP * size
+        spread = (centre - centre.mean(1, keepdim=True)).abs().mean(1)
+        spread = spread.maximum(_LEAST_SPREAD * centre.abs().mean(1))
+        widest = _WIDEST_STEP * size
+        if self.route.knobs[place[0]].may_be_price():
+            widest = min(widest, _WIDEST_MOVE * self._deviation * size)
+        step = min(_FIRST_STEP * size, widest)
+        for _ in range(3):
+            moved = next((x for x in map(prices, (step, -step)) if x is not None), None)
+            if moved is None:
+                break
+            change = float(((moved - centre).abs().mean(1) / spread).nan_to_num(0.0, 0.0).max())
+            last, step = step, min(step * _CHANGE / max(change, _CHANGE / 4), widest)
+            if 0.5 < step / last < 2:
+                break
+        return step
