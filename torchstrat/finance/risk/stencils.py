@@ -4,7 +4,6 @@ A stencil's third and fourth differences vanish on a parabola. Where the functio
 bound the bias; a kink or a jump between the points makes them as large as the error it causes.
 """
 
-import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -68,7 +67,7 @@ def choose_stencil(
         epsilon: That of the function's dtype.
         cancelling: The size of the terms that cancel in the function, if it is known.
     """
-    search, valid = _Search(cache(trial), order, epsilon, cancelling), list[Stencil]()
+    search, rough = _Search(cache(trial), order, epsilon, cancelling), dict[Stencil, float]()
     for _ in range(_MOST_SHRINKS):
         central, sides = Stencil(step), (Stencil(step, False), Stencil(-step, False))
         if search.is_smooth(central):
@@ -77,12 +76,13 @@ def choose_stencil(
         smooth = [side for side in sides if search.is_smooth(side)]
         if len(smooth) == 1:
             return search.narrowed(smooth[0]), True
-        usable = [x for x in (central, *sides) if search.apply(x) is not None]
-        if len(usable) == 1 and search.is_singular(usable[0]):
-            return usable[0], False
-        valid += usable
+        found = {x: search.roughness(x) for x in (central, *sides)}
+        valid = {x: float(checks.sum()) for x, checks in found.items() if checks is not None}
+        if len(valid) == 1 and search.is_singular(*valid):
+            return next(iter(valid)), False
+        rough |= valid
         step /= _SHRINK
-    return min(valid, key=search.roughness, default=None), False
+    return min(rough, key=rough.__getitem__, default=None), False
 
 
 class _Search(NamedTuple):
@@ -100,27 +100,31 @@ class _Search(NamedTuple):
             found.append(values)
         return torch.tensordot(stencil.weights(self.order), torch.stack(found), 1)
 
-    def is_smooth(self, stencil: Stencil) -> bool:
+    def roughness(self, stencil: Stencil) -> Tensor | None:
+        """Return each check `(CHECKS, outputs)` that is both significant and large enough to
+        matter, and 0 for the others; or None if a point is not valid."""
         found, centre = self.apply(stencil), self.trial(0.0)
         if found is None or centre is None:
-            return False
+            return None
         sizes, errors = found.mean(1).abs(), _standard_errors(found)
         size = centre.abs().mean(0).clamp(min=self.cancelling)
         rounding = _ROUNDING * self.epsilon * size / abs(stencil.step) ** self.order
         allowed = _NEGLIGIBLE * errors[0] + _PRECISE * sizes[0] + rounding
-        return bool((sizes[1:] <= allowed + _SIGNIFICANT * errors[1:]).all())
+        return sizes[1:] * (sizes[1:] > allowed + _SIGNIFICANT * errors[1:])
 
-    def roughness(self, stencil: Stencil) -> float:
-        found = self.apply(stencil)
-        return math.inf if found is None else float(found[1:].mean(1).abs().sum())
+    def is_smooth(self, stencil: Stencil) -> bool:
+        found = self.roughness(stencil)
+        return found is not None and not found.any()
 
     def is_singular(self, stencil: Stencil) -> bool:
         """Say whether the function stays as rough towards the edge of its range, as a root does.
         Smaller steps would then only hide that in noise."""
         if stencil.central or self.trial(-stencil.step * _AT_THE_EDGE) is not None:
             return False
-        finer = stencil._replace(step=stencil.step / _SHRINK)
-        return not self.is_smooth(finer) and self.roughness(finer) > self.roughness(stencil) / 2
+        wide, narrow = map(self.roughness, (stencil, stencil._replace(step=stencil.step / _SHRINK)))
+        return (
+            wide is not None and narrow is not None and bool(((narrow > wide) & (wide > 0)).any())
+        )
 
     def narrowed(self, stencil: Stencil) -> Stencil:
         """Where every path is smooth, a smaller step adds no noise, and cuts the checks."""
