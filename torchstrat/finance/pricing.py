@@ -23,6 +23,7 @@ from torchstrat.runtime.transforms import outside_transforms
 # Times the price's. A gradient has no error bar, so it is kept within the one that `greeks` gives
 # for the same budget, which varies threefold with the luck of the pilot.
 _GRADIENT_DRAWS = 2.25
+_SHORT_RUN = 2**12  # evaluations, up to which a second pilot would cost as much as the price
 
 
 def price(
@@ -59,8 +60,9 @@ def price(
                 tasks = [_task(contract.engine) for contract in group.contracts]
                 finished = run_tasks(tasks, settings, spent, book.runs_from(index), lesson)
             lessons.append(finished.lesson)
-            # A warm start asks for speed, and a named method or scenarios for the same points.
-            rerun = warm_start is None and settings.method == "auto" and not book.many_models
+            # A training loop asks for speed, and a named method or scenarios for the same points.
+            training = warm_start is not None or settings.goal.evaluations <= _SHORT_RUN
+            rerun = not training and settings.method == "auto" and not book.many_models
             budget = int(_GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2))
             again = partial(settings.silent, budget)
             source = Source(finished.sampler, again if rerun else None)

@@ -193,7 +193,8 @@ def test_backward_reaches_the_options_numbers_and_shared_tensors():
         assert float(leaf.grad) == pytest.approx((moved(1e-5) - moved(-1e-5)) / 2e-5, rel=1e-6)
 
 
-def test_backward_keeps_no_draws():
+@pytest.mark.parametrize("method", ["auto", "sobol"], ids=["own run", "the same points"])
+def test_backward_keeps_no_draws(method):
     def saved_numbers(evaluations):
         sizes, vol = [0], torch.tensor(0.2, requires_grad=True)
         with torch.autograd.graph.saved_tensors_hooks(
@@ -203,12 +204,13 @@ def test_backward_keeps_no_draws():
                 fi.Asian(100, 1, 4),
                 fi.BlackScholes(100, vol),
                 max_evaluations=evaluations,
+                method=method,
                 batch_size=512,
                 seed=0,
             ).value.backward()
         return max(sizes)
 
-    assert saved_numbers(2**16) == saved_numbers(2**14) <= 512 * 4
+    assert saved_numbers(2**17) == saved_numbers(2**16) <= 512 * 4
 
 
 def test_a_tolerance_applies_to_every_greek():

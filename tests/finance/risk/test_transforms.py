@@ -51,6 +51,7 @@ PRICES = {
         [fi.Asian(x[1], 1, 3), fi.Lookback(x[1], 1, 3), fi.Asian(95, 1, 3, put=True)],
         BS(100, fi.Curve([0.5, 1], [0.25, x[0]]), cash_dividends=()),
     ),
+    "a run of its own": lambda x: (fi.Asian([90, x[1], 110], 1, 3), BS(100, x[0])),
     "differences in scenarios": lambda x: (
         fi.Barrier(fi.European(90, 1), 1.2 * x[1], "up-out", 2, rebate=1),
         [
@@ -63,7 +64,8 @@ PRICES = {
 
 
 def priced(name):
-    return lambda x: fi.price(*PRICES[name](x), **SMALL).value
+    budget = 2**13 if name == "a run of its own" else 2**11
+    return lambda x: fi.price(*PRICES[name](x), max_evaluations=budget, seed=0).value
 
 
 @pytest.fixture(scope="module")
