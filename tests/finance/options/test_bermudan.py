@@ -80,3 +80,12 @@ def test_today_may_be_a_date_of_exercise():
     later = fi.greeks(put(100, 2), BS(100, 0.2, 0.05), which=["delta"])
     assert greeks["price"].value.tolist() == pytest.approx([50, float(later["price"])])
     assert greeks["delta"].value.tolist() == pytest.approx([-1, float(later["delta"])])
+
+
+def test_a_step_with_no_variance_gets_no_hedge():
+    vols = torch.tensor([0.48, 0.48 * 0.5**0.5], dtype=torch.float64, requires_grad=True)
+    model = BS(36, fi.Curve([0.035, 0.07], vols), 0.047, 0.046)
+    fi.price(fi.Bermudan(fi.European(30, 0.07), 2), model, **SMALL).value.backward()
+    european = fi.greeks(fi.European(30, 0.07), model)["vega"].value
+    # Exercise is worth next to nothing here, so the vegas add up to about the European's.
+    assert vols.grad.sum().item() == pytest.approx(european.sum().item(), abs=0.1)

@@ -19,7 +19,7 @@ _REACH = 3.5  # deviations; beyond, the features stay as they are there
 _DEGREES = ((1, 6), (2, 4), (3, 3), (8, 2))  # by the most assets that each serves
 _MOST_HEDGED = 8  # assets
 _RIDGE = 1e-9
-_LEAST_GAIN = 1e-8  # of an average step's variance
+_LEAST_GAIN = 1e-4  # of an average step's variance
 
 
 class Fit(NamedTuple):
@@ -40,6 +40,7 @@ def learn(prices: Tensor, worth: Tensor, surprises: Tensor | None) -> list[Fit]:
         surprises: Each price over its forward from the date before, less 1, if that is known.
     """
     value, fits = worth[:, -1].relu(), []
+    step_variance = prices[:, -1].clamp(min=1e-30).log().var(0) / worth.shape[1]
     for date in reversed(range(worth.shape[1] - 1)):
         state, now = _state(prices[:, date], worth[:, date]), worth[:, date]
         centre, spread = state.mean(0), state.std(0)
@@ -50,9 +51,7 @@ def learn(prices: Tensor, worth: Tensor, surprises: Tensor | None) -> list[Fit]:
         if surprises is not None and prices.shape[2] <= _MOST_HEDGED:
             gains = (features[:, :, None] * surprises[:, date + 1, None]).flatten(1)
             # Over a step with next to no variance, noise alone would set a huge hedge.
-            least = (
-                _LEAST_GAIN * features.square().sum(0)[:, None] * surprises.square().mean((0, 1))
-            )
+            least = _LEAST_GAIN * features.square().sum(0)[:, None] * step_variance
             ridge = torch.cat([least.new_zeros(features.shape[1]), least.flatten()])
             hedge = _regress(torch.cat([features, gains], 1), value, ridge)[features.shape[1] :]
             value, hedge = (

@@ -77,10 +77,14 @@ class Estimated(Jacobian):
 
     def __init__(self, contract: Contract, settings: Settings, names: list[str]) -> None:
         super().__init__(contract, names)
-        greeks = {name: greek_of(name, self.knobs) for name in names}
-        outputs = Sensitivities(contract, self.knobs, greeks, settings.goal)
-        (estimate,) = run_tasks([outputs.task()], settings, outputs.derivatives.spent, 1).estimates
-        found = outputs.split(estimate, strict=True)
+        found = {}
+        # The derivative in a level lives on few paths. Sampling for it would cost the others.
+        for owner in ("model.", "option."):
+            if knobs := knobs_of_tensors(contract, [x for x in names if x.startswith(owner)]):
+                greeks = {name: greek_of(name, knobs) for name in knobs}
+                outputs = Sensitivities(contract, knobs, greeks, settings.goal)
+                run = run_tasks([outputs.task()], settings, outputs.derivatives.spent, 1)
+                found |= outputs.split(run.estimates[0], strict=True)
         self._matrix = torch.cat(
             [fetch(found[x].value).reshape(self.shape[0], -1) for x in names], 1
         )
