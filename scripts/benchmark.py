@@ -18,12 +18,12 @@ from matplotlib.figure import Figure
 
 import torchstrat as ts
 from studies import peers, quantlib_peers
-from studies.cases import RACE, contract
+from studies.cases import PATH_DEPENDENT, contract
 from studies.files import Results, progress, publish, table
 from torchstrat import finance as fi
 
 SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")
-CASES = (*SHORT, "heston-0.04-100", "asian-252", *RACE)
+CASES = (*SHORT, "heston-0.04-100", "asian-252", *PATH_DEPENDENT)
 PEERS = {
     "plain torch": peers.plain_torch,
     "SciPy": peers.scipy_sobol,
@@ -115,7 +115,7 @@ def report(curves: dict[str, dict[str, Curve]], truths: dict[str, Any], seconds:
 
     for title, group in (
         ("the paper's cases", SHORT),
-        ("path-dependent trades", RACE),
+        ("path-dependent trades", PATH_DEPENDENT),
         ("the others", CASES[6:8]),
     ):
         cases, ratios = [case for case in curves if case in group], []
@@ -166,8 +166,11 @@ def plot(curves: dict[str, dict[str, Curve]], path: Path) -> None:
 
 def reference(case: str, args: argparse.Namespace) -> list[float]:
     """Return the price and how far it may be off."""
-    if case in RACE and RACE[case].price is not None:
-        return [RACE[case].price, 5 * 10.0 ** -(len(str(RACE[case].price).partition(".")[2]) + 1)]
+    if case in PATH_DEPENDENT and PATH_DEPENDENT[case].price is not None:
+        return [
+            PATH_DEPENDENT[case].price,
+            5 * 10.0 ** -(len(str(PATH_DEPENDENT[case].price).partition(".")[2]) + 1),
+        ]
     estimate = fi.price(
         *contract(case),
         max_seconds=6 * args.seconds,

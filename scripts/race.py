@@ -14,7 +14,7 @@ import torch
 import torchstrat as ts
 from benchmark import SHORT
 from studies import peers
-from studies.cases import RACE, contract, skew
+from studies.cases import PATH_DEPENDENT, contract, skew
 from studies.files import progress, publish, table
 from torchstrat import finance as fi
 
@@ -94,9 +94,11 @@ def main() -> None:
     tables = {}
     if args.only != "luck":
         header = ["trade", "delta: `greeks`", "bumped Sobol", "vega: `greeks`", "bumped Sobol"]
-        tables["greeks"] = table(header, map(greek_row, progress(RACE)))
+        tables["greeks"] = table(header, map(greek_row, progress(PATH_DEPENDENT)))
     if args.only != "greeks":
-        rows = [luck_row(x, args.seeds, args.evaluations) for x in progress((*SHORT, *RACE))]
+        rows = [
+            luck_row(x, args.seeds, args.evaluations) for x in progress((*SHORT, *PATH_DEPENDENT))
+        ]
         tables["luck"] = table(["case", "`price`", "`integrate`"], rows)
     for section, text in tables.items():
         print(text)

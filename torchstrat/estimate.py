@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.runtime.informed import Informed
+from torchstrat.runtime.hints import Hinted
 
 # With fewer draws behind it, a mean is too skewed for its interval to hold its level.
 _FEW_DRAWS = 30
@@ -48,7 +48,7 @@ class Estimate:
     converged: bool = True
     method: str = ""
     dof: float = math.inf
-    lessons: tuple[Any, ...] = ()  # what `price` has learned, for its `warm_start`; not public
+    warm_starts: tuple[Any, ...] = ()  # what `price` has learned, for its `warm_start`; not public
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the two-sided confidence interval `(low, high)`, each shaped like `value`."""
@@ -70,7 +70,7 @@ class Estimate:
         return np.array(_array(self.value), dtype=dtype)
 
     def __getitem__(self, index: Any) -> "Estimate":
-        return replace(self, value=self.value[index], stderr=self.stderr[index], lessons=())
+        return replace(self, value=self.value[index], stderr=self.stderr[index], warm_starts=())
 
     def __len__(self) -> int:
         if not self.value.ndim:
@@ -181,11 +181,11 @@ class Summary(NamedTuple):
             variance=torch.where(tied, (self.square / self.size) ** 2, self.variance)
         )
 
-    def doubt(self, draws: int, least_skew_draws: int, f: Informed | None = None) -> str | None:
+    def doubt(self, draws: int, least_skew_draws: int, f: Hinted | None = None) -> str | None:
         """Say why the error bar cannot be trusted, if too few draws stand behind it. The hints of
         `f` can excuse an output that is 0, or that is lost in its own rounding."""
         host = Summary(*torch.stack(self).cpu())
-        blank, witnesses = host.size == 0, f and f.witnesses
+        blank, nonzero_outputs = host.size == 0, f and f.nonzero_outputs
         few = host.support() < min(_FEW_DRAWS, draws / 4)
         # Cochran's rule on the skewness. For an indicator, this too counts hits.
         few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
@@ -194,10 +194,12 @@ class Summary(NamedTuple):
         few |= lonely & (host.variance > _LITTLE_GAIN * host.square)
         if f is not None and f.magnitude is not None:
             few &= host.size > torch.finfo(host.size.dtype).eps * f.magnitude(host.mean)
-        if f is not None and f.yardstick is not None:  # with no limit, an output is only an aid
-            few &= f.yardstick(host.mean) < torch.finfo(host.mean.dtype).max
+        if (
+            f is not None and f.tolerance_scale is not None
+        ):  # with no limit, an output is only an aid
+            few &= f.tolerance_scale(host.mean) < torch.finfo(host.mean.dtype).max
         for failing, reason in (
-            (blank[:witnesses], "was 0 on every draw, so a rare event may have been missed"),
+            (blank[:nonzero_outputs], "was 0 on every draw, so a rare event may have been missed"),
             (
                 few & ~blank,
                 "rests on too few effective draws, as with a rare event or a "

@@ -31,7 +31,7 @@ def three_assets() -> fi.Model:
 
 
 # The prices are by quadrature, by convolution and by Spitzer's identity.
-RACE = {
+PATH_DEPENDENT = {
     "barrier-125": Trade(
         lambda: (
             fi.Barrier(fi.European(100, 0.5), 95, "down-out", 125),
@@ -58,8 +58,8 @@ def contract(name: str, scheme: str = "auto") -> tuple[fi.Option, fi.Model]:
     """Return a case's option and model. The paper's Heston `scheme` is `"alfonsi"`."""
     if name == "asian-252":
         return fi.Asian(100, 1, 252), fi.BlackScholes(100, 0.2, 0.05)
-    if name in RACE:
-        return RACE[name].build()
+    if name in PATH_DEPENDENT:
+        return PATH_DEPENDENT[name].build()
     kind, p = CASES[name]["kind"], CASES[name]["parameters"]
     strike, maturity = p["strike"], p["maturity"]
     if kind == "heston":

@@ -16,7 +16,7 @@ from torchstrat import finance as fi
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.risk.greeks import estimate_greeks
-from torchstrat.finance.risk.knobs import greek_of, knobs_of_tensors
+from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
 
 Numbers = dict[str, Any]  # floats or arrays, by name; tensors, for the library
 Judged = dict[str, tuple[ts.Estimate, Tensor, float]]  # each with the truth and its slack
@@ -98,8 +98,8 @@ class Combination(NamedTuple):
 
         def select(contract: Contract) -> Any:
             key = next(k for k, x in contract.originals.items() if x.requires_grad)
-            knobs = knobs_of_tensors(contract, [key])
-            return knobs, {name: greek_of(key, knobs)}
+            factors = factors_of_tensors(contract, [key])
+            return factors, {name: greek_of(key, factors)}
 
         terms = self.build(tensors | {name: tensors[name].clone().requires_grad_()})
         greek = estimate_greeks(Book(*terms, options), select)[name]

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchstrat import finance as fi
-from torchstrat.learning import bases
+from torchstrat.learning import brownian
 
 Run = Callable[[int, int], float]
 F64 = torch.float64
@@ -26,7 +26,7 @@ CONSTRUCTIONS = ("principal components", "Brownian bridge", "step by step")
 
 def motions(steps: int, count: int, construction: str) -> Tensor:
     """Return the rotation of `count` Brownian motions, whose leading directions alternate."""
-    build = bases.principal if construction == CONSTRUCTIONS[0] else bases.bridge
+    build = brownian.principal if construction == CONSTRUCTIONS[0] else brownian.bridge
     axes = (
         torch.eye(steps, dtype=F64) if construction == CONSTRUCTIONS[2] else build(steps, steps).T
     )

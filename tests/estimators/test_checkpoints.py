@@ -27,7 +27,7 @@ def test_every_released_format_loads_and_goes_on(name, path):
     "path", sorted((ROOT / "tests/checkpoints").glob("learners-*.pt")), ids=lambda path: path.stem
 )
 @pytest.mark.parametrize("name", LEARNERS)
-def test_every_released_plan_goes_on_as_it_was(name, path):
+def test_every_released_change_of_variables_goes_on_as_it_was(name, path):
     saved, (build, f) = torch.load(path, weights_only=True)[name], LEARNERS[name]
     sampler = build()
     sampler.load_state_dict(saved["state"])

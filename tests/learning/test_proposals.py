@@ -11,21 +11,21 @@ import torchstrat as ts
 from helpers import SMOOTH, assert_close, smooth
 from torchstrat.learning import (
     ascent,
-    bases,
-    clouds,
+    brownian,
+    chains,
+    clustering,
     components,
-    defence,
+    defensive_mixture,
+    exploration,
+    inflation,
     regions,
-    scouting,
     subspace,
-    tails,
-    walkers,
 )
-from torchstrat.learning.survey import Survey
+from torchstrat.learning.evaluator import Survey
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.mixture import Mixture
 from torchstrat.sampling.normals import Stream
-from torchstrat.sampling.transform import Plan, Transform
+from torchstrat.sampling.transform import ChangeOfVariables, Transform
 
 F64 = torch.float64
 seeds = st.integers(0, 2**32)
@@ -64,7 +64,7 @@ def test_a_mixture_draws_from_the_density_that_it_weighs_by(seed):
 
 @given(seeds, st.booleans())
 def test_a_defended_mixture_has_bounded_weights(seed, fragile):
-    mixture = defence.defended(random_mixture(seed), False, fragile)
+    mixture = defensive_mixture.defended(random_mixture(seed), False, fragile)
     assert mixture.shares.sum() == 1 and (128 * mixture.shares).frac().eq(0).all()
     assert (
         mixture.log_ratios(4 * normals(500, 4, seed=seed)).logsumexp(1).min()
@@ -74,7 +74,9 @@ def test_a_defended_mixture_has_bounded_weights(seed, fragile):
 
 @given(seeds, st.integers(1, 3))
 def test_a_tamed_drift_has_bounded_weights(seed, count):
-    plan = tails.tamed(Plan(drift=2 * normals(4, seed=seed)), count, normals(9, 4), 2**16)
+    plan = inflation.tamed(
+        ChangeOfVariables(drift=2 * normals(4, seed=seed)), count, normals(9, 4), 2**16
+    )
     weights = Transform(plan, 4, normals(0)).latent(3 * normals(1, 4000, 4), None)[1].product()
     assert weights.max() <= 8 * plan.stretch.prod() * (1 + 1e-9)
 
@@ -89,7 +91,7 @@ def test_a_tamed_drift_has_bounded_weights(seed, count):
     ],
 )
 def test_scouting_names_the_outputs_that_plain_draws_would_miss(f, dim, hard):
-    assert scouting.scout(survey_of(f, dim), None).hard.tolist() == hard
+    assert exploration.scout(survey_of(f, dim), None).hard.tolist() == hard
 
 
 @pytest.mark.parametrize("dim", [3, 40])
@@ -98,7 +100,7 @@ def test_walkers_tell_regions_apart(dim):
         return (y[:, :2].abs().amax(1, keepdim=True) > 4).double().log()
 
     stream, start = Stream(0, ()), 3 * normals(2000, dim)
-    crowd = walkers.relax(walkers.recruit(start, look(start), 256, stream), look, stream, 32)
+    crowd = chains.relax(chains.recruit(start, look(start), 256, stream), look, stream, 32)
     labels = regions.by_dips(crowd, look, stream, 4000)
     sides = crowd.points[:, :2].abs().argmax(1) * 2 + (crowd.points[:, :2].sum(1) > 0)
     assert (
@@ -112,7 +114,7 @@ def test_walkers_from_one_hit_part_although_the_event_is_thin():
         return ((y[:, :3] - 1.5).abs() < 0.15).all(1, keepdim=True).double().log()
 
     stream, hit = Stream(0, ()), torch.full((1, 40), 1.5, dtype=F64)
-    crowd = walkers.relax(walkers.recruit(hit, look(hit), 300, stream), look, stream, 40)
+    crowd = chains.relax(chains.recruit(hit, look(hit), 300, stream), look, stream, 40)
     free = crowd.points[:, 3:]
     assert free.mean().abs() < 0.5 and free.var(0).mean() > 0.7
 
@@ -149,10 +151,10 @@ def test_the_layout_of_a_path_is_recognised(layout):
     dates, assets, time_major = layout
     gradients = normals(200, dates, assets).flip(1).cumsum(1).flip(1)
     gradients = (gradients if time_major else gradients.mT).flatten(1)
-    found = bases.likeliest_layout(gradients)
+    found = brownian.likeliest_layout(gradients)
     assert found == layout
-    for build in (bases.principal, bases.bridge):
-        directions = bases.classic(build, found, gradients, dates * assets)[0]
+    for build in (brownian.principal, brownian.bridge):
+        directions = brownian.classic(build, found, gradients, dates * assets)[0]
         assert torch.allclose(directions.T @ directions, torch.eye(dates * assets, dtype=F64))
 
 
@@ -182,13 +184,13 @@ def crowd_at(points, look=None):
     count = len(points)
     heights = torch.zeros(count, dtype=F64) if look is None else look(points)[:, 0]
     outputs, steps = torch.zeros(count, dtype=torch.long), torch.full((count,), 0.5, dtype=F64)
-    return walkers.Walkers(points, outputs, heights, steps, torch.arange(count))
+    return chains.Walkers(points, outputs, heights, steps, torch.arange(count))
 
 
 @pytest.mark.parametrize("count", [1, 10])
 def test_clouds_are_found_and_not_invented(count):
     centres = 5 * torch.linalg.qr(normals(60, count, seed=1)).Q.T
-    found = clouds.clouds(crowd_at(centres.repeat(400 // count, 1) + normals(400, 60)))[0]
+    found = clustering.clouds(crowd_at(centres.repeat(400 // count, 1) + normals(400, 60)))[0]
     assert torch.cdist(centres, found).amin(1).max() < 2 and len(found) <= count + 2
 
 
@@ -196,7 +198,9 @@ def test_a_walker_that_the_mixture_leaves_out_weighs_too_much():
     points = normals(2, 30)
     points[:, 0] = torch.tensor([4.2, -4.2])
     one_side = components.ball(4.2 * torch.eye(30, dtype=F64)[0], 1.0)
-    served, left_out = defence.log_weights(one_side, crowd_at(points), points.new_tensor([-9.7]))
+    served, left_out = defensive_mixture.log_weights(
+        one_side, crowd_at(points), points.new_tensor([-9.7])
+    )
     assert served < 3 and left_out > 9
 
 

@@ -14,7 +14,7 @@ from torchstrat.estimators.base import STEPS
 from torchstrat.estimators.state import draft
 from torchstrat.runtime.devices import send
 from torchstrat.runtime.integrand import Integrand
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 HESTON = (100, 0.04, 1.5, 0.04, 0.3, -0.7)
@@ -119,7 +119,7 @@ def test_float32_accumulators_suffice(make, monkeypatch):
     monkeypatch.setattr("torchstrat.runtime.precision.NO_FLOAT64", ("cpu",))
     sampler = make()
     assert_close(run(sampler, smooth), SMOOTH, 0.012)
-    on_host = Plan._fields if isinstance(sampler, ts.AdaptiveSobol) else ()
+    on_host = ChangeOfVariables._fields if isinstance(sampler, ts.AdaptiveSobol) else ()
     kept = [x for name, x in sampler.state_dict().items() if name not in on_host]
     assert {x.dtype for x in kept if x.is_floating_point()} == {torch.float32}
 

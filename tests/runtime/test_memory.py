@@ -51,7 +51,7 @@ def test_no_memory_at_all_is_still_an_error():
 def test_a_batch_allows_for_its_outputs_and_the_free_memory(monkeypatch):
     f = engine_of(
         fi.Asian(torch.linspace(80, 120, 41), 1, 252), fi.BlackScholes(100, 0.2)
-    ).informed()
+    ).with_hints()
     monkeypatch.setattr(memory, "free_bytes", lambda device: 2**32)
     rows = memory.default_batch_size(f.dim, torch.device("cuda"), f)
     assert 2**27 < rows * 41 * 252 * 8 * 4 <= 2**30

@@ -14,17 +14,17 @@ from torchstrat.estimators.moments import mean_and_variance, replicate_means, su
 from torchstrat.estimators.monte_carlo import equal_weights
 from torchstrat.estimators.replicated import Replicated
 from torchstrat.estimators.state import Pool, SobolState, Trend, draft
-from torchstrat.learning import trend
+from torchstrat.learning import stein
 from torchstrat.learning.pilot import Effort, Pilot
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import CPU, fetch
-from torchstrat.runtime.informed import Function, Informed
+from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.design import Batch, Block, Design, sobol_width
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH, Sobol
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 _STRATIFIED_STEPS = 12
 _PADDED = ("directions", "drift")  # kept over all coordinates, as every estimator shows them
@@ -75,9 +75,9 @@ class AdaptiveSobol(Replicated[SobolState]):
         return self._shown(_padded(mixture.shares @ mixture.means, self.passive))
 
     @property
-    def plan(self) -> Plan:
+    def change(self) -> ChangeOfVariables:
         """The change of variables in use."""
-        return self._plan(self._state)
+        return self._change(self._state)
 
     def relearn(self, f: Function, effort: Effort) -> None:
         """Run a pilot now, and start the estimate afresh."""
@@ -85,13 +85,13 @@ class AdaptiveSobol(Replicated[SobolState]):
         self._transact(f, lambda integrand, state: self._learn(integrand, state, effort))
         self.replicates = self._scrambles
 
-    def adopt(self, plan: Plan) -> None:
-        """Take a `plan` that was learned elsewhere, and start the estimate afresh."""
+    def adopt(self, change: ChangeOfVariables) -> None:
+        """Take a `change` that was learned elsewhere, and start the estimate afresh."""
         state = draft(self._state)
-        self._install(state, plan)
+        self._install(state, change)
         self._state = state
 
-    def doubt(self, f: Informed | None = None) -> str | None:
+    def doubt(self, f: Hinted | None = None) -> str | None:
         """As for any estimator, or that the pilot never reached f."""
         if self._state.unsettled:
             return (
@@ -115,7 +115,8 @@ class AdaptiveSobol(Replicated[SobolState]):
             yield points, weights * share
 
     def _placed(self, state: SobolState, device: torch.device | None = None) -> SobolState:
-        """The plan stays on the host, where the constants of its design are worked out."""
+        """The change of variables stays on the host, where the constants of its design are worked
+        out."""
         placed = super()._placed(dataclasses.replace(state, pool=Pool()), CPU)
         placed.pool = super()._placed(SobolState(seed=0, pool=state.pool), device).pool
         return placed
@@ -140,15 +141,15 @@ class AdaptiveSobol(Replicated[SobolState]):
                     pilot.learn(partial(self._stratify, f, stream.seed()), given),
                     f.evaluations,
                 )
-        plan, evaluations = self.ranks.first(result)
-        self._install(state, plan)
+        change, evaluations = self.ranks.first(result)
+        self._install(state, change)
         state.pool.evaluations += evaluations
 
-    def _install(self, state: SobolState, plan: Plan) -> None:
-        for name, value in plan._asdict().items():
+    def _install(self, state: SobolState, change: ChangeOfVariables) -> None:
+        for name, value in change._asdict().items():
             padded = name in _PADDED and value is not None
             setattr(state, name, _padded(value, self.passive) if padded else value)
-        # A new plan needs new sequences; the evaluations so far still count.
+        # A new change of variables needs new sequences; the evaluations so far still count.
         state.pool = Pool(evaluations=state.pool.evaluations)
         state.learned, state.plan, self._cache = True, state.plan + 1, {}
 
@@ -156,10 +157,10 @@ class AdaptiveSobol(Replicated[SobolState]):
         points, weights = self._sample(stream)
         active, last = self.dim - self.passive, state.trend
         earlier = None if last is None else (last.slopes, last.bends)
-        state.trend = Trend(*trend.updated(earlier, points[:, :active], weights, values))
-        directions = trend.directions(state.trend.slopes, state.trend.bends)
+        state.trend = Trend(*stein.updated(earlier, points[:, :active], weights, values))
+        directions = stein.directions(state.trend.slopes, state.trend.bends)
         # A learned drift and stretch belong to the old directions. A mixture does not.
-        kept = self._plan(state)._replace(directions=directions, stretch=None, rare=False)
+        kept = self._change(state)._replace(directions=directions, stretch=None, rare=False)
         self._install(state, kept if state.given_drift else kept._replace(drift=None))
 
     def _stratify(
@@ -207,11 +208,11 @@ class AdaptiveSobol(Replicated[SobolState]):
         spread = (pool.plain_variance.sqrt() / pool.size).nan_to_num_(0.0)
         return spread.clamp_(max=1).mul_(4 * pool.epsilon).add_(pool.epsilon)
 
-    def _plan(self, state: SobolState) -> Plan:
-        entries = {name: getattr(state, name) for name in Plan._fields}
+    def _change(self, state: SobolState) -> ChangeOfVariables:
+        entries = {name: getattr(state, name) for name in ChangeOfVariables._fields}
         active = self.dim - self.passive
         trimmed = {name: entries[name][:active] for name in _PADDED if entries[name] is not None}
-        return Plan(**entries | trimmed)
+        return ChangeOfVariables(**entries | trimmed)
 
     def _design(self, state: SobolState, end: int) -> Design:
         """Return the sequences of the current pool, long enough to reach `end`."""
@@ -221,20 +222,22 @@ class AdaptiveSobol(Replicated[SobolState]):
         key = (state.pool.sequence, state.plan, length)
         if "design" not in self._cache or self._cache["design"][0] != key:
             stream = Stream(state.seed, (SCRAMBLES, *key[:2]))
-            design = self._build(stream, self._scrambles, length, self._plan(state))
+            design = self._build(stream, self._scrambles, length, self._change(state))
             self._cache["design"] = key, design
         return self._cache["design"][1]
 
-    def _build(self, stream: Stream, replicates: int, length: int, plan: Plan) -> Design:
-        seed, width = stream.seed(), sobol_width(plan, self.dim - self.passive)
-        sobol = Sobol(stream, replicates, width, length, self.device, self.dtype, plan.interlaced)
-        return Design(sobol, plan, self.passive, seed)
+    def _build(
+        self, stream: Stream, replicates: int, length: int, change: ChangeOfVariables
+    ) -> Design:
+        seed, width = stream.seed(), sobol_width(change, self.dim - self.passive)
+        sobol = Sobol(stream, replicates, width, length, self.device, self.dtype, change.interlaced)
+        return Design(sobol, change, self.passive, seed)
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         # With no error bar to give, a few long sequences beat many short ones.
         size = self.draws & -self.draws
-        count, plan = self.draws // size, self.plan.uncentred()
-        design = self._build(Stream(stream.seed(), ()), count, size, plan)
+        count, change = self.draws // size, self.change.uncentred()
+        design = self._build(Stream(stream.seed(), ()), count, size, change)
         points, weights = design.block(Block(range(count), 0, size))
         return points, equal_weights(points, weights.product())
 

@@ -14,7 +14,7 @@ from torchstrat.estimators.state import Pool, State, draft
 from torchstrat.estimators.stateful import S, Stateful
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import CPU, widen
-from torchstrat.runtime.informed import Function, Informed, describe
+from torchstrat.runtime.hints import Function, Hinted, describe
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size, warm_heap
 from torchstrat.runtime.precision import plain_mode
@@ -200,7 +200,7 @@ class Estimator(Stateful[S]):
         """Return the part `(outputs,)` of the standard error that no more draws can remove."""
         return self.pool.summary.rounding(self._epsilon(self.pool))
 
-    def doubt(self, f: Informed | None = None) -> str | None:
+    def doubt(self, f: Hinted | None = None) -> str | None:
         """Say why the error bar cannot be trusted, if it cannot."""
         if self.device.type == "meta":
             return None

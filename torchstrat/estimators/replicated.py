@@ -11,7 +11,7 @@ from torchstrat.estimators.base import Estimator, Outcome
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stateful import S
-from torchstrat.runtime.informed import Informed
+from torchstrat.runtime.hints import Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
@@ -72,7 +72,7 @@ class Reduced(Replicated[State]):
         """Return the most rows to give the reducer at once."""
         return int(min(self.source.batch_rows(f), self._rows_that_fit))
 
-    def doubt(self, f: Informed | None = None) -> str | None:
+    def doubt(self, f: Hinted | None = None) -> str | None:
         """Sums say nothing of the draws behind them, so the source's own few steps must."""
         pool = self.source.pool
         return None if pool.mean is None else pool.summary.doubt(_AUDITED, 0, f)

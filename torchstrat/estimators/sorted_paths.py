@@ -1,4 +1,4 @@
-"""An estimator on sorted paths. It is private: `price` picks it where a trade offers a key."""
+"""An estimator on sorted paths. It is private: `price` picks it where a trade has a sorting key."""
 
 from collections.abc import Iterator
 from typing import Unpack

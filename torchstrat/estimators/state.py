@@ -93,7 +93,8 @@ class Trend:
 
 @dataclass(kw_only=True)
 class SobolState(State):
-    """Holds the fields of a `Plan`, with `drift` and `directions` over all coordinates."""
+    """Holds the fields of a `ChangeOfVariables`, with `drift` and `directions` over all
+    coordinates."""
 
     learned: bool = False
     given_drift: bool = False

@@ -49,17 +49,17 @@ def price(
         raise TypeError(f"warm_start must be an earlier result of price, got {warm_start!r}")
     book = Book(option, model, arguments)
     settings, groups = book.settings, book.groups
-    earlier = warm_start.lessons if warm_start is not None else ()
-    earlier = earlier if len(earlier) == len(groups) else (None,) * len(groups)
+    known = warm_start.warm_starts if warm_start is not None else ()
+    known = known if len(known) == len(groups) else (None,) * len(groups)
     parts: list[list[Estimate]] = []
-    lessons = []
+    warm_starts = []
     with plain_mode(settings.like.device), salvage(book, parts, book.assembled):
-        for index, (group, lesson) in enumerate(zip(groups, earlier, strict=True)):
+        for index, (group, earlier) in enumerate(zip(groups, known, strict=True)):
             with book.naming(group.trades), outside_transforms():
                 spent = prepare_exercise(group, settings)
                 tasks = [_task(contract.engine) for contract in group.contracts]
-                finished = run_tasks(tasks, settings, spent, book.runs_from(index), lesson)
-            lessons.append(finished.lesson)
+                finished = run_tasks(tasks, settings, spent, book.runs_from(index), earlier)
+            warm_starts.append(finished.warm_start)
             # A training loop asks for speed, and a named method or scenarios for the same points.
             training = warm_start is not None or settings.goal.evaluations <= _SHORT_RUN
             rerun = not training and settings.method == "auto" and not book.many_models
@@ -72,9 +72,9 @@ def price(
                     for estimate, contract in zip(finished.estimates, group.contracts, strict=True)
                 ]
             )
-        return dataclasses.replace(book.assembled(parts), lessons=tuple(lessons))
+        return dataclasses.replace(book.assembled(parts), warm_starts=tuple(warm_starts))
 
 
 def _task(engine: Engine) -> Task:
     with torch.no_grad():
-        return Task(engine, engine.informed(), math.prod(engine.shape))
+        return Task(engine, engine.with_hints(), math.prod(engine.shape))

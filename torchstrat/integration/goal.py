@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate, student_quantile
 from torchstrat.runtime import checks
-from torchstrat.runtime.informed import PerOutput
+from torchstrat.runtime.hints import PerOutput
 from torchstrat.runtime.ranks import Ranks
 
 DEFAULT_EVALUATIONS = 2**18  # with neither a tolerance nor a budget
@@ -49,23 +49,23 @@ class Goal:
         """
         return 1 + 1.5 / dof if self.has_tolerance else 1.0
 
-    def excess(self, estimate: Estimate, yardstick: PerOutput | None = None) -> float:
+    def excess(self, estimate: Estimate, tolerance_scale: PerOutput | None = None) -> float:
         """Return the half-width over the tolerance, for the worst output."""
         if not self.has_tolerance:
             return math.inf
         half_width = student_quantile(0.95, estimate.dof) * estimate.stderr
-        tolerance = self._tolerance(estimate.value.abs(), estimate, yardstick)
+        tolerance = self._tolerance(estimate.value.abs(), estimate, tolerance_scale)
         return float((half_width / tolerance).nan_to_num(0.0).max())
 
     def require_reachable(
-        self, estimate: Estimate, rounding: Tensor, yardstick: PerOutput | None = None
+        self, estimate: Estimate, rounding: Tensor, tolerance_scale: PerOutput | None = None
     ) -> None:
         """Raise if `rounding` alone, shaped like the estimate, is wider than the tolerance."""
         if not self.has_tolerance:
             return
         floor = student_quantile(0.95, estimate.dof) * self.allowance(estimate.dof) * rounding
         size = estimate.value.abs() + _NEAR_ZERO * estimate.stderr
-        if (floor > self._tolerance(size, estimate, yardstick)).any():
+        if (floor > self._tolerance(size, estimate, tolerance_scale)).any():
             single = estimate.value.dtype == torch.float32
             way_out = "pass dtype=torch.float64" if single else "make sure f returns float64"
             raise ValueError(
@@ -73,10 +73,12 @@ class Goal:
                 f"leaves a half-width of {floor.max():.1e}; {way_out}, or loosen the tolerance"
             )
 
-    def _tolerance(self, size: Tensor, estimate: Estimate, yardstick: PerOutput | None) -> Tensor:
+    def _tolerance(
+        self, size: Tensor, estimate: Estimate, tolerance_scale: PerOutput | None
+    ) -> Tensor:
         """No relative tolerance can be met on 0, so an output near it refers to its yardstick."""
-        if yardstick is not None:
-            stick = yardstick(estimate.value.reshape(-1)).view_as(size)
+        if tolerance_scale is not None:
+            stick = tolerance_scale(estimate.value.reshape(-1)).view_as(size)
             near = estimate.value.abs() <= (_NEAR_ZERO * estimate.stderr).maximum(_TRACE * stick)
             size = torch.where(near, size.maximum(stick), size)
         return (self.rtol * size).clamp(min=self.atol)

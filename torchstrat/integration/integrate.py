@@ -7,7 +7,7 @@ import torch
 
 from torchstrat.estimate import Estimate, Step
 from torchstrat.integration.run import Run
-from torchstrat.runtime.informed import Function
+from torchstrat.runtime.hints import Function
 
 
 def integrate(

@@ -11,7 +11,7 @@ from torchstrat.estimate import Estimate, Step
 from torchstrat.estimators.base import Estimator
 from torchstrat.integration.goal import Goal
 from torchstrat.monitoring.progress import Progress
-from torchstrat.runtime.informed import Informed
+from torchstrat.runtime.hints import Hinted
 
 
 class Ledger:
@@ -25,7 +25,7 @@ class Ledger:
 
     def __init__(
         self,
-        f: Informed,
+        f: Hinted,
         goal: Goal,
         estimator: Estimator[Any],
         callbacks: list[Callable[[Step], Any]],
@@ -69,12 +69,12 @@ class Ledger:
         stderr = stderr.hypot(inner) * goal.allowance(step.estimate.dof)
         estimate = dataclasses.replace(step.estimate, stderr=stderr, evaluations=self.spent())
         # This read waits for the device, so the clock below is right.
-        self.earlier_excess, self.excess = self.excess, goal.excess(estimate, f.yardstick)
+        self.earlier_excess, self.excess = self.excess, goal.excess(estimate, f.tolerance_scale)
         self.latest, now = estimate, goal.elapsed()
         self.rate = (self.spent() - spent) / max(now - before, 1e-9)
         if self.excess > 1 and goal.has_tolerance:
             rounding = self.estimator.rounding().to(stderr).view_as(stderr)
-            goal.require_reachable(estimate, rounding.hypot(inner), f.yardstick)
+            goal.require_reachable(estimate, rounding.hypot(inner), f.tolerance_scale)
         for callback in self.callbacks:
             callback(dataclasses.replace(step, index=self.steps, estimate=estimate))
         self.steps += 1

@@ -7,7 +7,7 @@ from torchstrat.integration.goal import Goal
 from torchstrat.learning.pilot import Effort
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_LENGTH
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 LEAST_BUDGET = 256  # a rank, for any method but plain
 LEAST_REPLICATES = 12
@@ -32,7 +32,7 @@ def merits_new_pilot(last: Effort, expected: float) -> bool:
     return min(expected * _LEARNING_SHARE, _USUAL_EFFORT[1]) >= 4 * last.usual
 
 
-def least_replicates(plan: Plan, outputs: int, timed: bool) -> int:
+def least_replicates(change: ChangeOfVariables, outputs: int, timed: bool) -> int:
     """Return how few replicates a run may end on.
 
     Fewer and longer ones would err less, but their spread is too often low by chance: with 7, one
@@ -40,8 +40,8 @@ def least_replicates(plan: Plan, outputs: int, timed: bool) -> int:
     """
     if outputs > 1:
         return _MANY_REPLICATES
-    tame = plan.directions is None or plan.stretch is not None
-    symmetric = tame and plan.mixture is None and not plan.skewed
+    tame = change.directions is None or change.stretch is not None
+    symmetric = tame and change.mixture is None and not change.skewed
     return _TIMED_REPLICATES if symmetric and timed else LEAST_REPLICATES
 
 

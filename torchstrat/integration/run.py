@@ -20,12 +20,12 @@ from torchstrat.integration.runners import (
 )
 from torchstrat.monitoring.progress import Progress
 from torchstrat.runtime import checks
-from torchstrat.runtime.informed import Function, describe
+from torchstrat.runtime.hints import Function, describe
 from torchstrat.runtime.precision import resolve_device
 from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.sobol import MAX_DIM
 from torchstrat.sampling.sorting import Chain
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 METHODS = ("auto", "sobol", *EQUAL_STEPS)
 _PATIENCE = 2**20  # evaluations spent on a met tolerance that too few draws stand behind
@@ -43,7 +43,7 @@ class Aids(NamedTuple):
 
     reducer: Reducer | None = None
     chain: Chain | None = None
-    plan: Plan | None = None
+    change: ChangeOfVariables | None = None
 
 
 class Run:
@@ -120,7 +120,7 @@ class Run:
         if aids.chain is not None:
             return SortedRunner(aids.chain, goal, ranks, common)
         if method == "sobol":
-            return SobolRunner(dim, goal, ranks, common, aids.reducer, aids.plan)
+            return SobolRunner(dim, goal, ranks, common, aids.reducer, aids.change)
         return EqualSteps(method, dim, goal, ranks, common, aids.reducer)
 
     def _met(self) -> bool:

@@ -21,11 +21,11 @@ from torchstrat.learning.pilot import Effort
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.runtime.precision import resolve_device
 from torchstrat.sampling.sorting import Chain
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 EQUAL_STEPS = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain": MonteCarlo}
 _FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is unknown
-_FIRST_GUIDED_JOB = 2**13  # the same, for an f that needs no race to be done well
+_FIRST_SMOOTH_JOB = 2**13  # the same, for an f that needs no race to be done well
 _REDUCER_COST = 3  # in evaluations of f
 _FEW_CALLS_EFFORT = 3072  # of the pilot then: enough for a rotation, and too little for a race
 # The calls that a time budget must allow before their fixed cost is ignored, by whether f loops
@@ -98,17 +98,17 @@ class SobolRunner:
         ranks: int,
         common: Common,
         reducer: Reducer | None,
-        plan: Plan | None,
+        change: ChangeOfVariables | None,
     ) -> None:
         replicates = max(16 if goal.has_tolerance else 2 * LEAST_REPLICATES, 2 * ranks)
         self.sampler = AdaptiveSobol(dim, replicates=replicates, draws=replicates, **common).eval()
-        self.goal, self.ranks, self.reducer, self.plan = goal, ranks, reducer, plan
+        self.goal, self.ranks, self.reducer, self.change = goal, ranks, reducer, change
         self._rate = 0.0  # evaluations a second, as first measured
         self._few_calls = False  # the time allows few calls of f, however small
 
     def stages(self, ledger: Ledger) -> Iterator[None]:
         expected = self._first_guess(ledger)
-        effort = self._learn(ledger, expected, self.plan)
+        effort = self._learn(ledger, expected, self.change)
         while True:
             estimator = ledger.estimator
             assert isinstance(estimator, Replicated)
@@ -133,7 +133,7 @@ class SobolRunner:
     def _first_guess(self, ledger: Ledger) -> float:
         """Return the evaluations to prepare for."""
         goal, ranks = self.goal, self.ranks
-        first = _FIRST_JOB if ledger.f.guide is None else _FIRST_GUIDED_JOB
+        first = _FIRST_JOB if ledger.f.surrogate is None else _FIRST_SMOOTH_JOB
         expected = min(goal.evaluations, first if goal.has_tolerance else math.inf)
         if not goal.timed or expected <= 16 * LEAST_BUDGET * ranks:
             return expected
@@ -152,7 +152,9 @@ class SobolRunner:
         self._rate = ranks * speed.rate / (_REDUCER_COST if self.reducer else 1)
         return min(expected, max(LEAST_BUDGET, self._rate * (goal.seconds - goal.elapsed())))
 
-    def _learn(self, ledger: Ledger, expected: float, plan: Plan | None = None) -> Effort:
+    def _learn(
+        self, ledger: Ledger, expected: float, change: ChangeOfVariables | None = None
+    ) -> Effort:
         sampler, spent = self.sampler, ledger.spent()
         effort = pacing.pilot_effort(expected, ledger.affordable())
         if self.reducer is not None:  # f itself then costs several times what the run's draws do
@@ -161,10 +163,10 @@ class SobolRunner:
             )
         if self._few_calls:
             effort = effort._replace(usual=min(effort.usual, _FEW_CALLS_EFFORT))
-        if plan is None:
+        if change is None:
             sampler.relearn(ledger.f, effort)
         else:
-            sampler.adopt(plan)
+            sampler.adopt(change)
         estimator: Estimator[Any] = sampler
         if self.reducer is not None:
             # One step on f itself shows how many draws carry each output.
@@ -175,7 +177,7 @@ class SobolRunner:
         return effort
 
     def _outputs(self) -> int:
-        baseline = self.sampler.plan.baseline
+        baseline = self.sampler.change.baseline
         return 1 if baseline is None else len(baseline)
 
     def _most_draws(self) -> float:
@@ -191,7 +193,7 @@ class SobolRunner:
         # Fresh sequences take one step however late it is, or there would be no estimate.
         affordable = ledger.affordable() if length else goal.evaluations - ledger.spent()
         least = pacing.least_replicates(
-            self.sampler.plan, self._outputs() + bool(self.reducer), goal.timed
+            self.sampler.change, self._outputs() + bool(self.reducer), goal.timed
         )
         if goal.timed and length and estimator.replicates < 2 * least - 2:
             least = least * 3 // 4 + 1  # the end is planned, and running late must not halve it

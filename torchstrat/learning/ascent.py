@@ -7,7 +7,7 @@ it at once. One Newton step along the gradient stays on that ground, and ends ne
 import torch
 from torch import Tensor
 
-from torchstrat.learning.walkers import Look
+from torchstrat.learning.chains import Look
 
 COST = 3  # evaluations a start
 _PROBE, _LONGEST = 0.1, 6.0  # lengths: of the step that measures the curvature, and of the climb

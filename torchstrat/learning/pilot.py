@@ -11,18 +11,26 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.learning import components, defence, proposal, race, rotation, scouting, tails
+from torchstrat.learning import (
+    components,
+    defensive_mixture,
+    exploration,
+    importance_sampling,
+    inflation,
+    rotation,
+    selection,
+)
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.drift import second_moment_drift
-from torchstrat.learning.scouting import Scouted
-from torchstrat.learning.survey import Sample, Slopes, Survey
+from torchstrat.learning.evaluator import Sample, Slopes, Survey
+from torchstrat.learning.exploration import Scouted
 from torchstrat.runtime.devices import CPU, fetch
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.mixture import Sampler
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 # Learns directions (dim, m) by stratification, given a start, a drift and a budget.
 Stratify = Callable[[Tensor, Tensor, int], Tensor | None]
@@ -56,18 +64,18 @@ class Pilot:
         self.survey = Survey(f, dim - passive, passive, like, stream, draws)
         self.f, self.dim, self.effort = f, dim - passive, effort
 
-    def learn(self, stratify: Stratify, given: Tensor | None) -> Plan:
+    def learn(self, stratify: Stratify, given: Tensor | None) -> ChangeOfVariables:
         """Return the plan that did best. A `given` drift is kept as it is."""
         survey, hints = self.survey, self.f.f
         given = None if given is None else fetch(given[: self.dim])
         survey.limit = self.effort.most
-        scouted = scouting.scout(survey, given)
+        scouted = exploration.scout(survey, given)
         values = scouted.plain.values
         blind = not scouted.heights.any() and (values == scouted.common).all()
         searches, unreached = given is None and self.dim < MAX_DIM, False
         if searches and (scouted.hard.any() or (blind and not hints.continuous)):
-            scouted = scouting.search(survey, scouted)
-            unreached = hints.guide is None and bool(scouted.hard.any())
+            scouted = exploration.search(survey, scouted)
+            unreached = hints.surrogate is None and bool(scouted.hard.any())
             if scouted.hard.any() and self._affords_mixture():
                 if (plan := self._mixture_plan(scouted)) is not None:
                     return plan
@@ -81,7 +89,7 @@ class Pilot:
         raced = self._raced_plan(scouted, plain, stratify)
         return (self._second_look(scouted) if searches else None) or raced
 
-    def _second_look(self, scouted: Scouted) -> Plan | None:
+    def _second_look(self, scouted: Scouted) -> ChangeOfVariables | None:
         """The race has had many more draws than the first look, and may have met a spike."""
         survey = self.survey
         survey.limit = self.effort.most
@@ -90,17 +98,17 @@ class Pilot:
         hard = survey.scarce & scouted.heights.any(0)
         if not (hard.any() and self._affords_mixture()):
             return None
-        scouted = scouting.search(survey, replace(scouted, hard=hard))
+        scouted = exploration.search(survey, replace(scouted, hard=hard))
         return self._mixture_plan(scouted) if self._affords_mixture() else None
 
     def _affords_mixture(self) -> bool:
-        return self.survey.left() - self.survey.draws >= proposal.LEAST_BUDGET
+        return self.survey.left() - self.survey.draws >= importance_sampling.LEAST_BUDGET
 
-    def _mixture_plan(self, scouted: Scouted) -> Plan | None:
+    def _mixture_plan(self, scouted: Scouted) -> ChangeOfVariables | None:
         survey, common = self.survey, scouted.common
         reserve = min(self.effort.usual, survey.left() // 8 + survey.draws)
         survey.limit -= reserve
-        found = proposal.propose(survey, scouted)
+        found = importance_sampling.propose(survey, scouted)
         survey.limit = min(survey.limit + reserve, self.f.evaluations + 2 * self.effort.usual)
         if found is None:
             return None
@@ -121,21 +129,23 @@ class Pilot:
                 regions, leads = components.confined(regions, basis), basis
         if gradients is not None:
             leads = rotation.principal_directions(rotation.evened(gradients), leads)
-        return Plan(
+        return ChangeOfVariables(
             directions=leads,
             baseline=common,
             centre=common,
             jitter=not self.f.f.continuous,
-            mixture=defence.defended(regions, plain_matters, survey.fragile),
+            mixture=defensive_mixture.defended(regions, plain_matters, survey.fragile),
             unsettled=unsettled,
         )
 
-    def _raced_plan(self, scouted: Scouted, plain: Plan, stratify: Stratify) -> Plan:
+    def _raced_plan(
+        self, scouted: Scouted, plain: ChangeOfVariables, stratify: Stratify
+    ) -> ChangeOfVariables:
         survey, first, given = self.survey, scouted.plain, plain.drift
         assert plain.baseline is not None
         baseline, origin = plain.baseline, first.points.new_zeros(self.dim)
         start = _fitted_drift(first, baseline, origin) if given is None else given
-        points, weights = scouting.shifted(survey.normals(survey.draws), start)
+        points, weights = exploration.shifted(survey.normals(survey.draws), start)
         slopes = survey.slopes(points, weights, _scales(first, baseline))
         sample, gradients = slopes.sample, slopes.gradients
         drift = (
@@ -157,7 +167,9 @@ class Pilot:
         # With stretched tails a hidden jump could tie the replicates, and the jitter costs little.
         rotations = rotation.candidates(gradients, weights, leads, has_jumps)
         challengers = [plain._replace(directions=directions) for directions in rotations]
-        if not challengers or (self.dim <= race.FEW and self.f.f.guide is None and self.dim > 1):
+        if not challengers or (
+            self.dim <= selection.FEW and self.f.f.surrogate is None and self.dim > 1
+        ):
             challengers.append(plain)
 
         found = rotation.Spectrum()
@@ -166,38 +178,38 @@ class Pilot:
             found = rotation.spectrum(
                 points[:rows], gradients * weights[:rows].sqrt(), rotations[0]
             )
-        flat = found.flat and not has_jumps and self.f.f.guide is None
+        flat = found.flat and not has_jumps and self.f.f.surrogate is None
         found = found._replace(flat=flat, dominated=found.dominated and not has_jumps)
         return self._race(scouted, plain._replace(jitter=has_jumps), challengers, shift, found)
 
     def _race(
         self,
         scouted: Scouted,
-        simplest: Plan,
-        challengers: list[Plan],
+        simplest: ChangeOfVariables,
+        challengers: list[ChangeOfVariables],
         drift: Tensor | None,
         spectrum: rotation.Spectrum,
-    ) -> Plan:
-        survey, horizon, trusted = self.survey, self.effort.horizon, self.f.f.guide is not None
+    ) -> ChangeOfVariables:
+        survey, horizon, trusted = self.survey, self.effort.horizon, self.f.f.surrogate is not None
         flat, concentrated, dominated = spectrum
         assert simplest.baseline is not None
         # Where f is not mostly at one value, it is off its baseline everywhere.
         hits = scouted.points[scouted.heights.any(1)]
 
-        def tame(plan: Plan, count: int) -> Plan:
+        def tame(plan: ChangeOfVariables, count: int) -> ChangeOfVariables:
             keep_drift = simplest.drift is not None
-            return tails.tamed(plan, count, hits, _REPLICATES * horizon, keep_drift)
+            return inflation.tamed(plan, count, hits, _REPLICATES * horizon, keep_drift)
 
-        def tail_errors(plan: Plan) -> Tensor:
-            return tails.tail_errors(survey.explore, plan, self.dim, horizon)
+        def tail_errors(plan: ChangeOfVariables) -> Tensor:
+            return inflation.tail_errors(survey.explore, plan, self.dim, horizon)
 
         budget = min(self.effort.usual, self.effort.most - self.f.evaluations - 64)
-        size = race.heat_size(budget, len(challengers) + 1 + flat, trusted)
+        size = selection.heat_size(budget, len(challengers) + 1 + flat, trusted)
         size = power_of_two(min(size, 2**18 / len(simplest.baseline), 2**19 / self.dim))
         # In many dimensions short heats are mostly noise, and the gradients say more.
-        least = _TELLING_SIZE if self.dim > _MANY and concentrated else race.LEAST_SIZE
+        least = _TELLING_SIZE if self.dim > _MANY and concentrated else selection.LEAST_SIZE
         if size < least or (trusted and horizon < _WORTH_A_RACE):
-            few = self.dim <= race.FEW
+            few = self.dim <= selection.FEW
             if flat or not (trusted or few or concentrated):
                 return simplest
             tames = few or dominated or (trusted and self.dim <= _MANY)
@@ -206,10 +218,10 @@ class Pilot:
                 if tames and not survey.fragile
                 else challengers[0]
             )
-        course = race.Course(
+        course = selection.Course(
             survey.trials, tame, tail_errors, self.dim, horizon, flat, concentrated, trusted
         )
-        return race.race(course, simplest, challengers, drift, size)
+        return selection.race(course, simplest, challengers, drift, size)
 
     def _jumps(self, slopes: Slopes) -> tuple[bool, Tensor | None]:
         continuous = self.f.f.continuous
@@ -218,14 +230,16 @@ class Pilot:
         return not continuous, None
 
 
-def _plain_plan(scouted: Scouted, given: Tensor | None, rough: bool) -> Plan:
+def _plain_plan(scouted: Scouted, given: Tensor | None, rough: bool) -> ChangeOfVariables:
     values, common = scouted.plain.values, scouted.common
     mostly_common = (values == common).double().mean(0) >= 0.5
     # A drift suits what rises from a level, and would only add noise to the level itself.
     on_a_level = mostly_common | (_LEVEL * values.std(0) < common.abs())
     baseline = torch.where(on_a_level, common, 0.0)
     centre = baseline + _terms(scouted.plain, baseline).mean(0)
-    return Plan(drift=given, baseline=baseline, centre=centre, jitter=rough, skewed=rough)
+    return ChangeOfVariables(
+        drift=given, baseline=baseline, centre=centre, jitter=rough, skewed=rough
+    )
 
 
 def _terms(sample: Sample, baseline: Tensor) -> Tensor:

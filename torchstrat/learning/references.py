@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.learning.scouting import spread_out
+from torchstrat.learning.exploration import spread_out
 from torchstrat.runtime import checks
-from torchstrat.runtime.informed import Function
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size
 from torchstrat.runtime.precision import plain_mode, resolve_device

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchstrat.learning import components
-from torchstrat.learning.clouds import clouds, cut_into_cells
-from torchstrat.learning.walkers import Look, Walkers
+from torchstrat.learning.chains import Look, Walkers
+from torchstrat.learning.clustering import clouds, cut_into_cells
 from torchstrat.sampling.mixture import Mixture
 from torchstrat.sampling.normals import Stream
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.learning import bases
+from torchstrat.learning import brownian
 from torchstrat.sampling.transform import LEADING
 
 _ALL_LIMIT = 128  # up to this dim, rotating all directions costs no more than the leading ones
@@ -50,13 +50,13 @@ def _classics(gradients: Tensor, leads: Tensor | None) -> list[Tensor]:
     """Return principal components, a Brownian bridge, and the gradients' own directions filled up
     with those components. They serve where gradients are too few, or blind to jumps."""
     gradients = gradients / gradients.norm().clamp(min=1e-300)
-    layout, dim = bases.likeliest_layout(gradients), gradients.shape[1]
+    layout, dim = brownian.likeliest_layout(gradients), gradients.shape[1]
     if layout is None:
         return []
     count = dim if dim <= _ALL_LIMIT else LEADING
-    components, shares = bases.classic(bases.principal, layout, gradients, count)
+    components, shares = brownian.classic(brownian.principal, layout, gradients, count)
     blend = torch.cat([gradients, (components * (_PRIOR_SHARE * shares).sqrt()).T])
-    bridge = bases.classic(bases.bridge, layout, gradients, count)[0]
+    bridge = brownian.classic(brownian.bridge, layout, gradients, count)[0]
     return [principal_directions(blend, leads), components, bridge]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchstrat.learning import rotation
-from torchstrat.learning.walkers import Look, Walkers
+from torchstrat.learning.chains import Look, Walkers
 from torchstrat.sampling.normals import Stream
 
 _MOST_DIRECTIONS, _LEFT_OUT = 24, 1e-5  # and the share of the gradients that they may miss

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchstrat.runtime.bounds import CheckedOnHost
 from torchstrat.runtime.devices import widen
-from torchstrat.runtime.informed import Function, describe
+from torchstrat.runtime.hints import Function, describe
 from torchstrat.runtime.memory import Batcher, Collector
 
 _MOST_VALUES = 2**26  # rows × outputs in one call

@@ -7,12 +7,12 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchstrat.runtime.informed import Informed
+from torchstrat.runtime.hints import Hinted
 
 T = TypeVar("T")
 
 _ASSUMED_FREE = 2**33  # bytes, on an accelerator that does not report its memory
-_FREE_SHARE = 4  # a batch plans on a quarter, as the footprint is only a guess
+_FREE_SHARE = 4  # a batch counts on a quarter, as the footprint is only a guess
 _COPIES = 6  # of its points, that a function with no hint is assumed to hold
 _CPU_FOOTPRINT = 2**23  # numbers; past this, a larger batch only misses the cache more
 
@@ -22,7 +22,7 @@ def power_of_two(limit: float) -> int:
     return 1 << max(int(limit).bit_length() - 1, 0)
 
 
-def default_batch_size(dim: int, device: torch.device, f: Informed | None = None) -> int:
+def default_batch_size(dim: int, device: torch.device, f: Hinted | None = None) -> int:
     """Return rows per call: cache-sized on the CPU, and what fits on an accelerator."""
     footprint = max(_COPIES * dim, f.footprint if f else 0)
     if device.type != "cpu":

@@ -1,4 +1,4 @@
-"""Replicated Sobol points under a plan, batch by batch."""
+"""Replicated Sobol points under a change of variables, batch by batch."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.informed import Function
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import Collector, power_of_two
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.mixture import Sampler
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
-from torchstrat.sampling.transform import Plan, Transform, Weights
+from torchstrat.sampling.transform import ChangeOfVariables, Transform, Weights
 
 _JITTER = 0.1  # its length: a jump moves past a few points even of a short sequence
 _JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
@@ -71,28 +71,28 @@ class Batch(NamedTuple):
     draws: int
 
 
-def sobol_width(plan: Plan, dim: int) -> int:
-    """Return the Sobol coordinates that `plan` takes for points of `dim` active coordinates."""
-    return dim + (plan.mixture is not None)
+def sobol_width(change: ChangeOfVariables, dim: int) -> int:
+    """Return the Sobol coordinates that `change` takes for points of `dim` active coordinates."""
+    return dim + (change.mixture is not None)
 
 
 class Design:
-    """The points of `sobol` under `plan`, followed by `passive` plain normals.
+    """The points of `sobol` under `change`, followed by `passive` plain normals.
 
     Any block can be built again, the same, from `seed`.
     """
 
-    def __init__(self, sobol: Sobol, plan: Plan, passive: int, seed: int) -> None:
+    def __init__(self, sobol: Sobol, change: ChangeOfVariables, passive: int, seed: int) -> None:
         self.sobol, self.passive, self.seed = sobol, passive, seed
         self._like = torch.empty(0, dtype=sobol.dtype, device=sobol.device)
-        dim = sobol.dim - (plan.mixture is not None)
-        self.transform = Transform(plan, dim, self._like)
-        self._mixture = None if plan.mixture is None else Sampler(plan.mixture, sobol.device)
-        self._on_a_level = plan.baseline is not None and bool(plan.baseline.any())
+        dim = sobol.dim - (change.mixture is not None)
+        self.transform = Transform(change, dim, self._like)
+        self._mixture = None if change.mixture is None else Sampler(change.mixture, sobol.device)
+        self._on_a_level = change.baseline is not None and bool(change.baseline.any())
         self._jitter = None
-        if plan.jitter:
+        if change.jitter:
             jitter = Stream(seed, ()).normals(sobol.replicates, 1, dim, dtype=torch.float64)
-            moved = dim if plan.directions is None else min(dim, _JITTERED)
+            moved = dim if change.directions is None else min(dim, _JITTERED)
             jitter[..., moved:] = 0
             self._jitter = cast(jitter * (_JITTER / max(moved, _JITTERED) ** 0.5), self._like)
 
@@ -112,7 +112,7 @@ class Design:
     def cubature(self, whole: Block, rows: int) -> Iterator[Batch]:
         """Yield an unbiased rule on the points of `whole`, in batches of at most `rows`.
 
-        It serves functions whose levels the plan does not know, such as a derivative. In place of
+        It serves functions whose levels the pilot does not know, such as a derivative. In place of
         the centre, each replicate is corrected by the others' mass, which is independent of it. In
         place of the baseline, a last point near the origin makes up for the error of the weights.
         """

@@ -14,7 +14,7 @@ DENSE_LIMIT = 96
 LEADING = 32  # directions that are rotated beyond the dense limit
 
 
-class Plan(NamedTuple):
+class ChangeOfVariables(NamedTuple):
     """Latent normals x become the points `drift` + Q `stretch` (x + jitter), or a `mixture`'s
     draws from the normals Q (x + jitter). Its tensors are on the host.
 
@@ -46,8 +46,9 @@ class Plan(NamedTuple):
     mixture: Mixture | None = None
     unsettled: bool = False
 
-    def uncentred(self) -> "Plan":
-        """Return the plan for a bare weighted sum, without the parts that need `centre` to pay."""
+    def uncentred(self) -> "ChangeOfVariables":
+        """Return the change for a bare weighted sum, without the parts that need `centre` to
+        pay."""
         return self._replace(stretch=self.stretch if self.rare else None, jitter=False, centre=None)
 
 
@@ -65,30 +66,31 @@ class Weights(NamedTuple):
 
 
 class Transform:
-    """Applies a `Plan` to points of `dim` coordinates, in the dtype and on the device of `like`."""
+    """Applies a `ChangeOfVariables` to points of `dim` coordinates, in the dtype and on the device
+    of `like`."""
 
-    def __init__(self, plan: Plan, dim: int, like: Tensor) -> None:
+    def __init__(self, change: ChangeOfVariables, dim: int, like: Tensor) -> None:
         self._rotation = self._matrix = self._scale = self._drift = None
         self._levels = [
             None if level is None else widen(level, like.device)
-            for level in (plan.baseline, plan.centre)
+            for level in (change.baseline, change.centre)
         ]
         # The constants are worked out on the host, from numbers rounded as the points will be.
         scale = torch.ones(dim, dtype=torch.float64, device="cpu")
-        if plan.stretch is not None:
-            stretch = fetch(plan.stretch.to(like.dtype))
+        if change.stretch is not None:
+            stretch = fetch(change.stretch.to(like.dtype))
             scale[: len(stretch)] = stretch
             self._scale, self._bend = cast(scale, like), cast((1 - stretch * stretch) / 2, like)
             self._volume = float(stretch.log().sum())
         rotation = None
-        if plan.directions is not None:
-            rotation = Rotation(plan.directions, scale, DENSE_LIMIT)
+        if change.directions is not None:
+            rotation = Rotation(change.directions, scale, DENSE_LIMIT)
             if rotation.dense:
                 self._matrix = cast(rotation(scale.diag()), like)
             else:
                 self._rotation = rotation.to(like)
-        if plan.drift is not None:
-            drift = fetch(plan.drift.to(like.dtype))
+        if change.drift is not None:
+            drift = fetch(change.drift.to(like.dtype))
             pull = drift if rotation is None else rotation.inverse(drift[None])[0]
             self._drift, self._pull = cast(drift, like), cast(-pull * scale, like)
             self._level = float(drift.square().sum()) / -2

@@ -122,7 +122,7 @@ def test_an_exact_price_stops_at_once():
     assert estimate.evaluations == 1 and [float(x.estimate) for x in steps] == [float(estimate)]
 
 
-def test_training_through_a_price_keeps_to_its_budget_and_reuses_its_plan():
+def test_training_through_a_price_keeps_to_its_budget_and_reuses_what_it_learned():
     rows, vol = [], torch.tensor(0.2, requires_grad=True)
     option = Own(1, 12, lambda s: rows.append(len(s)) or (s.mean((1, 2)) - 100).relu())
     cold = fi.price(option, fi.BlackScholes(100, vol), max_evaluations=4096, seed=0)

@@ -20,7 +20,7 @@ CONTRACTS = {
 @pytest.mark.parametrize("form", ["payoff", "smooth"])
 @pytest.mark.parametrize("name", CONTRACTS)
 def test_values_are_the_same(name, form):
-    f = (fi.Payoff if form == "payoff" else engine_of)(*CONTRACTS[name]).informed()
+    f = (fi.Payoff if form == "payoff" else engine_of)(*CONTRACTS[name]).with_hints()
     generator = torch.Generator().manual_seed(0)
     points, matrix = torch.randn(50 + f.dim, f.dim, dtype=F64, generator=generator).split(50)
 

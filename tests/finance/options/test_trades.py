@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import torchstrat as ts
 from helpers import assert_close, black_scholes
 from studies import quantlib_oracle
-from studies.cases import RACE, skew
+from studies.cases import PATH_DEPENDENT, skew
 from torchstrat import finance as fi
 
 BS, Curve = fi.BlackScholes, fi.Curve
@@ -51,12 +51,12 @@ REFERENCES = {
     "series": (fi.European(100, 1), MERTON, 12.761289, 5e-7),
     "sampled jumps": (fi.Asian(100, 1, [1]), MERTON, 12.761289, 5e-7),
     **{
-        name: (*RACE[name].build(), RACE[name].price, 5e-7)
+        name: (*PATH_DEPENDENT[name].build(), PATH_DEPENDENT[name].price, 5e-7)
         for name in ("barrier-125", "cliquet-36", "lookback-252")
     },
     # These two are by Sobol points, and their slack is four of those standard errors.
-    "autocall-3": (*RACE["autocall-3"].build(), 91.259, 0.012),
-    "local-vol-100": (*RACE["local-vol-100"].build(), 5.81734, 8e-5),
+    "autocall-3": (*PATH_DEPENDENT["autocall-3"].build(), 91.259, 0.012),
+    "local-vol-100": (*PATH_DEPENDENT["local-vol-100"].build(), 5.81734, 8e-5),
 }
 
 

@@ -138,7 +138,7 @@ def test_a_ramp_too_steep_for_any_draw_counts_as_a_jump():
     assert gradient(ramp, BS(100, 0.2, 0.05), ramp.number) == pytest.approx(-0.018762, rel=0.02)
 
 
-def test_an_own_mean_on_the_line_need_not_be_differentiable():
+def test_an_own_conditional_mean_need_not_be_differentiable():
     class Binary(fi.Option):
         def forward(self, prices):
             return (prices[:, 0, 0] > 100).double()

@@ -66,7 +66,7 @@ def test_the_further_greeks_of_a_call():
         (DIGITAL, fi.Heston(100, 0.04, 0, 0, 0, 0, 0.05, 0.01, steps=2), fi.Digital(100, 1)),
     ],
 )
-def test_every_route_gives_them_too(option, model, twin):
+def test_every_method_gives_them_too(option, model, twin):
     exact = fi.greeks(twin, MODEL, which=EXTRA)
     for name, greek in fi.greeks(option, model, which=EXTRA, max_evaluations=2**16, seed=0).items():
         assert_close(

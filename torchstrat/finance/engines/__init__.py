@@ -1,1 +1,1 @@
-"""How an option and a model become an estimate. Engines ask what each offers, never its class."""
+"""How an option and a model become an estimate. Engines go by protocols, never by class."""

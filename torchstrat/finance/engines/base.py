@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.frame import Terms
+from torchstrat.finance.engines.simulation import Terms
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.informed import Informed, PerOutput
+from torchstrat.runtime.hints import Hinted, PerOutput
 from torchstrat.sampling.sorting import Chain
 
 Pricer = Callable[[Tensor], Tensor]  # normals (draws, dim), to (draws,) or (draws, outputs)
@@ -47,10 +47,10 @@ class Engine:
         """Return the function for these `terms`, on normals like `like`."""
         raise NotImplementedError
 
-    def informed(self) -> Informed:
+    def with_hints(self) -> Hinted:
         """Return the function for its own terms, with its hints."""
         f = self.pricer(self.terms, self.like)
-        return Informed(f, self.dim, self.passive, magnitude=self.magnitudes())
+        return Hinted(f, self.dim, self.passive, magnitude=self.magnitudes())
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         """Run under `watch` the parts of the function that are not known to be continuous, and
@@ -91,9 +91,9 @@ class Exact(Engine):
     def pricer(self, terms: Terms, like: Tensor) -> Pricer:
         return lambda normals: self._own_rows if terms is self.terms else self.rows(terms)
 
-    def informed(self) -> Informed:
+    def with_hints(self) -> Hinted:
         _ = self._own_rows  # which finds the magnitude
-        return super().informed()
+        return super().with_hints()
 
     @cached_property
     def _own_rows(self) -> Tensor:

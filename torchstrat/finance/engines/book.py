@@ -11,12 +11,12 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
+from torchstrat.finance.market.capabilities import implements, is_own_code
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.offering import is_own_code, offers
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.offers import Learner, Poolable
+from torchstrat.finance.options.protocols import Learner, Poolable
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send
 from torchstrat.runtime.precision import plain_mode
@@ -143,7 +143,7 @@ class Book:
             contracts = [Contract(option, model, like) for model in self.models]
             if not isinstance(option, Vanillas):
                 _share_steps(contracts)
-                if self.many_trades and not offers(option, Learner):
+                if self.many_trades and not implements(option, Learner):
                     _ = contracts[0].engine.shape  # a fault in an own payoff shows now
         return Group(trades, contracts)
 
@@ -176,7 +176,7 @@ def _naming(name: str, index: int | None) -> Iterator[None]:
 
 def _pooling_key(option: Option) -> Hashable | None:
     held = (*option.named_buffers(), *option.named_parameters())
-    if is_own_code(option) or not offers(option, Poolable):
+    if is_own_code(option) or not implements(option, Poolable):
         return None
     # A tensor that is trained is the same only as itself.
     numbers = tuple(
@@ -189,11 +189,13 @@ def _pooling_key(option: Option) -> Hashable | None:
 
 def _share_steps(contracts: list[Contract]) -> None:
     """Give scenarios the finest of their default steps, or the same draws would part at once."""
-    frames = [contract.frame for contract in contracts]
+    simulations = [contract.simulation for contract in contracts]
     models = [contract.terms.model for contract in contracts]
     kinds = {(type(x), getattr(x, "scheme", None), getattr(x, "steps", 0)) for x in models}
-    alike = len(kinds) == 1 and all(x.times == frames[0].times for x in frames)
+    alike = len(kinds) == 1 and all(x.times == simulations[0].times for x in simulations)
     if alike and getattr(models[0], "steps", 0) is None:
-        finest = max((frame.layout for frame in frames), key=lambda layout: layout.dim)
-        for frame in frames:
-            frame.use(finest)
+        finest = max(
+            (simulation.layout for simulation in simulations), key=lambda layout: layout.dim
+        )
+        for simulation in simulations:
+            simulation.use(finest)

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.conditional import OwnFormula
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
-from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.engines.induction import BermudanMesh
 from torchstrat.finance.engines.mesh import BarrierMesh, LookbackMesh
-from torchstrat.finance.engines.on_line import OwnFormula
 from torchstrat.finance.engines.plain import PlainPaths
 from torchstrat.finance.engines.preintegration import Preintegration
 from torchstrat.finance.engines.rules import Training
+from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.engines.vanilla import VanillaFormula, Vanillas
+from torchstrat.finance.market.capabilities import is_own_code, runs_own_code
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.offering import is_own_code, runs_own_code
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.runtime.devices import CPU, cast, send
@@ -26,7 +26,7 @@ from torchstrat.runtime.precision import wide_dtype
 from torchstrat.runtime.transforms import bare
 
 # The best first. Each returns an engine, or None if it does not serve these terms.
-ENGINES: list[Callable[[Terms, Frame, Tensor], Engine | None]] = [
+ENGINES: list[Callable[[Terms, Simulation, Tensor], Engine | None]] = [
     GeometricFormula.of,
     ReflectionFormula.of,
     BarrierMesh.of,
@@ -62,9 +62,9 @@ class Contract:
         self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model)
 
     @cached_property
-    def frame(self) -> Frame:
+    def simulation(self) -> Simulation:
         """The dates, laid on the model."""
-        return Frame(self.terms)
+        return Simulation(self.terms)
 
     @cached_property
     def engine(self) -> Engine:
@@ -72,13 +72,13 @@ class Contract:
         if isinstance(self.terms.option, Vanillas):
             return VanillaFormula(self.terms)
         with torch.no_grad():
-            engines = (offer(self.terms, self.frame, self.like) for offer in ENGINES)
+            engines = (engine_of(self.terms, self.simulation, self.like) for engine_of in ENGINES)
             return next(filter(None, engines), None) or self.plain
 
     @cached_property
     def plain(self) -> PlainPaths:
         """The engine of last resort."""
-        return PlainPaths(self.terms, self.frame, self.like)
+        return PlainPaths(self.terms, self.simulation, self.like)
 
     def bind(self, values: Mapping[str, Tensor], today: Tensor | None = None) -> Terms:
         """Return a copy of the terms with other `values`, by name, and `today` as in `Grid`."""
@@ -108,7 +108,7 @@ class Contract:
                 copied(module, lambda _, __, tensor: tensor).validate_terms()  # type: ignore[type-var, union-attr]
         except ValueError:
             return False
-        return self.frame.fits(terms)
+        return self.simulation.fits(terms)
 
     def _copy(self, name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
         like, own = self.like, is_own_code(owner)

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchstrat.finance.engines import black
 from torchstrat.finance.engines.base import Exact
-from torchstrat.finance.engines.frame import Frame, Terms
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import discounts_of, prices_today
-from torchstrat.finance.options.offers import Average, Averaged, Knock
+from torchstrat.finance.options.protocols import Average, Averaged, Knock
 from torchstrat.runtime.devices import fetch
 from torchstrat.sampling.normals import normal_cdf
 
@@ -16,31 +16,34 @@ _MOST_EXPONENT = 300.0  # of a reflection's weight, which a tiny vol sends out o
 
 
 def average_of(terms: Terms) -> Average | None:
-    """Return the option's average, if it offers one."""
-    return terms.option.average_terms() if offers(terms.option, Averaged) else None
+    """Return the option's average, if it has one."""
+    return terms.option.average_terms() if implements(terms.option, Averaged) else None
 
 
 class OneAsset(Exact):
     """An exact engine for one lognormal asset."""
 
-    def __init__(self, terms: Terms, frame: Frame) -> None:
+    def __init__(self, terms: Terms, simulation: Simulation) -> None:
         super().__init__(terms)
-        self.frame = frame
+        self.simulation = simulation
 
     @staticmethod
-    def serves(frame: Frame, terms: Terms) -> bool:
+    def serves(simulation: Simulation, terms: Terms) -> bool:
         """Say whether the model is of that kind, and every step has some variance."""
-        law = frame.law(terms) if terms.model.assets == 1 else None
-        return law is not None and bool((law.deviations > 0).all())
+        log_returns = simulation.log_returns(terms) if terms.model.assets == 1 else None
+        return log_returns is not None and bool((log_returns.deviations > 0).all())
 
     def market(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return the log of the spot `()`; the means and variances `(dates,)` of the increments of
         the log-price; and the discount `()` of the maturity."""
-        law = self.frame.law(terms)
-        assert law is not None
-        means = fetch(law.means()[:, 0])
+        log_returns = self.simulation.log_returns(terms)
+        assert log_returns is not None
+        means = fetch(log_returns.means()[:, 0])
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]
-        steps = torch.diff(means, prepend=means.new_zeros(1)), fetch(law.step_variances()[:, 0])
+        steps = (
+            torch.diff(means, prepend=means.new_zeros(1)),
+            fetch(log_returns.step_variances()[:, 0]),
+        )
         return fetch(terms.model.spot).log().reshape(()), *steps, discount
 
     def average(self, terms: Terms) -> tuple[Average, black.Payout]:
@@ -51,9 +54,9 @@ class OneAsset(Exact):
         return average, black.Payout(fetch(average.strike).reshape(-1), side, average.digital)
 
 
-def pays_on_last_price(frame: Frame, terms: Terms, average: Average) -> bool:
+def pays_on_last_price(simulation: Simulation, terms: Terms, average: Average) -> bool:
     """Say whether `average` is just the price on the last date."""
-    single = [frame.places[place] for place in average.places] == [frame.dates]
+    single = [simulation.places[place] for place in average.places] == [simulation.dates]
     # A basket's weight may be 1, and still be differentiated.
     weighted = terms.option.barrier_weights() is not None
     plain = single and not isinstance(average.known, Tensor) and not weighted
@@ -71,14 +74,14 @@ class GeometricFormula(OneAsset):
     exact = "closed form"
 
     @classmethod
-    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "GeometricFormula | None":
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "GeometricFormula | None":
         average = average_of(terms)
         if average is None or average.knocks or not average.geometric:
             return None
-        law = frame.law(terms)
-        if law is None or terms.model.assets > 1 or not law.deviations.any():
+        log_returns = simulation.log_returns(terms)
+        if log_returns is None or terms.model.assets > 1 or not log_returns.deviations.any():
             return None
-        return cls(terms, frame)
+        return cls(terms, simulation)
 
     def rows(self, terms: Terms) -> Tensor:
         (start, means, variances, discount), (average, payout) = (
@@ -86,7 +89,9 @@ class GeometricFormula(OneAsset):
             self.average(terms),
         )
         weights = fetch(average.weights[:, 0])
-        places = torch.tensor([self.frame.places[place] for place in average.places], device="cpu")
+        places = torch.tensor(
+            [self.simulation.places[place] for place in average.places], device="cpu"
+        )
         tails = (
             weights.new_zeros(len(means) + 1)
             .index_add(0, places, weights)
@@ -110,17 +115,17 @@ class ReflectionFormula(OneAsset):
     exact = "closed form"
 
     @classmethod
-    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "ReflectionFormula | None":
-        average = average_of(terms) if frame.bridged and frame.dates == 1 else None
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "ReflectionFormula | None":
+        average = average_of(terms) if simulation.bridged and simulation.dates == 1 else None
         if (
             average is None
             or len(average.knocks) != 1
-            or not pays_on_last_price(frame, terms, average)
+            or not pays_on_last_price(simulation, terms, average)
         ):
             return None
-        if not cls.serves(frame, terms):
+        if not cls.serves(simulation, terms):
             return None
-        self, knock = cls(terms, frame), average.knocks[0]
+        self, knock = cls(terms, simulation), average.knocks[0]
         start, mean, variance, discount = self.market(terms)
         speed = mean.square() - 2 * discount.log() * variance
         gap = (fetch(knock.level).log() - start).abs()
@@ -165,14 +170,14 @@ class ReflectionFormula(OneAsset):
         return value.reshape(1, *average.strike.shape)
 
     def require_derivatives(self) -> None:
-        require_off_barriers(self.frame, self.terms)
+        require_off_barriers(self.simulation, self.terms)
 
 
-def require_off_barriers(frame: Frame, terms: Terms) -> None:
+def require_off_barriers(simulation: Simulation, terms: Terms) -> None:
     """Raise if today's price sits on a barrier that is monitored today."""
     average = average_of(terms)
     for knock in average.knocks if average else ():
-        if knock.places is None or any(frame.places[place] == 0 for place in knock.places):
+        if knock.places is None or any(simulation.places[place] == 0 for place in knock.places):
             weights, spot = terms.option.barrier_weights(), fetch(prices_today(terms.model))
             if (spot if weights is None else fetch(weights) * spot).sum() == fetch(knock.level):
                 raise ValueError(

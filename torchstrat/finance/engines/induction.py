@@ -17,12 +17,12 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.engines.mesh import PANEL, Mesh, MeshEngine, extent, fits
 from torchstrat.finance.engines.plain import no_limit
-from torchstrat.finance.market.offering import offers, runs_own_code
+from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.base import discounts_of
-from torchstrat.finance.options.offers import Learner
+from torchstrat.finance.options.protocols import Learner
 from torchstrat.runtime.devices import cast, fetch
 
 _POINTS = 12  # of Lobatto's rule on a cell, which holds both ends and so misses no jump
@@ -42,11 +42,11 @@ class BermudanMesh(MeshEngine):
     _anchor: Tensor
 
     @classmethod
-    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "BermudanMesh | None":
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "BermudanMesh | None":
         option = terms.option
-        if not offers(option, Learner) or not cls.serves(frame, terms):
+        if not implements(option, Learner) or not cls.serves(simulation, terms):
             return None
-        self, own = cls(terms, frame), runs_own_code(terms.option)
+        self, own = cls(terms, simulation), runs_own_code(terms.option)
         if own and like.dtype != torch.float64:
             return None
         start, means, variances, _ = self.market(terms)
@@ -64,7 +64,7 @@ class BermudanMesh(MeshEngine):
             return terms.option.exercise_value(prices)  # type: ignore[operator]
 
     def require_derivatives(self) -> None:
-        if 0 not in self.frame.places:
+        if 0 not in self.simulation.places:
             return
         below, above = self._payoff(
             self.terms, self._anchor + self._anchor.new_tensor([-1e-12, 1e-12])
@@ -80,7 +80,7 @@ class BermudanMesh(MeshEngine):
 
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
         start, means, variances, _ = self.market(terms)
-        discounts = fetch(discounts_of(terms.model, self.frame.grid(terms).times, terms.today))
+        discounts = fetch(discounts_of(terms.model, self.simulation.grid(terms).times, terms.today))
         width = start.new_tensor(self._width)
         # Carrying a value back is carrying a density forward, against the drift.
         mesh = Mesh(self._anchor, width, self._panels, nodes, (-means[1:], variances[1:]))
@@ -98,7 +98,7 @@ class BermudanMesh(MeshEngine):
             masses = project(discounts[date], waiting.movedim(0, 2), chances[date])
         density = mesh.spread(start, means[0], variances[0]) / mesh.weights
         value = (density[..., None] * masses).sum((0, 1))
-        if 0 in self.frame.places:
+        if 0 in self.simulation.places:
             value = _better(payoff(start.reshape(1, 1))[0, 0], value)
         return value.reshape(self.shape)
 

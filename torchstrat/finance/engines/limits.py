@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.crossing import crossing, reach, single_crossing
+from torchstrat.finance.engines.root_finding import reach, root, single_root
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.options.offers import Knock
+from torchstrat.finance.options.protocols import Knock
 from torchstrat.runtime.devices import cast
 
 _NEVER = 1e3  # an x whose tail has exactly no mass
@@ -44,12 +44,12 @@ def barrier_edge(
     rows, draws = [place - 1 for place in places if place], logs.shape[2]
     logs, slopes = select(logs, 0, rows), select(slopes, 0, rows)
     if len(amounts) == 1 or not rows:
-        roots = single_crossing(logs[:, 0], slopes[:, 0], level / amounts[0])
+        roots = single_root(logs[:, 0], slopes[:, 0], level / amounts[0])
     else:
         logs, slopes = (x.expand_as(logs).transpose(0, 1).flatten(1) for x in (logs, slopes))
         start = level.new_zeros(1, 1)
         # The price is not stationary in this root, so gamma needs its second derivative.
-        roots = crossing(amounts, logs, slopes, start + level, start, mixed, order=2, polish=True)
+        roots = root(amounts, logs, slopes, start + level, start, mixed, order=2, polish=True)
         roots = roots.view(len(rows), -1)
     if 0 in places:  # today's price has reached the level for every x, or for none
         side = 1 if up else -1

@@ -20,11 +20,11 @@ from torchstrat.finance.engines.formulas import (
     require_off_barriers,
     touched_today,
 )
-from torchstrat.finance.engines.frame import Frame, Terms
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.options.envelope import mass
-from torchstrat.finance.options.offers import Extremal, Knock
+from torchstrat.finance.options.protocols import Extremal, Knock
 from torchstrat.runtime.devices import fetch
 from torchstrat.sampling.normals import normal_pdf
 
@@ -108,7 +108,7 @@ class MeshEngine(OneAsset):
             # A payoff is a difference of terms about a deviation times larger.
             deviation = float(self.market(terms)[2].sum().sqrt())
             self.magnitude = (
-                found[0].abs().flatten() * _ROUNDING * (self.frame.dates**0.5 + 1 / deviation)
+                found[0].abs().flatten() * _ROUNDING * (self.simulation.dates**0.5 + 1 / deviation)
             )
         return found
 
@@ -121,21 +121,25 @@ class BarrierMesh(MeshEngine):
     """A call, put or digital behind one barrier, or behind two knock-outs."""
 
     @classmethod
-    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "BarrierMesh | None":
-        average = None if frame.bridged else average_of(terms)
-        if average is None or not average.knocks or not pays_on_last_price(frame, terms, average):
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "BarrierMesh | None":
+        average = None if simulation.bridged else average_of(terms)
+        if (
+            average is None
+            or not average.knocks
+            or not pays_on_last_price(simulation, terms, average)
+        ):
             return None
         knocks = average.knocks
         double = len(knocks) == 2 and all(x.out and x.rebate is None for x in knocks)
         levels = [x.level.item() for x in knocks]
         usable = (len(knocks) == 1 or (double and levels[0] != levels[1])) and min(levels) > 0
-        if not usable or not cls.serves(frame, terms):
+        if not usable or not cls.serves(simulation, terms):
             return None
-        self = cls(terms, frame)
+        self = cls(terms, simulation)
         return self if self._lay_out(knocks, average.strike.numel()) else None
 
     def require_derivatives(self) -> None:
-        require_off_barriers(self.frame, self.terms)
+        require_off_barriers(self.simulation, self.terms)
 
     def _lay_out(self, knocks: tuple[Knock, ...], strikes: int) -> bool:
         start, means, variances, _ = self.market(self.terms)
@@ -145,7 +149,9 @@ class BarrierMesh(MeshEngine):
         width = gap / self._between if self._between else self._width
         low, high = (float(start) + x - walls[0] for x in extent(means, variances))
         self._panels = range(math.floor(low / width), math.ceil(high / width))
-        self._watched = [{self.frame.places[x] for x in knock.places or ()} for knock in knocks]
+        self._watched = [
+            {self.simulation.places[x] for x in knock.places or ()} for knock in knocks
+        ]
         return fits(self._panels, width, means[1:-1], variances[1:-1], strikes)
 
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
@@ -213,7 +219,7 @@ class BarrierMesh(MeshEngine):
                 (x - centres[:, 0]) / variances[-1].sqrt() for x in (beyond if out else (low, high))
             )
             chance = layers[0] @ mass(*ends)
-            times = torch.nn.functional.pad(self.frame.grid(terms).times, (1, 0))
+            times = torch.nn.functional.pad(self.simulation.grid(terms).times, (1, 0))
             discounts = fetch(discounts_of(terms.model, times, terms.today))
             paid = torch.stack([*touches, chance]) @ discounts if out else discount * chance
             value = value + fetch(knocks[0].rebate) * paid
@@ -225,11 +231,15 @@ class LookbackMesh(MeshEngine):
     steps, the last one first. W has a density, and an atom at 0."""
 
     @classmethod
-    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "LookbackMesh | None":
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "LookbackMesh | None":
         option = terms.option
-        if not offers(option, Extremal) or frame.bridged or not cls.serves(frame, terms):
+        if (
+            not implements(option, Extremal)
+            or simulation.bridged
+            or not cls.serves(simulation, terms)
+        ):
             return None
-        self, (highest, strike) = cls(terms, frame), option.extreme_terms()
+        self, (highest, strike) = cls(terms, simulation), option.extreme_terms()
         _, means, variances, _ = self.market(terms)
         self._width = PANEL * float(variances.min().sqrt())
         top = extent((means if highest else -means).clamp(min=0), variances)[1]
@@ -239,7 +249,7 @@ class LookbackMesh(MeshEngine):
 
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
         start, means, variances, discount = self.market(terms)
-        assert offers(terms.option, Extremal)
+        assert implements(terms.option, Extremal)
         highest, strike = terms.option.extreme_terms()
         side, zero = 1.0 if highest else -1.0, start.new_zeros(())
         steps = side * means[1:], variances[1:]
@@ -263,7 +273,7 @@ class LookbackMesh(MeshEngine):
                 black.parts(forwards[:, None], variances[0], payout), payout
             )
 
-        spot, counts_today = fetch(terms.model.spot).reshape(()), 0 in self.frame.places
+        spot, counts_today = fetch(terms.model.spot).reshape(()), 0 in self.simulation.places
         if strike is None:
             extreme = spot + side * worth(spot)[0] if counts_today else masses @ forwards.exp()
             return discount * side * (extreme - (start + (means + variances / 2).sum()).exp())

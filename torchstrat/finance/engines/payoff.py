@@ -8,20 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstrat.finance.engines.frame import Frame, Terms, validate
 from torchstrat.finance.engines.plain import folded, plain_hints
 from torchstrat.finance.engines.rules import Training
+from torchstrat.finance.engines.simulation import Simulation, Terms, validate
+from torchstrat.finance.market.capabilities import altered, implements
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import as_numbers
-from torchstrat.finance.market.offering import altered, offers
 from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.offers import Learner
-from torchstrat.runtime.informed import Informative, Informed
+from torchstrat.finance.options.protocols import Learner
+from torchstrat.runtime.hints import Hinted, ProvidesHints
 from torchstrat.runtime.precision import plain_mode, wide_dtype
 
 
-class Payoff(nn.Module, Informative):
+class Payoff(nn.Module, ProvidesHints):
     """The discounted payoff: maps normals `(draws, dim)` to `(draws,)` or `(draws, strikes)`.
 
     It computes in the dtype and on the device of the normals. A `Bermudan` learns its rule here,
@@ -36,26 +36,28 @@ class Payoff(nn.Module, Informative):
         super().__init__()
         validate(option, model)
         self.option, self.model = option, model
-        self._frame = Frame(Terms(option, model))
-        self.dim, self.passive = self._frame.dim, self._frame.passive
-        self._hints = plain_hints(self._frame, Terms(option, model), torch.clone)
-        if offers(option, Learner):
+        self._simulation = Simulation(Terms(option, model))
+        self.dim, self.passive = self._simulation.dim, self._simulation.passive
+        self._hints = plain_hints(self._simulation, Terms(option, model), torch.clone)
+        if implements(option, Learner):
             device = model.spot.device
             with plain_mode(device):
                 like = torch.empty(0, dtype=wide_dtype(device), device=device)
-                training = Training.within(self._frame, 0, math.inf, like)
-                self._frame.rule = training.rule(Terms(self.option, model))
+                training = Training.within(self._simulation, 0, math.inf, like)
+                self._simulation.rule = training.rule(Terms(self.option, model))
 
     def forward(self, normals: Tensor) -> Tensor:
         """Return the discounted payoff of each row of `normals` `(draws, dim)`."""
         _require_dim("payoff", normals, self.dim)
-        return self._frame.value(Terms(self.option, self.model), normals)
+        return self._simulation.value(Terms(self.option, self.model), normals)
 
-    def informed(self) -> Informed:
+    def with_hints(self) -> Hinted:
         hints = replace(self._hints, f=self)
         if type(self).forward is not Payoff.forward or any(map(altered, self.modules())):
             return replace(hints, continuous=None, everywhere=False)
-        return replace(hints, fold=partial(folded, self._frame, Terms(self.option, self.model)))
+        return replace(
+            hints, fold=partial(folded, self._simulation, Terms(self.option, self.model))
+        )
 
 
 class Paths(nn.Module):
@@ -82,14 +84,14 @@ class Paths(nn.Module):
         )
         validate(self.dates, model)
         self.model = model
-        self._frame = Frame(Terms(self.dates, model))
-        self.dim, self.passive = self._frame.dim, self._frame.passive
+        self._simulation = Simulation(Terms(self.dates, model))
+        self.dim, self.passive = self._simulation.dim, self._simulation.passive
 
     def forward(self, normals: Tensor) -> Tensor:
         """Return the prices on each row of `normals` `(draws, dim)`."""
         _require_dim("paths", normals, self.dim)
-        prices = self._frame.simulate(Terms(self.dates, self.model), normals)
-        return self._frame.on_option_dates(prices, prices_today(self.model))
+        prices = self._simulation.simulate(Terms(self.dates, self.model), normals)
+        return self._simulation.on_option_dates(prices, prices_today(self.model))
 
 
 def _require_dim(name: str, normals: Tensor, dim: int) -> None:

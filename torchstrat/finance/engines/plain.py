@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import Engine, Pricer
 from torchstrat.finance.engines.formulas import require_off_barriers
-from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.offering import offers, runs_own_code
-from torchstrat.finance.models.offers import Lognormal, Stepping, Steps, traits_of
-from torchstrat.finance.options.offers import Tracked, known_continuous
+from torchstrat.finance.models.protocols import Lognormal, Stepping, Steps, traits_of
+from torchstrat.finance.options.protocols import Tracked, known_continuous
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.informed import Function, Informed
+from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.sorting import Chain, Walk
 
@@ -29,44 +29,44 @@ _LOOP_ROWS, _LOOP_NUMBERS = 2**14, 2**22
 class PlainPaths(Engine):
     """Simulates the prices, and lets the option pay on them."""
 
-    def __init__(self, terms: Terms, frame: Frame, like: Tensor) -> None:
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
         super().__init__(terms, like)
-        self.frame, self.dim, self.passive = frame, frame.dim, frame.passive
-        self.exact = None if frame.dates else "no draws"
+        self.simulation, self.dim, self.passive = simulation, simulation.dim, simulation.passive
+        self.exact = None if simulation.dates else "no draws"
         option, model, *_ = terms
         if (
-            frame.dates > 1
-            and not frame.bridged
-            and offers(option, Tracked)
-            and offers(model, Stepping)
+            simulation.dates > 1
+            and not simulation.bridged
+            and implements(option, Tracked)
+            and implements(model, Stepping)
         ):
-            steps = model.path_steps(frame.grid(terms), like)
-            if steps is not None and (steps.ends[-1] + 1) * steps.width == frame.dim:
+            steps = model.path_steps(simulation.grid(terms), like)
+            if steps is not None and (steps.ends[-1] + 1) * steps.width == simulation.dim:
                 self.chain = Chain(steps.ends[-1] + 1, steps.width, partial(self._walk, steps))
 
     def pricer(self, terms: Terms, like: Tensor) -> Pricer:
-        return partial(self.frame.value, terms)
+        return partial(self.simulation.value, terms)
 
-    def informed(self) -> Informed:
-        hints = plain_hints(self.frame, self.terms, self.pricer(self.terms, self.like))
-        return replace(hints, fold=partial(folded, self.frame, self.terms))
+    def with_hints(self) -> Hinted:
+        hints = plain_hints(self.simulation, self.terms, self.pricer(self.terms, self.like))
+        return replace(hints, fold=partial(folded, self.simulation, self.terms))
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         with nullcontext() if traits_of(terms.model).continuous else watch:
-            paths = self.frame.paths(terms, normals)
+            paths = self.simulation.paths(terms, normals)
         with watch:
-            return self.frame.pay(terms, *paths, normals)
+            return self.simulation.pay(terms, *paths, normals)
 
     def require_derivatives(self) -> None:
-        require_off_barriers(self.frame, self.terms)
-        if self.frame.dates or not self.frame.places:
+        require_off_barriers(self.simulation, self.terms)
+        if self.simulation.dates or not self.simulation.places:
             return
         # With all dates today there is nothing to smooth a kink or a jump.
         spot, found = self.terms.model.spot, []
         step = torch.finfo(self.like.dtype).eps ** 0.5
         for factor in (1 - step, 1, 1 + step):
             model = copied(self.terms.model, lambda _, __, x, by=factor: x * by if x is spot else x)  # type: ignore[misc]
-            found.append(self.frame.value(self.terms._replace(model=model), self.origin()))
+            found.append(self.simulation.value(self.terms._replace(model=model), self.origin()))
         below, above = found[1] - found[0], found[2] - found[1]
         if (
             (above - below).abs()
@@ -77,9 +77,9 @@ class PlainPaths(Engine):
     def _walk(self, steps: Steps, empty: Tensor) -> Walk:
         """Between dates, the key is what the option's state would be if this were a date."""
         option, model, *_ = self.terms
-        assert offers(option, Tracked)
+        assert implements(option, Tracked)
         before = prices = cast(model.spot, empty).expand(len(empty), model.assets)
-        dates = {place: date for date, place in enumerate(self.frame.places)}
+        dates = {place: date for date, place in enumerate(self.simulation.places)}
         state, key, place = empty.new_zeros(len(empty)), None, 1
         if 0 in dates:
             state = option.sorting_key(state, before, prices, dates[0])
@@ -109,39 +109,53 @@ def runs_unknown_code(terms: Terms) -> bool:
     return not traits_of(model).continuous or runs_own_code(option) or runs_own_code(model)
 
 
-def plain_hints(frame: Frame, terms: Terms, f: Function) -> Informed:
-    """Return `f`, a function of the frame's normals, with what its terms say of it."""
+def plain_hints(simulation: Simulation, terms: Terms, f: Function) -> Hinted:
+    """Return `f`, a function of the simulation's normals, with what its terms say of it."""
     traits = traits_of(terms.model)
-    loops, strike = bool(frame.layout.steps), getattr(terms.option, "strike", None)
+    loops, strike = bool(simulation.layout.steps), getattr(terms.option, "strike", None)
     outputs = strike.numel() if isinstance(strike, Tensor) else 1
-    sure = known_continuous(terms.option) and traits.steady and not (frame.bridged and traits.leaps)
-    return Informed(
+    sure = (
+        known_continuous(terms.option)
+        and traits.steady
+        and not (simulation.bridged and traits.leaps)
+    )
+    return Hinted(
         f,
-        frame.dim,
-        frame.passive,
+        simulation.dim,
+        simulation.passive,
         continuous=True if sure else None,
         everywhere=not runs_unknown_code(terms),
-        footprint=(_LOOP_COPIES if loops else _COPIES) * frame.dim + _COPIES * outputs,
+        footprint=(_LOOP_COPIES if loops else _COPIES) * simulation.dim + _COPIES * outputs,
         # Each op of a time loop sees one row of the batch, so the cache allows a larger one.
-        rows=max(1, min(_LOOP_ROWS, _LOOP_NUMBERS // frame.dim)) if loops else None,
+        rows=max(1, min(_LOOP_ROWS, _LOOP_NUMBERS // simulation.dim)) if loops else None,
     )
 
 
-def folded(frame: Frame, terms: Terms, transform: Function, like: Tensor) -> Function | None:
+def folded(
+    simulation: Simulation, terms: Terms, transform: Function, like: Tensor
+) -> Function | None:
     """Return the payoff after an affine `transform`, if one product can do both."""
     model = terms.model
-    if not frame.dates or frame.bridged or frame.dim > _FOLD_LIMIT or not offers(model, Lognormal):
+    if (
+        not simulation.dates
+        or simulation.bridged
+        or simulation.dim > _FOLD_LIMIT
+        or not implements(model, Lognormal)
+    ):
         return None
-    law = model.lognormal_law(frame.grid(terms))
-    if law is None or law.deviations.numel() != frame.dim:
+    log_returns = model.gaussian_log_returns(simulation.grid(terms))
+    if log_returns is None or log_returns.deviations.numel() != simulation.dim:
         return None
-    basis = torch.eye(frame.dim + 1, frame.dim, dtype=like.dtype, device=like.device)
-    images = law.response(transform(basis))  # the last is the origin's
+    basis = torch.eye(simulation.dim + 1, simulation.dim, dtype=like.dtype, device=like.device)
+    images = log_returns.response(transform(basis))  # the last is the origin's
     loadings = (images[:-1] - images[-1]).flatten(1)
-    offset, spot = (images[-1] + cast(law.means(), like)).flatten(), cast(terms.model.spot, like)
+    offset, spot = (
+        (images[-1] + cast(log_returns.means(), like)).flatten(),
+        cast(terms.model.spot, like),
+    )
 
     def value(latent: Tensor) -> Tensor:
         growth = matmul(latent, loadings, plus=offset).exp_().view(-1, *images.shape[1:])
-        return frame.pay(terms, growth * spot if growth.requires_grad else growth.mul_(spot))
+        return simulation.pay(terms, growth * spot if growth.requires_grad else growth.mul_(spot))
 
     return value

@@ -12,24 +12,24 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.crossing import Series, crossing, newton, reach
+from torchstrat.finance.engines.conditional import ConditionalEngine, workbench
+from torchstrat.finance.engines.conditioning import conditioning_along
 from torchstrat.finance.engines.formulas import average_of, require_off_barriers
-from torchstrat.finance.engines.frame import Frame, Terms
 from torchstrat.finance.engines.limits import barrier_edge, paying_range, released
-from torchstrat.finance.engines.lines import line_along
-from torchstrat.finance.engines.on_line import LineEngine, workbench
+from torchstrat.finance.engines.root_finding import Series, newton, reach, root
+from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.models.base import discounts_of, prices_today
-from torchstrat.finance.models.offers import traits_of
-from torchstrat.finance.options.offers import Average
+from torchstrat.finance.models.protocols import traits_of
+from torchstrat.finance.options.protocols import Average
 from torchstrat.runtime.devices import cast, fetch, together
-from torchstrat.runtime.informed import Function, Informed
+from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
-_AIMS = 3  # rounds of turning the line towards the average's gradient on the strike
+_AIMS = 3  # rounds of turning the direction towards the average's gradient on the strike
 _AIMED = 0.01  # the change in the terms' shares at which the turning stops
-_WILD = 0.25  # a term's variance off the line, past which it must cancel before it is summed
+_WILD = 0.25  # a term's variance given x, past which it must cancel before it is summed
 _COPIES = 4  # of the terms, that each strike holds at once
 
 
@@ -47,7 +47,7 @@ class Sum(NamedTuple):
         return Sum(cast(self.amounts, like), cast(self.levels, like), powers)
 
 
-class Preintegration(LineEngine):
+class Preintegration(ConditionalEngine):
     """Maps normals to the price given all but one of their directions.
 
     Attributes:
@@ -57,36 +57,40 @@ class Preintegration(LineEngine):
         control: Coefficients `(strikes, terms, 1)` of the terms as control variates, or None.
     """
 
-    def __init__(self, terms: Terms, frame: Frame, like: Tensor, average: Average) -> None:
-        super().__init__(terms, frame, like)
-        places = [frame.places[place] for place in average.places]
+    def __init__(
+        self, terms: Terms, simulation: Simulation, like: Tensor, average: Average
+    ) -> None:
+        super().__init__(terms, simulation, like)
+        places = [simulation.places[place] for place in average.places]
         self._today = [index for index, place in enumerate(places) if not place]
         self._later = [index for index, place in enumerate(places) if place]
         self.rows = [place - 1 for place in places if place]
-        self._watched = [[frame.places[x] for x in knock.places or ()] for knock in average.knocks]
+        self._watched = [
+            [simulation.places[x] for x in knock.places or ()] for knock in average.knocks
+        ]
         self.mixed = bool((average.weights < 0).any())
         self.side, self.shape = average.sides()[:, None], tuple(average.strike.shape)
         self.control: Tensor | None = None
         self._wild = False
 
     @classmethod
-    def of(cls, terms: Terms, frame: Frame, like: Tensor) -> "Preintegration | None":
-        average = None if frame.bridged else average_of(terms)
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "Preintegration | None":
+        average = None if simulation.bridged else average_of(terms)
         if average is None or any(knock.rebate is not None for knock in average.knocks):
             return None
-        self = cls(terms, frame, like, average)
+        self = cls(terms, simulation, like, average)
         if not self.rows or not self._aim(average):
             return None
         # The limits of x may switch between dates, a kink that autograd's gamma would miss.
         dates = {place for places in self._watched for place in places if place}
         one_date = len(dates | ({self.rows[0] + 1} if average.digital else set())) <= 1
-        self.smooth_in_spot = one_date and self.line.scales_with_spot
+        self.smooth_in_spot = one_date and self.conditioning.scales_with_spot
         self.smooth = self.smooth_in_spot and traits_of(terms.model).smooth
         self.settle()
         return self
 
-    def informed(self) -> Informed:
-        hints, terms = super().informed(), len(self.rows) * self.terms.model.assets
+    def with_hints(self) -> Hinted:
+        hints, terms = super().with_hints(), len(self.rows) * self.terms.model.assets
         footprint = hints.footprint + _COPIES * terms * len(self.start)
         return replace(
             hints,
@@ -95,7 +99,7 @@ class Preintegration(LineEngine):
         )
 
     def require_derivatives(self) -> None:
-        require_off_barriers(self.frame, self.terms)
+        require_off_barriers(self.simulation, self.terms)
 
     def sum_of(self, terms: Terms, average: Average) -> Sum:
         """Return the average in terms of the log-returns, where its numbers are."""
@@ -120,14 +124,14 @@ class Preintegration(LineEngine):
         return matmul(whole.powers, logs), matmul(whole.powers, slopes)
 
     def solver(self, whole: Sum, like: Tensor) -> "Solver":
-        """Return what finds the strikes along the line."""
+        """Return what finds the x at which the average meets each strike."""
         quick = self._shared and not self.mixed and self._within_reach
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
         average, (option, model, today, *_) = average_of(terms), terms
         assert average is not None
-        split, whole = self.line.split(terms, like, transform), self.sum_of(terms, average)
+        split, whole = self.conditioning.split(terms, like, transform), self.sum_of(terms, average)
         solve, side = self.solver(whole, like), cast(self.side, like)
         discount = cast(discounts_of(model, option.maturity, today)[0], whole.amounts)
         amounts, levels = discount * whole.amounts[None], cast(discount * whole.levels, like)
@@ -137,11 +141,13 @@ class Preintegration(LineEngine):
         )
         control = known = None
         if self.control is not None:
-            law = self.frame.law(terms)
-            assert law is not None
+            log_returns = self.simulation.log_returns(terms)
+            assert log_returns is not None
             control = cast(self.control[:, :, 0], amounts) * amounts
             known = cast(
-                control @ cast(select(law.carry, 0, self.rows), control).exp().reshape(-1, 1), like
+                control
+                @ cast(select(log_returns.carry, 0, self.rows), control).exp().reshape(-1, 1),
+                like,
             )
             control = cast(2 * self.control if self._wild else control, like)
         amounts, discount = cast(amounts / 2, like), cast(discount, like)
@@ -180,48 +186,56 @@ class Preintegration(LineEngine):
                         known if self._wild else matmul(control * -factors, growth, plus=known)
                     )
                 value = value if average.put is False else value * side
-            return self.frame.weighted(terms, normals, value.T if self.shape else value[0])
+            return self.simulation.weighted(terms, normals, value.T if self.shape else value[0])
 
         return price
 
     def _aim(self, average: Average) -> bool:
         """Choose the direction: the average's gradient at the likeliest point on the strike."""
-        frame, terms, like = self.frame, self.terms, workbench(self.terms, self.like)
+        simulation, terms, like = self.simulation, self.terms, workbench(self.terms, self.like)
         whole = self.sum_of(terms, average).to(like)
         signs = fetch(average.weights).sum(0).sign()
         shares = whole.amounts if whole.powers is None else whole.powers[0]
-        start, law = torch.zeros_like(whole.levels), frame.law(terms)
-        for _ in range(_AIMS if len(whole.amounts) > 1 and law is not None else 1):
+        start, log_returns = torch.zeros_like(whole.levels), simulation.log_returns(terms)
+        for _ in range(_AIMS if len(whole.amounts) > 1 and log_returns is not None else 1):
             shares = fetch(shares / shares.abs().sum()).nan_to_num().view(len(self.rows), -1)
-            pull = shares.new_zeros(frame.dates, len(signs))
+            pull = shares.new_zeros(simulation.dates, len(signs))
             pull.index_add_(0, torch.tensor(self.rows, device="cpu"), shares)
-            line = line_along(frame, terms, pull, signs, like)
-            if line is None:
+            conditioning = conditioning_along(simulation, terms, pull, signs, like)
+            if conditioning is None:
                 return False
             logs, slopes = self.averaged(
-                whole, *line.split(terms, like)(like.new_zeros(1, self.dim))
+                whole, *conditioning.split(terms, like)(like.new_zeros(1, self.dim))
             )
-            start = crossing(whole.amounts, logs, slopes, whole.levels, start, self.mixed)
+            start = root(whole.amounts, logs, slopes, whole.levels, start, self.mixed)
             middle = start.flatten().sort().values[(len(start) - 1) // 2]
             aimed = shares.flatten()
             shares = whole.amounts * (logs + slopes * middle.clamp(-4, 4)).exp()[:, 0]
             if (fetch(shares / shares.abs().sum()) - aimed).abs().sum() < _AIMED:
                 break
-        assert line is not None
-        self.line, self.start, slopes = line, fetch(start), fetch(slopes)
-        self._shared = law is not None and len(whole.amounts) > 1
+        assert conditioning is not None
+        self.conditioning, self.start, slopes = conditioning, fetch(start), fetch(slopes)
+        self._shared = log_returns is not None and len(whole.amounts) > 1
         self._within_reach = bool((self.start.abs() < reach(torch.float32)).all())
         amounts, chance = fetch(whole.amounts), normal_cdf(-self.side * self.start)[:, 0]
         if average.digital:
             self.magnitude = 4 * (chance + normal_pdf(self.start[:, 0]) / slopes.abs().max())
         else:
             self.magnitude = 2 * chance * (fetch(whole.levels)[:, 0].abs() + amounts.abs().sum())
-        if len(amounts) > 1 and not average.knocks and not average.digital and law is not None:
+        if (
+            len(amounts) > 1
+            and not average.knocks
+            and not average.digital
+            and log_returns is not None
+        ):
             # Each term's mean is known. Its chance of exercise at the centre is the coefficient
             # with which it cancels the first-order variation of the price.
             self.control = normal_cdf(self.side[:, None] * (slopes - released(self.start)[:, None]))
             # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
-            left = select(fetch(law.variances()), 0, self.rows).reshape(-1, 1) - slopes.square()
+            left = (
+                select(fetch(log_returns.variances()), 0, self.rows).reshape(-1, 1)
+                - slopes.square()
+            )
             in_tail = (self.side[:, None] * amounts[:, None] > 0).double()
             self.control = torch.where(left > 1, in_tail, self.control)
             self._wild = bool((left > _WILD).any())
@@ -249,7 +263,7 @@ class Solver:
             # Second derivatives need x's own, but the pilot's gradient in the normals does not.
             if accurate and not any(x.requires_grad for x in (amounts, slopes, levels)):
                 return start
-        return released(crossing(amounts, logs, slopes, levels, start, self._mixed, polish=polish))
+        return released(root(amounts, logs, slopes, levels, start, self._mixed, polish=polish))
 
 
 def twice_chance(

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.frame import Frame, Terms
+from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.offering import offers
-from torchstrat.finance.options.offers import Learner
+from torchstrat.finance.options.protocols import Learner
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.normals import Stream
@@ -28,41 +28,41 @@ class Training(NamedTuple):
     With a `quarter`, from 0 to 3, it takes only that one of them.
     """
 
-    frame: Frame
+    simulation: Simulation
     seed: int
     draws: int
     like: Tensor
     quarter: int | None = None
 
     @classmethod
-    def within(cls, frame: Frame, seed: int, draws: float, like: Tensor) -> "Training":
+    def within(cls, simulation: Simulation, seed: int, draws: float, like: Tensor) -> "Training":
         """Take a power of two of paths, at most `draws`."""
-        most = min(draws, MOST_DRAWS, _MOST_NUMBERS // frame.dim)
-        return cls(frame, seed, max(power_of_two(most), 2), like)
+        most = min(draws, MOST_DRAWS, _MOST_NUMBERS // simulation.dim)
+        return cls(simulation, seed, max(power_of_two(most), 2), like)
 
     @torch.no_grad()
     def rule(self, terms: Terms) -> list[Any]:
         """Return a rule for each output. Where few paths reach the money, it is learned on paths
         that start there, as the value of waiting does not depend on where a path began."""
-        frame, option, normals = self.frame, terms.option, self._normals()
-        assert offers(option, Learner)
-        observed = frame.observe(terms, frame.simulate(terms, normals))
+        simulation, option, normals = self.simulation, terms.option, self._normals()
+        assert implements(option, Learner)
+        observed = simulation.observe(terms, simulation.simulate(terms, normals))
         rules = option.learn_rule(observed, hedged=True)
-        for factors, outputs in _starts(option, observed.prices) if frame.dates else ():
+        for factors, outputs in _starts(option, observed.prices) if simulation.dates else ():
             spot = terms.model.spot
             start = (spot * cast(factors, spot)).squeeze(0)
             model = copied(terms.model, lambda name, _, x, new=start: new if name == "spot" else x)  # type: ignore[misc]
             moved = terms._replace(model=model)
             # A hedge that was fitted there would only add noise on the way from here.
             found = option.learn_rule(
-                frame.observe(moved, frame.simulate(moved, self._normals())), hedged=False
+                simulation.observe(moved, simulation.simulate(moved, self._normals())), hedged=False
             )
             for output in outputs:
                 rules[output] = found[output]
         return rules
 
     def _normals(self) -> Tensor:
-        stream, dim, like = Stream(self.seed, _STREAM), self.frame.dim, self.like
+        stream, dim, like = Stream(self.seed, _STREAM), self.simulation.dim, self.like
         if dim > MAX_DIM:
             normals = cast(stream.normals(self.draws, dim, dtype=like.dtype), like)
         else:

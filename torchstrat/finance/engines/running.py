@@ -18,12 +18,12 @@ from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.run import Aids, Run
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.informed import Informed
-from torchstrat.sampling.transform import Plan
+from torchstrat.runtime.hints import Hinted
+from torchstrat.sampling.transform import ChangeOfVariables
 
 _TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
 _TRIAL_DRAWS_A_SECOND = 2048
-_MOST_REUSES = 16  # of a plan, before it is learned afresh
+_MOST_REUSES = 16  # of a warm start, before it is learned afresh
 
 
 class Task(NamedTuple):
@@ -35,29 +35,33 @@ class Task(NamedTuple):
     """
 
     engine: Engine
-    f: Informed
+    f: Hinted
     prices: int
     reducer: Reducer | None = None
 
 
-class Lesson(NamedTuple):
-    """What a run on `(dim, passive, prices)` has learned: a `plan`, or None for sorted paths."""
+class WarmStart(NamedTuple):
+    """What a run on `(dim, passive, prices)` has learned: a `change`, or None for sorted paths."""
 
     shape: tuple[int, int, int]
-    plan: Plan | None
+    change: ChangeOfVariables | None
     reuses: int = 0
 
 
 class Finished(NamedTuple):
-    """Each task's estimate `(outputs,)`; the `sampler` of those with draws; and its `lesson`."""
+    """Each task's estimate `(outputs,)`; the `sampler` of those with draws; and what it learned."""
 
     estimates: list[Estimate]
     sampler: Estimator[Any] | None = None
-    lesson: Lesson | None = None
+    warm_start: WarmStart | None = None
 
 
 def run_tasks(
-    tasks: list[Task], settings: Settings, spent: int, runs_left: int, lesson: Lesson | None = None
+    tasks: list[Task],
+    settings: Settings,
+    spent: int,
+    runs_left: int,
+    earlier: WarmStart | None = None,
 ) -> Finished:
     """Estimate `tasks`, on which `spent` evaluations have gone already.
 
@@ -68,7 +72,7 @@ def run_tasks(
     if not drawn:
         return Finished(list(map(_bounded, filter(None, exact), tasks)))
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
-    aids, trial, reuses = _aids(drawn[0].engine, stack, settings, lesson)
+    aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier)
     run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
 
     def shared_out(estimate: Estimate) -> list[Estimate]:
@@ -83,10 +87,10 @@ def run_tasks(
         if isinstance(vars(error).get("estimate"), Estimate):
             vars(error)["estimate"] = shared_out(vars(error)["estimate"])
         raise
-    plan = getattr(run.sampler, "plan", None)
-    worth_keeping = (plan is not None or aids.chain is not None) and not run.doubted
+    change = getattr(run.sampler, "change", None)
+    worth_keeping = (change is not None or aids.chain is not None) and not run.doubted
     learned = (
-        Lesson((stack.f.dim, stack.f.passive, stack.prices), plan, reuses)
+        WarmStart((stack.f.dim, stack.f.passive, stack.prices), change, reuses)
         if worth_keeping
         else None
     )
@@ -136,17 +140,17 @@ def _blank(contract: Contract, first: Estimate, book: Book) -> Estimate:
 
 
 def _aids(
-    engine: Engine, stack: Stack, settings: Settings, lesson: Lesson | None
+    engine: Engine, stack: Stack, settings: Settings, earlier: WarmStart | None
 ) -> tuple[Aids, int, int]:
-    """Return the aids of a run, the evaluations spent on choosing them, and how often its lesson
-    has been reused."""
+    """Return the aids of a run, the evaluations spent on choosing them, and how often its warm
+    start has been reused."""
     f, aids, chain = stack.f, Aids(stack.reducer), engine.chain
     sortable = settings.method == "auto" and stack.reducer is None and f.dim == engine.dim
     chain = chain if sortable else None
-    fits = lesson is not None and lesson.shape == (f.dim, f.passive, stack.prices)
-    if lesson and fits and lesson.reuses < _MOST_REUSES and (lesson.plan or chain):
-        chain = None if lesson.plan else chain
-        return aids._replace(chain=chain, plan=lesson.plan), 0, lesson.reuses + 1
+    fits = earlier is not None and earlier.shape == (f.dim, f.passive, stack.prices)
+    if earlier and fits and earlier.reuses < _MOST_REUSES and (earlier.change or chain):
+        chain = None if earlier.change else chain
+        return aids._replace(chain=chain, change=earlier.change), 0, earlier.reuses + 1
     draws = min(settings.goal.evaluations // _TRIAL_SHARE, _TRIAL_DRAWS[1])
     draws = int(min(draws, max(settings.goal.seconds * _TRIAL_DRAWS_A_SECOND, _TRIAL_DRAWS[1] / 2)))
     if chain is None or draws < _TRIAL_DRAWS[0] * settings.ranks.size:
@@ -154,8 +158,8 @@ def _aids(
     runs = [Run(f, None, x, **settings.for_trial(draws)) for x in (aids, Aids(chain=chain))]
     sobol, ranked = (run.finish(quiet=True) for run in runs)
     # Sorted paths are plain draws in the end, so they cannot serve an f that needs a mixture.
-    plan = getattr(runs[0].sampler, "plan", Plan())
-    ordinary = plan.mixture is None and not runs[1].doubted
+    change = getattr(runs[0].sampler, "change", ChangeOfVariables())
+    ordinary = change.mixture is None and not runs[1].doubted
     ratios = (ranked.stderr / sobol.stderr).log().nan_to_num(0.0, 0.0, 0.0)
     wins = ordinary and bool(ratios.mean() < 0)
     return aids._replace(chain=chain if wins else None), sobol.evaluations + ranked.evaluations, 0
@@ -177,8 +181,8 @@ def _exact(task: Task, settings: Settings) -> Estimate:
         warn(doubt)
     assert engine.exact is not None
     estimate = Estimate(cast(value, like), cast(error, like), 1, method=engine.exact)
-    if goal.excess(estimate, f.yardstick) > 1:
-        goal.require_reachable(estimate, estimate.stderr, f.yardstick)
+    if goal.excess(estimate, f.tolerance_scale) > 1:
+        goal.require_reachable(estimate, estimate.stderr, f.tolerance_scale)
     for callback in settings.callbacks:
         zero = torch.zeros_like(estimate.value)
         shown = estimate if len(value) > 1 else estimate[0]

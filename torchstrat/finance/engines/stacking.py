@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.replicated import Reducer
-from torchstrat.runtime.informed import Informed, PerOutput
+from torchstrat.runtime.hints import Hinted, PerOutput
 
-Part = tuple[Informed, int, Reducer | None]  # an f, how many of its outputs are prices, a reducer
+Part = tuple[Hinted, int, Reducer | None]  # an f, how many of its outputs are prices, a reducer
 
 
 class Stack:
@@ -25,18 +25,18 @@ class Stack:
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
         same = len({(f.dim, f.passive) for f in fs}) == 1
         self.reducer = self._sums if reduces else None
-        self.f = Informed(
+        self.f = Hinted(
             self._values,
             dim,
             fs[0].passive if same else 0,
             continuous=fs[0].continuous if len({f.continuous for f in fs}) == 1 else None,
             everywhere=all(f.everywhere for f in fs),
-            guide=self._guide if all(f.guide for f in fs) else None,
+            surrogate=self._surrogate if all(f.surrogate for f in fs) else None,
             footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,
             magnitude=partial(self._hinted, [f.magnitude for f in fs]),
-            yardstick=partial(self._hinted, [f.yardstick for f in fs]),
-            witnesses=self.prices,
+            tolerance_scale=partial(self._hinted, [f.tolerance_scale for f in fs]),
+            nonzero_outputs=self.prices,
         )
 
     def split(self, estimate: Estimate) -> list[Estimate]:
@@ -54,10 +54,15 @@ class Stack:
         ]
         return self._together(found)
 
-    def _guide(self, normals: Tensor) -> Tensor:
+    def _surrogate(self, normals: Tensor) -> Tensor:
         ends = (self._parts[0][0], self._parts[-1][0])
         return torch.cat(
-            [f.guide(normals[:, : f.dim]).reshape(len(normals), -1) for f in ends if f.guide], 1
+            [
+                f.surrogate(normals[:, : f.dim]).reshape(len(normals), -1)
+                for f in ends
+                if f.surrogate
+            ],
+            1,
         )
 
     def _sums(self, points: Tensor, weights: Tensor) -> Tensor:
@@ -87,8 +92,8 @@ class Stack:
             return [whole]
         counts = [prices for _, prices, _ in self._parts]
         rest = [width - n for width, n in zip(self._widths, counts, strict=True)]
-        pieces = whole.split(counts + rest, -1)
+        parts = whole.split(counts + rest, -1)
         return [
             torch.cat(pair, -1)
-            for pair in zip(pieces[: len(counts)], pieces[len(counts) :], strict=True)
+            for pair in zip(parts[: len(counts)], parts[len(counts) :], strict=True)
         ]

@@ -8,20 +8,20 @@ from torch import Tensor
 
 from torchstrat.finance.engines import black
 from torchstrat.finance.engines.base import Exact
-from torchstrat.finance.engines.frame import Terms
 from torchstrat.finance.engines.plain import no_limit
+from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import joined
-from torchstrat.finance.market.offering import built_in, offers
 from torchstrat.finance.models.base import Model, discounts_of
-from torchstrat.finance.models.offers import Terminal
+from torchstrat.finance.models.protocols import Terminal
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.offers import Plain
+from torchstrat.finance.options.protocols import Plain
 from torchstrat.runtime.devices import fetch
 
 
 @built_in
 class Vanillas(Option):
-    """Options that offer `Plain`, as one whose `strike` and `maturity` are `(trades,)`."""
+    """Options that implement `Plain`, as one whose `strike` and `maturity` are `(trades,)`."""
 
     strike: Tensor
 
@@ -43,18 +43,18 @@ class Vanillas(Option):
 
 @torch.no_grad()
 def has_closed_forms(model: Model) -> bool:
-    """Say whether `model` can price options that offer `Plain`."""
+    """Say whether `model` can price options that implement `Plain`."""
     year = model.spot.new_ones(1)
-    return offers(model, Terminal) and model.terminal_outlook(year, None) is not None
+    return implements(model, Terminal) and model.terminal_mixture(year, None) is not None
 
 
 def is_vanilla(option: Option) -> bool:
     """Say whether `option` can join `Vanillas`."""
-    return offers(option, Plain)
+    return implements(option, Plain)
 
 
 class VanillaFormula(Exact):
-    """Black's formula, summed over the components of the model's outlook."""
+    """Black's formula, summed over the components of the model's lognormal mixture."""
 
     exact = "closed form"
 
@@ -67,10 +67,10 @@ class VanillaFormula(Exact):
 
     def rows(self, terms: Terms) -> Tensor:
         option, model, today, *_ = terms
-        assert isinstance(option, Vanillas) and offers(model, Terminal)
-        outlook = model.terminal_outlook(option.maturity, today)
-        assert outlook is not None
-        chances, carry, variance = map(fetch, outlook)
+        assert isinstance(option, Vanillas) and implements(model, Terminal)
+        mixture = model.terminal_mixture(option.maturity, today)
+        assert mixture is not None
+        chances, carry, variance = map(fetch, mixture)
         payout = black.Payout(fetch(option.strike), self._side, self._digital)
         logs = carry + fetch(terms.model.spot).log()
         weights = chances * fetch(discounts_of(terms.model, option.maturity, today))
@@ -86,7 +86,7 @@ class VanillaFormula(Exact):
         return "the price is too small for float64 and underflows: it would be 0 on every draw"
 
     def require_derivatives(self) -> None:
-        self.informed()
+        self.with_hints()
         variance, logs, strike = self._unsmoothed
         if ((variance == 0) & ((logs - strike.log()).abs() < 1e-14)).any():
             raise no_limit()

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import Numbers, hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import fetch, together
 
@@ -70,8 +70,8 @@ class Curve(Numbers):
             return values**power * times
         totals = values[self._first :] ** power * pillars
         slopes = intervals(totals) / intervals(pillars)
-        piece = torch.searchsorted(pillars, times.contiguous()).clamp_(max=len(pillars) - 1)
-        return totals[piece] + slopes[piece] * (times - pillars[piece])
+        interval = torch.searchsorted(pillars, times.contiguous()).clamp_(max=len(pillars) - 1)
+        return totals[interval] + slopes[interval] * (times - pillars[interval])
 
 
 Term = Tensor | Curve | nn.ModuleList  # flat, a curve, or one curve for each asset

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import Numbers, hold, require, shown
-from torchstrat.finance.market.offering import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send, together
 from torchstrat.runtime.precision import wide_dtype

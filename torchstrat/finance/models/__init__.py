@@ -1,1 +1,1 @@
-"""Models map standard normals to prices. `offers.py` says how one gains the fast engines."""
+"""Models map standard normals to prices. `protocols.py` says how one gains the fast engines."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in, depth, implements
 from torchstrat.finance.market.curve import Term, accrued, hold_term, validate_term
 from torchstrat.finance.market.numbers import Numbers, hold, require
-from torchstrat.finance.market.offering import built_in, depth, offers
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 
@@ -163,7 +163,7 @@ def layout_of(model: Model, times: list[float]) -> Layout:
 
 def prices_of(model: Model, normals: Tensor, grid: Grid) -> Tensor:
     """Return the prices `(draws, dates, assets)` of any model."""
-    if offers(model, Gridded):
+    if implements(model, Gridded):
         return model.simulate_paths(normals, grid)
     own_steps = isinstance(model, GriddedModel)
     times = together(grid.times, model.spot)[0] if own_steps else cast(grid.times, normals)

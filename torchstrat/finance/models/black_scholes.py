@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import (
     Term,
     accrued,
@@ -19,10 +20,17 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.numbers import as_numbers, hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
 from torchstrat.finance.models.correlation import coherence, full_matrix, singular_root
-from torchstrat.finance.models.offers import Bridges, Held, Law, Outlook, Pieces, Steps, Traits
+from torchstrat.finance.models.protocols import (
+    Bridges,
+    GaussianIncrements,
+    GaussianLogReturns,
+    LikelihoodRatio,
+    LognormalMixture,
+    Steps,
+    Traits,
+)
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
 
@@ -103,8 +111,8 @@ class BlackScholes(GriddedModel):
         return spot - amounts.sum(0).squeeze(0)
 
     def path_layout(self, times: list[float]) -> Layout:
-        """With cash dividends, `steps` has each date's piece and `order` each dividend's, which is
-        -1 for one that is paid today."""
+        """With cash dividends, `steps` has each date's interval and `order` each dividend's, which
+        is -1 for one that is paid today."""
         if self.cash_times is None:
             return Layout(len(times) * self.assets)
         places = [place - 1 for place in merge([0.0, *times, *self.cash_times.tolist()])[1][1:]]
@@ -114,43 +122,49 @@ class BlackScholes(GriddedModel):
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
         if self.cash_times is not None:
             return select(self._with_cash(normals, grid)[1], 1, list(grid.layout.steps))
-        law = self._law(grid.times, grid.today)
-        growth = law.response(normals).add_(cast(law.means(), normals)).exp_()
+        log_returns = self._log_returns(grid.times, grid.today)
+        growth = log_returns.response(normals).add_(cast(log_returns.means(), normals)).exp_()
         spot = cast(self.spot, normals)
         return growth * spot if growth.requires_grad else growth.mul_(spot)
 
-    def lognormal_law(self, grid: Grid) -> Law | None:
-        return self._law(grid.times, grid.today) if self.cash_times is None else None
+    def gaussian_log_returns(self, grid: Grid) -> GaussianLogReturns | None:
+        return self._log_returns(grid.times, grid.today) if self.cash_times is None else None
 
-    def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook | None:
+    def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture | None:
         if self.cash_times is not None:
             return None
         variance = accrued(self.vol, maturities, today, power=2).T
-        return Outlook(torch.ones_like(variance), self.log_carry(maturities, today).T, variance)
+        return LognormalMixture(
+            torch.ones_like(variance), self.log_carry(maturities, today).T, variance
+        )
 
-    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
+    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
         """Only the move since the last cash dividend is normal."""
         layout = grid.layout
         if self.assets > 1 or len(layout.steps) != 1 or layout.steps[0] in layout.order:
             return None
-        law = self._law(self._piece_times(grid), grid.today)
-        if not (law.deviations[-1] > 0).all():
+        log_returns = self._log_returns(self._increment_times(grid), grid.today)
+        if not (log_returns.deviations[-1] > 0).all():
             return None
         after = self._with_cash(normals, grid)[1][:, :, 0] / cast(self.prices_today(), normals)
         start = after[:, -2] if layout.steps[0] else torch.ones_like(after[:, 0])
         floor = torch.finfo(normals.dtype).tiny ** 0.25
-        mean = start.clamp(min=floor).log() + cast(intervals(law.means()[:, 0])[-1], normals)
-        deviation = cast(law.deviations[-1], normals).expand_as(mean)
-        return Pieces(mean[None], deviation[None], normals.T[-1:], [0], free=False)
+        mean = start.clamp(min=floor).log() + cast(
+            intervals(log_returns.means()[:, 0])[-1], normals
+        )
+        deviation = cast(log_returns.deviations[-1], normals).expand_as(mean)
+        return GaussianIncrements(mean[None], deviation[None], normals.T[-1:], [0], free=False)
 
-    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
-        deviations = step_deviations(self.vol, self._piece_times(grid), grid.today)
+    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
+        deviations = step_deviations(self.vol, self._increment_times(grid), grid.today)
         has_density = self._singular_root is None and bool(deviations.all())
         return lambda name: has_density and name != "cash_amounts"
 
-    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
-        law = self._law(self._piece_times(grid), grid.today)
-        factors, means, spot = together(law.factors(), law.means(), self.prices_today())
+    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
+        log_returns = self._log_returns(self._increment_times(grid), grid.today)
+        factors, means, spot = together(
+            log_returns.factors(), log_returns.means(), self.prices_today()
+        )
         logs = means + spot.log()
         slip = torch.diff(logs - logs.detach(), dim=0, prepend=torch.zeros_like(logs[:1]))
         both = torch.cat([factors.detach(), -slip[:, :, None]], 2)
@@ -158,7 +172,7 @@ class BlackScholes(GriddedModel):
         shocks = normals.reshape(len(normals), len(factors), -1).transpose(0, 1)
         moved = (matmul(shocks, solved[:, :-1]) + solved[:, -1:]).transpose(0, 1).flatten(1)
         density = moved.square().sum(1) / -2 - cast(factors.diagonal(0, 1, 2).log().sum(), normals)
-        return Held(moved, density - density.detach())
+        return LikelihoodRatio(moved, density - density.detach())
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """Bridges are exact while the rates and the vol are flat and no cash is paid."""
@@ -169,19 +183,19 @@ class BlackScholes(GriddedModel):
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         before, after = self._with_cash(normals, grid)
-        variances = cast(self._law(grid.times, grid.today).deviations.square().T, normals)
+        variances = cast(self._log_returns(grid.times, grid.today).deviations.square().T, normals)
         floor = torch.finfo(normals.dtype).tiny ** 0.25
         return Bridges(
             after, before[:, :, 0].clamp(min=floor).log(), variances, self.cash_times is not None
         )
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
-        law = self.lognormal_law(grid)
-        if law is None:
+        log_returns = self.gaussian_log_returns(grid)
+        if log_returns is None:
             return None
-        means = law.means()
+        means = log_returns.means()
         drifts = cast(torch.diff(means, dim=0, prepend=torch.zeros_like(means[:1])), like)
-        factors = cast(law.factors().mT, like)
+        factors = cast(log_returns.factors().mT, like)
 
         def move(step: int, prices: Tensor, normals: Tensor) -> Tensor:
             if len(factors[step]) == 1:
@@ -211,17 +225,17 @@ class BlackScholes(GriddedModel):
             symmetric=("correlation",),
         )
 
-    def _law(self, times: Tensor, today: Tensor | None) -> Law:
+    def _log_returns(self, times: Tensor, today: Tensor | None) -> GaussianLogReturns:
         shape, root = (len(times), self.assets), self._root(times, today)
         carry, deviations, *roots = together(
             self.log_carry(times, today),
             step_deviations(self.vol, times, today),
             *([] if root is None else [root]),
         )
-        law = Law(carry.expand(shape), deviations.expand(shape), *roots)
+        log_returns = GaussianLogReturns(carry.expand(shape), deviations.expand(shape), *roots)
         if isinstance(self.vol, Tensor):
-            return law
-        return law._replace(
+            return log_returns
+        return log_returns._replace(
             squares=cast(step_variances(self.vol, times, today), carry).expand(shape)
         )
 
@@ -242,25 +256,26 @@ class BlackScholes(GriddedModel):
         ridge = 0 if self._singular_root is None else 16 * self.assets * torch.finfo(eye.dtype).eps
         return torch.linalg.cholesky_ex(factor * matrix + ridge * eye).L
 
-    def _piece_times(self, grid: Grid) -> Tensor:
+    def _increment_times(self, grid: Grid) -> Tensor:
         """Return the dates, with the times of the cash dividends among them."""
         if self.cash_times is None:
             return grid.times
         layout, cash = grid.layout, self.cash_times
         times = joined(grid.times, cash if grid.today is None else cash - grid.today.to(cash))
         sources = dict(reversed([(p, i) for i, p in enumerate(layout.steps + layout.order)]))
-        return select(times, 0, [sources[piece] for piece in range(layout.steps[-1] + 1)])
+        return select(times, 0, [sources[interval] for interval in range(layout.steps[-1] + 1)])
 
     def _with_cash(self, normals: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-        """Return the prices `(draws, pieces, assets)` before and after each piece's dividends."""
-        law = self._law(self._piece_times(grid), grid.today)
-        growth = (law.response(normals) + cast(law.means(), normals)).exp()
+        """Return the prices `(draws, intervals, assets)` before and after each interval's
+        dividends."""
+        log_returns = self._log_returns(self._increment_times(grid), grid.today)
+        growth = (log_returns.response(normals) + cast(log_returns.means(), normals)).exp()
         spot = cast(self.prices_today(), normals)
         if self.cash_amounts is None:
             return (growth * spot,) * 2
         # Paying is selling a part of today's holding, so what is left is a running sum.
-        pieces = torch.arange(growth.shape[1], device="cpu")[:, None]
-        paid = cast(pieces == torch.tensor(grid.layout.order, device="cpu"), self.cash_amounts)
+        increments = torch.arange(growth.shape[1], device="cpu")[:, None]
+        paid = cast(increments == torch.tensor(grid.layout.order, device="cpu"), self.cash_amounts)
         sold = cast(paid @ self.cash_amounts, normals) / growth
         left = spot - sold.cumsum(1)
         return (left + sold).relu() * growth, left.relu() * growth

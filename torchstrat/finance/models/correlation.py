@@ -46,7 +46,8 @@ def coherence(variances: Tensor, ends: list[int]) -> Tensor:
     """Return the factor `(dates, assets, assets)` on the correlation of each date's increments.
 
     It is below 1 where volatilities change shape within a date's interval. `variances`
-    `(pieces, assets)` are those of pieces with flat volatilities, and each date `ends` on one.
+    `(intervals, assets)` are those of intervals with flat volatilities, and each date `ends` on
+    one.
     """
     deviations = variances.clamp(min=1e-300).sqrt()
     totals = (deviations[:, :, None] * deviations[:, None]).cumsum(0)[ends]

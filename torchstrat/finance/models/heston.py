@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout, Scores
-from torchstrat.finance.models.offers import Bridges, Held, Pieces, Traits
+from torchstrat.finance.models.protocols import Bridges, GaussianIncrements, LikelihoodRatio, Traits
 from torchstrat.finance.models.stepping import (
     checked_steps,
     even_times,
@@ -23,8 +23,8 @@ from torchstrat.finance.models.stepping import (
 from torchstrat.finance.models.variance_schemes import (
     BLEND,
     Dynamics,
-    Manner,
     Moves,
+    Variant,
     alfonsi,
     quadratic_exponential,
 )
@@ -99,42 +99,44 @@ class Heston(GriddedModel):
         return Layout(total + len(times), 0, steps)
 
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        return self._pieces(normals, grid)[0].prices(self.spot)
+        return self._increments(normals, grid)[0].prices(self.spot)
 
-    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
-        return self._pieces(normals, grid)[0] if self._has_own_noise() else None
+    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
+        return self._increments(normals, grid)[0] if self._has_own_noise() else None
 
-    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
+    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
         """A variance that stays at 0 from one date to the next leaves the price no density there.
         The spot needs one only up to the first date."""
         if not self._has_own_noise():
             return lambda name: False
         sinking = self.spot.new_tensor(_SINKING)[:, None].expand(-1, grid.layout.dim)
         with torch.no_grad():
-            noisy = (self._pieces(sinking, grid)[0].deviation.amin(1) > _NO_NOISE).tolist()
+            noisy = (self._increments(sinking, grid)[0].deviation.amin(1) > _NO_NOISE).tolist()
         return lambda name: noisy[0] if name == "spot" else all(noisy)
 
-    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
+    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
         """The variance goes on moving with its numbers; the price's own noise makes up for it."""
-        noise, log_ratio = self._pieces(normals, grid)[0].held(self.spot)
+        noise, log_ratio = self._increments(normals, grid)[0].likelihood_ratio(self.spot)
         start = sum(grid.layout.steps)
         parts = normals[:, :start], noise, normals[:, start + noise.shape[1] :]
-        return Held(torch.cat(parts, 1), log_ratio)
+        return LikelihoodRatio(torch.cat(parts, 1), log_ratio)
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         return even_times(horizon, self.steps or _BRIDGED_STEPS * self._default_steps(length))
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
-        pieces, moves = self._pieces(normals, grid, whole=True)
+        increments, moves = self._increments(normals, grid, whole=True)
         assert moves.whole_variance is not None
-        prices = pieces.prices(self.spot)
+        prices = increments.prices(self.spot)
         return Bridges(prices, prices[:, :, 0].log(), _by_date(moves.whole_variance, grid).T)
 
     def model_traits(self) -> Traits:
         return Traits(continuous=True, smooth=False, steady=True, vol=("v0", 2))
 
-    def _pieces(self, normals: Tensor, grid: Grid, whole: bool = False) -> tuple[Pieces, Moves]:
-        """A piece is a date's interval, or with `"alfonsi"` a step."""
+    def _increments(
+        self, normals: Tensor, grid: Grid, whole: bool = False
+    ) -> tuple[GaussianIncrements, Moves]:
+        """An increment spans a date's interval, or with `"alfonsi"` a step."""
         numbers = (getattr(self, name) for name in Dynamics._fields)
         lengths, *placed = together(step_lengths(grid), *numbers)
         dynamics, rows, total = Dynamics(*placed), normals.T.contiguous(), len(lengths)
@@ -143,8 +145,8 @@ class Heston(GriddedModel):
             mean, variance, times, ends = *moves[:2], lengths.cumsum(0), step_ends(grid)
         else:
             scored = grid.scores is not None and self._touches_zero()
-            manner = Manner(self._mild() and not scored, whole, scored, self._compiled)
-            moves = quadratic_exponential(dynamics, lengths[:, None], rows[:total], manner)
+            variant = Variant(self._mild() and not scored, whole, scored, self._compiled)
+            moves = quadratic_exponential(dynamics, lengths[:, None], rows[:total], variant)
             if grid.scores is not None and moves.scores is not None:
                 grid.scores[:] = [
                     Scores(moves.scores - moves.scores.detach(), moves.mean.detach().cumsum(0))
@@ -153,7 +155,7 @@ class Heston(GriddedModel):
             times, ends = grid.times, list(range(len(mean)))
         mean = mean + cast(intervals(self.log_carry(times, grid.today)[:, 0]), mean)[:, None]
         noise = rows[total : total + len(mean)]
-        return Pieces(mean, variance.clamp(min=1e-30).sqrt(), noise, ends), moves
+        return GaussianIncrements(mean, variance.clamp(min=1e-30).sqrt(), noise, ends), moves
 
     def _touches_zero(self) -> bool:
         return self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0

@@ -7,11 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
-from torchstrat.finance.market.offering import built_in, smooth_op
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
-from torchstrat.finance.models.offers import Bridges, Held, Pieces, Steps, Traits
+from torchstrat.finance.models.protocols import (
+    Bridges,
+    GaussianIncrements,
+    LikelihoodRatio,
+    Steps,
+    Traits,
+)
 from torchstrat.finance.models.stepping import (
     checked_steps,
     even_times,
@@ -75,29 +81,32 @@ class LocalVol(GriddedModel):
         prices = self._walk(normals, grid)[0]
         return torch.stack([prices[end + 1] for end in step_ends(grid)]).T[:, :, None]
 
-    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces:
-        return self._pieces(torch.stack(self._walk(normals, grid)[1]), normals, grid)
+    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements:
+        return self._increments(torch.stack(self._walk(normals, grid)[1]), normals, grid)
 
-    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
+    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
         flat = self.spot.new_zeros(1, grid.layout.dim)
         with torch.no_grad():
             least = torch.stack(self._walk(cast(flat, self._like(flat)), grid)[1]).min()
         has_density = bool(least > 0)
         return lambda name: has_density
 
-    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
+    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
         prices = self._still_prices(normals, grid)
         prices[0] = cast(self.spot, normals).reshape(1).expand(len(normals))
         starts, shift = self._clock(grid, normals)[0], cast(self.vol_shift, normals)
         vols = [self._vols(time, x) + shift for time, x in zip(starts, prices, strict=False)]
-        return self._pieces(torch.stack(vols), normals, grid).held(self.spot)
+        return self._increments(torch.stack(vols), normals, grid).likelihood_ratio(self.spot)
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         return even_times(horizon, self.steps or _default_steps(length))
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
-        pieces = self.gaussian_pieces(normals, grid)
-        prices, totals = pieces.prices(self.spot), pieces.on_dates(pieces.deviation.square())
+        increments = self.gaussian_increments(normals, grid)
+        prices, totals = (
+            increments.prices(self.spot),
+            increments.on_dates(increments.deviation.square()),
+        )
         variances = torch.diff(totals, dim=0, prepend=torch.zeros_like(totals[:1]))
         return Bridges(prices, prices[:, :, 0].log(), variances.T)
 
@@ -168,11 +177,11 @@ class LocalVol(GriddedModel):
         return vols if vols.shape == prices.shape else vols.reshape(-1).expand_as(prices)
 
     @smooth_op
-    def _pieces(self, vols: Tensor, normals: Tensor, grid: Grid) -> Pieces:
+    def _increments(self, vols: Tensor, normals: Tensor, grid: Grid) -> GaussianIncrements:
         _, half, root, carry = self._clock(grid, normals)[:, :, None]
         mean = torch.addcmul(carry, vols * half, vols, value=-1)
         deviation = (vols * root).clamp(min=_LEAST_DEVIATION)
-        return Pieces(mean, deviation, normals.T, step_ends(grid), free=False)
+        return GaussianIncrements(mean, deviation, normals.T, step_ends(grid), free=False)
 
 
 def _moved(prices: Tensor, vols: Tensor, noise: Tensor, *clock: Tensor) -> Tensor:

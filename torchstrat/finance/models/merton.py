@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import (
     Term,
     accrued,
@@ -17,9 +18,14 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
-from torchstrat.finance.models.offers import Bridges, Held, Outlook, Pieces, Traits
+from torchstrat.finance.models.protocols import (
+    Bridges,
+    GaussianIncrements,
+    LikelihoodRatio,
+    LognormalMixture,
+    Traits,
+)
 from torchstrat.finance.models.stepping import even_times
 from torchstrat.runtime.devices import cast, fetch, together
 
@@ -76,9 +82,9 @@ class Merton(GriddedModel):
         return Layout(3 * len(times))
 
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        return self._pieces(normals, grid)[0].prices(self.spot)
+        return self._increments(normals, grid)[0].prices(self.spot)
 
-    def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook:
+    def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture:
         numbers = (getattr(self, name) for name in _NAMES)
         variance = accrued(self.vol, maturities, today, power=2)[:, 0]
         carry, times, variance, intensity, mean, std = together(
@@ -89,20 +95,22 @@ class Merton(GriddedModel):
         count = self._most_jumps(times.max().item() * math.exp(max(size.item(), 0)))
         jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
         carry = carry - intensity * times * size.expm1() + jumps * size
-        return Outlook(_poisson(intensity * times, jumps), carry, variance + jumps * std * std)
+        return LognormalMixture(
+            _poisson(intensity * times, jumps), carry, variance + jumps * std * std
+        )
 
-    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
-        return self._pieces(normals, grid)[0] if self._diffuses(grid) else None
+    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
+        return self._increments(normals, grid)[0] if self._diffuses(grid) else None
 
-    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
+    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
         has_density = self._diffuses(grid)
         return lambda name: has_density
 
-    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
-        noise, log_ratio = self._pieces(normals, grid)[0].held(self.spot)
-        return Held(torch.cat([noise, normals[:, noise.shape[1] :]], 1), log_ratio)
+    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
+        noise, log_ratio = self._increments(normals, grid)[0].likelihood_ratio(self.spot)
+        return LikelihoodRatio(torch.cat([noise, normals[:, noise.shape[1] :]], 1), log_ratio)
 
-    def chance_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
+    def probability_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
         expected = self._expected(grid)
         if not expected.requires_grad:
             return None
@@ -117,9 +125,11 @@ class Merton(GriddedModel):
         return even_times(horizon, min(max(wanted, _BRIDGES[0]), _BRIDGES[1]))
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
-        pieces, jumps = self._pieces(normals, grid)
-        prices = pieces.prices(self.spot)
-        return Bridges(prices, prices[:, :, 0].log() - jumps.T, pieces.deviation.square().T, True)
+        increments, jumps = self._increments(normals, grid)
+        prices = increments.prices(self.spot)
+        return Bridges(
+            prices, prices[:, :, 0].log() - jumps.T, increments.deviation.square().T, True
+        )
 
     def exact_carry(self, grid: Grid) -> Tensor:
         return self.log_carry(grid.times, grid.today)
@@ -130,7 +140,7 @@ class Merton(GriddedModel):
         irregular = idle, ("vol", first_without_variance(self.vol))
         return Traits(continuous=True, smooth=True, leaps=True, irregular=irregular)
 
-    def _pieces(self, normals: Tensor, grid: Grid) -> tuple[Pieces, Tensor]:
+    def _increments(self, normals: Tensor, grid: Grid) -> tuple[GaussianIncrements, Tensor]:
         """Return the diffusion given the jumps, and the jumps `(dates, draws)` in the log."""
         numbers = (getattr(self, name) for name in _NAMES)
         carry, spans, deviation, intensity, mean, std = together(
@@ -146,7 +156,9 @@ class Merton(GriddedModel):
         )
         deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
-        return Pieces(jumps + cast(drift, normals)[:, None], deviation, noise, ends), jumps
+        return GaussianIncrements(
+            jumps + cast(drift, normals)[:, None], deviation, noise, ends
+        ), jumps
 
     def _diffuses(self, grid: Grid) -> bool:
         return bool(step_deviations(self.vol, grid.times, grid.today).all())

@@ -42,7 +42,7 @@ class Moves(NamedTuple):
     scores: Tensor | None = None
 
 
-class Manner(NamedTuple):
+class Variant(NamedTuple):
     """How to run the quadratic-exponential scheme.
 
     Attributes:
@@ -69,7 +69,7 @@ def _decayed(rate: Tensor, lengths: Tensor) -> Tensor:
 
 
 def quadratic_exponential(
-    dynamics: Dynamics, lengths: Tensor, normals: Tensor, manner: Manner
+    dynamics: Dynamics, lengths: Tensor, normals: Tensor, variant: Variant
 ) -> Moves:
     """Andersen's scheme, written for the shock (V' - E V') / ξ so that ξ may be 0."""
     v0, kappa, theta, xi, rho = dynamics
@@ -94,27 +94,27 @@ def quadratic_exponential(
     # A stretch of steps is finished at once: few enough to stay in the CPU's cache, or all.
     stretch = max(1, _CACHED // normals.shape[1]) if normals.is_cpu else len(normals)
     advance = _advance
-    if manner.compiled and not (table.requires_grad or normals.requires_grad or v0.requires_grad):
+    if variant.compiled and not (table.requires_grad or normals.requires_grad or v0.requires_grad):
         advance, stretch = _compiled_advance(), 1
         variance, table = variance.contiguous(), table.transpose(0, 1).contiguous().transpose(0, 1)
     for coefficients, noise in zip(table.split(stretch, 1), normals.split(stretch), strict=True):
-        variance, moves = advance(variance, xi, coefficients, noise, manner)
+        variance, moves = advance(variance, xi, coefficients, noise, variant)
         parts.append(moves)
     columns = zip(*parts, strict=True)
     return Moves(*(x[0] if len(x) == 1 or x[0] is None else torch.cat(x) for x in columns))
 
 
 def _advance(
-    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, manner: Manner
+    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, variant: Variant
 ) -> tuple[Tensor, Moves]:
     """Take a stretch of steps. Return the variance after it, and its moves."""
-    variance, path = _walk(variance, xi, coefficients[:4], normals, manner)
+    variance, path = _walk(variance, xi, coefficients[:4], normals, variant)
     tilt, on_shock, own_shock, own_fixed, own_slope, fixed, span, bridge = coefficients[4:]
     # Taking off ln E exp(tilt shock) makes the discounted price a martingale.
     own = torch.addcmul(own_fixed, own_slope, path.start)
     drift = torch.addcmul(_twice_growth(path, tilt, xi).add(own).mul_(-0.5), on_shock, path.shock)
     whole = None
-    if manner.whole:
+    if variant.whole:
         whole = torch.addcmul(fixed, span, path.start).addcmul(bridge, path.shock)
     return variance, Moves(drift, torch.addcmul(own, own_shock, path.shock), whole, path.score)
 
@@ -138,10 +138,10 @@ class _Path(NamedTuple):
 
 
 def _walk(
-    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, manner: Manner
+    variance: Tensor, xi: Tensor, coefficients: Tensor, normals: Tensor, variant: Variant
 ) -> tuple[Tensor, _Path]:
     """Do the part of the steps that cannot be done for all of them at once."""
-    mild, xi_squared, per_xi = manner.mild, xi * xi, xi.clamp(min=1e-10).reciprocal()
+    mild, xi_squared, per_xi = variant.mild, xi * xi, xi.clamp(min=1e-10).reciprocal()
     excess, tails, steps = torch.addcmul(-xi, normals * xi, normals), normals, []
     if not mild:
         tails = normal_cdf(-normals).clamp(min=torch.finfo(normals.dtype).tiny).log()
@@ -165,14 +165,14 @@ def _walk(
             below = (stretch.log() + tail).clamp(max=0) * stretch
             shock = torch.lerp(shock, torch.addcmul(mean, mean, below) * -per_xi, share)
             extra = share, stretch, mean
-        if manner.scored:
-            held, landed = half_psi > BLEND[1] / 2, (mean * below).detach().neg_()
-            shock = torch.where(held, (landed - mean) * per_xi, shock)
+        if variant.scored:
+            scored, landed = half_psi > BLEND[1] / 2, (mean * below).detach().neg_()
+            shock = torch.where(scored, (landed - mean) * per_xi, shock)
             scale = mean * stretch
             density = torch.where(
                 landed > 0, -(scale * stretch).log() - landed / scale, (-1 / stretch).log1p()
             )
-            extra += (density * held,)
+            extra += (density * scored,)
         steps.append((variance, shock, width, product, *extra))
         variance = torch.addcmul(mean, xi, shock)
         if not mild:

@@ -1,1 +1,1 @@
-"""Options map prices to payments. `offers.py` says how one gains the fast engines."""
+"""Options map prices to payments. `protocols.py` says how one gains the fast engines."""

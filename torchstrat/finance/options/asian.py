@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in
-from torchstrat.finance.options.offers import Average
+from torchstrat.finance.options.protocols import Average
 from torchstrat.finance.options.struck import Struck
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import together

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import joined, same_time
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.envelope import FAR, envelope_mean, last_reaching, mass
 from torchstrat.runtime.devices import cast

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import Schedule, joined, merge, select
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in, offers
 from torchstrat.finance.options.base import Observed, Option, Payments, Settling, payments_of
-from torchstrat.finance.options.offers import (
+from torchstrat.finance.options.protocols import (
     Average,
     Averaged,
     Knock,
     Learner,
     known_continuous,
-    watches_continuously,
+    monitors_continuously,
 )
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
@@ -75,9 +75,9 @@ class Barrier(Option):
             self.register_buffer("rebate", None)
         else:
             hold(self, "rebate", rebate)
-        if offers(option, Learner):
+        if implements(option, Learner):
             raise ValueError("option cannot be one with early exercise, whose rule sees no barrier")
-        if continuous and watches_continuously(self.option):
+        if continuous and monitors_continuously(self.option):
             raise ValueError(
                 "monitoring can be continuous for only one of two nested barriers, as a bridge "
                 "gives the chance of touching one level; monitor the other on dates"
@@ -93,7 +93,7 @@ class Barrier(Option):
 
     def forward(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, dates, assets)` to undiscounted payoffs, shaped as the option's."""
-        if self.watches_continuously():
+        if self.monitors_continuously():
             raise ValueError("a continuous barrier needs a model's bridges; use price or Payoff")
         final, dated = self.settle_paths(Observed(prices, torch.ones_like(prices[0, :, 0])))
         if dated is None or final is None:
@@ -138,7 +138,7 @@ class Barrier(Option):
         return Flows(final, dated, between, running * earlier if out and for_rebate else running)
 
     def average_terms(self) -> Average | None:
-        inner = self.option.average_terms() if offers(self.option, Averaged) else None
+        inner = self.option.average_terms() if implements(self.option, Averaged) else None
         if inner is None:
             return None
 
@@ -160,8 +160,8 @@ class Barrier(Option):
             gone |= self._reached(watched)
         return watched.masked_fill(gone, torch.inf)
 
-    def watches_continuously(self) -> bool:
-        return self.continuous or watches_continuously(self.option)
+    def monitors_continuously(self) -> bool:
+        return self.continuous or monitors_continuously(self.option)
 
     def payoff_is_continuous(self) -> bool:
         # A chance of touching is continuous, where a touch on a date is not.
@@ -206,7 +206,7 @@ class Barrier(Option):
         return watched >= level if self.kind.startswith("up") else watched <= level
 
     def _inner_flows(self, observed: Observed, places: list[int], for_rebate: bool) -> Flows:
-        if offers(self.option, Settling) and isinstance(self.option, Barrier):
+        if implements(self.option, Settling) and isinstance(self.option, Barrier):
             return self.option.settle_nested(observed, places, for_rebate)
         final, dated = payments_of(self.option, observed.on(places))
         if dated is not None:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import altered, built_in, depth, implements
 from torchstrat.finance.market.dates import Schedule, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
-from torchstrat.finance.market.offering import altered, built_in, depth, offers
 
 
 @built_in
@@ -123,12 +123,12 @@ class Settling(Protocol):
 
 def pays_once(option: Option) -> bool:
     """Say whether `forward` is all that there is to `option`."""
-    return not offers(option, Settling) and not _has_cash_flows(type(option))
+    return not implements(option, Settling) and not _has_cash_flows(type(option))
 
 
 def payments_of(option: Option, observed: Observed) -> Payments:
     """Return the payments of any option."""
-    if offers(option, Settling):
+    if implements(option, Settling):
         return option.settle_paths(observed)
     if not _has_cash_flows(type(option)):
         return Payments(option(observed.prices))

@@ -4,9 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in
-from torchstrat.finance.options.offers import Average
+from torchstrat.finance.options.protocols import Average
 from torchstrat.finance.options.struck import Struck
 
 

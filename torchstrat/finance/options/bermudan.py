@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule, same_time
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options import exercise as rules
 from torchstrat.finance.options.base import Observed, Option, Payments, pays_once
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule, joined
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
 from torchstrat.runtime.devices import cast
 

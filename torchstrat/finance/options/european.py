@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torchstrat.finance.market.offering import built_in
-from torchstrat.finance.options.offers import Vanilla
+from torchstrat.finance.market.capabilities import built_in
+from torchstrat.finance.options.protocols import Vanilla
 from torchstrat.finance.options.struck import Struck
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.offering import smooth_op
+from torchstrat.finance.market.capabilities import smooth_op
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import matmul
 

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import flag, hold
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
-from torchstrat.finance.options.offers import Extreme
+from torchstrat.finance.options.protocols import Extreme
 from torchstrat.finance.options.struck import excess_over, require_strikes
 
 

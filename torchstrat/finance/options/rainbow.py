@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import flag, hold
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.envelope import FAR, envelope_mean, reaching
 from torchstrat.finance.options.struck import excess_over, require_strikes

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import flag, hold, require
-from torchstrat.finance.market.offering import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
-from torchstrat.finance.options.offers import Average
+from torchstrat.finance.options.protocols import Average
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
 

@@ -2,7 +2,8 @@
 
 The price depends on the numbers only through the terms' discounted forwards F, the discounted
 strikes L and the covariance C of the log-prices. By the heat equation, ∂/∂Cₖₗ is ½ FₖFₗ ∂²/∂Fₖ∂Fₗ,
-and along the line that Hessian has rank one. So every Greek is a few small matrix products.
+and along the conditioning direction that Hessian has rank one. So every Greek is a few small matrix
+products.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +11,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.crossing import reach
 from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.frame import Terms
 from torchstrat.finance.engines.preintegration import Preintegration, twice_chance
+from torchstrat.finance.engines.root_finding import reach
+from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.risk.derivatives import Request, derivatives
@@ -90,7 +91,7 @@ class Analytic:
     ) -> Callable[[Tensor], Tensor]:
         """Return the function, after an affine `transform` of the normals if one is given."""
         engine = self.engine
-        split = engine.line.split(engine.terms, like, transform)
+        split = engine.conditioning.split(engine.terms, like, transform)
         return lambda normals: self._values(*engine.averaged(self._solve.whole, *split(normals)))
 
     def _values(self, logs: Tensor, slopes: Tensor) -> Tensor:
@@ -122,12 +123,12 @@ class Analytic:
     def _moments(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return F, L, C and the terms' carry."""
         engine = self.engine
-        average, law = average_of(terms), engine.frame.law(terms)
-        assert average is not None and law is not None
+        average, log_returns = average_of(terms), engine.simulation.log_returns(terms)
+        assert average is not None and log_returns is not None
         amounts, levels, _ = engine.sum_of(terms, average)
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))
-        carry = select(fetch(law.carry), 0, engine.rows).flatten()
-        covariance = select(select(fetch(law.covariance()), 0, engine.rows), 2, engine.rows)
+        carry = select(fetch(log_returns.carry), 0, engine.rows).flatten()
+        covariance = select(select(fetch(log_returns.covariance()), 0, engine.rows), 2, engine.rows)
         return (
             fetch(amounts) * carry.exp() * discount,
             fetch(levels)[:, 0] * discount,

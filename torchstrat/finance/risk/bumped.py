@@ -7,28 +7,29 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.frame import Terms
-from torchstrat.finance.market.offering import runs_own_code
+from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.market.capabilities import runs_own_code
 from torchstrat.finance.risk.derivatives import derivatives
-from torchstrat.finance.risk.knobs import Entry, Place
-from torchstrat.finance.risk.routes import Route
+from torchstrat.finance.risk.methods import DerivativeMethod
+from torchstrat.finance.risk.risk_factors import Entry, Place
 
 Reduce = Callable[[Tensor], Tensor]  # values `(draws, ...)`, to the `(count,)` that are wanted
 Point = tuple[tuple[Place, float], ...]  # offsets from today's numbers
 
-HELD = "held "  # before a knob's key, a second shift of it that leaves the paths still
+# Before a risk factor's key, it marks a second shift that goes by likelihood ratio.
+BY_LIKELIHOOD = "likelihood "
 
 
 class Bumped:
-    """Evaluates the route's function at any point.
+    """Evaluates the method's function at any point.
 
     Args:
         relearned: The places whose bumps get an exercise rule of their own.
     """
 
-    def __init__(self, route: Route, relearned: set[Place]) -> None:
-        self.route, self._relearned = route, relearned
-        self._overwrites = runs_own_code(route.contract.terms.model)  # its normals, maybe
+    def __init__(self, method: DerivativeMethod, relearned: set[Place]) -> None:
+        self.method, self._relearned = method, relearned
+        self._overwrites = runs_own_code(method.contract.terms.model)  # its normals, maybe
         self._pricers: dict[tuple[Point, int | None], Pricer] = {}
         self._rules: dict[tuple[Point, int | None], Any] = {}
 
@@ -41,44 +42,44 @@ class Bumped:
         quarter: int | None = None,
     ) -> Tensor:
         """Return the `inner` derivatives at `point`, `(inner, reduced)`; `()` is the price."""
-        knobs, normals = self.route.knobs, normals.detach()
+        factors, normals = self.method.factors, normals.detach()
         price, fresh = None, torch.clone if self._overwrites else torch.detach
         # Prices that are differenced must all come from one function, which is the best engine's.
-        if () in inner and (self.route.differenced or not any(inner)):
+        if () in inner and (self.method.differenced or not any(inner)):
             with torch.no_grad():
                 price = reduce(self._pricer(point, quarter)(fresh(normals)))
             if not any(inner):
                 return price[None]
         keys = list(dict.fromkeys(key for entry in inner for key, _ in entry))
-        leaves = [knobs[key.removeprefix(HELD)].zeros().requires_grad_() for key in keys]
+        leaves = [factors[key.removeprefix(BY_LIKELIHOOD)].zeros().requires_grad_() for key in keys]
         requests = [tuple((keys.index(key), index) for key, index in x) for x in inner if x]
         with torch.enable_grad():
-            shifts, held = self._shifts(point), dict[str, Tensor]()
+            shifts, by_ratio = self._shifts(point), dict[str, Tensor]()
             for key, leaf in zip(keys, leaves, strict=True):
-                own = key.removeprefix(HELD)
+                own = key.removeprefix(BY_LIKELIHOOD)
                 shifts[own] = shifts.get(own, 0) + leaf
-                held |= {own: leaf} if own != key else {}
+                by_ratio |= {own: leaf} if own != key else {}
             values = reduce(
-                self.route(shifts, fresh(normals), held or None, self._rule(point, quarter))
+                self.method(shifts, fresh(normals), by_ratio or None, self._rule(point, quarter))
             )
             slopes = iter(derivatives(values, leaves, requests))
         price = values.detach() if price is None else price
         return torch.stack([next(slopes) if x else price for x in inner])
 
     def _shifts(self, point: Point) -> dict[str, Tensor]:
-        shifts = {key: self.route.knobs[key].zeros() for (key, _), _ in point}
+        shifts = {key: self.method.factors[key].zeros() for (key, _), _ in point}
         for (key, index), offset in point:
             shifts[key][index] = offset
         return shifts
 
     def terms(self, point: Point) -> Terms:
         """Return the contract's terms at `point`."""
-        return self.route.terms(self._shifts(point))
+        return self.method.terms(self._shifts(point))
 
     def _rule(self, point: Point, quarter: int | None) -> Any:
         """Return the exercise rule at `point`, if it is not the contract's own."""
         moved = tuple(x for x in point if x[0] in self._relearned)
-        training = self.route.contract.training
+        training = self.method.contract.training
         if training is None or (not moved and quarter is None):
             return None
         if (moved, quarter) not in self._rules:
@@ -87,7 +88,7 @@ class Bumped:
 
     def _pricer(self, point: Point, quarter: int | None) -> Pricer:
         if (point, quarter) not in self._pricers:
-            engine = self.route.contract.engine
+            engine = self.method.contract.engine
             terms = self.terms(point)._replace(rule=self._rule(point, quarter))
             self._pricers[point, quarter] = engine.pricer(terms, engine.like)
         return self._pricers[point, quarter]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchstrat.finance.market.offering import is_smooth_op
+from torchstrat.finance.market.capabilities import is_smooth_op
 from torchstrat.finance.risk.operations import KINKED, OF_FIRST, SMOOTH, UNAFFECTED
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps

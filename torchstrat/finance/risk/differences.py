@@ -1,5 +1,5 @@
-"""Derivatives of any order in any knob: by autograd as far as the route allows, and from there by
-finite differences on common random numbers."""
+"""Derivatives of any order in any risk factor: by autograd as far as the method allows, and from
+there by finite differences on common random numbers."""
 
 import itertools
 import math
@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.risk.bumped import HELD, Bumped, Point, Reduce
-from torchstrat.finance.risk.knobs import Entry, Place
-from torchstrat.finance.risk.routes import Route
+from torchstrat.finance.risk.bumped import BY_LIKELIHOOD, Bumped, Point, Reduce
+from torchstrat.finance.risk.methods import DerivativeMethod
+from torchstrat.finance.risk.risk_factors import Entry, Place
 from torchstrat.finance.risk.stencils import CHECKS, Stencil
 from torchstrat.finance.risk.steps import StepTrial
 from torchstrat.runtime.devices import cast
@@ -43,7 +43,7 @@ class Check(NamedTuple):
 
 
 class Derivatives:
-    """Works out the `entries`, each a derivative in one or two places of the route's knobs.
+    """Works out the `entries`, each a derivative in one or two places of the method's risk factors.
 
     Args:
         budget: The evaluations of the run, a share of which may go on choosing steps.
@@ -55,10 +55,10 @@ class Derivatives:
     """
 
     def __init__(
-        self, route: Route, entries: Sequence[Entry], budget: int, twice: bool = True
+        self, method: DerivativeMethod, entries: Sequence[Entry], budget: int, twice: bool = True
     ) -> None:
-        relearned = {x[0] for x in entries if len(x) == 2 and route.moves_rule(x[0][0])}
-        self.route, self._bumped = route, Bumped(route, relearned)
+        relearned = {x[0] for x in entries if len(x) == 2 and method.moves_rule(x[0][0])}
+        self.method, self._bumped = method, Bumped(method, relearned)
         trial = StepTrial(self._bumped, budget)
         parts = [self._parts(entry, twice) for entry in entries]
         self._direct = {i: inner for i, (outer, inner) in enumerate(parts) if not outer}
@@ -113,13 +113,13 @@ class Derivatives:
 
     def _parts(self, entry: Entry, twice: bool) -> tuple[Entry, Entry]:
         """Return the places that are differenced, and those that are left to autograd."""
-        route = self.route
-        outer = tuple(x for x in entry if x[0] in route.differenced)
-        inner = tuple(x for x in entry if x[0] not in route.differenced)
-        if len(inner) < 2 or (twice and route.allows_twice(inner[0][0])):
+        method = self.method
+        outer = tuple(x for x in entry if x[0] in method.differenced)
+        inner = tuple(x for x in entry if x[0] not in method.differenced)
+        if len(inner) < 2 or (twice and method.allows_twice(inner[0][0])):
             return outer, inner
-        if twice and route.allows_holding(inner[0][0]):
-            return (), ((HELD + inner[0][0], inner[0][1]), inner[1])
+        if twice and method.allows_likelihood_ratio(inner[0][0]):
+            return (), ((BY_LIKELIHOOD + inner[0][0], inner[0][1]), inner[1])
         return inner[:1], inner[1:]
 
 

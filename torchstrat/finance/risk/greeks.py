@@ -13,7 +13,7 @@ from torchstrat.finance.engines.running import run_tasks, salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import refusing
-from torchstrat.finance.risk.knobs import Greek, Knobs, checked_which, choose
+from torchstrat.finance.risk.risk_factors import Greek, RiskFactors, checked_which, choose
 from torchstrat.finance.risk.sensitivities import Sensitivities
 from torchstrat.finance.risk.table import Greeks
 from torchstrat.runtime.precision import plain_mode
@@ -54,7 +54,7 @@ def greeks(
 
 
 def estimate_greeks(
-    book: Book, select: Callable[[Contract], tuple[Knobs, dict[str, Greek]]]
+    book: Book, select: Callable[[Contract], tuple[RiskFactors, dict[str, Greek]]]
 ) -> Greeks:
     """Estimate the Greeks that `select` gives for each contract."""
     settings, prepared = book.settings, []

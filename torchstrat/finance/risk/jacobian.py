@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.running import run_tasks
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.differences import Derivatives, weighted_sum
-from torchstrat.finance.risk.knobs import greek_of, knobs_of_tensors
-from torchstrat.finance.risk.routes import Route
+from torchstrat.finance.risk.methods import DerivativeMethod
+from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
 from torchstrat.finance.risk.sensitivities import Sensitivities
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
@@ -46,8 +47,8 @@ class Jacobian:
     """
 
     def __init__(self, contract: Contract, names: list[str]) -> None:
-        self.knobs, self.device = knobs_of_tensors(contract, names), contract.like.device
-        self.sizes = [knob.size for knob in self.knobs.values()]
+        self.factors, self.device = factors_of_tensors(contract, names), contract.like.device
+        self.sizes = [factor.size for factor in self.factors.values()]
         self.shape = math.prod(contract.engine.shape), sum(self.sizes)
 
     @staticmethod
@@ -77,12 +78,12 @@ class Estimated(Jacobian):
 
     def __init__(self, contract: Contract, settings: Settings, names: list[str]) -> None:
         super().__init__(contract, names)
-        found = {}
+        found: dict[str, Estimate] = {}
         # The derivative in a level lives on few paths. Sampling for it would cost the others.
         for owner in ("model.", "option."):
-            if knobs := knobs_of_tensors(contract, [x for x in names if x.startswith(owner)]):
-                greeks = {name: greek_of(name, knobs) for name in knobs}
-                outputs = Sensitivities(contract, knobs, greeks, settings.goal)
+            if factors := factors_of_tensors(contract, [x for x in names if x.startswith(owner)]):
+                greeks = {name: greek_of(name, factors) for name in factors}
+                outputs = Sensitivities(contract, factors, greeks, settings.goal)
                 run = run_tasks([outputs.task()], settings, outputs.derivatives.spent, 1)
                 found |= outputs.split(run.estimates[0], strict=True)
         self._matrix = torch.cat(
@@ -100,8 +101,8 @@ class Replayed(Jacobian):
         self, contract: Contract, sampler: Estimator[Any] | None, names: list[str]
     ) -> None:
         super().__init__(contract, names)
-        self._sampler, self._route = sampler, Route(contract, self.knobs)
-        differenced = torch.tensor([x in self._route.differenced for x in names], device="cpu")
+        self._sampler, self._method = sampler, DerivativeMethod(contract, self.factors)
+        differenced = torch.tensor([x in self._method.differenced for x in names], device="cpu")
         self._differenced = differenced.repeat_interleave(torch.tensor(self.sizes, device="cpu"))
 
     def pull(self, cotangents: Tensor) -> Tensor:
@@ -110,7 +111,7 @@ class Replayed(Jacobian):
             found = self._mean(partial(self._gradients, cotangents))
         if self._differenced.any():
             found[:, self._differenced] = cotangents @ self._differences.T
-        for name, part in zip(self.knobs, found.split(self.sizes, 1), strict=True):
+        for name, part in zip(self.factors, found.split(self.sizes, 1), strict=True):
             _require_finite(part, name)
         return found
 
@@ -120,7 +121,7 @@ class Replayed(Jacobian):
             found = self._mean(partial(self._slopes, tangents))
         if self._differenced.any():
             found = found + tangents[:, self._differenced] @ self._differences
-        _require_finite(found, " or ".join(self.knobs))
+        _require_finite(found, " or ".join(self.factors))
         return found
 
     def whole(self) -> Tensor:
@@ -131,10 +132,10 @@ class Replayed(Jacobian):
     @cached_property
     def _differences(self) -> Tensor:
         """The derivatives `(differenced numbers, prices)`."""
-        keys = [key for key in self.knobs if key in self._route.differenced]
-        entries = [entry for key in keys for entry in greek_of(key, self.knobs).entries]
+        keys = [key for key in self.factors if key in self._method.differenced]
+        entries = [entry for key in keys for entry in greek_of(key, self.factors).entries]
         budget = 0 if self._sampler is None else self._sampler.pool.evaluations
-        rows = Derivatives(self._route, entries, budget)
+        rows = Derivatives(self._method, entries, budget)
         return self._mean(lambda x, weights: rows(x, partial(weighted_sum, weights)))[
             1 : 1 + len(entries)
         ]
@@ -161,18 +162,20 @@ class Replayed(Jacobian):
 
     def _prices(self, flat: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         shifts = {
-            key: cast(part, knob.numbers[key])
-            for (key, knob), part in zip(self.knobs.items(), flat.split(self.sizes), strict=True)
-            if key not in self._route.differenced
+            key: cast(part, factor.numbers[key])
+            for (key, factor), part in zip(
+                self.factors.items(), flat.split(self.sizes), strict=True
+            )
+            if key not in self._method.differenced
         }
-        return weighted_sum(weights, self._route(shifts, points.clone()))
+        return weighted_sum(weights, self._method(shifts, points.clone()))
 
     def _mean(self, of_batch: OfBatch) -> Tensor:
-        engine, sampler = self._route.engine, self._sampler
+        engine, sampler = self._method.engine, self._sampler
         if engine.exact or sampler is None:
             return fetch(of_batch(engine.origin(), engine.like.new_ones(1)))
         with sampler.ranks.together():
-            hints = engine.informed()
+            hints = engine.with_hints()
             hints = dataclasses.replace(hints, footprint=_GRAPH_COST * hints.footprint)
             batches = Batcher(sampler.batch_rows(hints))
             total: Any = sum(

@@ -1,4 +1,4 @@
-"""A contract's Greeks as one integrand, so that plans, tolerances and warnings see them all."""
+"""A contract's Greeks as one integrand, so that the pilot, tolerances and warnings see them all."""
 
 import dataclasses
 import math
@@ -12,11 +12,11 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.risk.analytic import Analytic
 from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
-from torchstrat.finance.risk.knobs import SPOT, Greek, Knobs
-from torchstrat.finance.risk.routes import Route
+from torchstrat.finance.risk.methods import DerivativeMethod
+from torchstrat.finance.risk.risk_factors import SPOT, Greek, RiskFactors
 from torchstrat.integration.goal import Goal
 from torchstrat.runtime.devices import cast, fetch, send
-from torchstrat.runtime.informed import Informed
+from torchstrat.runtime.hints import Hinted
 
 _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of sums
 _LONG_PATH = 16  # normals
@@ -31,15 +31,15 @@ class Sensitivities:
     entries' bias from finite differences or a learned rule. Each is there for all the prices."""
 
     def __init__(
-        self, contract: Contract, knobs: Knobs, greeks: dict[str, Greek], goal: Goal
+        self, contract: Contract, factors: RiskFactors, greeks: dict[str, Greek], goal: Goal
     ) -> None:
-        self.contract, self.knobs, self.greeks, self.goal = contract, knobs, greeks, goal
-        self.route = Route(contract, knobs, scored=True)
-        self.engine = self.route.engine
+        self.contract, self.factors, self.greeks, self.goal = contract, factors, greeks, goal
+        self.method = DerivativeMethod(contract, factors, scored=True)
+        self.engine = self.method.engine
         self.prices = math.prod(self.engine.shape)
         self.entries = [entry for greek in greeks.values() for entry in greek.entries]
         self._by_row = self._differentiates_twice()
-        self.derivatives = Derivatives(self.route, self.entries, goal.evaluations, self._by_row)
+        self.derivatives = Derivatives(self.method, self.entries, goal.evaluations, self._by_row)
         quarters = 0 if contract.training is None else _QUARTERS
         self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
         self._units = self._find_units()
@@ -48,17 +48,17 @@ class Sensitivities:
         """Return what to estimate."""
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
         with torch.no_grad():
-            price = engine.informed()
+            price = engine.with_hints()
         hints = dataclasses.replace(
             price,
             f=self.rows,
             continuous=bool(price.continuous) and engine.smooth_in_spot,
-            guide=price.f,
+            surrogate=price.f,
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             fold=None,
             magnitude=self._magnitudes,
-            yardstick=self._yardsticks,
-            witnesses=self.prices,
+            tolerance_scale=self._tolerance_scales,
+            nonzero_outputs=self.prices,
         )
         gammas_only = all(len(x) == 1 or x[0][0] == x[1][0] == "delta" for x in self.entries)
         direct = gammas_only and not checks and 0 < count <= _MOST_ANALYTIC
@@ -67,8 +67,10 @@ class Sensitivities:
         if engine.exact:
             return Task(engine, hints, self.prices)
         if not self._by_row or count > _MOST_BY_ROW or checks:
-            # The plan is then learned on the price alone. A difference would pass for a rare event.
-            hints = dataclasses.replace(hints, f=price.f, guide=price.guide, continuous=False)
+            # The pilot then sees the price alone. A difference would pass for a rare event.
+            hints = dataclasses.replace(
+                hints, f=price.f, surrogate=price.surrogate, continuous=False
+            )
             return Task(engine, hints, self.prices, self.sums)
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate
         # at a time, which only the CPU does not mind.
@@ -103,7 +105,7 @@ class Sensitivities:
         if self._checks:
             estimate, goal = self._with_bias(estimate), self.goal
             watched = strict and estimate.converged and goal.has_tolerance
-            if watched and goal.excess(estimate, self._yardsticks) > 1:
+            if watched and goal.excess(estimate, self._tolerance_scales) > 1:
                 warn("the bias of finite differences or of an exercise rule exceeds the tolerance")
                 estimate = dataclasses.replace(estimate, converged=False)
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
@@ -132,7 +134,7 @@ class Sensitivities:
     def _with_unseen(self, value: Tensor, stderr: Tensor) -> Tensor:
         """A derivative that was 0 on every draw may live on paths that none took. It is then known
         no better than the price is, for a move as large as the number itself."""
-        numbers = {key: knob.magnitudes() for key, knob in self.knobs.items()}
+        numbers = {key: factor.magnitudes() for key, factor in self.factors.items()}
         sizes = [math.prod(max(numbers[key][i], 1) for key, i in x) for x in [(), *self.entries]]
         least = (
             stderr[0]
@@ -145,19 +147,19 @@ class Sensitivities:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""
         if self.engine.continuous:
             return True
-        keys = [key for key in self.knobs if key not in self.route.differenced]
-        normals = cast(self.route.probe(2 * len(keys) + 4), self.engine.like)
+        keys = [key for key in self.factors if key not in self.method.differenced]
+        normals = cast(self.method.probe(2 * len(keys) + 4), self.engine.like)
         try:
-            Derivatives(self.route, [((key, 0),) for key in keys], 0)(normals, torch.ravel)
+            Derivatives(self.method, [((key, 0),) for key in keys], 0)(normals, torch.ravel)
         except RuntimeError:
             return False
         return True
 
-    def _analytic(self, hints: Informed, price: Informed) -> Informed:
-        leaves = {key: knob.zeros().requires_grad_() for key, knob in self.knobs.items()}
+    def _analytic(self, hints: Hinted, price: Hinted) -> Hinted:
+        leaves = {key: factor.zeros().requires_grad_() for key, factor in self.factors.items()}
         keys, engine = list(leaves), self.engine
         requests = [tuple((keys.index(key), index) for key, index in x) for x in self.entries]
-        analytic = Analytic(engine, lambda: self.route.terms(leaves), [*leaves.values()], requests)  # type: ignore[arg-type]
+        analytic = Analytic(engine, lambda: self.method.terms(leaves), [*leaves.values()], requests)  # type: ignore[arg-type]
         return dataclasses.replace(
             hints,
             f=analytic.folded(None, engine.like),
@@ -168,8 +170,8 @@ class Sensitivities:
     def _find_units(self) -> Tensor:
         """Return what each row of outputs is the price over: spots, for derivatives in them."""
         spots = {
-            x: fetch(self.knobs[x].numbers[SPOT]).flatten().tolist()
-            for x in self.knobs.moving(SPOT)
+            x: fetch(self.factors[x].numbers[SPOT]).flatten().tolist()
+            for x in self.factors.moving(SPOT)
         }
         entries = [(), *self.entries, *(self.entries[x.entry] for x in self._checks)]
         units = [math.prod(spots[key][i] for key, i in x if key in spots) for x in entries]
@@ -185,7 +187,7 @@ class Sensitivities:
         found = _CANCELLING * self._scales(values, prices) + _ROUNDING * values.abs()
         return torch.cat([prices, found[..., self.prices :]], -1)
 
-    def _yardsticks(self, values: Tensor) -> Tensor:
+    def _tolerance_scales(self, values: Tensor) -> Tensor:
         found = self._scales(values, values[: self.prices].abs())
         found[(1 + len(self.entries)) * self.prices :] = torch.finfo(values.dtype).max
         return found

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchstrat.estimate import warn
 from torchstrat.finance.market.dates import TOLERANCE
 from torchstrat.finance.risk.bumped import Bumped, Point
-from torchstrat.finance.risk.knobs import Entry, Place
+from torchstrat.finance.risk.risk_factors import Entry, Place
 from torchstrat.finance.risk.stencils import Stencil, choose_stencil
 from torchstrat.runtime.devices import cast, fetch
 
@@ -32,7 +32,7 @@ class StepTrial:
     """
 
     def __init__(self, bumped: Bumped, budget: int) -> None:
-        self.route, self._bumped, self._budget, self.spent = bumped.route, bumped, budget, 0
+        self.method, self._bumped, self._budget, self.spent = bumped.method, bumped, budget, 0
 
     def stencil(self, place: Place, step: float, uses: list[tuple[Entry, Entry]]) -> Stencil:
         """Return one that suits all the `uses` of `place`: what is differenced, and of what."""
@@ -43,12 +43,12 @@ class StepTrial:
             return None if found is None else found.transpose(0, 1).flatten(1)
 
         order = max(len(outer) for outer, _ in uses)
-        engine, epsilon = self.route.engine, torch.finfo(normals.dtype).eps
+        engine, epsilon = self.method.engine, torch.finfo(normals.dtype).eps
         if engine.exact:
-            engine.informed()  # which finds its magnitude
+            engine.with_hints()  # which finds its magnitude
         cancelling = 0.0 if engine.magnitude is None else float(engine.magnitude.max())
         stencil, smooth = choose_stencil(blocks, step, order, epsilon, cancelling)
-        name = self.route.knobs[place[0]].describe(place[1])
+        name = self.method.factors[place[0]].describe(place[1])
         if stencil is None:
             raise ValueError(
                 f"the price has no derivative in {name}: it cannot move either way without "
@@ -59,13 +59,13 @@ class StepTrial:
         return stencil
 
     def _trial_normals(self) -> Tensor:
-        engine = self.route.engine
+        engine = self.method.engine
         if engine.exact:
             return engine.origin()
         share, (least, most) = self._budget // _TRIAL_SHARE, _TRIAL_DRAWS
         draws = max(min(share, most, _TRIAL_NUMBERS // engine.dim), least) // _BLOCKS * _BLOCKS
         self.spent = min(draws, share)
-        return cast(self.route.probe(draws), engine.like)
+        return cast(self.method.probe(draws), engine.like)
 
     def _trial(
         self, place: Place, offset: float, inner: list[Entry], normals: Tensor, blocks: int = 0
@@ -79,11 +79,15 @@ class StepTrial:
             shape[0] = min(blocks or len(values), len(values))
             return values.reshape(shape[0], len(values) // shape[0], -1).mean(1).flatten()
 
-        knob = self.route.knobs[place[0]]
-        if point and knob.is_time() and abs(offset) < 4 * TOLERANCE * max(*knob.magnitudes(), 1):
+        factor = self.method.factors[place[0]]
+        if (
+            point
+            and factor.is_time()
+            and abs(offset) < 4 * TOLERANCE * max(*factor.magnitudes(), 1)
+        ):
             return None  # a date that moved so little would still be taken for the same
         try:
-            if point and not self.route.contract.admits(self._bumped.terms(point)):
+            if point and not self.method.contract.admits(self._bumped.terms(point)):
                 return None
             found = fetch(self._bumped.at(point, inner, normals, reduce))
         except ValueError:  # how a model refuses its numbers
@@ -95,23 +99,23 @@ class StepTrial:
     @cached_property
     def _deviation(self) -> float:
         """The last price's standard deviation over its mean; or 1, if it has none."""
-        frame, terms = self.route.contract.frame, self.route.contract.terms
+        simulation, terms = self.method.contract.simulation, self.method.contract.terms
         with torch.no_grad():
-            last = fetch(frame.simulate(terms, self._trial_normals())[:, -1])
+            last = fetch(simulation.simulate(terms, self._trial_normals())[:, -1])
         spreads = (last.std(0) / last.mean(0).abs()).nan_to_num(0.0)
         return float(spreads.max()) if spreads.max() > 1e-6 else 1.0
 
     def first_step(self, place: Place) -> float:
         """Return a step that moves the payoff by a fair share of its spread, whatever the number's
         units. Enough paths then cross any jump for the difference to show it."""
-        size = max(self.route.knobs[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
+        size = max(self.method.factors[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
         prices = partial(self._trial, place, inner=[()], normals=self._trial_normals())
-        if self.route.engine.exact or (centre := prices(0.0)) is None:
+        if self.method.engine.exact or (centre := prices(0.0)) is None:
             return _EXACT_STEP * size
         spread = (centre - centre.mean(1, keepdim=True)).abs().mean(1)
         spread = spread.maximum(_LEAST_SPREAD * centre.abs().mean(1))
         widest = _WIDEST_STEP * size
-        if self.route.knobs[place[0]].may_be_price():
+        if self.method.factors[place[0]].may_be_price():
             widest = min(widest, _WIDEST_MOVE * self._deviation * size)
         step = min(_FIRST_STEP * size, widest)
         for _ in range(3):

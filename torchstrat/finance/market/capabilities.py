@@ -1,4 +1,4 @@
-"""Asking a model or an option what it offers."""
+"""Asking a model or an option which protocols it implements."""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -19,13 +19,13 @@ _SMOOTH_OPS: set[Any] = set()
 _ANY = torch.empty(0, device="cpu")  # torch looks for a watcher only on behalf of some tensor
 
 
-def offers(module: nn.Module, protocol: type[P]) -> TypeGuard[P]:
+def implements(module: nn.Module, protocol: type[P]) -> TypeGuard[P]:
     """Say whether `module` has the methods of `protocol`, and they still describe it.
 
     They do not if a subclass has since overridden `forward` or `cash_flows`, or if a hook may
     change what a call returns.
     """
-    return _class_offers(type(module), protocol) and not altered(module)
+    return _class_implements(type(module), protocol) and not altered(module)
 
 
 def altered(module: nn.Module) -> bool:
@@ -46,7 +46,7 @@ def _methods(protocol: type) -> tuple[str, ...]:
     return tuple(name for name in vars(protocol) if not name.startswith("_"))
 
 
-def _class_offers(kind: type, protocol: Any) -> bool:
+def _class_implements(kind: type, protocol: Any) -> bool:
     latest = min(depth(kind, name) for name in _DEFINING)
     return all(
         depth(kind, name) <= latest and callable(getattr(kind, name)) for name in _methods(protocol)
@@ -54,7 +54,7 @@ def _class_offers(kind: type, protocol: Any) -> bool:
 
 
 # What `torch.compiler.assume_constant_result` does, without its seconds of importing Dynamo.
-vars(_class_offers)["_dynamo_marked_constant"] = True
+vars(_class_implements)["_dynamo_marked_constant"] = True
 
 
 def built_in(kind: type[M]) -> type[M]:

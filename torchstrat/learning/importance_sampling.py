@@ -7,11 +7,11 @@ directions that f depends on, if it has such.
 import torch
 from torch import Tensor
 
-from torchstrat.learning import ascent, components, regions, rounds, subspace, walkers
+from torchstrat.learning import ascent, chains, components, cross_entropy, regions, subspace
 from torchstrat.learning.allocation import output_weights
-from torchstrat.learning.scouting import Scouted, heights_of, rounding_of
-from torchstrat.learning.survey import Survey
-from torchstrat.learning.walkers import TRIES, Walkers
+from torchstrat.learning.chains import TRIES, Walkers
+from torchstrat.learning.evaluator import Survey
+from torchstrat.learning.exploration import Scouted, heights_of, rounding_of
 
 LEAST_BUDGET = 512
 _WALKING_SHARE = 0.45  # of the budget
@@ -21,7 +21,7 @@ _CLIMBING_SHARE, _FIRST_CLIMBERS = 0.2, 32  # of the budget; and those that try 
 _FEW = 4  # dimensions, in which a subspace would save nothing
 
 
-def propose(survey: Survey, scouted: Scouted) -> rounds.Proposal | None:
+def propose(survey: Survey, scouted: Scouted) -> cross_entropy.Proposal | None:
     """Fit the hard outputs, with at most the evaluations that `survey` has left. Return None
     if all that they hold is lost in rounding."""
 
@@ -31,12 +31,12 @@ def propose(survey: Survey, scouted: Scouted) -> rounds.Proposal | None:
     budget = _WALKING_SHARE * survey.left() / len(TRIES)
     count = int(min(max(budget / _WALKING_ROUNDS, _WALKERS[0]), _WALKERS[1], 2**20 / survey.dim))
     heights = scouted.heights[:, scouted.hard].log()
-    crowd = walkers.recruit(scouted.points, heights, count, survey.stream)
-    if survey.f.f.guide is None and not survey.fragile:
+    crowd = chains.recruit(scouted.points, heights, count, survey.stream)
+    if survey.f.f.surrogate is None and not survey.fragile:
         left = survey.left()
         crowd = _with_climbers(crowd, survey, scouted, look)
         budget -= (left - survey.left()) / 2 / len(TRIES)
-    crowd = walkers.relax(crowd, look, survey.stream, int(min(budget / count, 2 * _WALKING_ROUNDS)))
+    crowd = chains.relax(crowd, look, survey.stream, int(min(budget / count, 2 * _WALKING_ROUNDS)))
     floors = rounding_of(survey, scouted.common, scouted.common)[scouted.hard]
     space = None
     if survey.dim > _FEW and survey.left() > 8 * count and not survey.fragile:
@@ -45,13 +45,13 @@ def propose(survey: Survey, scouted: Scouted) -> rounds.Proposal | None:
         space = subspace.find(crowd, gradients, look, survey.stream)
     crowd, seen = (crowd, look) if space is None else (space.crowd, space.look)
     fitted = regions.first_fit(crowd, seen, survey.stream, survey.left() / 4)
-    found = rounds.refined(fitted, crowd, seen, survey, floors.log())
+    found = cross_entropy.refined(fitted, crowd, seen, survey, floors.log())
     if found is None or space is None:
         return found
     return found._replace(regions=components.lifted(found.regions, space.basis))
 
 
-def _with_climbers(crowd: Walkers, survey: Survey, scouted: Scouted, look: walkers.Look) -> Walkers:
+def _with_climbers(crowd: Walkers, survey: Survey, scouted: Scouted, look: chains.Look) -> Walkers:
     """Put the last quarter of the `crowd` on the summits that gradients lead to, if f has any."""
     hard, count = scouted.hard.nonzero()[:, 0], len(crowd.points) // 4
     hits = scouted.heights[:, hard] > 0

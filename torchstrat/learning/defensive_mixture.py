@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchstrat.learning import components
 from torchstrat.learning.allocation import round_counts
-from torchstrat.learning.walkers import Walkers
+from torchstrat.learning.chains import Walkers
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.mixture import Mixture
 

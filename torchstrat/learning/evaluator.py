@@ -5,15 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.learning import jumps, race
+from torchstrat.learning import jumps, selection
 from torchstrat.learning.allocation import output_weights
 from torchstrat.runtime.devices import CPU, cast, fetch, widen
-from torchstrat.runtime.informed import Function
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.integrand import Integrand, not_finite
 from torchstrat.sampling.design import Block, Design, sobol_width
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 _FAR = 5.3  # a normal coordinate that a long run does reach
 _OUTLIER = 30  # times a large gradient
@@ -54,7 +54,7 @@ class Survey:
         self.like, self.stream, self.draws = like, stream, draws
         self.limit, self.fragile = 0, False
         self.scarce: Tensor | None = None
-        self._guide = None if f.f.guide is f.f.f else f.f.guide
+        self._surrogate = None if f.f.surrogate is f.f.f else f.f.surrogate
         self._sobols: dict[tuple[bool, int], Sobol] = {}
 
     def left(self) -> int:
@@ -89,8 +89,8 @@ class Survey:
 
     def slopes(self, points: Tensor, weights: Tensor, scales: Tensor) -> Slopes:
         """Differentiate a random mix of the outputs at these `scales`, or else the guide."""
-        if self._guide is not None:
-            return self._guided(self._guide, points)
+        if self._surrogate is not None:
+            return self._guided(self._surrogate, points)
         mix = self.mix(len(points), scales)
         sample, gradients = self.gradients(points, mix)
         if sample is None or not sample.values.isfinite().all():
@@ -105,8 +105,8 @@ class Survey:
     def gradients(self, points: Tensor, mix: Tensor) -> Slopes:
         """Differentiate the outputs times `mix` `(draws, outputs)`, or else the guide: by autograd
         or not at all, and where f may fail."""
-        if self._guide is not None:
-            return self._guided(self._guide, points)
+        if self._surrogate is not None:
+            return self._guided(self._surrogate, points)
         result = self.f.gradients(self._full(points), widen(mix, self.like.device))
         if result is None:
             return Slopes(None, None)
@@ -141,12 +141,12 @@ class Survey:
             found = torch.cat([found, others])
         return bool(len(found)), jumps.plane_normal(found)
 
-    def trials(self, plans: list[Plan], size: int) -> list[Tensor | None]:
+    def trials(self, plans: list[ChangeOfVariables], size: int) -> list[Tensor | None]:
         """Return each plan's terms `(replicates, size, outputs)`, from one pass over f, or None
         if it leads where f fails. Plans share their Sobol points, to differ less by luck."""
         if self.fragile and len(plans) > 1:
             return [terms for plan in plans for terms in self.trials([plan], size)]
-        block = Block(range(race.REPLICATES), 0, size)
+        block = Block(range(selection.REPLICATES), 0, size)
         designs = [self._design(plan, size) for plan in plans]
         drawn = [design.block(block) for design in designs]
         far = [self._far(design, plan) for design, plan in zip(designs, plans, strict=True)]
@@ -163,23 +163,25 @@ class Survey:
             design.transform.terms(values[index], weights) + 0 * values[len(plans) + index].sum(0)
             for index, (design, (_, weights)) in enumerate(zip(designs, drawn, strict=True))
         ]
-        fetched = fetch(torch.stack(terms)).unflatten(1, (race.REPLICATES, size))
+        fetched = fetch(torch.stack(terms)).unflatten(1, (selection.REPLICATES, size))
         # A stretch tames the tails that a plan knows of, so what is still scarce under it is news.
         tamed = [x.stretch is not None and x.drift is None for x in plans]
-        if self.f.f.guide is None and any(tamed):
+        if self.f.f.surrogate is None and any(tamed):
             gaps = (fetched[tamed] - fetched[tamed].mean((1, 2), keepdim=True)).abs_().flatten(1, 2)
             scarce = (gaps.mean(1).square() < _SCARCE * gaps.square().mean(1)).any(0)
             self.scarce = scarce if self.scarce is None else self.scarce | scarce
         return [x if x.isfinite().all() else None for x in fetched]
 
-    def _design(self, plan: Plan, size: int) -> Design:
+    def _design(self, plan: ChangeOfVariables, size: int) -> Design:
         key = plan.interlaced, sobol_width(plan, self.dim)
         if key not in self._sobols or self._sobols[key].length < size:
             where = self.like.device, self.like.dtype
-            self._sobols[key] = Sobol(self.stream, race.REPLICATES, key[1], size, *where, key[0])
+            self._sobols[key] = Sobol(
+                self.stream, selection.REPLICATES, key[1], size, *where, key[0]
+            )
         return Design(self._sobols[key], plan, self.passive, self.stream.seed())
 
-    def _far(self, design: Design, plan: Plan) -> Tensor:
+    def _far(self, design: Design, plan: ChangeOfVariables) -> Tensor:
         axes = _FAR * torch.eye(
             0 if plan.stretch is None else len(plan.stretch), self.dim, device=CPU
         )
@@ -187,9 +189,9 @@ class Survey:
         return torch.nn.functional.pad(points, (0, self.passive)) if self.passive else points
 
     def _guided(self, function: Function, points: Tensor) -> Slopes:
-        guide, full = Integrand(function, self.f.batches.rows), self._full(points)
-        result = guide.gradients(full, widen(points.new_ones(len(points), 1), full.device))
-        self.f.evaluations += guide.evaluations
+        surrogate, full = Integrand(function, self.f.batches.rows), self._full(points)
+        result = surrogate.gradients(full, widen(points.new_ones(len(points), 1), full.device))
+        self.f.evaluations += surrogate.evaluations
         gradients = None if result is None else fetch(result[1])[:, : self.dim]
         return Slopes(None, _usable(gradients))
 

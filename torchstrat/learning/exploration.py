@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchstrat.learning.survey import Sample, Survey
+from torchstrat.learning.evaluator import Sample, Survey
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.mixture import Mixture
 
@@ -59,12 +59,12 @@ def scout(survey: Survey, drift: Tensor | None) -> Scouted:
     common = values[:near].median(0).values
     heights = heights_of(survey, values, common)
     hints = survey.f.f
-    least = _HARD_SHARE if hints.guide is None else _HARD_GUIDED_SHARE
+    least = _HARD_SHARE if hints.surrogate is None else _HARD_GUIDED_SHARE
     hard = _scarce(heights[:near], weights, least)
     if far:
         hard |= _scarce(heights, _ratios(points, near / len(points)), least)
-        hard[: hints.witnesses] |= _scarce(
-            *_as_one_line(heights[:, : hints.witnesses], near), least
+        hard[: hints.nonzero_outputs] |= _scarce(
+            *_as_one_line(heights[:, : hints.nonzero_outputs], near), least
         )
     plain = Sample(points[:near], values[:near], weights)
     return Scouted(plain, points, heights, common, hard & heights.any(0))

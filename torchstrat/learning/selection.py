@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 REPLICATES = 4  # few and long: their parts supply the sample size
 LEAST_SIZE = 32
@@ -23,7 +23,7 @@ _ROTATION_GAIN = 0.8  # what a rotation is expected to add to its lead by the ho
 _CLEAR = 1.5  # a lead, either way, that needs no final
 
 # Plans and a size, to each one's terms (REPLICATES, size, outputs), or None if it is unusable.
-Trials = Callable[[list[Plan], int], list[Tensor | None]]
+Trials = Callable[[list[ChangeOfVariables], int], list[Tensor | None]]
 
 
 class Course(NamedTuple):
@@ -40,8 +40,8 @@ class Course(NamedTuple):
     """
 
     trials: Trials
-    tame: Callable[[Plan, int], Plan]
-    tail_errors: Callable[[Plan], Tensor]
+    tame: Callable[[ChangeOfVariables, int], ChangeOfVariables]
+    tail_errors: Callable[[ChangeOfVariables], Tensor]
     dim: int
     horizon: int
     flat: bool
@@ -52,7 +52,7 @@ class Course(NamedTuple):
 class Result(NamedTuple):
     """A plan, its score, and the error `(outputs,)` to expect of a replicate at the horizon."""
 
-    plan: Plan
+    plan: ChangeOfVariables
     score: float
     errors: Tensor | None = None
 
@@ -65,8 +65,12 @@ def heat_size(evaluations: float, plans: int, trusted: bool) -> float:
 
 
 def race(
-    course: Course, simplest: Plan, challengers: list[Plan], drift: Tensor | None, size: int
-) -> Plan:
+    course: Course,
+    simplest: ChangeOfVariables,
+    challengers: list[ChangeOfVariables],
+    drift: Tensor | None,
+    size: int,
+) -> ChangeOfVariables:
     """Return the best of the rotated `challengers`, refined, unless `simplest` beats it.
 
     Args:
@@ -99,7 +103,7 @@ def race(
     return best.plan if best.score < math.inf and lead > 0 else plain.plan
 
 
-def _unseen(plain: Result, rival: Plan, tails: Callable[[], Tensor]) -> float:
+def _unseen(plain: Result, rival: ChangeOfVariables, tails: Callable[[], Tensor]) -> float:
     """Return how much a plan's score owes to missing the tails that its tamed `rival` reaches."""
     if plain.errors is None or rival.stretch is None:
         return 0.0
@@ -142,12 +146,12 @@ def _best(results: list[Result], handicaps: list[float]) -> Result:
     return min(weighed, key=lambda result: result.score)
 
 
-def _run(course: Course, plans: list[Plan], size: int) -> list[Result]:
+def _run(course: Course, plans: list[ChangeOfVariables], size: int) -> list[Result]:
     trials = zip(plans, course.trials(plans, size), strict=True)
     return [Result(x, math.inf) if y is None else _judged(x, y, course.horizon) for x, y in trials]
 
 
-def _judged(plan: Plan, terms: Tensor, horizon: int) -> Result:
+def _judged(plan: ChangeOfVariables, terms: Tensor, horizon: int) -> Result:
     """Score by the log variance to expect at `horizon`, averaged over the outputs that vary.
 
     Errors of Sobol points are heavy-tailed, so a few replicates give a poor variance. Mean absolute

@@ -11,13 +11,13 @@ from torch import Tensor
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.market.curve import Curve
-from torchstrat.finance.models.offers import traits_of
+from torchstrat.finance.models.protocols import traits_of
 from torchstrat.runtime.devices import cast
 
 TODAY = "today"  # among the names of numbers, it stands for today moving forward
 SPOT = "model.spot"
 
-Place = tuple[str, int]  # a knob, and one of its shifts
+Place = tuple[str, int]  # a risk factor, and one of its shifts
 Entry = tuple[Place, ...]  # a derivative in these; in none, it is the price
 
 _NAMES = {"spot": "delta", "rate": "rho"}
@@ -30,7 +30,7 @@ _SECOND = {  # the two first derivatives behind each
 }
 
 
-class Knob(NamedTuple):
+class RiskFactor(NamedTuple):
     """Moves some `numbers`, by name, with one flat tensor of shifts.
 
     Attributes:
@@ -83,19 +83,23 @@ class Knob(NamedTuple):
         return f"{name}[{index}]" if self.size > 1 else name
 
 
-class Knobs(dict[str, Knob]):
-    """Knobs by key. `aliases` maps the names of further numbers to those that they move with."""
+class RiskFactors(dict[str, RiskFactor]):
+    """Risk factors by key. `aliases` maps the names of further numbers to those that they move
+    with."""
 
-    def __init__(self, contract: Contract, knobs: dict[str, Knob], aliases: dict[str, str]) -> None:
-        super().__init__(knobs)
+    def __init__(
+        self, contract: Contract, factors: dict[str, RiskFactor], aliases: dict[str, str]
+    ) -> None:
+        super().__init__(factors)
         self._aliases = {name: (contract.numbers[name], x) for name, x in aliases.items()}
 
     def moving(self, name: str) -> list[str]:
-        """Return the knobs that move the number `name`, or a number of the module of that name."""
+        """Return the risk factors that move the number `name`, or a number of the module of that
+        name."""
         return [
             key
-            for key, knob in self.items()
-            if any(x == name or x.startswith(f"{name}.") for x in knob.numbers)
+            for key, factor in self.items()
+            if any(x == name or x.startswith(f"{name}.") for x in factor.numbers)
         ]
 
     def moved(self, shifts: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -136,27 +140,29 @@ def checked_which(which: Any) -> list[str] | None:
     return [name for name in dict.fromkeys(names) if name != "price"]
 
 
-def knobs_of_tensors(contract: Contract, names: list[str]) -> Knobs:
-    """Return a knob for each of `names`, which moves that tensor wherever the terms hold it."""
+def factors_of_tensors(contract: Contract, names: list[str]) -> RiskFactors:
+    """Return a risk factor for each of `names`, which moves that tensor wherever the terms hold
+    it."""
     first = {id(contract.originals[name]): name for name in names}
     aliases = {
         name: first[id(x)]
         for name, x in contract.originals.items()
         if first.get(id(x), name) != name
     }
-    knobs = {name: _knob(contract, {name: contract.numbers[name]}) for name in names}
-    return Knobs(contract, knobs, aliases)
+    factors = {name: _factor(contract, {name: contract.numbers[name]}) for name in names}
+    return RiskFactors(contract, factors, aliases)
 
 
-def choose(contract: Contract, which: list[str] | None) -> tuple[Knobs, dict[str, Greek]]:
-    """Return the knobs that the Greeks in `which`, or the usual ones, need; and those Greeks."""
-    knobs, usual = _model_knobs(contract)
-    known = [*knobs, *(name for name, pair in _SECOND.items() if set(pair) <= set(knobs))]
+def choose(contract: Contract, which: list[str] | None) -> tuple[RiskFactors, dict[str, Greek]]:
+    """Return the risk factors that the Greeks in `which`, or the usual ones, need; and those
+    Greeks."""
+    factors, usual = _model_factors(contract)
+    known = [*factors, *(name for name, pair in _SECOND.items() if set(pair) <= set(factors))]
     if which is None:
         frozen = dict(frozen_numbers(contract))
         for reason in frozen.values():
             warn(reason)
-        which = [name for name in usual if not set(knobs[name].numbers) & set(frozen)]
+        which = [name for name in usual if not set(factors[name].numbers) & set(frozen)]
         which = sorted(
             [*which, "gamma"], key=lambda x: _ORDER.index(x) if x in _ORDER else len(_ORDER)
         )
@@ -166,17 +172,18 @@ def choose(contract: Contract, which: list[str] | None) -> tuple[Knobs, dict[str
             raise ValueError(
                 f"which must hold names among {', '.join(map(repr, known))}, got {name!r}{hint}"
             )
-    needed = {knob for name in which for knob in _SECOND.get(name, (name,))}
-    chosen = {name: knob for name, knob in knobs.items() if name in needed}
-    return Knobs(contract, chosen, contract.shared), {x: greek_of(x, knobs) for x in which}
+    needed = {factor for name in which for factor in _SECOND.get(name, (name,))}
+    chosen = {name: factor for name, factor in factors.items() if name in needed}
+    return RiskFactors(contract, chosen, contract.shared), {x: greek_of(x, factors) for x in which}
 
 
-def greek_of(name: str, knobs: Mapping[str, Knob]) -> Greek:
-    """Return the first derivative in the knob `name`, or the second derivative of that name."""
-    if name in knobs:
-        return Greek(knobs[name].shape, [((name, i),) for i in range(knobs[name].size)])
+def greek_of(name: str, factors: Mapping[str, RiskFactor]) -> Greek:
+    """Return the first derivative in the risk factor `name`, or the second derivative of that
+    name."""
+    if name in factors:
+        return Greek(factors[name].shape, [((name, i),) for i in range(factors[name].size)])
     first, second = _SECOND[name]
-    one, other = knobs[first], knobs[second]
+    one, other = factors[first], factors[second]
     per_asset = one.shape == other.shape and not any(x.endswith(".values") for x in other.numbers)
     if name != "cross_gamma" and (first == second or per_asset):
         return Greek(other.shape, [((first, i), (second, i)) for i in range(other.size)])
@@ -184,23 +191,24 @@ def greek_of(name: str, knobs: Mapping[str, Knob]) -> Greek:
     return Greek(one.shape + other.shape, [((first, i), (second, j)) for i, j in pairs])
 
 
-def _model_knobs(contract: Contract) -> tuple[dict[str, Knob], list[str]]:
-    """Return every knob of the model by its Greek's name, and the names of the usual ones."""
+def _model_factors(contract: Contract) -> tuple[dict[str, RiskFactor], list[str]]:
+    """Return every risk factor of the model by its Greek's name, and the names of the usual
+    ones."""
     traits, groups = traits_of(contract.terms.model), _model_numbers(contract)
     vol, power = traits.vol
     names = _NAMES | ({} if "correlation" in groups else {"rho": "correlation"})
     taken = {"price", "time_decay", *_SECOND, *_NAMES.values(), *["vega"] * (vol in groups)}
-    knobs, usual = {}, []
+    factors, usual = {}, []
     for name, numbers in groups.items():
         if name == vol:
-            knobs["vega"] = _knob(contract, numbers)._replace(power=power)
+            factors["vega"] = _factor(contract, numbers)._replace(power=power)
             usual.append("vega")
         if name != vol or power != 1:
             key = names.get(name, f"model.{name}" if name in taken else name)
-            knobs[key] = _knob(contract, numbers)
+            factors[key] = _factor(contract, numbers)
             usual += [] if name.startswith(traits.unlisted) else [key]
     today = torch.zeros((), dtype=torch.float64, device="cpu")
-    return {"time_decay": Knob({TODAY: today}, ())} | knobs, usual
+    return {"time_decay": RiskFactor({TODAY: today}, ())} | factors, usual
 
 
 def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
@@ -222,9 +230,9 @@ def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
     return groups
 
 
-def _knob(contract: Contract, numbers: dict[str, Tensor]) -> Knob:
+def _factor(contract: Contract, numbers: dict[str, Tensor]) -> RiskFactor:
     shapes = [tuple(x.shape) for x in numbers.values()]
     shape = shapes[0] if len(shapes) == 1 else (sum(x[0] for x in shapes),)
     shape = (len(shapes), *shapes[0]) if len(shapes) > 1 and len(set(shapes)) == 1 else shape
     matrices = traits_of(contract.terms.model).symmetric if len(shape) == 2 else ()
-    return Knob(numbers, shape, symmetric=any(f"model.{x}" in numbers for x in matrices))
+    return RiskFactor(numbers, shape, symmetric=any(f"model.{x}" in numbers for x in matrices))

@@ -11,7 +11,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torchstrat.sampling.transform import Plan
+from torchstrat.sampling.transform import ChangeOfVariables
 
 _LEAST_STRETCH = 1.3
 _MOST_PENALTY = 8.0  # the factor that a drift may add to the largest weight
@@ -20,7 +20,9 @@ _FAR = 6.0  # deviations; the normal has 1e-9 of its mass beyond
 _FAR_IN_FEW = 8.0  # in one or two dimensions, where errors get far smaller than that
 
 
-def tamed(plan: Plan, count: int, hits: Tensor, draws: int, keep_drift: bool = False) -> Plan:
+def tamed(
+    plan: ChangeOfVariables, count: int, hits: Tensor, draws: int, keep_drift: bool = False
+) -> ChangeOfVariables:
     """Return `plan` with its first `count` coordinates stretched, and its drift within them.
 
     Args:
@@ -42,7 +44,9 @@ def tamed(plan: Plan, count: int, hits: Tensor, draws: int, keep_drift: bool = F
     return plan._replace(drift=axes @ shift, rare=True)
 
 
-def tail_errors(explore: Callable[[Tensor], Tensor], plan: Plan, dim: int, length: int) -> Tensor:
+def tail_errors(
+    explore: Callable[[Tensor], Tensor], plan: ChangeOfVariables, dim: int, length: int
+) -> Tensor:
     """Return the errors `(2, outputs)` that the outermost of `length` points leave along the plan's
     first two coordinates: their share, times how much f varies where they may fall."""
     axes = torch.eye(2, dim, dtype=torch.float64, device="cpu")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.touching import touch
+from torchstrat.finance.engines.brownian_bridge import touch
+from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import joined, merge, select
-from torchstrat.finance.market.offering import offers
 from torchstrat.finance.models.base import (
     Grid,
     Layout,
@@ -19,17 +19,17 @@ from torchstrat.finance.models.base import (
     prices_of,
     prices_today,
 )
-from torchstrat.finance.models.offers import (
+from torchstrat.finance.models.protocols import (
     Bridged,
     Bridges,
     Forwards,
-    Held,
-    Law,
+    GaussianLogReturns,
+    LikelihoodRatio,
     Lognormal,
     Reweighted,
 )
 from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once, touch_on
-from torchstrat.finance.options.offers import Learner, watches_continuously
+from torchstrat.finance.options.protocols import Learner, monitors_continuously
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
 
@@ -38,7 +38,7 @@ MOST_PRICES = 2**24  # dates × assets in one path
 
 class Terms(NamedTuple):
     """An option and a model, with `today` and `scores` as in `Grid`. A `rule` takes the place
-    of the frame's own."""
+    of the simulation's own."""
 
     option: Option
     model: Model
@@ -56,7 +56,7 @@ def validate(option: Any, model: Any) -> None:
     option.validate_assets(model.assets)
 
 
-class Frame:
+class Simulation:
     """What depends only on the order of the dates, and so serves any copy of the terms.
 
     Attributes:
@@ -70,8 +70,8 @@ class Frame:
         option, model, *_ = terms
         own = option.times().tolist()
         checks.count("dates × assets", len(own) * model.assets, least=0, most=MOST_PRICES)
-        self.bridged, self._horizon = watches_continuously(option), max(own, default=0.0)
-        if self.bridged and not offers(model, Bridged):
+        self.bridged, self._horizon = monitors_continuously(option), max(own, default=0.0)
+        if self.bridged and not implements(model, Bridged):
             raise ValueError(
                 f"monitoring cannot be continuous under {type(model).__name__}, which does not say "
                 "how prices move between dates; give a count of dates"
@@ -80,7 +80,7 @@ class Frame:
         self.dates = len(self.times)
         self.use(layout_of(model, self.times) if self.dates else Layout(1))
         self.rule: Any = None
-        self._law: tuple[Terms, Law | None] | None = None
+        self._log_returns: tuple[Terms, GaussianLogReturns | None] | None = None
 
     def fits(self, terms: Terms) -> bool:
         """Say whether the dates of `terms`, and the model's own, come in the same order."""
@@ -102,15 +102,15 @@ class Frame:
             select(self._all_times(terms), 0, self._kept), self.layout, terms.today, terms.scores
         )
 
-    def law(self, terms: Terms) -> Law | None:
-        """Return the model's law on these dates, if it is lognormal. `terms` must be a copy that
-        never changes, as the last one's law is kept."""
-        if self._law is None or self._law[0] is not terms:
-            model, law = terms.model, None
-            if self.dates and offers(model, Lognormal):
-                law = model.lognormal_law(self.grid(terms))
-            self._law = terms, law
-        return self._law[1]
+    def log_returns(self, terms: Terms) -> GaussianLogReturns | None:
+        """Return the model's log-returns on these dates, if they are Gaussian. `terms` must be a
+        copy that never changes, as the last result is kept."""
+        if self._log_returns is None or self._log_returns[0] is not terms:
+            model, log_returns = terms.model, None
+            if self.dates and implements(model, Lognormal):
+                log_returns = model.gaussian_log_returns(self.grid(terms))
+            self._log_returns = terms, log_returns
+        return self._log_returns[1]
 
     def simulate(self, terms: Terms, normals: Tensor) -> Tensor:
         """Return the prices `(draws, self.dates, assets)`."""
@@ -141,7 +141,7 @@ class Frame:
         if not (self.bridged and self.dates):
             with torch.set_grad_enabled(torch.is_grad_enabled() and not still):
                 return self.simulate(terms, normals), None
-        assert offers(model, Bridged)
+        assert implements(model, Bridged)
         bridges = model.bridge_paths(self._own(normals), self.grid(terms))
         return bridges.prices.detach() if still else bridges.prices, bridges
 
@@ -177,7 +177,7 @@ class Frame:
         discounts = cast(discounts_of(model, times, today), prices)
         carry = (
             model.exact_carry(grid._replace(times=times))
-            if offers(option, Learner) and offers(model, Forwards)
+            if implements(option, Learner) and implements(model, Forwards)
             else None
         )
         touches = None
@@ -194,23 +194,23 @@ class Frame:
 
     def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
         """Let `values` carry the derivatives in numbers that only change a path's chance."""
-        ratio = self.chance_ratio(terms, normals)
+        ratio = self.probability_ratio(terms, normals)
         return values if ratio is None else values * per_row(ratio, values)
 
-    def chance_ratio(self, terms: Terms, normals: Tensor) -> Tensor | None:
+    def probability_ratio(self, terms: Terms, normals: Tensor) -> Tensor | None:
         """Return ones `(draws,)` that carry those derivatives, if there are any."""
         model = terms.model
-        if not (torch.is_grad_enabled() and self.dates and offers(model, Reweighted)):
+        if not (torch.is_grad_enabled() and self.dates and implements(model, Reweighted)):
             return None
-        return model.chance_ratio(self._own(normals), self.grid(terms))
+        return model.probability_ratio(self._own(normals), self.grid(terms))
 
-    def hold(self, terms: Terms, normals: Tensor) -> Held:
+    def likelihood_ratio(self, terms: Terms, normals: Tensor) -> LikelihoodRatio:
         """Hold the paths still, under a model that has a density."""
-        held = terms.model.hold_paths(self._own(normals), self.grid(terms))  # type: ignore[operator]
+        found = terms.model.likelihood_ratio(self._own(normals), self.grid(terms))  # type: ignore[operator]
         return (
-            held._replace(normals=torch.cat([normals[:, :1], held.normals], 1))
+            found._replace(normals=torch.cat([normals[:, :1], found.normals], 1))
             if self.bridged
-            else held
+            else found
         )
 
     def _arranged(self, terms: Terms) -> tuple[list[int], list[int], list[float]]:

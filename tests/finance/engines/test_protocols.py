@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from helpers import assert_close, black_scholes
 from torchstrat import finance as fi
-from torchstrat.finance.engines.crossing import Series, crossing
+from torchstrat.finance.engines.root_finding import Series, root
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.normals import Stream
 
@@ -121,6 +121,6 @@ def test_the_series_finds_the_root_whenever_it_says_so(seed, spread):
     amounts, slopes = torch.ones(6).double(), torch.linspace(0.1, 0.4, 6).double()[:, None]
     levels, start = torch.tensor([[6.0], [7.0]]).double(), torch.tensor([[0.0], [0.6]]).double()
     x, accurate = Series(amounts, slopes, levels, start)(logs.exp())
-    exact = crossing(amounts, logs, slopes, levels, x, mixed=False)
+    exact = root(amounts, logs, slopes, levels, x, mixed=False)
     assert accurate or spread > 0.02
     assert not accurate or (x - exact).square().mean() < 1e-10

@@ -11,21 +11,22 @@ PerOutput = Callable[[Tensor], Tensor]  # the estimate `(outputs,)`, to a number
 
 
 @dataclass(frozen=True, eq=False)
-class Informed:
+class Hinted:
     """A function of normals, with hints. The defaults promise nothing.
 
     Attributes:
         continuous: Whether it has no jumps; None if unknown.
         everywhere: It refuses no point, however far out.
-        guide: A differentiable function that varies in the same directions, where f itself is
+        surrogate: A differentiable function that varies in the same directions, where f itself is
             costly to differentiate. It may be f itself. With one, the pilot makes fewer calls.
         footprint: The numbers that it holds at once for each row.
         rows: The CPU batch that suits it, if the usual one does not.
         fold: Maps an affine map of points, and a tensor like them, to f after that map, or to
             None if that does not come free.
         magnitude: The size of the terms that cancel in each output, and so of its rounding.
-        yardstick: What a relative tolerance refers to, in an output that may be exactly 0.
-        witnesses: How many of the first outputs are suspect when 0 on every draw; None for all.
+        tolerance_scale: What a relative tolerance refers to, in an output that may be exactly 0.
+        nonzero_outputs: How many of the first outputs are suspect when 0 on every draw; None for
+            all.
     """
 
     f: Function
@@ -33,30 +34,30 @@ class Informed:
     passive: int = 0
     continuous: bool | None = None
     everywhere: bool = False
-    guide: Function | None = None
+    surrogate: Function | None = None
     footprint: int = 0
     rows: int | None = None
     fold: Callable[[Function, Tensor], Function | None] | None = None
     magnitude: PerOutput | None = None
-    yardstick: PerOutput | None = None
-    witnesses: int | None = None
+    tolerance_scale: PerOutput | None = None
+    nonzero_outputs: int | None = None
 
     def __call__(self, points: Tensor) -> Any:
         return self.f(points)
 
 
-class Informative:
+class ProvidesHints:
     """An integrand that works out its hints when it is about to be used."""
 
-    def informed(self) -> Informed:
+    def with_hints(self) -> Hinted:
         """Return this integrand with its hints."""
         raise NotImplementedError
 
 
-def describe(f: Function) -> Informed:
+def describe(f: Function) -> Hinted:
     """Return `f` with whatever hints it has."""
-    if isinstance(f, Informed):
+    if isinstance(f, Hinted):
         return f
     if not callable(f):
         raise TypeError(f"f must be a function of a (draws, dim) tensor, got {f!r}")
-    return f.informed() if isinstance(f, Informative) else Informed(f)
+    return f.with_hints() if isinstance(f, ProvidesHints) else Hinted(f)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.learning import components, defence
-from torchstrat.learning.clouds import unshadowed
+from torchstrat.learning import components, defensive_mixture
+from torchstrat.learning.chains import Look, Walkers
+from torchstrat.learning.clustering import unshadowed
 from torchstrat.learning.components import Region
+from torchstrat.learning.evaluator import Survey
 from torchstrat.learning.regions import MOST_REGIONS, clustered, started
-from torchstrat.learning.survey import Survey
-from torchstrat.learning.walkers import Look, Walkers
 from torchstrat.sampling.mixture import Mixture
 
 _ROUND_DRAWS = (256, 8192)
@@ -116,7 +116,7 @@ def _survivors(fit: _Fit, crowd: Walkers) -> _Fit:
     there = [i for i in order if regions[i].power > _LOST]
     if 0 < len(there) < len(order):
         hopeful = crowd._replace(heights=crowd.highest(crowd.heights))
-        logs = defence.log_weights(fit.pick(there).mixture(), hopeful, means)
+        logs = defensive_mixture.log_weights(fit.pick(there).mixture(), hopeful, means)
         order = order if (logs > _STRAY * crowd.spread()).any() else there
     centres = torch.cat([regions[i].component.means for i in order])
     hits, sizes = centres.new_tensor([(regions[i].hits, regions[i].weights.sum()) for i in order]).T
@@ -132,7 +132,7 @@ def _missing(fit: _Fit, crowd: Walkers, limit: float) -> list[Walkers]:
     A few may only show the noise of the fit, or stand in a tail with no mass. So they make one
     cloud at most, and only if they have arrived.
     """
-    logs = defence.log_weights(fit.mixture(), crowd, fit.means)
+    logs = defensive_mixture.log_weights(fit.mixture(), crowd, fit.means)
     # While the fit is poor, so is the mean, and all weights are large.
     strays = logs > limit * crowd.spread() + logs.quantile(0.25).clamp(min=0)
     count, arrived = int(strays.sum()), strays & crowd.arrived()

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.frame import Terms, per_row
-from torchstrat.finance.market.offering import offers, runs_own_code
+from torchstrat.finance.engines.simulation import Terms, per_row
+from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.base import Scores
-from torchstrat.finance.models.offers import HasDensity, traits_of
+from torchstrat.finance.models.protocols import HasDensity, traits_of
 from torchstrat.finance.risk.continuity import (
     WATCHED_DRAWS,
     Watch,
@@ -27,7 +27,7 @@ from torchstrat.finance.risk.continuity import (
     is_steep,
     shows_jump,
 )
-from torchstrat.finance.risk.knobs import SPOT, TODAY, Knobs, frozen_numbers
+from torchstrat.finance.risk.risk_factors import SPOT, TODAY, RiskFactors, frozen_numbers
 from torchstrat.finance.risk.scores import Baseline
 from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import wide_dtype
@@ -38,12 +38,12 @@ _PROBED_DRAWS = (64, 4096)
 _INSTANT = 1e-4  # years; more than two times may differ by and still be one date
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
-Shifts = Mapping[str, Tensor]  # by knob
+Shifts = Mapping[str, Tensor]  # by risk factor
 
 
-class Route:
-    """Gives a function of normals whose first derivatives in the `knobs` have the price's as their
-    mean, except in those that are `differenced`.
+class DerivativeMethod:
+    """Gives a function of normals whose first derivatives in the `factors` have the price's as
+    their mean, except in those that are `differenced`.
 
     Args:
         scored: Let the model leave some derivatives to likelihood ratios. They have lighter tails,
@@ -52,17 +52,17 @@ class Route:
     Attributes:
         engine: What gives that function.
         by_likelihood: The paths are held still, and their density carries the derivatives.
-        differenced: The knobs that neither shortcut serves.
+        differenced: The risk factors that neither shortcut serves.
     """
 
-    def __init__(self, contract: Contract, knobs: Knobs, scored: bool = False) -> None:
-        self.contract, self.knobs, self.engine = contract, knobs, contract.engine
+    def __init__(self, contract: Contract, factors: RiskFactors, scored: bool = False) -> None:
+        self.contract, self.factors, self.engine = contract, factors, contract.engine
         self.traits = traits_of(contract.terms.model)
         self.by_likelihood = self._scored = self._ramps = False
         for name, reason in frozen_numbers(contract):
-            if knobs.moving(name):
+            if factors.moving(name):
                 raise ValueError(f"{reason}; leave it out, or detach it")
-        if knobs.moving(SPOT):
+        if factors.moving(SPOT):
             self.engine.require_derivatives()
         irregular, self.differenced = self._irregular(), self._pathwise_faults()
         left = set() if self.engine.exact else self.differenced - irregular
@@ -70,32 +70,33 @@ class Route:
             self.engine, self.by_likelihood = contract.plain, True
             self.differenced = set(self._likelihood_faults)
         self.differenced |= irregular
-        if sum(knobs[key].size for key in self.differenced) > _MOST_DIFFERENCED:
+        if sum(factors[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
         self._scored = scored and not self.engine.exact
 
     def terms(self, shifts: Shifts) -> Terms:
         """Return the contract's terms after these `shifts`."""
-        values = self.knobs.moved(shifts)
+        values = self.factors.moved(shifts)
         return self.contract.bind(values, values.pop(TODAY, None))
 
     def __call__(
-        self, shifts: Shifts, normals: Tensor, held: Shifts | None = None, rule: Any = None
+        self, shifts: Shifts, normals: Tensor, by_ratio: Shifts | None = None, rule: Any = None
     ) -> Tensor:
         """Return the function at `normals`, `(draws,)` or `(draws, outputs)`.
 
         Args:
-            held: A part of the `shifts` that is to leave the paths still.
+            by_ratio: A part of the `shifts` that is to leave the paths still.
             rule: As in `Terms`.
         """
         scores: list[Scores] = []
         terms = self.terms(shifts)._replace(scores=scores if self._scored else None, rule=rule)
-        found = self._value(terms, normals, held)
+        found = self._value(terms, normals, by_ratio)
         return self._guess.weighted(scores[0], found) if scores else found
 
     def allows_twice(self, outer: str) -> bool:
-        """Say whether autograd's derivative in the knob `outer` of a first derivative is right."""
-        spot = outer in self.knobs.moving(SPOT)
+        """Say whether autograd's derivative in the risk factor `outer` of a first derivative is
+        right."""
+        spot = outer in self.factors.moving(SPOT)
         if self.by_likelihood:
             # A model that does not declare its paths continuous has been watched instead.
             smooth = self.traits.smooth or not self.traits.continuous
@@ -105,13 +106,14 @@ class Route:
         return self.engine.smooth_in_spot if spot and not in_payoff else self.engine.smooth
 
     def moves_rule(self, key: str) -> bool:
-        """Say whether the best exercise rule moves with this knob, which a second derivative in it
-        must follow. It does not move with the spot."""
-        return self.contract.training is not None and key not in self.knobs.moving(SPOT)
+        """Say whether the best exercise rule moves with this risk factor, which a second derivative
+        in it must follow. It does not move with the spot."""
+        return self.contract.training is not None and key not in self.factors.moving(SPOT)
 
-    def allows_holding(self, outer: str) -> bool:
-        """Say whether a likelihood ratio in the knob `outer` serves a pathwise first derivative."""
-        if self.by_likelihood or self.engine.exact or outer not in self.knobs.moving(SPOT):
+    def allows_likelihood_ratio(self, outer: str) -> bool:
+        """Say whether a likelihood ratio in the risk factor `outer` serves a pathwise first
+        derivative."""
+        if self.by_likelihood or self.engine.exact or outer not in self.factors.moving(SPOT):
             return False
         return outer not in self._likelihood_faults and outer not in self._still_watch.kinks
 
@@ -120,21 +122,25 @@ class Route:
         like = self.contract.like
         single = any(x.dtype == torch.float32 for x in self.contract.numbers.values())
         dtype = torch.promote_types(like.dtype, like.dtype if single else wide_dtype(like.device))
-        return send(Stream(0, ()).normals(draws, self.contract.frame.dim, dtype=dtype), like.device)
+        return send(
+            Stream(0, ()).normals(draws, self.contract.simulation.dim, dtype=dtype), like.device
+        )
 
-    def _value(self, terms: Terms, normals: Tensor, held: Shifts | None) -> Tensor:
+    def _value(self, terms: Terms, normals: Tensor, by_ratio: Shifts | None) -> Tensor:
         if self.engine.exact:
             return self.engine.pricer(terms, normals)(normals)
-        frame, ratio = self.contract.frame, None
-        if self.by_likelihood or held is not None:
-            moved = frame.hold(terms if held is None else self.terms(held), normals)
+        simulation, ratio = self.contract.simulation, None
+        if self.by_likelihood or by_ratio is not None:
+            moved = simulation.likelihood_ratio(
+                terms if by_ratio is None else self.terms(by_ratio), normals
+            )
             normals, ratio = moved.normals, moved.log_ratio.exp()
         if not self.by_likelihood:
             found = self.engine.pricer(terms, normals)(normals)
         else:
-            found = frame.value(terms, normals, still=True)
+            found = simulation.value(terms, normals, still=True)
         # A ratio's mean is 1, so a constant may stay out of it, with much of the noise.
-        if (chance := frame.chance_ratio(terms, normals)) is not None:
+        if (chance := simulation.probability_ratio(terms, normals)) is not None:
             found = found - cast(self._baseline, found) * per_row(chance - 1, found)
         if ratio is None or not self.by_likelihood:
             return found if ratio is None else found * per_row(ratio, found)
@@ -144,7 +150,9 @@ class Route:
     @cached_property
     def _baseline(self) -> Tensor:
         with torch.no_grad():
-            values = self.contract.frame.value(self.contract.terms, self.probe(_BASELINE_DRAWS))
+            values = self.contract.simulation.value(
+                self.contract.terms, self.probe(_BASELINE_DRAWS)
+            )
         return values.sort(0).values[_BASELINE_DRAWS // 2]
 
     @cached_property
@@ -158,66 +166,71 @@ class Route:
         return Baseline(scores[0], values)
 
     def _irregular(self) -> set[str]:
-        """Return the knobs that the model itself cannot be differentiated in along its paths."""
-        if self.engine.exact or not self.contract.frame.dates:
+        """Return the risk factors that the model itself cannot be differentiated in along its
+        paths."""
+        if self.engine.exact or not self.contract.simulation.dates:
             return set()
-        horizon = self.contract.frame.times[-1]
+        horizon = self.contract.simulation.times[-1]
         names = (f"model.{name}" for name, since in self.traits.irregular if since < horizon)
-        timed = (key for name in self.traits.times for key in self.knobs.moving(f"model.{name}"))
+        timed = (key for name in self.traits.times for key in self.factors.moving(f"model.{name}"))
         # The price jumps as one of the model's times passes a date.
         tied = {
             key
             for key in timed
-            if not self.contract.admits(self.terms({key: self.knobs[key].zeros() - _INSTANT}))
+            if not self.contract.admits(self.terms({key: self.factors[key].zeros() - _INSTANT}))
         }
-        return tied | {key for name in names for key in self.knobs.moving(name)}
+        return tied | {key for name in names for key in self.factors.moving(name)}
 
     def _pathwise_faults(self) -> set[str]:
-        """Return the knobs in which the engine's function is not known to be continuous."""
-        if self.engine.continuous or not self.knobs:
+        """Return the risk factors in which the engine's function is not known to be continuous."""
+        if self.engine.continuous or not self.factors:
             return set()
         # A learned rule is not quite the best, so a path's value jumps where it is exercised.
         if self.contract.training is not None:
-            return set(self.knobs)
+            return set(self.factors)
         jumps = self._watched(self.engine.expose).jumps
         # Once a jump is known, a probe could not tell a steep ramp from it.
         self._ramps = not jumps and self._payoff_is_steep()
-        return set(self.knobs) if self._ramps else set(jumps)
+        return set(self.factors) if self._ramps else set(jumps)
 
     @cached_property
     def _likelihood_faults(self) -> set[str]:
-        """The knobs that a likelihood ratio is not known to cover."""
-        terms, frame = self.contract.terms, self.contract.frame
+        """The risk factors that a likelihood ratio is not known to cover."""
+        terms, simulation = self.contract.terms, self.contract.simulation
         model = terms.model
-        if not (frame.dates and offers(model, HasDensity)):
-            return set(self.knobs)
-        is_held = model.held_numbers(frame.grid(terms))
-        unheld = {
+        if not (simulation.dates and implements(model, HasDensity)):
+            return set(self.factors)
+        is_covered = model.likelihood_numbers(simulation.grid(terms))
+        uncovered = {
             key
-            for key, knob in self.knobs.items()
-            if not all(is_held(name.removeprefix("model.")) for name in knob.numbers)
+            for key, factor in self.factors.items()
+            if not all(is_covered(name.removeprefix("model.")) for name in factor.numbers)
         }
-        unheld |= set(self.knobs.moving("option") if self._ramps else ())
-        return unheld if len(unheld) == len(self.knobs) else unheld | self._still_watch.jumps
+        uncovered |= set(self.factors.moving("option") if self._ramps else ())
+        return (
+            uncovered
+            if len(uncovered) == len(self.factors)
+            else uncovered | self._still_watch.jumps
+        )
 
     @cached_property
     def _still_watch(self) -> Watch:
-        """What the knobs do besides moving the paths."""
-        frame = self.contract.frame
+        """What the risk factors do besides moving the paths."""
+        simulation = self.contract.simulation
 
         def run(terms: Terms, normals: Tensor, watch: Watch) -> Tensor:
             if not self.traits.continuous:
                 with watch:
-                    frame.hold(terms, normals)
-            prices, bridges = frame.paths(terms, normals, still=True)
+                    simulation.likelihood_ratio(terms, normals)
+            prices, bridges = simulation.paths(terms, normals, still=True)
             prices = watch.random(prices)
             with watch:
-                return frame.pay(terms, prices, bridges, normals)
+                return simulation.pay(terms, prices, bridges, normals)
 
         return self._watched(run)
 
     def _watched(self, run: Callable[[Terms, Tensor, Watch], Tensor]) -> Watch:
-        leaves = {key: knob.zeros().requires_grad_() for key, knob in self.knobs.items()}
+        leaves = {key: factor.zeros().requires_grad_() for key, factor in self.factors.items()}
         watch = Watch(leaves)
         try:
             with torch.enable_grad():
@@ -234,29 +247,29 @@ class Route:
 
     def _payoff_is_steep(self) -> bool:
         """A ramp that no draw would land on is continuous, but as good as a jump."""
-        frame, terms = self.contract.frame, self.contract.terms
-        if not self._own_payoff or self.engine is not self.contract.plain or not frame.dates:
+        simulation, terms = self.contract.simulation, self.contract.terms
+        if not self._own_payoff or self.engine is not self.contract.plain or not simulation.dates:
             return False
         with torch.no_grad():
-            prices = frame.simulate(terms, self.probe(_STEEPNESS_DRAWS))
-        if frame.bridged or not (prices > 0).all():
+            prices = simulation.simulate(terms, self.probe(_STEEPNESS_DRAWS))
+        if simulation.bridged or not (prices > 0).all():
             return False
         centre = prices.log().mean(0)
 
         def pay(moves: Tensor) -> Tensor:
-            return frame.pay(terms, (centre + moves.view(-1, *centre.shape)).exp())
+            return simulation.pay(terms, (centre + moves.view(-1, *centre.shape)).exp())
 
         return is_steep(pay, (prices.log() - centre).flatten(1))
 
     def _rely_on_probes(self) -> None:
         """There are too many numbers for differences, so take a shortcut that no probe refutes."""
-        frame, terms = self.contract.frame, self.contract.terms
-        draws = min(max(2**19 // frame.dim, _PROBED_DRAWS[0]), _PROBED_DRAWS[1])
+        simulation, terms = self.contract.simulation, self.contract.terms
+        draws = min(max(2**19 // simulation.dim, _PROBED_DRAWS[0]), _PROBED_DRAWS[1])
         normals, count = self.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
         self.engine, self.by_likelihood = self.contract.engine, False
-        zeros = {key: knob.zeros() for key, knob in self.knobs.items()}
+        zeros = {key: factor.zeros() for key, factor in self.factors.items()}
         pricer = self.engine.pricer(terms, normals)
-        if shows_jump(pricer, normals, frame.passive) or not graph_is_whole(
+        if shows_jump(pricer, normals, simulation.passive) or not graph_is_whole(
             partial(self, normals=normals[:256]), zeros
         ):
             raise ValueError(

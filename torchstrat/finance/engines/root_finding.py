@@ -15,7 +15,7 @@ def reach(dtype: torch.dtype) -> float:
     return 37.0 if dtype == torch.float64 else 12.0
 
 
-def single_crossing(logs: Tensor, slopes: Tensor, ratio: Tensor) -> Tensor:
+def single_root(logs: Tensor, slopes: Tensor, ratio: Tensor) -> Tensor:
     """Solve exp(logs + slopes x) = ratio, elementwise. A ratio ≤ 0 is passed at -∞."""
     limit = reach(logs.dtype)
     target = ratio.clamp(min=torch.finfo(logs.dtype).tiny ** 0.5).log()
@@ -58,13 +58,13 @@ class Series:
 
 
 def newton(amounts: Tensor, logs: Tensor, slopes: Tensor, levels: Tensor, x: Tensor) -> Tensor:
-    """Take one step from an x that is already close. Arguments as for `crossing`."""
+    """Take one step from an x that is already close. Arguments as for `root`."""
     rows = torch.stack([amounts, amounts * slopes[:, 0]])
     total, rate = matmul(rows, torch.addcmul(logs, slopes, x[:, None]).exp_()).unbind(1)
     return torch.addcdiv(x, levels - total, rate)
 
 
-def crossing(
+def root(
     amounts: Tensor,
     logs: Tensor,
     slopes: Tensor,
@@ -88,7 +88,7 @@ def crossing(
         x `(levels, draws)`, with its derivatives up to `order`.
     """
     if len(amounts) == 1:
-        return single_crossing(logs, slopes, levels / amounts)
+        return single_root(logs, slopes, levels / amounts)
     limit, tiny = reach(logs.dtype), torch.finfo(logs.dtype).tiny ** 0.5
     # Newton's method on the log of gains over losses, which is almost linear in x.
     sides = torch.stack([amounts.relu(), (-amounts).relu()]) if mixed else amounts[None]

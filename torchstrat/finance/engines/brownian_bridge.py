@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.offering import smooth_op
-from torchstrat.finance.models.offers import Bridges
+from torchstrat.finance.market.capabilities import smooth_op
+from torchstrat.finance.models.protocols import Bridges
 from torchstrat.runtime.devices import cast
 
 

@@ -1,7 +1,7 @@
-"""What a model can offer the engines. Each protocol is optional, and opens one of them.
+"""The optional protocols of models. Each one lets a faster engine price the model.
 
-A method that returns None declines for these numbers. An offer lapses in a subclass that overrides
-`forward`, unless the subclass makes it again.
+A method that returns None declines for these numbers. A protocol lapses in a subclass that
+overrides `forward`, unless the subclass implements it again.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.offering import offers, smooth_op
+from torchstrat.finance.market.capabilities import implements, smooth_op
 from torchstrat.finance.models.base import Grid, GriddedModel, Model
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
@@ -18,7 +18,7 @@ from torchstrat.runtime.precision import matmul
 _FEW_DATES = 32  # up to here one matrix product beats a running sum
 
 
-class Law(NamedTuple):
+class GaussianLogReturns(NamedTuple):
     """Log-returns with independent normal increments, one normal for each date and asset.
 
     Attributes:
@@ -74,13 +74,14 @@ class Law(NamedTuple):
 
 
 class Lognormal(Protocol):
-    """My log-prices are linear in my normals. Opens closed forms, the mesh and pre-integration."""
+    """Log-prices are linear in the normals. This allows closed forms, the mesh and
+    pre-integration."""
 
-    def lognormal_law(self, grid: Grid) -> Law | None:
-        """Return the law on the dates of `grid`."""
+    def gaussian_log_returns(self, grid: Grid) -> GaussianLogReturns | None:
+        """Return the log-returns on the dates of `grid`."""
 
 
-class Outlook(NamedTuple):
+class LognormalMixture(NamedTuple):
     """A price at some maturities as a mixture of lognormals; each `(components, maturities)`."""
 
     chances: Tensor
@@ -89,19 +90,20 @@ class Outlook(NamedTuple):
 
 
 class Terminal(Protocol):
-    """I know my one price's law at any single time. Opens closed forms for whole books."""
+    """The one price has a known law at any single time. This allows closed forms for books."""
 
-    def terminal_outlook(self, maturities: Tensor, today: Tensor | None) -> Outlook | None:
+    def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture | None:
         """Return the law at each of `maturities`, which come in any order."""
 
 
-class Pieces(NamedTuple):
-    """One asset's log-return as a sum of `mean` + `deviation` × `noise`, each `(pieces, draws)`.
+class GaussianIncrements(NamedTuple):
+    """One asset's log-return as a sum of `mean` + `deviation` × `noise`, each
+    `(increments, draws)`.
 
     Attributes:
-        ends: The piece that each date ends on.
-        free: Whether no piece depends on the noise of an earlier one. If not, only the last
-            piece's noise can be integrated out.
+        ends: The increment that each date ends on.
+        free: Whether no increment depends on the noise of an earlier one. If not, only the last
+            increment's noise can be integrated out.
     """
 
     mean: Tensor
@@ -110,17 +112,17 @@ class Pieces(NamedTuple):
     ends: list[int]
     free: bool = True
 
-    def on_dates(self, pieces: Tensor) -> Tensor:
-        """Add up `pieces` `(pieces, draws)` to each date."""
-        count, dates = len(pieces), len(self.ends)
+    def on_dates(self, increments: Tensor) -> Tensor:
+        """Add up `increments` `(increments, draws)` to each date."""
+        count, dates = len(increments), len(self.ends)
         if count * dates > 2**16:
-            totals = pieces.cumsum(0)
+            totals = increments.cumsum(0)
             return totals if count == dates else totals[self.ends]
         # cumsum is slow along the first axis.
         reached = (
             torch.arange(count, device="cpu") <= torch.tensor(self.ends, device="cpu")[:, None]
         )
-        return matmul(cast(reached, pieces), pieces)
+        return matmul(cast(reached, increments), increments)
 
     def prices(self, spot: Tensor) -> Tensor:
         """Return the prices `(draws, dates, 1)`."""
@@ -128,24 +130,25 @@ class Pieces(NamedTuple):
         return (logs.exp() * cast(spot, logs)).T[:, :, None]
 
     @smooth_op
-    def held(self, spot: Tensor) -> "Held":
-        """Return the noise `(draws, pieces)` that keeps the path still, as for `HasDensity`."""
+    def likelihood_ratio(self, spot: Tensor) -> "LikelihoodRatio":
+        """Return the noise `(draws, increments)` that keeps the path still, as for `HasDensity`."""
         spot = cast(spot, self.noise).log().reshape(1, 1)
         first = torch.nn.functional.pad(spot - spot.detach(), (0, 0, 0, len(self.noise) - 1))
         slip = self.mean - self.mean.detach() + first
         noise = (self.deviation.detach() * self.noise - slip) / self.deviation
         density = noise.square().sum(0) / -2 - self.deviation.log().sum(0)
-        return Held(noise.T, density - density.detach())
+        return LikelihoodRatio(noise.T, density - density.detach())
 
 
-class GaussianPieces(Protocol):
-    """Given some of my normals, my log-returns are normal in the rest. Opens pre-integration."""
+class ConditionallyGaussian(Protocol):
+    """Given some of the normals, log-returns are linear in the rest. This allows
+    pre-integration."""
 
-    def gaussian_pieces(self, normals: Tensor, grid: Grid) -> Pieces | None:
-        """Return the pieces for `normals` `(draws, dim)`."""
+    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
+        """Return the increments for `normals` `(draws, dim)`."""
 
 
-class Held(NamedTuple):
+class LikelihoodRatio(NamedTuple):
     """`normals` `(draws, dim)` that move with the model's numbers so that its prices do not, and
     the `log_ratio` `(draws,)` of their densities, which is 0 but carries the derivatives."""
 
@@ -154,19 +157,19 @@ class Held(NamedTuple):
 
 
 class HasDensity(Protocol):
-    """I have a likelihood. Opens Greeks through jumps, and gammas with no bump."""
+    """Paths have a density. This allows Greeks by likelihood ratio, where a payoff jumps."""
 
-    def held_numbers(self, grid: Grid) -> Callable[[str], bool]:
-        """Return what says, given a number's name, whether `hold_paths` makes up for it."""
+    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
+        """Return what says, given a number's name, whether `likelihood_ratio` makes up for it."""
 
-    def hold_paths(self, normals: Tensor, grid: Grid) -> Held:
+    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
         """Hold the paths of `normals` `(draws, dim)` still."""
 
 
 class Reweighted(Protocol):
-    """Some of my numbers move no path, only its chance."""
+    """Some numbers, such as a jump intensity, change a path's probability and not the path."""
 
-    def chance_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
+    def probability_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
         """Return ones `(draws,)` that carry the derivatives of that chance, if any is wanted."""
 
 
@@ -182,7 +185,7 @@ class Bridges(NamedTuple):
 
 
 class Bridged(Protocol):
-    """I know how my one price moves between dates. Opens continuous barriers."""
+    """The one price is a Brownian bridge between dates. This allows continuous barriers."""
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """Return the dates that must be added up to `horizon`, whose value is `length`."""
@@ -201,14 +204,14 @@ class Steps(NamedTuple):
 
 
 class Stepping(Protocol):
-    """I can advance my prices one step at a time. Opens sorted paths."""
+    """Prices can be advanced one step at a time. This allows sorted paths."""
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
         """Return the steps, for normals like `like`."""
 
 
 class Forwards(Protocol):
-    """My prices over their forwards are exact martingales. Opens hedges as control variates."""
+    """Prices over their forwards are exact martingales. This allows hedges as control variates."""
 
     def exact_carry(self, grid: Grid) -> Tensor | None:
         """Return the log of forward over spot, `(dates, 1 or assets)`."""
@@ -245,15 +248,15 @@ class Traits(NamedTuple):
 
 
 class Described(Protocol):
-    """I can vouch for my paths."""
+    """The model declares how regular its paths are."""
 
     def model_traits(self) -> Traits:
-        """Return what holds for my present numbers."""
+        """Return what holds for the present numbers."""
 
 
 def traits_of(model: Model) -> Traits:
-    """Return what `model` vouches for: by default, nothing but the names of its numbers."""
-    if offers(model, Described):
+    """Return what `model` declares: by default, nothing but the names of its numbers."""
+    if implements(model, Described):
         return model.model_traits()
     # A subclass that simulates otherwise still has its parent's numbers.
     named = model.model_traits() if isinstance(model, GriddedModel) else Traits()  # type: ignore[operator]

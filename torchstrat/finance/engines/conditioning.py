@@ -5,15 +5,16 @@ with one draw, such that the log-returns are logs + slopes x, with x independent
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.frame import Frame, Terms
-from torchstrat.finance.market.offering import offers
-from torchstrat.finance.models.offers import GaussianPieces, Law
+from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.models.protocols import ConditionallyGaussian, GaussianLogReturns
 from torchstrat.runtime.devices import cast, fetch
-from torchstrat.runtime.informed import Function
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.precision import matmul
 
 Split = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -22,29 +23,29 @@ DENSE_LIMIT = 256  # up to here one matrix product beats a running sum and a tra
 _LEAST_SLOPE = 0.02  # as a share of the asset's volatility
 
 
-class LognormalLine:
+class LognormalConditioning:
     """x is the normals' coordinate along one fixed `direction` `(dim,)`."""
 
     scales_with_spot = True
 
-    def __init__(self, frame: Frame, direction: Tensor) -> None:
-        self.frame, self.direction = frame, direction
-        self.folds = frame.dim <= DENSE_LIMIT
+    def __init__(self, simulation: Simulation, direction: Tensor) -> None:
+        self.simulation, self.direction = simulation, direction
+        self.folds = simulation.dim <= DENSE_LIMIT
 
     def split(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Split:
-        """Return the split for normals like `like`. If the line `folds`, an affine `transform` of
+        """Return the split for normals like `like`. If it `folds`, an affine `transform` of
         them may be folded into the loadings."""
-        law, dim = self.frame.law(terms), self.frame.dim
-        assert law is not None
-        means = law.means()[:, :, None]
+        log_returns, dim = self.simulation.log_returns(terms), self.simulation.dim
+        assert log_returns is not None
+        means = log_returns.means()[:, :, None]
         direction = cast(self.direction, means)
-        slopes = law.response(direction[None]).permute(1, 2, 0)
+        slopes = log_returns.response(direction[None]).permute(1, 2, 0)
         placed = cast(slopes, like)
         if not self.folds:
             means, direction = cast(means, like), cast(direction, like)
 
             def split(normals: Tensor) -> tuple[Tensor, Tensor]:
-                response = law.response(normals).permute(1, 2, 0)
+                response = log_returns.response(normals).permute(1, 2, 0)
                 along = matmul(normals, direction)
                 return torch.addcmul(response, placed, along, value=-1).add_(
                     means
@@ -52,7 +53,7 @@ class LognormalLine:
 
             return split
         axes = torch.eye(dim, dtype=means.dtype, device=means.device)
-        loadings = law.response(axes).flatten(1).T - slopes.reshape(-1, 1) * direction
+        loadings = log_returns.response(axes).flatten(1).T - slopes.reshape(-1, 1) * direction
         loadings, offset = cast(loadings, like), cast(means.reshape(-1, 1), like)
         if transform is not None:
             images = transform(torch.eye(dim + 1, dim, dtype=like.dtype, device=like.device)).T
@@ -62,73 +63,81 @@ class LognormalLine:
         return lambda normals: (matmul(loadings, normals.T, plus=offset).view(shape), placed)
 
 
-class PiecesLine:
-    """x is a coordinate of the pieces' own noise, along a direction set by their deviations and by
-    the `tails` `(pieces, 1)` of the pull."""
+class IncrementConditioning:
+    """x is a coordinate of the increments' noise, along a direction set by their deviations and by
+    the `tails` `(increments, 1)` of the pull."""
 
     folds = False
 
-    def __init__(self, frame: Frame, tails: Tensor, scales_with_spot: bool) -> None:
-        self.frame, self.tails, self.scales_with_spot = frame, tails, scales_with_spot
+    def __init__(self, simulation: Simulation, tails: Tensor, scales_with_spot: bool) -> None:
+        self.simulation, self.tails, self.scales_with_spot = simulation, tails, scales_with_spot
 
     def split(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Split:
         """Return the split for normals like `like`."""
-        model, grid, tails = terms.model, self.frame.grid(terms), cast(self.tails, like)
-        assert offers(model, GaussianPieces)
+        model, grid, tails = terms.model, self.simulation.grid(terms), cast(self.tails, like)
+        assert implements(model, ConditionallyGaussian)
 
         def split(normals: Tensor) -> tuple[Tensor, Tensor]:
-            pieces = model.gaussian_pieces(normals, grid)
-            assert pieces is not None
-            mean, deviation, noise = pieces[:3]
+            increments = model.gaussian_increments(normals, grid)
+            assert increments is not None
+            mean, deviation, noise = increments[:3]
             if len(mean) == 1:
                 return mean[:, None], (deviation * tails.sign())[:, None]
             direction = deviation * tails
             direction = direction * direction.square().sum(0).rsqrt()
             rest = torch.addcmul(noise, direction, (direction * noise).sum(0), value=-1)
-            logs = pieces.on_dates(torch.addcmul(mean, deviation, rest))
-            return logs[:, None], pieces.on_dates(deviation * direction)[:, None]
+            logs = increments.on_dates(torch.addcmul(mean, deviation, rest))
+            return logs[:, None], increments.on_dates(deviation * direction)[:, None]
 
         return split
 
 
-Line = LognormalLine | PiecesLine
+Conditioning = LognormalConditioning | IncrementConditioning
 
 
-def line_along(
-    frame: Frame, terms: Terms, pull: Tensor, signs: Tensor, like: Tensor
-) -> Line | None:
-    """Return a line that follows the gradient of Σ `pull` × log-returns, `pull` `(dates, assets)`,
-    as closely as slopes with the `signs` `(assets,)` allow; or None if the model has no such line.
+def conditioning_along(
+    simulation: Simulation, terms: Terms, pull: Tensor, signs: Tensor, like: Tensor
+) -> Conditioning | None:
+    """Return a direction that follows the gradient of Σ `pull` × log-returns, `pull`
+    `(dates, assets)`, as closely as slopes with the `signs` `(assets,)` allow; or None if the model
+    has none.
 
     `pull` and `signs` are on the host. The model is tried on one row like `like`.
     """
-    if frame.bridged or not frame.dates or not pull.any():
+    if simulation.bridged or not simulation.dates or not pull.any():
         return None
-    tails, law = pull.flip(0).cumsum(0).flip(0), frame.law(terms)
-    if law is not None:
-        direction = _direction(Law(*(x if x is None else fetch(x) for x in law)), tails, signs)  # type: ignore[arg-type]
-        return None if direction is None else LognormalLine(frame, direction)
+    tails, log_returns = pull.flip(0).cumsum(0).flip(0), simulation.log_returns(terms)
+    if log_returns is not None:
+        on_host: list[Any] = [x if x is None else fetch(x) for x in log_returns]
+        direction = _direction(GaussianLogReturns(*on_host), tails, signs)
+        return None if direction is None else LognormalConditioning(simulation, direction)
     model = terms.model
-    if not offers(model, GaussianPieces):
+    if not implements(model, ConditionallyGaussian):
         return None
-    pieces = model.gaussian_pieces(like.new_zeros(1, frame.dim), frame.grid(terms))
-    if pieces is None or (not pieces.free and frame.dates > 1):
+    increments = model.gaussian_increments(
+        like.new_zeros(1, simulation.dim), simulation.grid(terms)
+    )
+    if increments is None or (not increments.free and simulation.dates > 1):
         return None
-    index = torch.arange(len(pieces.mean), device="cpu")
-    if pieces.free:
-        tails = tails[torch.searchsorted(torch.tensor(pieces.ends, device="cpu"), index)]
-        return PiecesLine(frame, tails / pull.abs().sum(), True)
-    if not pieces.deviation[-1] > 1e-10:
+    index = torch.arange(len(increments.mean), device="cpu")
+    if increments.free:
+        tails = tails[torch.searchsorted(torch.tensor(increments.ends, device="cpu"), index)]
+        return IncrementConditioning(simulation, tails / pull.abs().sum(), True)
+    if not increments.deviation[-1] > 1e-10:
         return None
-    return PiecesLine(frame, (index == index[-1])[:, None] * tails.sign(), False)
+    return IncrementConditioning(simulation, (index == index[-1])[:, None] * tails.sign(), False)
 
 
-def _direction(law: Law, tails: Tensor, signs: Tensor) -> Tensor | None:
-    direction = (tails[:, None] @ law.factors())[:, 0]
-    moving = law.deviations.any(0) * signs != 0
-    if not direction.any() or not law.deviations[0, moving].all():
+def _direction(log_returns: GaussianLogReturns, tails: Tensor, signs: Tensor) -> Tensor | None:
+    direction = (tails[:, None] @ log_returns.factors())[:, 0]
+    moving = log_returns.deviations.any(0) * signs != 0
+    if not direction.any() or not log_returns.deviations[0, moving].all():
         return None
-    roots = torch.eye(len(signs), dtype=tails.dtype, device="cpu") if law.root is None else law.root
+    roots = (
+        torch.eye(len(signs), dtype=tails.dtype, device="cpu")
+        if log_returns.root is None
+        else log_returns.root
+    )
     walls = (signs[:, None] * roots)[..., moving, :]
     lengths = direction.norm(dim=1, keepdim=True)
     if not ((walls @ direction[:, :, None])[:, :, 0] >= _LEAST_SLOPE * lengths).all():

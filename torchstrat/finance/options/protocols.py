@@ -1,7 +1,7 @@
-"""What an option can offer the engines. Each protocol is optional, and opens one of them.
+"""The optional protocols of options. Each one lets a faster engine price the option.
 
-A method that returns None declines for these terms. An offer lapses in a subclass that overrides
-`forward` or `cash_flows`, unless the subclass makes it again.
+A method that returns None declines for these terms. A protocol lapses in a subclass that overrides
+`forward` or `cash_flows`, unless the subclass implements it again.
 """
 
 from collections.abc import Hashable
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.offering import offers
+from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.options.base import Observed, Option
 
 
@@ -49,7 +49,8 @@ class Average(NamedTuple):
 
 
 class Averaged(Protocol):
-    """I pay a function of a weighted sum. Opens closed forms, the mesh and pre-integration."""
+    """The payoff depends on a weighted sum. This allows closed forms, the mesh and
+    pre-integration."""
 
     def average_terms(self) -> Average | None:
         """Return that sum and what is paid on it."""
@@ -64,10 +65,10 @@ class Vanilla(NamedTuple):
 
 
 class Plain(Protocol):
-    """I depend on one price at maturity. Opens closed forms for whole books."""
+    """The payoff depends on one price at maturity. This allows closed forms for books."""
 
     def vanilla_terms(self) -> Vanilla:
-        """Return my terms."""
+        """Return the terms."""
 
 
 class Extreme(NamedTuple):
@@ -79,66 +80,67 @@ class Extreme(NamedTuple):
 
 
 class Extremal(Protocol):
-    """I pay on the highest or the lowest price. Opens the mesh."""
+    """The payoff depends on the highest or the lowest price. This allows the mesh."""
 
     def extreme_terms(self) -> Extreme:
-        """Return my terms."""
+        """Return the terms."""
 
 
-class OnLine(Protocol):
-    """I know my mean along a line on which all prices rise. Opens pre-integration."""
+class ConditionalValue(Protocol):
+    """The option has a formula for its mean over one normal. This allows pre-integration."""
 
     def value_on_line(self, logs: Tensor, slopes: Tensor, discounts: Tensor) -> Tensor:
-        """Return the mean over a standard normal x of my discounted payments, `(draws,)` or
+        """Return the mean over a standard normal x of the discounted payments, `(draws,)` or
         `(draws, outputs)`, when the prices are exp(`logs` + `slopes` x).
 
         Args:
             logs: `(dates, assets, draws)`.
             slopes: Positive; shaped like `logs`, or with one draw.
-            discounts: `(dates + 1,)`: of my dates, and then of my maturity.
+            discounts: `(dates + 1,)`: of the dates, and then of the maturity.
         """
 
 
 class Tracked(Protocol):
-    """One number sums up how a path stands. Opens sorted paths. A poor one costs only speed."""
+    """One number sums up how a path stands. This allows sorted paths. A poor one costs only
+    speed."""
 
     def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
-        """Return that number `(draws,)` on my `date`-th date, given its last `state`, which starts
+        """Return that number `(draws,)` on the `date`-th date, given its last `state`, which starts
         at 0, and the prices `(draws, assets)` on the date `before` and on this one."""
 
 
 class Learner(Protocol):
-    """I may be exercised on any one of my dates. Opens backward induction on the mesh; elsewhere
-    I learn a rule, from draws that are not used in the price."""
+    """The option may be exercised on any one of its dates. The mesh prices it by backward
+    induction. Elsewhere it learns a rule, from draws that are not used in the price."""
 
     def exercise_value(self, prices: Tensor) -> Tensor:
-        """Map `prices` `(draws, assets)` to my payoff, `(draws,)` or `(draws, outputs)`."""
+        """Map `prices` `(draws, assets)` to the payoff, `(draws,)` or `(draws, outputs)`."""
 
     def held_to_maturity(self) -> Option | None:
-        """Return an option that I am worth at least as much as, as I may simply wait for it."""
+        """Return the option that the holder gets by never exercising early, as a lower bound."""
 
     def learn_rule(self, observed: Observed, hedged: bool) -> list[Any]:
         """Return a rule for each output, which later come back as `Observed.rule`. If `hedged`,
         they may hold a hedge, as a control variate."""
 
 
-class Watchful(Protocol):
-    """I may need to know what happens between my dates."""
+class ContinuouslyMonitored(Protocol):
+    """The payoff may depend on what happens between the dates."""
 
-    def watches_continuously(self) -> bool:
-        """Say whether I do."""
+    def monitors_continuously(self) -> bool:
+        """Say whether it does."""
 
 
 class Continuous(Protocol):
-    """I know whether my payoff jumps with the prices. That spares the pilot a search."""
+    """The option knows whether its payoff jumps with the prices. That spares the pilot a search."""
 
     def payoff_is_continuous(self) -> bool:
         """Say whether it has no jumps."""
 
 
 class Poolable(Protocol):
-    """Trades that differ from me only in their `strike` and `put` can share my paths. They get a
-    copy of me in which both are `(strikes,)`."""
+    """Trades that differ only in their `strike` and `put` can share their paths. They are priced
+    as one copy in which both are `(strikes,)`."""
 
     strike: Tensor
     put: Any
@@ -149,9 +151,9 @@ class Poolable(Protocol):
 
 def known_continuous(option: Option) -> bool:
     """Say whether `option` declares that its payoff has no jumps."""
-    return offers(option, Continuous) and option.payoff_is_continuous()
+    return implements(option, Continuous) and option.payoff_is_continuous()
 
 
-def watches_continuously(option: Option) -> bool:
+def monitors_continuously(option: Option) -> bool:
     """Say whether `option` needs to know what happens between its dates."""
-    return offers(option, Watchful) and option.watches_continuously()
+    return implements(option, ContinuouslyMonitored) and option.monitors_continuously()

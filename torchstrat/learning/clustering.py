@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstrat.learning.walkers import Walkers
+from torchstrat.learning.chains import Walkers
 
 _CLUSTERS, _CLUSTER_ROUNDS = 48, 40
 _TYPICAL_DISTANCE = 5.0  # of a rare region from the origin
