@@ -102,8 +102,19 @@ def test_a_level_on_dates_by_differences_agrees_with_the_mesh():
     option = fi.Barrier(CALL, level, "down-out", 3, rebate=2)
     exact = gradient(option, BS(100, 0.2, 0.05), level)
     for options in ({}, {"method": "sobol"}):  # a run of its own, and the price's points again
-        found = gradient(option, own_model(), level, max_evaluations=2**16, **options)
-        assert found == pytest.approx(exact, rel=0.05)
+        options["max_evaluations"] = 2**16
+        found = np.array(
+            [gradient(option, own_model(), level, seed=s, **options) for s in range(8)]
+        )
+        stderr = found.std(ddof=1) / 8**0.5
+        assert abs(found.mean() - exact) < 4 * stderr and stderr < 0.015 * abs(exact)
+
+
+def test_the_bias_of_a_difference_falls_as_the_run_grows():
+    level = leaf(90.0)
+    option = fi.Barrier(CALL, level, "down-out", 3, rebate=2)
+    found = gradient(option, own_model(), level, max_evaluations=2**20)
+    assert found == pytest.approx(gradient(option, BS(100, 0.2, 0.05), level), rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["coupon_level", "knock_in", "call_level"])

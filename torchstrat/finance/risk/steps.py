@@ -19,6 +19,9 @@ _WIDEST_MOVE = 0.25  # deviations of the price; a wider step could leap over all
 _EXACT_STEP = 1e-3  # of a number's size, where there is no noise for a small step to magnify
 _CHANGE = 0.1  # of its spread, by which a step should move the payoff: about 0.1 deviations
 _LEAST_SPREAD = 0.1  # of the price, where an engine has integrated most of the spread out
+# A longer run has less noise to trade against a step's bias (Glasserman, section 7.1), so between
+# these budgets the step shrinks by this power of the budget.
+_BUDGETS, _BUDGET_POWER = (2**14, 2**20), -1 / 6
 
 
 class StepTrial:
@@ -126,4 +129,5 @@ class StepTrial:
             last, step = step, min(step * _CHANGE / max(change, _CHANGE / 4), widest)
             if 0.5 < step / last < 2:
                 break
-        return step
+        least, most = _BUDGETS
+        return step * (min(max(self._budget, least), most) / least) ** _BUDGET_POWER
