@@ -15,7 +15,7 @@ from torchstrat.runtime.ranks import Ranks
 DEFAULT_EVALUATIONS = 2**18  # with neither a tolerance nor a budget
 MOST_EVALUATIONS = 2**28  # with a tolerance and no budget
 _NEAR_ZERO = 4  # standard errors within which an output cannot be told from 0
-_TRACE = 1e-6  # the share of its yardstick below which it counts as 0 too
+_TRACE = 1e-6  # the share of its tolerance scale below which it counts as 0 too
 
 
 class Goal:
@@ -76,9 +76,9 @@ class Goal:
     def _tolerance(
         self, size: Tensor, estimate: Estimate, tolerance_scale: PerOutput | None
     ) -> Tensor:
-        """No relative tolerance can be met on 0, so an output near it refers to its yardstick."""
+        """No relative tolerance can be met on 0, so an output near it refers to its own scale."""
         if tolerance_scale is not None:
-            stick = tolerance_scale(estimate.value.reshape(-1)).view_as(size)
-            near = estimate.value.abs() <= (_NEAR_ZERO * estimate.stderr).maximum(_TRACE * stick)
-            size = torch.where(near, size.maximum(stick), size)
+            scale = tolerance_scale(estimate.value.reshape(-1)).view_as(size)
+            near = estimate.value.abs() <= (_NEAR_ZERO * estimate.stderr).maximum(_TRACE * scale)
+            size = torch.where(near, size.maximum(scale), size)
         return (self.rtol * size).clamp(min=self.atol)

@@ -38,7 +38,7 @@ class Aids(NamedTuple):
     Attributes:
         reducer: Learn from f, but estimate this reducer's sums.
         chain: Draw sorted paths.
-        plan: Start Sobol points from this, with no pilot.
+        change: Start Sobol points from this, with no pilot.
     """
 
     reducer: Reducer | None = None

@@ -1,4 +1,4 @@
-"""Engines follow what a class offers, and never bypass what a subclass overrides."""
+"""Engines follow the protocols of a class, and never bypass what a subclass overrides."""
 
 import pytest
 import torch

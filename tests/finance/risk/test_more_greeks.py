@@ -1,4 +1,4 @@
-"""`which`, second derivatives, time decay, and the choice of a route."""
+"""`which`, second derivatives, time decay, and the choice of a method."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor

@@ -175,13 +175,13 @@ def _naming(name: str, index: int | None) -> Iterator[None]:
 
 
 def _pooling_key(option: Option) -> Hashable | None:
-    held = (*option.named_buffers(), *option.named_parameters())
+    tensors = (*option.named_buffers(), *option.named_parameters())
     if is_own_code(option) or not implements(option, Poolable):
         return None
     # A tensor that is trained is the same only as itself.
     numbers = tuple(
         (name, id(x) if is_traced(x) else tuple(x.flatten().tolist()))
-        for name, x in held
+        for name, x in tensors
         if name != "strike"
     )
     return type(option), option.pooling_key(), numbers

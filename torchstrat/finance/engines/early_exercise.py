@@ -29,8 +29,8 @@ def prepare_exercise(group: Group, settings: Settings) -> int:
             training = Training.within(contract.simulation, settings.seed, draws, contract.like)
             contract.simulation.rule, own = training.rule(contract.terms), training.draws
             contract.training = None if engine.exact else training
-        if (held := option.held_to_maturity()) is not None:
-            engine.lower_bound = _price(held, contract, settings, int(draws) // 4)
+        if (european := option.held_to_maturity()) is not None:
+            engine.lower_bound = _price(european, contract, settings, int(draws) // 4)
             own += 0 if engine.lower_bound is None else engine.lower_bound.evaluations
         spent = max(spent, own)
     return spent

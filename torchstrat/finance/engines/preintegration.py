@@ -27,7 +27,7 @@ from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
-_AIMS = 3  # rounds of turning the direction towards the average's gradient on the strike
+_AIMS = 3  # iterations of turning the direction towards the average's gradient on the strike
 _AIMED = 0.01  # the change in the terms' shares at which the turning stops
 _WILD = 0.25  # a term's variance given x, past which it must cancel before it is summed
 _COPIES = 4  # of the terms, that each strike holds at once

@@ -24,7 +24,9 @@ class Numbers(nn.Module):
     """A module that shows its terms, and that can move to a device without float64."""
 
     def extra_repr(self) -> str:
-        held = dict(self.named_parameters(recurse=False)) | dict(self.named_buffers(recurse=False))
+        tensors = dict(self.named_parameters(recurse=False)) | dict(
+            self.named_buffers(recurse=False)
+        )
         plain = {
             name: value
             for name, value in vars(self).items()
@@ -32,7 +34,7 @@ class Numbers(nn.Module):
         }
         return ", ".join(
             f"{name}={shown(value)}"
-            for name, value in (held | plain).items()
+            for name, value in (tensors | plain).items()
             if not name.startswith("_") and not (isinstance(value, Tensor) and not value.numel())
         )
 
