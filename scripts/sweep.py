@@ -7,7 +7,6 @@ import argparse
 import math
 import multiprocessing
 import warnings
-from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ import torchstrat as ts
 from studies.differenced import Combination, Judged
 from studies.files import progress, publish, table
 from studies.integrands import Known
+from studies.parallel import in_parallel
 from studies.random_combinations import COMBINATIONS
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
@@ -110,15 +110,6 @@ def report(verdicts: list[Verdict]) -> str:
     return table(header, [*rows, row("**all**", verdicts)])
 
 
-def run(work: Callable[[int], Verdict], numbers: Iterable[int], jobs: int) -> Iterable[Verdict]:
-    torch.set_num_threads(1)
-    if jobs == 1:
-        yield from map(work, numbers)
-        return
-    with multiprocessing.get_context("spawn").Pool(jobs, torch.set_num_threads, (1,)) as pool:
-        yield from pool.imap(work, numbers, chunksize=2)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -135,7 +126,7 @@ def main() -> None:
     names = list(KINDS[args.kind])
     numbers = args.case or [i for i in range(args.count) if args.only in names[i % len(names)]]
     work, verdicts = partial(judge, args.kind, args.seed, args.evaluations), []
-    for verdict in progress(run(work, numbers, args.jobs), total=len(numbers)):
+    for verdict in progress(in_parallel(work, numbers, args.jobs), total=len(numbers)):
         verdicts.append(verdict)
         if verdict.worst > 5 or verdict.warned:
             number, family, worst, where, warned, *_ = verdict

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from studies import brownian
 from torchstrat import finance as fi
-from torchstrat.learning import brownian
 
 Run = Callable[[int, int], float]
 F64 = torch.float64

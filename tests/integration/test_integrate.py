@@ -87,7 +87,7 @@ def test_a_rotation_is_dropped_where_it_would_hurt():
     assert sampler.directions is None and sampler.drift is None
 
 
-def test_a_curved_jump_gets_stratified_directions():
+def test_the_normal_of_a_curved_jump_leads():
     normal = torch.arange(1.0, 9.0) / 204**0.5
     sampler = ts.AdaptiveSobol(8, draws=2**15, seed=0)
     sampler.step(lambda y: y @ normal + 0.02 * y[:, 0] ** 2 > 0.3)

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchstrat.integration.pacing import measure_speed, plan_ending
+from torchstrat.integration.pacing import final_length, measure_speed
 
 
 @pytest.mark.parametrize("cold", [0, 0.1])
@@ -20,6 +20,6 @@ def test_the_rate_is_that_of_large_batches(call, row, cold):
 @given(st.integers(0, 20), st.integers(7, 24), st.integers(0, 10**8), st.integers(1, 4))
 def test_an_ending_is_affordable(power, replicates, affordable, ranks):
     length = 2**power
-    final, kept = plan_ending(length, replicates, 7, affordable, ranks, timed=False)
+    final, kept = final_length(length, replicates, 7, affordable, ranks, timed=False)
     assert final.bit_count() == 1 and 7 <= kept <= replicates
     assert (final - length) * kept <= affordable < (2 * final - length) * 7

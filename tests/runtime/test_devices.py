@@ -10,8 +10,8 @@ import torchstrat as ts
 from helpers import SMOOTH, assert_close, run, same_state, smooth
 from studies.cases import contract
 from torchstrat import finance as fi
-from torchstrat.estimators.base import STEPS
 from torchstrat.estimators.state import draft
+from torchstrat.estimators.stepper import STEPS
 from torchstrat.runtime.devices import send
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.transform import ChangeOfVariables
@@ -61,7 +61,7 @@ def test_ops_and_reads_do_not_grow(make):
     for draws in (512, 32_768):  # the default strata grow too
         sampler = make(draws=draws)
         run(sampler, smooth, 2)
-        if isinstance(sampler, ts.AdaptiveSobol):  # the same plan, and no table to rebuild
+        if isinstance(sampler, ts.AdaptiveSobol):  # the same rotation, and no table to rebuild
             sampler = make(draws=draws // 4, drift=[0.1] * 5).eval()
             run(sampler, smooth, 1)
         with Ops() as ops:

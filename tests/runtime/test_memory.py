@@ -72,7 +72,9 @@ def test_backward_does_not_depend_on_the_free_memory_of_the_moment(monkeypatch):
         option = Own(1, 2, lambda s: (s.mean((1, 2)) > 100).to(s.dtype))
         value = fi.price(option, fi.BlackScholes(100, vol), max_evaluations=2**13, seed=0).value
         with monkeypatch.context() as patch:
-            patch.setattr("torchstrat.estimators.base.default_batch_size", lambda *_: next(sizes))
+            patch.setattr(
+                "torchstrat.estimators.stepper.default_batch_size", lambda *_: next(sizes)
+            )
             return torch.autograd.grad(value, vol)[0].item()
 
     assert vega(itertools.cycle([4096, 64, 1024, 128])) == pytest.approx(

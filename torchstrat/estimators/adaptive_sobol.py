@@ -2,22 +2,21 @@
 
 import dataclasses
 from collections.abc import Iterator
-from functools import partial
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
-from torchstrat.estimators.base import PILOTS, SCRAMBLES, Common, Outcome
+from torchstrat.estimators.base import Common
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
 from torchstrat.estimators.monte_carlo import equal_weights
 from torchstrat.estimators.replicated import Replicated
 from torchstrat.estimators.state import Pool, SobolState, Trend, draft
-from torchstrat.learning import stein
-from torchstrat.learning.pilot import Effort, Pilot
+from torchstrat.estimators.stepper import PILOTS, SCRAMBLES, Outcome
+from torchstrat.learning import pilot, stein
+from torchstrat.learning.evaluator import Effort, Evaluator
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import CPU, fetch
+from torchstrat.runtime.devices import CPU
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
@@ -26,14 +25,11 @@ from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH, Sobol
 from torchstrat.sampling.transform import ChangeOfVariables
 
-_STRATIFIED_STEPS = 12
-_PADDED = ("directions", "drift")  # kept over all coordinates, as every estimator shows them
-
 
 class AdaptiveSobol(Replicated[SobolState]):
     """Extends independent scrambled Sobol sequences, after a learned change of variables.
 
-    The first step in `train()` mode runs a pilot of about `4 * draws` evaluations. It tries a
+    The first step in `train()` mode runs a pilot of up to `4 * draws` evaluations. It tries a
     drift, a rotation and wider tails, and keeps only what lowers the variance. For a rare or
     peaked f it takes up to four times as many, and fits a mixture. A `drift` that you give is
     kept as it is. The error is smallest after 1, 2, 4, 8, … steps.
@@ -69,7 +65,7 @@ class AdaptiveSobol(Replicated[SobolState]):
     @property
     def drift(self) -> Tensor | None:
         """The shift `(dim,)` of the points, if any: for a mixture, its mean."""
-        mixture = self._state.mixture
+        mixture = self._state.change.mixture
         if mixture is None:
             return super().drift
         return self._shown(_padded(mixture.shares @ mixture.means, self.passive))
@@ -93,7 +89,7 @@ class AdaptiveSobol(Replicated[SobolState]):
 
     def doubt(self, f: Hinted | None = None) -> str | None:
         """As for any estimator, or that the pilot never reached f."""
-        if self._state.unsettled:
+        if self._state.change.unsettled:
             return (
                 "f has a peak or a rare region that the pilot saw and did not reach, so the error "
                 "bar cannot be trusted. Use more draws, or a drift towards where f is large."
@@ -115,8 +111,7 @@ class AdaptiveSobol(Replicated[SobolState]):
             yield points, weights * share
 
     def _placed(self, state: SobolState, device: torch.device | None = None) -> SobolState:
-        """The change of variables stays on the host, where the constants of its design are worked
-        out."""
+        """The change of variables stays on the host, where its constants are worked out."""
         placed = super()._placed(dataclasses.replace(state, pool=Pool()), CPU)
         placed.pool = super()._placed(SobolState(seed=0, pool=state.pool), device).pool
         return placed
@@ -134,21 +129,20 @@ class AdaptiveSobol(Replicated[SobolState]):
         result = None
         if self.ranks.rank == 0:
             stream = Stream(state.seed, (PILOTS, state.steps))
-            pilot = Pilot(f, self.dim, self.passive, self._anchor, stream, effort)
+            evaluator = Evaluator(f, self.dim, self.passive, self._anchor, stream, effort)
+            given = self._change(state).drift if state.given_drift else None
             with torch.no_grad():
-                given = state.drift if state.given_drift else None
-                result = (
-                    pilot.learn(partial(self._stratify, f, stream.seed()), given),
-                    f.evaluations,
-                )
+                result = pilot.learn(evaluator, given), f.evaluations
         change, evaluations = self.ranks.first(result)
         self._install(state, change)
         state.pool.evaluations += evaluations
 
     def _install(self, state: SobolState, change: ChangeOfVariables) -> None:
-        for name, value in change._asdict().items():
-            padded = name in _PADDED and value is not None
-            setattr(state, name, _padded(value, self.passive) if padded else value)
+        state.directions, state.drift = (
+            None if x is None else _padded(x, self.passive)
+            for x in (change.directions, change.drift)
+        )
+        state.change = change._replace(directions=None, drift=None)
         # A new change of variables needs new sequences; the evaluations so far still count.
         state.pool = Pool(evaluations=state.pool.evaluations)
         state.learned, state.plan, self._cache = True, state.plan + 1, {}
@@ -162,27 +156,6 @@ class AdaptiveSobol(Replicated[SobolState]):
         # A learned drift and stretch belong to the old directions. A mixture does not.
         kept = self._change(state)._replace(directions=directions, stretch=None, rare=False)
         self._install(state, kept if state.given_drift else kept._replace(drift=None))
-
-    def _stratify(
-        self, f: Integrand, seed: int, start: Tensor, drift: Tensor, budget: int
-    ) -> Tensor | None:
-        draws = min(budget // (2 * _STRATIFIED_STEPS), 2**22 // self.dim)
-        if draws < 256:
-            return None
-        sampler = AdaptiveStratified(
-            self.dim,
-            directions=_padded(start, self.passive),
-            draws=draws,
-            drift=_padded(drift, self.passive),
-            passive=self.passive,
-            seed=seed,
-            device=self.device,
-            dtype=self.dtype,
-        )
-        for _ in range(_STRATIFIED_STEPS):
-            sampler.step(f)
-        assert sampler.directions is not None
-        return torch.linalg.qr(fetch(sampler.directions)[: len(start)]).Q
 
     def _advance(self, f: Integrand, state: SobolState, noise: int) -> Outcome:
         size, pool, start = noise, state.pool, state.pool.length
@@ -209,10 +182,11 @@ class AdaptiveSobol(Replicated[SobolState]):
         return spread.clamp_(max=1).mul_(4 * pool.epsilon).add_(pool.epsilon)
 
     def _change(self, state: SobolState) -> ChangeOfVariables:
-        entries = {name: getattr(state, name) for name in ChangeOfVariables._fields}
         active = self.dim - self.passive
-        trimmed = {name: entries[name][:active] for name in _PADDED if entries[name] is not None}
-        return ChangeOfVariables(**entries | trimmed)
+        directions, drift = (
+            x if x is None else x[:active] for x in (state.directions, state.drift)
+        )
+        return state.change._replace(directions=directions, drift=drift)
 
     def _design(self, state: SobolState, end: int) -> Design:
         """Return the sequences of the current pool, long enough to reach `end`."""

@@ -7,11 +7,12 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torchstrat.estimators.base import Common, Outcome
+from torchstrat.estimators.base import Common
 from torchstrat.estimators.moments import weighted
 from torchstrat.estimators.paper_rules import PaperRules
 from torchstrat.estimators.rules import SafeRules
 from torchstrat.estimators.state import Descent, StratifiedState
+from torchstrat.estimators.stepper import Outcome
 from torchstrat.estimators.stratified import Stratified
 from torchstrat.learning import stiefel
 from torchstrat.learning.gradient import (

@@ -11,8 +11,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchstrat.estimators.state import Descent, Pool, State, Trend, fields_of
+from torchstrat.estimators.state import Descent, Pool, SobolState, State, Trend, fields_of
 from torchstrat.sampling.mixture import Mixture
+from torchstrat.sampling.transform import ChangeOfVariables
 
 S = TypeVar("S", bound=State)
 
@@ -57,7 +58,11 @@ def unpack(kind: type[S], settings: dict[str, Any], entries: dict[str, Tensor]) 
     for name, value in flat.items():
         record, _, field = name.rpartition(".")
         (fields.setdefault(record, {}) if record else fields)[field] = value
-    return kind(**{k: _RECORDS[k](**v) if k in _RECORDS else v for k, v in fields.items()})
+    fields = {k: _RECORDS[k](**v) if k in _RECORDS else v for k, v in fields.items()}
+    if kind is SobolState:
+        own = [x for x in ChangeOfVariables._fields if x in fields and not hasattr(State, x)]
+        fields["change"] = ChangeOfVariables(**{name: fields.pop(name) for name in own})
+    return kind(**fields)
 
 
 def unknown_entries(entries: dict[str, Tensor], state: State) -> list[str]:
@@ -70,7 +75,8 @@ def _flattened(record: Any, prefix: str = "") -> dict[str, Any]:
     fields = fields_of(record)
     if fields is None:
         return {} if record is None else {prefix[:-1]: record}
-    parts = (_flattened(value, f"{prefix}{name}.") for name, value in fields.items())
+    # The fields of a change of variables are keys of the state itself.
+    parts = (_flattened(v, "" if k == "change" else f"{prefix}{k}.") for k, v in fields.items())
     return {name: value for part in parts for name, value in part.items()}
 
 

@@ -6,10 +6,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torchstrat.estimators.base import Common, Estimator, Outcome
+from torchstrat.estimators.base import Common, Estimator
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise, weighted
 from torchstrat.estimators.monte_carlo import equal_weights, shifted
 from torchstrat.estimators.state import State
+from torchstrat.estimators.stepper import Outcome
 from torchstrat.runtime import checks
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.latin import latin_normals

@@ -4,9 +4,10 @@ from typing import Unpack
 
 from torch import Tensor
 
-from torchstrat.estimators.base import Common, Estimator, Outcome
+from torchstrat.estimators.base import Common, Estimator
 from torchstrat.estimators.moments import gather_replicates, summarise, weighted
 from torchstrat.estimators.state import State
+from torchstrat.estimators.stepper import Outcome
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream, drift_weights

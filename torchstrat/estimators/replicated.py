@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Summary
-from torchstrat.estimators.base import Estimator, Outcome
+from torchstrat.estimators.base import Estimator
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stateful import S
+from torchstrat.estimators.stepper import Outcome
 from torchstrat.runtime.hints import Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype

@@ -6,9 +6,10 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchstrat.estimators.base import SCRAMBLES, Common, Estimator, Outcome
+from torchstrat.estimators.base import Common, Estimator
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
 from torchstrat.estimators.state import Pool, State
+from torchstrat.estimators.stepper import SCRAMBLES, Outcome
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sorting import Chain, sorted_normals

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Summary
 from torchstrat.sampling.mixture import Mixture
+from torchstrat.sampling.transform import ChangeOfVariables
 
 R = TypeVar("R")
 
@@ -93,21 +94,12 @@ class Trend:
 
 @dataclass(kw_only=True)
 class SobolState(State):
-    """Holds the fields of a `ChangeOfVariables`, with `drift` and `directions` over all
-    coordinates."""
+    """`drift` and `directions` are kept as in every state, and `change` holds the rest."""
 
+    change: ChangeOfVariables = field(default_factory=ChangeOfVariables)
     learned: bool = False
     given_drift: bool = False
-    plan: int = 0  # how many there have been
-    stretch: Tensor | None = None
-    baseline: Tensor | None = None
-    centre: Tensor | None = None
-    interlaced: bool = False
-    rare: bool = False
-    jitter: bool = False
-    skewed: bool = False
-    mixture: Mixture | None = None
-    unsettled: bool = False
+    plan: int = 0  # how many changes of variables there have been; the name is a checkpoint key
     trend: Trend | None = None
 
 
@@ -120,7 +112,7 @@ def fields_of(record: Any) -> dict[str, Any] | None:
     """Return the fields of a record, or None for any other value."""
     if dataclasses.is_dataclass(record):
         return vars(record)
-    return record._asdict() if isinstance(record, Mixture) else None
+    return record._asdict() if isinstance(record, Mixture | ChangeOfVariables) else None
 
 
 def mapped(record: R, function: Callable[[Tensor], Tensor]) -> R:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Summary
-from torchstrat.estimators.base import Common, Estimator, Outcome
+from torchstrat.estimators.base import Common, Estimator
 from torchstrat.estimators.moments import gather_replicates, power_sums, weighted
 from torchstrat.estimators.rules import SafeRules, Strata
 from torchstrat.estimators.state import StratifiedState
+from torchstrat.estimators.stepper import Outcome
 from torchstrat.learning.allocation import LEAST_DRAWS
 from torchstrat.runtime import checks
 from torchstrat.runtime.integrand import Integrand

@@ -17,7 +17,7 @@ from torchstrat.integration import pacing
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET, LEAST_REPLICATES
-from torchstrat.learning.pilot import Effort
+from torchstrat.learning.evaluator import Effort
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.runtime.precision import resolve_device
 from torchstrat.sampling.sorting import Chain
@@ -25,13 +25,15 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 EQUAL_STEPS = {"stratified": AdaptiveStratified, "latin": LatinHypercube, "plain": MonteCarlo}
 _FIRST_JOB = 2**16  # evaluations to prepare for while the size of the job is unknown
-_FIRST_SMOOTH_JOB = 2**13  # the same, for an f that needs no race to be done well
+_FIRST_SMOOTH_JOB = 2**13  # the same, for an f that needs no trial to be done well
 _REDUCER_COST = 3  # in evaluations of f
-_FEW_CALLS_EFFORT = 3072  # of the pilot then: enough for a rotation, and too little for a race
+_FEW_CALLS_EFFORT = 3072  # of the pilot then: enough for a rotation, and too little for a trial
 # The calls that a time budget must allow before their fixed cost is ignored, by whether f loops
 # over time. Its gradient is then as costly again; otherwise most of that cost is not f's at all.
 _MANY_CALLS = {True: 200, False: 50}
-_TRAINING_STEPS = 40
+_TRAINING_STEPS, _WARM_UP_STEPS = 40, 8  # of the paper's estimator; and those before a reducer's
+_STEP_DRAWS = {"cpu": 20_000, "device": 2**20}  # the paper's number, and enough to fill a GPU
+_LEAST_STEPS, _LEAST_STEP_DRAWS = 16, 512  # a run is cut into so many, unless they get smaller
 _LATE = 1.1  # of the time budget, at which a run gives up its planned ending
 
 
@@ -58,9 +60,10 @@ class EqualSteps:
         self, method: str, dim: int, goal: Goal, ranks: int, common: Common, reducer: Reducer | None
     ) -> None:
         budget, device = goal.evaluations, resolve_device(common.get("device"))
-        most = (20_000 if device.type == "cpu" else 2**20) * ranks
+        most = _STEP_DRAWS["cpu" if device.type == "cpu" else "device"] * ranks
         draws = max(min(most, step_numbers(device, ranks) // dim), 16 * ranks)
-        steps = max(-(-budget // draws), min(16, budget // 512), 2 if method == "stratified" else 1)
+        least = min(_LEAST_STEPS, budget // _LEAST_STEP_DRAWS)
+        steps = max(-(-budget // draws), least, 2 if method == "stratified" else 1)
         self.reducer, self.replicates = reducer, max(min(16, budget // 8), 2, ranks)
         if reducer is not None:  # each of its steps takes a batch for every replicate
             steps = max(steps, min(2 * self.replicates, budget // 2))
@@ -71,7 +74,7 @@ class EqualSteps:
     def stages(self, ledger: Ledger) -> Iterator[None]:
         sampler, draws = self.sampler, self.sampler.draws
         if self.reducer is not None:
-            for _ in range(8 if self.learns else 0):
+            for _ in range(_WARM_UP_STEPS if self.learns else 0):
                 sampler.step(ledger.f)
             ledger.restart(Reduced(sampler, self.reducer, self.replicates), ledger.spent())
             draws *= self.replicates
@@ -86,10 +89,10 @@ class SobolRunner:
     """Runs a pilot, then doubles the sequences, whose error is least at powers of two.
 
     Args:
-        plan: One that was learned before, in place of the first pilot.
+        change: One that was learned before, in place of the first pilot.
     """
 
-    _ORDER = 1.25
+    _ORDER = 1.25  # evaluations grow like this power of 1/error, between Sobol's 1 and plain 2
 
     def __init__(
         self,
@@ -133,7 +136,7 @@ class SobolRunner:
     def _first_guess(self, ledger: Ledger) -> float:
         """Return the evaluations to prepare for."""
         goal, ranks = self.goal, self.ranks
-        first = _FIRST_JOB if ledger.f.surrogate is None else _FIRST_SMOOTH_JOB
+        first = _FIRST_SMOOTH_JOB if ledger.f.low_dimension else _FIRST_JOB
         expected = min(goal.evaluations, first if goal.has_tolerance else math.inf)
         if not goal.timed or expected <= 16 * LEAST_BUDGET * ranks:
             return expected
@@ -198,7 +201,7 @@ class SobolRunner:
         if goal.timed and length and estimator.replicates < 2 * least - 2:
             least = least * 3 // 4 + 1  # the end is planned, and running late must not halve it
         least = min(estimator.replicates, max(least, self.ranks))
-        final, kept = pacing.plan_ending(
+        final, kept = pacing.final_length(
             length, estimator.replicates, least, affordable, self.ranks, goal.timed
         )
         if not goal.has_tolerance or final <= 8 * max(length, 1):

@@ -35,6 +35,11 @@ def output_weights(variance: Tensor) -> Tensor:
     return variance.reciprocal().nan_to_num_(0.0, 0.0)
 
 
+def effective_size(shares: Tensor) -> float:
+    """Return how many equal weights the non-negative `shares` `(draws,)` are worth."""
+    return float(torch.nan_to_num(shares.sum().square() / shares.square().sum()))
+
+
 def shrunk_variance(
     variance: Tensor, dof: Tensor, probabilities: Tensor, support: Tensor
 ) -> Tensor:

@@ -1,43 +1,49 @@
-"""The drift that minimises the second moment of importance sampling (Jourdain and Lelong)."""
+"""The drift that minimises the second moment of importance sampling on a sample (Jourdain and
+Lelong, Robust adaptive importance sampling for normal random vectors, 2009)."""
 
 import torch
 from torch import Tensor
 
-_FULL_SPACE = 32  # up to here the sample pins down every coordinate of the drift
+from torchstrat.learning.allocation import effective_size, output_weights
+from torchstrat.learning.evaluator import Evaluator
+from torchstrat.learning.state import PilotState
+
+_FULL_SPACE = 32  # dimensions, up to which the sample pins down every coordinate of the drift
+_LEAST_SHRINKAGE = 0.1  # a drift that is mostly noise still shows a direction
+_NEWTON_STEPS, _CONVERGED = 20, 1e-2  # the sample's own noise is larger than such a step
 
 
-def effective_size(shares: Tensor) -> float:
-    """Return how many equal weights the non-negative `shares` `(draws,)` are worth."""
-    return float(torch.nan_to_num(shares.sum().square() / shares.square().sum()))
+def fit_drift(f: Evaluator, state: PilotState) -> PilotState:
+    """Find the drift that suits all outputs alike, unless one was given."""
+    if state.change.drift is not None:
+        return state._replace(drift=state.change.drift)
+    assert state.change.baseline is not None
+    excess = state.plain.values - state.change.baseline
+    squares = excess.square() @ output_weights(excess.var(0))
+    if not squares.any():
+        return state
+    return state._replace(drift=second_moment_drift(state.plain.points, squares))
 
 
-def second_moment_drift(points: Tensor, importance: Tensor, start: Tensor) -> Tensor:
-    """Minimise |ν|²/2 + ln Σ importance exp(-ν·y), which is convex, by Newton's method.
+def second_moment_drift(points: Tensor, squares: Tensor) -> Tensor:
+    """Minimise |ν|²/2 + ln Σ `squares` exp(-ν·y), which is convex, by Newton's method.
 
-    Args:
-        points: The sample y, `(draws, dim)`.
-        importance: f² times the likelihood ratio of the sample, `(draws,)`.
-        start: The drift `(dim,)` that the sample was drawn with. In many dimensions the result
-            lies in the span of this and the first step, since the rest would be noise.
+    The `points` y are `(draws, dim)`. In many dimensions the result lies along their weighted
+    mean, since the rest would be noise, and it is shrunk by that mean's own noise.
     """
-    logs, dim, shrink, basis = importance.log(), points.shape[1], 1.0, None
+    logs, dim, shrinkage, basis = squares.log(), points.shape[1], 1.0, None
     if dim > _FULL_SPACE:
-        shares = (logs - points @ start).softmax(0)
-        step = shares @ points - start
-        noise = dim / effective_size(shares)
-        shrink = max(0.1, 1 - 0.5 * noise / max(float(step @ step), 1e-30))
-        basis = torch.linalg.qr(torch.stack([step, start], 1) if start.any() else step[:, None]).Q
-    reduced = points if basis is None else points @ basis
-    drift = start if basis is None else start @ basis
-    for _ in range(20):
-        shares = (logs - reduced @ drift).softmax(0)
-        mean = shares @ reduced
-        centred = reduced - mean
-        hessian = centred.T @ (shares[:, None] * centred)
-        hessian.diagonal().add_(1)
-        step = torch.linalg.solve(hessian, mean - drift)
-        length = float(step.norm())
-        drift = drift + step / max(1.0, length)
-        if length < 1e-2:
+        mean = logs.softmax(0) @ points
+        noise = dim / effective_size(squares) / float(mean @ mean)
+        shrinkage, basis = max(_LEAST_SHRINKAGE, 1 - noise / 2), mean[:, None] / mean.norm()
+        points = points @ basis
+    drift = torch.zeros_like(points[0])
+    for _ in range(_NEWTON_STEPS):
+        shares = (logs - points @ drift).softmax(0)
+        centred = points - shares @ points
+        hessian = centred.T @ (shares[:, None] * centred) + torch.ones_like(drift).diag()
+        step = torch.linalg.solve(hessian, shares @ points - drift)
+        drift = drift + step / step.norm().clamp(min=1)
+        if step.norm() < _CONVERGED:
             break
-    return start.lerp(drift if basis is None else basis @ drift, shrink)
+    return shrinkage * (drift if basis is None else basis @ drift)

@@ -1,170 +1,133 @@
-"""The pilot's first stage: look near and far, and say which outputs plain draws would miss."""
+"""The pilot's first stages, which find the outputs of f that plain draws would miss.
+
+They draw from normals of several widths, as scaled-sigma sampling does (Sun, Li, Liu, Luo and Gu,
+2015). An output is hard if its effective sample size is a small share of the draws.
+"""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchstrat.learning.evaluator import Sample, Survey
+from torchstrat.learning.evaluator import MOST_NUMBERS, Evaluator
+from torchstrat.learning.state import PilotState, Sample
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.mixture import Mixture
+from torchstrat.sampling.normals import drift_weights
+from torchstrat.sampling.sobol import MAX_DIM
+from torchstrat.sampling.transform import ChangeOfVariables
 
-# Deviations of the far draws, each for a sixteenth of them. The last four sixteenths widen a
-# single line instead, which is what finds a region in many dimensions without leaving the others.
-_LADDER = (0.4, 0.75, 1.5, 1.5, 2.2, 2.2, 2.2, 2.2, 3.3, 3.3, 3.3, 5.0)
-_ON_AXES, _ON_DIAGONAL, _LINE_SCALE = 3, 1, 5.0
-_PARTS = len(_LADDER) + _ON_AXES + _ON_DIAGONAL
-_FAR_DRAWS = (512, 1024)  # the least and the most, in the first look
-_HARD_SHARE = 1 / 32  # an output is hard if a smaller share of plain draws carries it
-_HARD_GUIDED_SHARE = 1 / 128  # where a guide can find the directions from fewer hits
-_ROUNDING = 100  # epsilons within which a value counts as unchanged
-_ENOUGH_HITS = 256
-_SEARCH_SHARE, _BLIND_SEARCH_SHARE = 1 / 4, 2 / 3  # of the budget: with some hits, and with none
-
-
-@dataclass(frozen=True)
-class Scouted:
-    """What the first look found.
-
-    Attributes:
-        plain: The plain draws, or those around a given drift.
-        points: Those and the far draws, `(draws, dim)`.
-        heights: How far f is from `common` there, `(draws, outputs)`; 0 for rounding or failure.
-        common: The median `(outputs,)` of the plain draws.
-        hard: The outputs `(outputs,)` that few plain draws would carry.
-    """
-
-    plain: Sample
-    points: Tensor
-    heights: Tensor
-    common: Tensor
-    hard: Tensor
+# Deviations of the wide draws, each for a sixteenth of them. The last four sixteenths widen one
+# axis or the diagonal, which finds a region in many dimensions without leaving the others.
+_WIDTHS = (0.4, 0.75, 1.5, 1.5, 2.2, 2.2, 2.2, 2.2, 3.3, 3.3, 3.3, 5.0)
+_ON_AXES, _ON_DIAGONAL, _ONE_WIDTH = 3, 1, 5.0
+_PARTS = len(_WIDTHS) + _ON_AXES + _ON_DIAGONAL
+_WIDE_DRAWS = (512, 1024)  # the fewest and the most: about 32 of each width
+_HARD_SHARE = 1 / 32  # of the draws: 8 hits in the smallest sample
+_HARD_SHARE_IN_FEW = 1 / 128  # where gradients find the few directions from fewer hits
+_LEVEL = 4  # deviations of f, past which its median counts as a level that f rises from
+_ENOUGH_HITS = 256  # to start most chains on a hit of their own
+_SEARCH_SHARES = (2 / 3, 1 / 4)  # of the budget: while there is no hit, and once there is
+_SEARCH_BATCHES, _MOST_SEARCH_DRAWS = 16, 4096  # small enough for the search to stop early
 
 
-def scout(survey: Survey, drift: Tensor | None) -> Scouted:
-    """Take the first look. Around a given `drift` there are no far draws."""
-    near = survey.draws
-    room = min(
-        max(near, _FAR_DRAWS[0]), _FAR_DRAWS[1], survey.left() - 2 * near, 2**22 / survey.dim
-    )
-    far = power_of_two(room) if drift is None and room >= 2 * _PARTS else 0
-    points = survey.normals(near)
+def explore(f: Evaluator, drift: Tensor | None) -> PilotState:
+    """Take plain and wide draws. Around a given `drift` `(dim,)`, take only plain ones."""
+    near, (least, most) = f.draws, _WIDE_DRAWS
+    room = min(max(near, least), most, f.left() - 2 * near, 2 * MOST_NUMBERS / f.dim)
+    points, searches = f.sobol_normals(near), drift is None and f.dim < MAX_DIM
     weights = points.new_ones(near, 1)
     if drift is not None:
-        points, weights = shifted(points, drift)
-    if far:
-        points = torch.cat([points, spread_out(survey.normals(far))])
-    values = survey.explore(points, near)
-    common = values[:near].median(0).values
-    heights = heights_of(survey, values, common)
-    hints = survey.f.f
-    least = _HARD_SHARE if hints.surrogate is None else _HARD_GUIDED_SHARE
-    hard = _scarce(heights[:near], weights, least)
-    if far:
-        hard |= _scarce(heights, _ratios(points, near / len(points)), least)
-        hard[: hints.nonzero_outputs] |= _scarce(
-            *_as_one_line(heights[:, : hints.nonzero_outputs], near), least
-        )
-    plain = Sample(points[:near], values[:near], weights)
-    return Scouted(plain, points, heights, common, hard & heights.any(0))
+        points, weights = points + drift, drift_weights(points @ drift, drift)[:, None]
+    if searches and room >= 2 * _PARTS:
+        points = torch.cat([points, widen_draws(f.sobol_normals(power_of_two(room)))])
+    values = f.explore(points, near)
+    plain, median = Sample(points[:near], values[:near], weights), values[:near].median(0).values
+    heights, count = f.heights(values, median), f.hints.nonzero_outputs
+    share = _effective_share(heights[:near], weights)
+    if len(points) > near:
+        share = share.minimum(_effective_share(heights, _weights(points, near)))
+        ranked = _effective_share(*_in_one_dimension(heights[:, :count], near))
+        share[:count] = share[:count].minimum(ranked)
+    limit = _HARD_SHARE_IN_FEW if f.hints.low_dimension else _HARD_SHARE
+    hard = (share < limit) & heights.any(0) & searches
+    # A drift suits what rises from a level, and would only add noise to the level itself.
+    on_a_level = (plain.values == median).double().mean(0) >= 0.5
+    baseline = median * (on_a_level | (_LEVEL * plain.values.std(0) < median.abs()))
+    centre = baseline + ((plain.values - baseline) * weights).mean(0)
+    varies = bool(heights.any() or (plain.values == median).all())  # or it is only rounding
+    rough = varies and not f.hints.continuous
+    change = ChangeOfVariables(None, drift, None, baseline, centre, jitter=rough, skewed=rough)
+    return PilotState(change, plain, median, points, heights, hard)
 
 
-def search(survey: Survey, scouted: Scouted) -> Scouted:
-    """Go on drawing far until every hard output has enough hits, or the search has had its share
-    of the budget. Only the hits are kept."""
-    points, heights, hard = [scouted.points], [scouted.heights], scouted.hard
-    start, budget = survey.f.evaluations, survey.left()
-    draws = power_of_two(min(budget / 16, 4096, 2**21 / survey.dim))
-    hits = torch.zeros_like(scouted.common)
-    while draws >= _PARTS:
-        share = _SEARCH_SHARE if hard.any() else _BLIND_SEARCH_SHARE
-        if survey.f.evaluations + draws - start > share * budget:
+def search(f: Evaluator, state: PilotState) -> PilotState:
+    """Take more wide draws, until every hard output has enough hits. Only the hits are kept."""
+    points, heights, hard, budget = [state.points], [state.heights], state.hard, f.left()
+    # A constant may be a rare event that has not shown yet.
+    blank = state.change.jitter and not state.heights.any() and state.change.drift is None
+    draws = power_of_two(min(budget / _SEARCH_BATCHES, _MOST_SEARCH_DRAWS, MOST_NUMBERS / f.dim))
+    hits = torch.zeros_like(state.median)
+    while draws >= _PARTS and f.dim < MAX_DIM and (hard.any() or blank):
+        if budget - f.left() + draws > _SEARCH_SHARES[bool(hard.any())] * budget:
             break
-        far = spread_out(survey.stream.normals(draws, survey.dim, dtype=torch.float64))
-        found = heights_of(survey, survey.explore(far), scouted.common)
-        hard = hard | (found.any(0) & ~scouted.heights.any(0))
-        kept = found[:, hard].any(1)
-        points.append(far[kept])
-        heights.append(found[kept])
+        wide = widen_draws(f.normals(draws, f.dim))
+        found = f.heights(f.explore(wide), state.median)
+        hard = hard | (found.any(0) & ~state.heights.any(0))
+        points.append(wide[found[:, hard].any(1)])
+        heights.append(found[found[:, hard].any(1)])
         hits += (found > 0).sum(0)
         if hard.any() and hits[hard].min() >= _ENOUGH_HITS:
             break
-    return Scouted(scouted.plain, torch.cat(points), torch.cat(heights), scouted.common, hard)
+    return state._replace(points=torch.cat(points), heights=torch.cat(heights), hard=hard)
 
 
-def heights_of(survey: Survey, values: Tensor, common: Tensor) -> Tensor:
-    """Return |`values` - `common`|, and 0 where that is only rounding or f has failed."""
-    heights = (values - common).abs_()
-    return torch.where(heights > _ROUNDING * rounding_of(survey, values, common), heights, 0.0)
-
-
-def rounding_of(survey: Survey, values: Tensor, common: Tensor) -> Tensor:
-    """Return one epsilon of what cancels in `values`."""
-    magnitude, size = survey.f.f.magnitude, common.abs()
-    return survey.f.epsilon * (size if magnitude is None else size.maximum(magnitude(values)))
-
-
-def shifted(normals: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-    """Return `normals` moved by `drift`, and their weights `(draws, 1)`."""
-    return normals + drift, torch.exp(-drift @ drift / 2 - normals @ drift)[:, None]
-
-
-def spread_out(normals: Tensor) -> Tensor:
-    """Turn a multiple of 16 `normals` `(draws, dim)` into far draws, in place."""
+def widen_draws(normals: Tensor) -> Tensor:
+    """Turn a multiple of 16 `normals` `(draws, dim)` into wide draws, in place."""
     dim, parts = normals.shape[1], normals.unflatten(0, (_PARTS, -1))
-    parts[: len(_LADDER)] *= normals.new_tensor(_LADDER)[:, None, None]
-    on_axes = parts[len(_LADDER) : -_ON_DIAGONAL].flatten(0, 1)
+    parts[: len(_WIDTHS)] *= normals.new_tensor(_WIDTHS)[:, None, None]
+    on_axes, diagonal = parts[len(_WIDTHS) : -_ON_DIAGONAL].flatten(0, 1), parts[-_ON_DIAGONAL:]
     rows = torch.arange(len(on_axes), device=normals.device)
-    first = int(on_axes[0, 0].abs() * 1e9)  # so that with few draws, no axis is favoured
-    on_axes[rows, (rows + first) % dim] *= _LINE_SCALE
-    diagonal = parts[-_ON_DIAGONAL:]
-    diagonal += (_LINE_SCALE - 1) * diagonal.mean(2, keepdim=True)
+    first = int(on_axes[0, 0].abs() * 1e9)  # a random axis, so that few draws favour none
+    on_axes[rows, (rows + first) % dim] *= _ONE_WIDTH
+    diagonal += (_ONE_WIDTH - 1) * diagonal.mean(2, keepdim=True)
     return normals
 
 
-def _ratios(points: Tensor, plain_share: float) -> Tensor:
-    """Return the weights `(draws, 1)` of the first look's points."""
-    dim, share = points.shape[1], (1 - plain_share) / _PARTS
-    scales = points.new_tensor([1.0, *_LADDER])
-    shares = points.new_tensor([plain_share] + [share] * len(_LADDER))
+def _weights(points: Tensor, near: int) -> Tensor:
+    """Return the likelihood ratios `(draws, 1)` of `near` plain draws followed by wide ones."""
+    dim, share = points.shape[1], (1 - near / len(points)) / _PARTS
+    shares = points.new_tensor([near / len(points)] + [share] * len(_WIDTHS))
 
     def along(squares: Tensor, parts: float) -> Tensor:
-        return squares * ((1 - _LINE_SCALE**-2) / 2) + math.log(parts * share / _LINE_SCALE)
+        return squares * ((1 - _ONE_WIDTH**-2) / 2) + math.log(parts * share / _ONE_WIDTH)
 
     logs = [
-        Mixture.round(shares, scales, dim).log_ratios(points),
+        Mixture.centred(shares, points.new_tensor([1.0, *_WIDTHS]), dim).log_ratios(points),
         along(points.square(), _ON_AXES / dim),
         along(points.sum(1, keepdim=True).square() / dim, _ON_DIAGONAL),
     ]
     return torch.cat(logs, 1).logsumexp(1, keepdim=True).neg().exp()
 
 
-def _as_one_line(heights: Tensor, near: int) -> tuple[Tensor, Tensor]:
-    """Return heights and weights as if f grew along a single line.
+def _in_one_dimension(heights: Tensor, near: int) -> tuple[Tensor, Tensor]:
+    """Return heights and weights as if f grew along a single direction.
 
     In many dimensions a wide draw's true weight is almost 0, which hides a heavy tail. So each
-    height's rank among the draws of its scale is taken to say how far out on that line it lies.
+    height's rank among the draws of its width is taken to say how far out it lies.
     """
-    part = (len(heights) - near) // _PARTS
-    groups = {1.0: heights[:near]}
-    for scale in sorted({x for x in _LADDER if x > 1}):
-        start = near + part * _LADDER.index(scale)
-        groups[scale] = heights[start : start + part * _LADDER.count(scale)]
-    sizes, scales = (heights.new_tensor(x) for x in ([*map(len, groups.values())], [*groups]))
-    places = [
-        scale * torch.special.ndtri((torch.arange(len(x), device=x.device).double() + 0.5) / len(x))
-        for scale, x in groups.items()
-    ]
-    logs = Mixture.round(sizes / sizes.sum(), scales, 1).log_ratios(torch.cat(places)[:, None])
-    ranked = torch.cat([x.sort(0).values for x in groups.values()])
+    each = heights.new_tensor(_WIDTHS).repeat_interleave((len(heights) - near) // _PARTS)
+    own = torch.cat([each.new_ones(near), each])
+    widths, sizes = own[own >= 1].unique(return_counts=True)
+    ranked = torch.cat([heights[: len(own)][own == x].sort(0).values for x in widths])
+    ranks = ((torch.arange(int(x), device=x.device).double() + 0.5) / x for x in sizes)
+    places = torch.special.ndtri(torch.cat([*ranks])) * widths.repeat_interleave(sizes)
+    logs = Mixture.centred(sizes.double() / sizes.sum(), widths, 1).log_ratios(places[:, None])
     return ranked, logs.logsumexp(1, keepdim=True).neg().exp()
 
 
-def _scarce(heights: Tensor, weights: Tensor, least: float) -> Tensor:
-    """Say for each output whether (E h)² / E h² is small: for an event, its chance."""
-    terms = heights * weights
-    unit = terms.amax(0)
-    terms, heights = terms / unit, heights / unit
-    share = terms.mean(0).square() / (terms * heights).nan_to_num(0.0).mean(0)
-    return ~(share >= least)
+def _effective_share(heights: Tensor, weights: Tensor) -> Tensor:
+    """Return (E h)² / E h² for each output. For an event, that is its probability."""
+    unit = (heights * weights).amax(0)
+    terms, heights = heights * weights / unit, heights / unit
+    return (terms.mean(0).square() / (terms * heights).nan_to_num(0.0).mean(0)).nan_to_num(0.0)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.learning.exploration import spread_out
+from torchstrat.learning.exploration import widen_draws
 from torchstrat.runtime import checks
 from torchstrat.runtime.hints import Function
 from torchstrat.runtime.integrand import Integrand
@@ -74,7 +74,7 @@ def optimal_drift(
     """
     host, stream = _Host(f, dim, passive, device, dtype), Stream(0, ())
     draws = max(256, min(4096, 2**20 // host.active))
-    far = spread_out(stream.normals(16 * (draws // 4), host.active, dtype=torch.float64))
+    far = widen_draws(stream.normals(16 * (draws // 4), host.active, dtype=torch.float64))
     hits = far[host.objective(far).isfinite()]
     starts = torch.cat([host.axes[:1] * 0, hits, hits.mean(0, keepdim=True).nan_to_num()])
     scores = host.objective(starts)

@@ -17,8 +17,9 @@ class Hinted:
     Attributes:
         continuous: Whether it has no jumps; None if unknown.
         everywhere: It refuses no point, however far out.
+        low_dimension: It is known to vary mostly in a few directions, which its gradients show.
         surrogate: A differentiable function that varies in the same directions, where f itself is
-            costly to differentiate. It may be f itself. With one, the pilot makes fewer calls.
+            costly to differentiate.
         footprint: The numbers that it holds at once for each row.
         rows: The CPU batch that suits it, if the usual one does not.
         fold: Maps an affine map of points, and a tensor like them, to f after that map, or to
@@ -34,6 +35,7 @@ class Hinted:
     passive: int = 0
     continuous: bool | None = None
     everywhere: bool = False
+    low_dimension: bool = False
     surrogate: Function | None = None
     footprint: int = 0
     rows: int | None = None

@@ -36,12 +36,12 @@ class Mixture(NamedTuple):
         return cls(*map(torch.cat, zip(*padded, strict=True)))
 
     @classmethod
-    def round(cls, shares: Tensor, rest: Tensor, dim: int) -> "Mixture":
+    def centred(cls, shares: Tensor, rest: Tensor, dim: int) -> "Mixture":
         """Return centred components, each with one deviation in all directions."""
         means = rest.new_zeros(len(rest), dim)
         return cls(shares, means, means[:, :, None], rest[:, None], rest)
 
-    def pick(self, which: Tensor) -> "Mixture":
+    def pick(self, which: Tensor | list[int]) -> "Mixture":
         """Return some of the components."""
         return Mixture(*(field[which] for field in self))
 

@@ -25,7 +25,7 @@ class ChangeOfVariables(NamedTuple):
             the weighted integrand vanish in their tails, which Sobol points reward.
         baseline: `(outputs,)`, taken off f before the drift's or the mixture's weight, or None.
         centre: `(outputs,)`, near the mean; taken off before the other weights, or None.
-        interlaced: Use second-order nets, which suit very smooth functions of few variables.
+        interlaced: Use second-order nets (Dick, 2008). Only older checkpoints ask for them.
         rare: The stretch is what finds f, or what bounds the weights of the drift.
         jitter: Shift each replicate a little, at random. With a jump along one axis all
             replicates would otherwise take one of two values, and could tie.

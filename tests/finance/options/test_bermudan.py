@@ -56,7 +56,8 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
 @pytest.mark.parametrize(("model", "precision"), [(BS, 2e-4), (sampled, 0.03)])
 def test_the_strike_of_a_digital(model, precision):
     strike = torch.tensor(110.0, requires_grad=True)
-    fi.price(fi.Bermudan(fi.Digital(strike, 1), 4), model(100, 0.2, 0.05), **SMALL).value.backward()
+    option = fi.Bermudan(fi.Digital(strike, 1), 4)
+    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**16, seed=0).value.backward()
     assert strike.grad.item() == pytest.approx(-0.02500, rel=precision)
 
 

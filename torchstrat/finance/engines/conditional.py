@@ -61,7 +61,7 @@ class ConditionalEngine(Engine):
         return replace(
             plain_hints(self.simulation, self.terms, f),
             continuous=steady,
-            surrogate=f if steady else None,
+            low_dimension=steady,
             fold=self._folded if self.conditioning.folds else None,
             magnitude=self.magnitudes(),
         )

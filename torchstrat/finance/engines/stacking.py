@@ -24,6 +24,7 @@ class Stack:
             return
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
         same = len({(f.dim, f.passive) for f in fs}) == 1
+        low_dimension = all(f.low_dimension for f in fs)
         self.reducer = self._sums if reduces else None
         self.f = Hinted(
             self._values,
@@ -31,7 +32,8 @@ class Stack:
             fs[0].passive if same else 0,
             continuous=fs[0].continuous if len({f.continuous for f in fs}) == 1 else None,
             everywhere=all(f.everywhere for f in fs),
-            surrogate=self._surrogate if all(f.surrogate for f in fs) else None,
+            low_dimension=low_dimension,
+            surrogate=self._surrogate if low_dimension else None,
             footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,
             magnitude=partial(self._hinted, [f.magnitude for f in fs]),
@@ -56,14 +58,8 @@ class Stack:
 
     def _surrogate(self, normals: Tensor) -> Tensor:
         ends = (self._parts[0][0], self._parts[-1][0])
-        return torch.cat(
-            [
-                f.surrogate(normals[:, : f.dim]).reshape(len(normals), -1)
-                for f in ends
-                if f.surrogate
-            ],
-            1,
-        )
+        found = ((f.surrogate or f)(normals[:, : f.dim]) for f in ends)
+        return torch.cat([x.reshape(len(normals), -1) for x in found], 1)
 
     def _sums(self, points: Tensor, weights: Tensor) -> Tensor:
         found = []

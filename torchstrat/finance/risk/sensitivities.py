@@ -53,6 +53,7 @@ class Sensitivities:
             price,
             f=self.rows,
             continuous=bool(price.continuous) and engine.smooth_in_spot,
+            low_dimension=True,
             surrogate=price.f,
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             fold=None,
@@ -69,7 +70,11 @@ class Sensitivities:
         if not self._by_row or count > _MOST_BY_ROW or checks:
             # The pilot then sees the price alone. A difference would pass for a rare event.
             hints = dataclasses.replace(
-                hints, f=price.f, surrogate=price.surrogate, continuous=False
+                hints,
+                f=price.f,
+                low_dimension=price.low_dimension,
+                surrogate=None,
+                continuous=False,
             )
             return Task(engine, hints, self.prices, self.sums)
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate

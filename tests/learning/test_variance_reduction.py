@@ -1,0 +1,104 @@
+"""The pilot's stages for an ordinary f, each alone."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from pilots import F64, after, normals, orthonormal
+
+import torchstrat as ts
+from helpers import SMOOTH, assert_close, smooth
+from torchstrat.learning.candidates import candidates, inflated
+from torchstrat.learning.drift import fit_drift
+from torchstrat.learning.jumps import detect_jumps
+from torchstrat.learning.rotation import differentiate, rotate
+from torchstrat.learning.selection import log_variances, select
+from torchstrat.sampling.transform import Transform
+
+AXIS = orthonormal(12, 1)[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("f", "dim", "hard"),
+    [
+        (lambda y: torch.stack([smooth(y), (y[:, 0] > 4).double()], 1), 5, [False, True]),
+        (lambda y: y[:, 1].exp() + (5 * y.mean(1) * 50**0.5 - 12).exp(), 50, [True]),
+        (lambda y: y[:, 0] + 1e9 * (y[:, 7] > 6), 20, [True]),
+        (lambda y: y.norm(dim=1), 50, [False]),
+    ],
+)
+def test_exploration_names_the_outputs_that_plain_draws_would_miss(f, dim, hard):
+    assert after([], f, dim)[1].hard.tolist() == hard
+
+
+def test_the_search_goes_on_until_a_rare_event_has_many_hits():
+    state = after([], lambda y: y[:, 0] > 6, 3)[1]
+    assert state.hard.all() and (state.points[:, 0] > 6).sum() >= 256
+
+
+def test_the_drift_of_an_exponential_is_its_slope():
+    drift = after([fit_drift], lambda y: (0.5 * y @ AXIS).exp(), 12)[1].drift
+    assert (drift - 0.5 * AXIS).norm() < 0.1
+
+
+@pytest.mark.parametrize("f", [lambda y: (y @ AXIS).sin(), lambda y: (y.detach() @ AXIS).sin()])
+def test_the_rotation_leads_with_a_ridges_direction_with_or_without_autograd(f):
+    directions = after([differentiate, rotate], f, 12)[1].change.directions
+    assert (directions[:, 0] @ AXIS).abs() > 1 - 1e-6
+    assert torch.allclose(directions.T @ directions, torch.eye(12, dtype=F64))
+
+
+def test_values_alone_give_a_direction():
+    directions = after([rotate], lambda y: y @ AXIS > 0.5, 12)[1].change.directions
+    assert (directions[:, 0] @ AXIS).abs() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("f", "flat"), [(lambda y: torch.special.ndtr(y).sum(1), True), (smooth, False)]
+)
+def test_a_function_on_the_unit_cube_is_flat(f, flat):
+    assert after([differentiate], f, 6)[1].flat == flat
+
+
+def test_a_jump_is_found_with_its_normal_and_a_kink_is_none():
+    state = after([detect_jumps], lambda y: smooth(y) * (y @ AXIS > 0.2), 12)[1]
+    assert state.change.jitter and (state.normal[:, 0] @ AXIS).abs() > 0.9999
+    state = after([detect_jumps], lambda y: (y @ AXIS).relu(), 12)[1]
+    assert not state.change.jitter and state.normal is None
+
+
+@given(st.integers(0, 2**32), st.integers(1, 3))
+def test_an_inflated_drift_has_bounded_weights(seed, count):
+    f, state = after([], smooth, 4)
+    change = inflated(f, state, state.change, count, 2 * normals(4, seed=seed))
+    weights = Transform(change, 4, normals(0)).latent(3 * normals(1, 4000, 4), None)[1].product()
+    assert weights.max() <= 8 * change.stretch.prod() * (1 + 1e-9)
+
+
+def test_an_f_that_fails_far_out_gets_no_inflation():
+    f, state = after([differentiate, rotate], lambda y: (36 - y[:, 0] ** 2).sqrt(), 5)
+    assert f.fragile and all(x.stretch is None for x, _ in candidates(f, state, 0))
+
+
+@pytest.mark.parametrize(
+    ("f", "rotated"),
+    [(lambda y: (y @ AXIS).cos(), True), (lambda y: torch.special.ndtr(y).square().sum(1), False)],
+)
+def test_the_trial_keeps_a_rotation_only_where_it_helps(f, rotated):
+    change = after([differentiate, rotate, select], f, 12)[1].change
+    assert (change.directions is not None) == rotated
+
+
+def test_scores_rank_by_variance_and_a_blind_candidate_comes_last():
+    noise = normals(4, 64, 1)
+    wide, narrow, blind = log_variances(torch.stack([3 * noise, noise, 0 * noise]))
+    assert float(wide - narrow) == pytest.approx(2 * 1.0986123) and blind == torch.inf
+
+
+def test_a_function_may_refuse_points_that_no_draw_reaches():
+    def picky(y):
+        if y.abs().max() > 6.5:
+            raise IndexError("off the table")
+        return smooth(y)
+
+    assert_close(ts.integrate(picky, 5, max_evaluations=2**16, dtype=F64, seed=0), SMOOTH, 1e-3)
