@@ -119,3 +119,11 @@ def test_reproduce_fills_in_a_table_and_resumes(script, tmp_path):
     stamps = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
     assert script("reproduce.py", "--quick", "--table", 4, "--cache", tmp_path) == first
     assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
+
+
+@pytest.mark.parametrize(("kind", "part"), [("rare", "cross-entropy"), ("ordinary", "gradients")])
+def test_the_ablation_switches_a_part_off(script, kind, part):
+    flags = ["--kind", kind, "--count", 2, "--jobs", 1, "--evaluations", 2**15]
+    rows = [x.split(" | ") for x in script("ablation.py", *flags).splitlines()[2:]]
+    ratios = {name.removeprefix("| "): float(ratio) for name, ratio, *_ in rows}
+    assert ratios["nothing"] == 1 != ratios[part]
