@@ -16,7 +16,7 @@ from torchstrat.learning.state import PilotState
 from torchstrat.sampling.transform import ChangeOfVariables
 
 FEW = 3  # dimensions, in which all the tails end up mattering
-_SHORT_PATH = 32  # dimensions, up to which a smooth price's first tail does
+_SHORT_PATH = 32  # dimensions, up to which a smooth price's first two tails do
 _LEADING, _CONCENTRATED = 4, 0.6  # directions, and the share of the gradients that merits rotating
 _DOMINATED = 0.95  # the share in one direction past which its tails are most of the error
 _WORTH_A_DRIFT = 0.15  # the length below which a drift changes nothing
@@ -49,8 +49,11 @@ def candidates(
     if f.dim <= FEW:
         gains = {count: count**0.5 for count in range(1, f.dim + 1)}
     else:
+        # In a long run on a long path, the many small directions hold the error, and inflation's
+        # weights only add to it.
+        usual = -0.5 if f.dim > _SHORT_PATH else 0.5 * f.hints.low_dimension
         dominated = bool(shares[0] > _DOMINATED) and not plain.skewed
-        gains = {1: (dominated or (f.hints.low_dimension and f.dim <= _SHORT_PATH)) / 2, 2: 0.0}
+        gains = {1: 0.5 if dominated else usual, 2: usual}
     tried: list[tuple[ChangeOfVariables, int, Tensor | None]] = [(rotated, x, None) for x in gains]
     if plain.drift is None and state.drift is not None and state.drift.norm() > _WORTH_A_DRIFT:
         tried += [(rotated, count, state.drift) for count in [*gains][-2:]]
