@@ -23,7 +23,7 @@ from scipy.stats import chi2
 import torchstrat as ts
 from studies.cases import contract
 from studies.files import progress, publish, table
-from studies.integrands import Known, general_suite, half_space
+from studies.integrands import Known, general_suite
 from studies.parallel import in_parallel
 from studies.random_integrands import FAMILIES, SHAPES
 from studies.random_payoffs import PAYOFFS
@@ -120,7 +120,7 @@ def families(kind: str) -> dict[str, Family]:
         sphere = Known(lambda y: y.square().sum(1) > 45, 4, float(chi2.sf(45, 4)))
         return {name: families("rare")[name] for name in names} | {"sphere": lambda _: sphere}
     cases = ("asian-0.1-45", "asian-1-65", "barrier-60", "basket-0.1", "barrier-125")
-    fixed = general_suite() | {"half-space": half_space(20, 1.0)}
+    fixed = general_suite() | {"stairs": Known(lambda y: y.sum(1).floor(), 8, -0.5)}
     return (
         {name: lambda _, known=known: known for name, known in fixed.items()}
         | {name: lambda _, name=name: priced(name) for name in cases}

@@ -14,6 +14,7 @@ from torch import Tensor
 import torchstrat as ts
 from studies.cases import skew, three_assets
 from studies.files import table
+from studies.processes import Elastic, Hybrid
 from studies.random_contracts import Own
 from torchstrat import finance as fi
 
@@ -31,6 +32,15 @@ CONTRACTS: dict[str, tuple[Any, Any]] = {
     "scenarios": (fi.Asian(100, 1, 3), [BS, fi.BlackScholes(101, 0.25)]),
     "Heston": (CALL, HESTON),
     "local vol": (fi.Digital(100, 1), LOCAL),
+    "continuous time": (CALL, fi.LocalVol(100, skew, 0.05)),
+    "own process": (
+        fi.Barrier(CALL, 90, "down-out", "continuous", 2),
+        Hybrid(100, 0.03, 2, vol=0.25, kappa=0.2, theta=0.04, xi=0.015, rho=0.3),
+    ),
+    "own prices, Bermudan": (
+        fi.Bermudan(fi.European(100, 1, put=True), 2),
+        Elastic(100, 0.05, 1, 4, vol=0.3, power=0.7),
+    ),
     "Merton": (fi.Asian(100, 1, 2), fi.Merton(100, 0.2, 1, -0.1, 0.15)),
     "continuous barrier": (fi.Barrier(CALL, 90, "down-out", "continuous", 2), CURVED),
     "autocall": (fi.Autocall(1, 3, 100, 0.02, 0.7, 0.6), three_assets()),

@@ -24,6 +24,7 @@ from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from studies.random_integrands import SHAPES
 from studies.random_payoffs import PAYOFFS
+from studies.random_processes import STEPPING, WITH_GREEKS, Stepped
 from torchstrat import finance as fi
 
 KINDS: dict[str, dict[str, Any]] = {
@@ -33,6 +34,8 @@ KINDS: dict[str, dict[str, Any]] = {
     "payoffs": PAYOFFS,
     "shapes": SHAPES,
     "derivatives": COMBINATIONS,
+    "stepping": STEPPING,
+    "stepping-greeks": WITH_GREEKS,
 }
 
 
@@ -48,7 +51,7 @@ class Verdict(NamedTuple):
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
     """Return each of the library's estimates, with the truth and how far that may be off."""
-    if isinstance(case, Combination):
+    if isinstance(case, Combination | Stepped):
         return case.judged(options)
     if isinstance(case, Known):
         estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)

@@ -10,6 +10,7 @@ import torch.distributed as dist
 
 import torchstrat as ts
 from helpers import ESTIMATORS, run, smooth
+from studies.processes import Hybrid
 from torchstrat import finance as fi
 from torchstrat.integration import goal as stopping
 
@@ -105,6 +106,9 @@ def main(folder):
     ]
     both = [fi.price(book, model, **budget, **s) for s in (shared, {})]
     seen["book"] = [(x.value, x.stderr, x.method) for x in both]
+    process = Hybrid(100, 0.03, 2, vol=0.25, kappa=0.2, theta=0.04, xi=0.015, rho=0.3)
+    found = fi.price(fi.European(100, 5), process, atol=0.05, max_seconds=60, seed=0, **shared)
+    seen["process"] = float(found), float(found.stderr)
     torch.save(seen, folder / f"rank{rank}.pt")
 
     sampler = ts.MonteCarlo(5, **shared)

@@ -51,6 +51,15 @@ def test_torchsde():
     assert_close(example("sde")["estimate"], truth, 1e-5)
 
 
+def test_sabr():
+    """With no vol of vol and β = 1, it is Black's model."""
+    names = example("sabr")
+    model = names["Sabr"](100, vol=0.2, beta=1.0, nu=0.0, rho=0.0)
+    found = names["fi"].price(names["fi"].European(100, 1), model, max_evaluations=2**13, seed=0)
+    assert_close(found, black_scholes(rate=0), 0.03)
+    assert (names["prices"].value.diff() < 0).all()
+
+
 def test_pfhedge():
     pytest.importorskip("pfhedge", reason="pip install --no-deps pfhedge")
     assert_close(example("hedging")["estimate"], black_scholes(1, 1, rate=0), 1e-6)

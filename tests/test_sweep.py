@@ -17,7 +17,12 @@ def test_a_hard_input_is_right(name):
 
 @pytest.mark.parametrize(
     ("kind", "evaluations", "rounds"),
-    [("contracts", 2**15, 2), ("trades", 2**14, 1), ("integrands", 2**17, 2)],
+    [
+        ("contracts", 2**15, 2),
+        ("trades", 2**14, 1),
+        ("integrands", 2**17, 2),
+        ("stepping", 2**13, 2),
+    ],
 )
 def test_random_terms_are_never_confidently_wrong(kind, evaluations, rounds):
     numbers = range(rounds * len(sweep.KINDS[kind]))

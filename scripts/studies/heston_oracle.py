@@ -34,6 +34,23 @@ def heston_european(
     return float(option.NPV())
 
 
+def heston_barrier(
+    strike: float, maturity: float, level: float, spot: float, *numbers: float
+) -> float:
+    """Return a continuous down-and-out call by finite differences. The `numbers` are those of
+    `heston_european`, from `v0` to `rate`."""
+    today, (*dynamics, rate) = ql.Settings.instance().evaluationDate, numbers
+    curves = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, x, ql.Actual360())) for x in (rate, 0)
+    )
+    process = ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(spot)), *dynamics)
+    exercise = ql.EuropeanExercise(today + round(360 * maturity))
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call, strike)
+    option = ql.BarrierOption(ql.Barrier.DownOut, level, 0, payoff, exercise)
+    option.setPricingEngine(ql.FdHestonBarrierEngine(ql.HestonModel(process), 100, 400, 60))
+    return float(option.NPV())
+
+
 def calibrated(
     terms: list[tuple[float, float]],
     quotes: list[float],

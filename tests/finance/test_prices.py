@@ -48,6 +48,7 @@ CONTRACTS = {
     f"{name}, {label}": (option, model)
     for name, option in ONE_ASSET.items()
     for label, model in (("Black-Scholes", BS), ("Heston", HESTON), ("Alfonsi", ALFONSI))
+    if (name, label) != ("continuous", "Black-Scholes")  # whose `Payoff` is on a coarser grid
 } | {name: (option, THREE) for name, option in SEVERAL.items()}
 
 

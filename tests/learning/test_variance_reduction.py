@@ -75,6 +75,12 @@ def test_an_inflated_drift_has_bounded_weights(seed, count):
     assert weights.max() <= 8 * change.stretch.prod() * (1 + 1e-9)
 
 
+@pytest.mark.parametrize(("level", "counts"), [(5, {2}), (torch.inf, {1, 2})])
+def test_a_coordinate_that_matters_only_far_out_is_inflated_too(level, counts):
+    f, state = after([differentiate, rotate], lambda y: y[:, 0].minimum(level - y[:, 1]), 2)
+    assert {len(x.stretch) for x, _ in candidates(f, state, 0) if x.stretch is not None} == counts
+
+
 def test_an_f_that_fails_far_out_gets_no_inflation():
     f, state = after([differentiate, rotate], lambda y: (36 - y[:, 0] ** 2).sqrt(), 5)
     assert f.fragile and all(x.stretch is None for x, _ in candidates(f, state, 0))

@@ -56,6 +56,8 @@ def test_two_ranks(tmp_path):
     assert first["as on a Mac"] == second["as on a Mac"] == pytest.approx(SMOOTH, abs=1e-2)
     assert "rank 0 failed with ZeroDivisionError" in second["callback"]
     assert first["vega"] == second["vega"] == pytest.approx([first["vega"][2]] * 3, rel=1e-4)
+    value, stderr = first["process"]
+    assert first["process"] == second["process"] and abs(value - 29.597624) < 4 * stderr < 0.1
     (value, stderr, method), (alone, noise, _) = first["book"]
     assert torch.equal(value, second["book"][0][0]) and "sorted paths" in method
     assert_close(ts.Estimate(value, stderr, 0), alone, 0.01, slack=4 * noise)

@@ -1,7 +1,7 @@
 """Estimators whose error bar is the spread of a fixed set of growing replicates."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +15,19 @@ from torchstrat.estimators.stepper import Outcome
 from torchstrat.runtime.hints import Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
+from torchstrat.sampling.design import Batch
 from torchstrat.sampling.normals import Stream
 
-Reducer = Callable[[Tensor, Tensor], Tensor]  # points and weights, to a weighted sum (outputs,)
+_SHORT = 512  # points of a replicate, up to which a call's fixed cost outweighs them
 _AUDITED = 32  # the source's small sample is held to the standard of so many draws
+
+
+class Reducer(NamedTuple):
+    """`sums` maps points and weights `(draws,)` to a weighted sum `(outputs,)`. If it takes `many`
+    weights `(draws, sums)` at once, at a higher cost for each point, it gives `(sums, outputs)`."""
+
+    sums: Callable[[Tensor, Tensor], Tensor]
+    many: bool = False
 
 
 class Replicated(Estimator[S]):
@@ -79,16 +88,22 @@ class Reduced(Replicated[State]):
         return None if pool.mean is None else pool.summary.doubt(_AUDITED, 0, f)
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
-        wide, sums, rows = wide_dtype(self.device), [], 0
-        for replicate in self._own():
-            total, mass = torch.zeros(2, dtype=wide, device=self.device)
-            rows = 0
-            for batch in self.source.rule(replicate, state.pool.length, noise):
-                rows, mass = rows + batch.draws, mass + batch.mass
-                for part in f.batches.sums(self.reducer, batch.points, batch.weights):
+        own, wide = self._own(), wide_dtype(self.device)
+        together = len(own) if self.reducer.many and noise <= _SHORT else 1
+        totals, masses, rows = [], [], 0
+        for first in range(0, len(own), together):
+            rules = [
+                self.source.rule(x, state.pool.length, noise) for x in own[first : first + together]
+            ]
+            total, mass, rows = torch.zeros((), dtype=wide, device=self.device), 0, 0
+            for batch in _side_by_side(rules) if together > 1 else rules[0]:
+                rows, mass = rows + batch.draws, mass + batch.mass  # type: ignore[assignment]
+                for part in f.batches.sums(self.reducer.sums, batch.points, batch.weights):
                     total = total + part.to(wide)
-            sums.append(torch.cat([total, mass[None]]))
-        found = gather_replicates(torch.stack(sums), self.replicates, self.ranks)
+            totals.append(total.view(together, -1))
+            masses.append((mass + total.new_zeros(together))[:, None])
+        sums = torch.cat([torch.cat(totals), torch.cat(masses)], 1)
+        found = gather_replicates(sums, self.replicates, self.ranks)
         # The weights' own error is known. It comes off at the level of the other replicates.
         others = found.sum(0) - found
         means = found[:, :-1] + (1 - found[:, -1:]) * others[:, :-1] / others[:, -1:]
@@ -98,3 +113,13 @@ class Reduced(Replicated[State]):
         draws = rows * self.replicates
         summary = Summary(mean, variance, mean.abs(), *torch.zeros_like(means[:2]))
         return Outcome(summary, draws * variance, draws, self.replicates - 1, draws, {})
+
+
+def _side_by_side(rules: list[Iterator[Batch]]) -> list[Batch]:
+    """Return all the replicates' points as one batch, with a column of weights for each."""
+    parts = [list(rule) for rule in rules]
+    points = torch.cat([x.points for part in parts for x in part])
+    weights = torch.block_diag(*(torch.cat([x.weights for x in part])[:, None] for part in parts))
+    zero = weights.new_zeros(())
+    masses = torch.stack([sum((x.mass for x in part), zero) for part in parts])
+    return [Batch(points, weights, masses, sum(x.draws for x in parts[0]))]

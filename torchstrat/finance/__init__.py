@@ -7,6 +7,7 @@ from torchstrat.finance.models.black_scholes import BlackScholes
 from torchstrat.finance.models.heston import Heston
 from torchstrat.finance.models.local_vol import LocalVol
 from torchstrat.finance.models.merton import Merton
+from torchstrat.finance.models.process import Process
 from torchstrat.finance.options.asian import Asian
 from torchstrat.finance.options.autocall import Autocall
 from torchstrat.finance.options.barrier import Barrier
@@ -40,6 +41,7 @@ __all__ = [
     "Option",
     "Paths",
     "Payoff",
+    "Process",
     "Rainbow",
     "greeks",
     "price",

@@ -1,18 +1,15 @@
 """`price`: check the book, pick each group's engine, and run it."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import torch
-
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.early_exercise import prepare_exercise
-from torchstrat.finance.engines.running import Task, run_tasks, salvage
+from torchstrat.finance.engines.levels import price_task, run_contracts
+from torchstrat.finance.engines.running import salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import with_graph
@@ -57,24 +54,22 @@ def price(
         for index, (group, earlier) in enumerate(zip(groups, known, strict=True)):
             with book.naming(group.trades), outside_transforms():
                 spent = prepare_exercise(group, settings)
-                tasks = [_task(contract.engine) for contract in group.contracts]
-                finished = run_tasks(tasks, settings, spent, book.runs_from(index), earlier)
+                finished, contracts = run_contracts(
+                    group.contracts, price_task, settings, spent, book.runs_from(index), earlier
+                )
             warm_starts.append(finished.warm_start)
             # A training loop asks for speed, and a named method or scenarios for the same points.
             training = warm_start is not None or settings.goal.evaluations <= _SHORT_RUN
             rerun = not training and settings.method == "auto" and not book.many_models
             budget = int(_GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2))
             again = partial(settings.silent, budget)
-            source = Source(finished.sampler, again if rerun else None)
+            triples = zip(finished.estimates, group.contracts, contracts, strict=True)
             parts.append(
                 [
-                    with_graph(estimate, contract, source)
-                    for estimate, contract in zip(finished.estimates, group.contracts, strict=True)
+                    with_graph(
+                        estimate, contract, Source(ran, finished.sampler, again if rerun else None)
+                    )
+                    for estimate, contract, ran in triples
                 ]
             )
         return dataclasses.replace(book.assembled(parts), warm_starts=tuple(warm_starts))
-
-
-def _task(engine: Engine) -> Task:
-    with torch.no_grad():
-        return Task(engine, engine.with_hints(), math.prod(engine.shape))

@@ -1,14 +1,16 @@
 """When a run is over: its tolerance and its budget."""
 
+import dataclasses
 import math
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate, student_quantile
 from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import PerOutput
 from torchstrat.runtime.ranks import Ranks
 
@@ -16,6 +18,35 @@ DEFAULT_EVALUATIONS = 2**18  # with neither a tolerance nor a budget
 MOST_EVALUATIONS = 2**28  # with a tolerance and no budget
 _NEAR_ZERO = 4  # standard errors within which an output cannot be told from 0
 _TRACE = 1e-6  # the share of its tolerance scale below which it counts as 0 too
+_ALLOWED = 2.4  # standard errors in a half-width, on the fewest replicates
+_BEYOND_BIAS = 1.15  # times an error that no draws remove, past which more of them gain little
+
+
+class Correction(NamedTuple):
+    """A known bias of f: the `offset` `(outputs,)` that removes it, and the `error` that is left.
+    The `reason` says why that error may keep a run from its tolerance."""
+
+    offset: Tensor
+    error: Tensor
+    reason: str
+
+    def placed(self, like: Tensor) -> "Correction":
+        """Return it shaped and placed like `like`. Any further outputs get no correction."""
+        offset, error = (
+            cast(torch.nn.functional.pad(x, (0, like.numel() - x.numel())), like).view_as(like)
+            for x in (self.offset.reshape(-1), self.error.reshape(-1))
+        )
+        return Correction(offset, error, self.reason)
+
+    def applied(self, estimate: Estimate) -> Estimate:
+        """Return the corrected `estimate`."""
+        offset, error, _ = self.placed(estimate.value)
+        value, stderr = estimate.value + offset, estimate.stderr.hypot(error)
+        return dataclasses.replace(estimate, value=value, stderr=stderr)
+
+    def complaint(self, excess: float) -> str:
+        """Return the warning for an interval that is `excess` times too wide."""
+        return f"the interval is {excess:.3g} times as wide as the tolerance, since {self.reason}"
 
 
 class Goal:
@@ -49,13 +80,26 @@ class Goal:
         """
         return 1 + 1.5 / dof if self.has_tolerance else 1.0
 
-    def excess(self, estimate: Estimate, tolerance_scale: PerOutput | None = None) -> float:
-        """Return the half-width over the tolerance, for the worst output."""
+    def excess(
+        self,
+        estimate: Estimate,
+        tolerance_scale: PerOutput | None = None,
+        bias: Tensor | None = None,
+    ) -> float:
+        """Return the half-width over the tolerance, for the worst output. Where the error of a
+        `bias` puts the tolerance out of reach, coming near that error counts as enough."""
         if not self.has_tolerance:
             return math.inf
-        half_width = student_quantile(0.95, estimate.dof) * estimate.stderr
+        quantile = student_quantile(0.95, estimate.dof)
         tolerance = self._tolerance(estimate.value.abs(), estimate, tolerance_scale)
-        return float((half_width / tolerance).nan_to_num(0.0).max())
+        tolerance = tolerance if bias is None else tolerance.maximum(_BEYOND_BIAS * quantile * bias)
+        return float((quantile * estimate.stderr / tolerance).nan_to_num(0.0).max())
+
+    def allowed(self, estimate: Estimate, tolerance_scale: PerOutput | None = None) -> Tensor:
+        """Return the standard error that would meet the tolerance, shaped like the estimate."""
+        return (self._tolerance(estimate.value.abs(), estimate, tolerance_scale) / _ALLOWED).clamp(
+            max=1e30
+        )
 
     def require_reachable(
         self, estimate: Estimate, rounding: Tensor, tolerance_scale: PerOutput | None = None

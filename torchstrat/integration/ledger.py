@@ -9,7 +9,7 @@ import torch
 
 from torchstrat.estimate import Estimate, Step
 from torchstrat.estimators.base import Estimator
-from torchstrat.integration.goal import Goal
+from torchstrat.integration.goal import Correction, Goal
 from torchstrat.monitoring.progress import Progress
 from torchstrat.runtime.hints import Hinted
 
@@ -30,7 +30,9 @@ class Ledger:
         estimator: Estimator[Any],
         callbacks: list[Callable[[Step], Any]],
         progress: Progress,
+        correction: Correction | None,
     ) -> None:
+        self.correction = correction
         self.f, self.goal, self.estimator = f, goal, estimator
         self.callbacks, self.progress = callbacks, progress
         self.latest: Estimate | None = None
@@ -68,8 +70,13 @@ class Ledger:
             inner = torch.finfo(value.dtype).eps * f.magnitude(value.reshape(-1)).view_as(value)
         stderr = stderr.hypot(inner) * goal.allowance(step.estimate.dof)
         estimate = dataclasses.replace(step.estimate, stderr=stderr, evaluations=self.spent())
+        bias = None
+        if self.correction is not None:
+            self.correction = self.correction.placed(value)
+            estimate, bias = self.correction.applied(estimate), self.correction.error
         # This read waits for the device, so the clock below is right.
-        self.earlier_excess, self.excess = self.excess, goal.excess(estimate, f.tolerance_scale)
+        excess = goal.excess(estimate, f.tolerance_scale, bias)
+        self.earlier_excess, self.excess = self.excess, excess
         self.latest, now = estimate, goal.elapsed()
         self.rate = (self.spent() - spent) / max(now - before, 1e-9)
         if self.excess > 1 and goal.has_tolerance:

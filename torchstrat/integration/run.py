@@ -8,7 +8,7 @@ import torch
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.base import Common
 from torchstrat.estimators.replicated import Reducer
-from torchstrat.integration.goal import Goal
+from torchstrat.integration.goal import Correction, Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET
 from torchstrat.integration.runners import (
@@ -39,11 +39,13 @@ class Aids(NamedTuple):
         reducer: Learn from f, but estimate this reducer's sums.
         chain: Draw sorted paths.
         change: Start Sobol points from this, with no pilot.
+        correction: Apply this to every estimate.
     """
 
     reducer: Reducer | None = None
     chain: Chain | None = None
     change: ChangeOfVariables | None = None
+    correction: Correction | None = None
 
 
 class Run:
@@ -72,10 +74,13 @@ class Run:
             raise TypeError("dim is needed, since f has no dim attribute")
         dim = checks.count("dim", getattr(f, "dim", None) if dim is None else dim)
         shared = Common(passive=getattr(f, "passive", 0), **common)  # type: ignore[typeddict-item]
-        self._runner = self._choose(method, dim, shared, aids or Aids())
+        aids = aids or Aids()
+        self._runner = self._choose(method, dim, shared, aids)
         self.sampler = self._runner.sampler
         display = Progress(progress if self.ranks.rank == 0 else False)
-        self._ledger = Ledger(describe(f), self.goal, self.sampler, listed(callbacks), display)
+        self._ledger = Ledger(
+            describe(f), self.goal, self.sampler, listed(callbacks), display, aids.correction
+        )
 
     def finish(self, quiet: bool = False) -> Estimate:
         """Run to the goal, and unless `quiet`, warn of what is doubtful."""
@@ -94,12 +99,15 @@ class Run:
         assert ledger.latest is not None
         doubt = self._doubt()
         self.doubted = doubt is not None
-        missed = self.goal.has_tolerance and ledger.excess > 1
+        excess = self.goal.excess(ledger.latest, ledger.f.tolerance_scale)
+        missed = self.goal.has_tolerance and excess > 1
         if doubt and not quiet:
             warn(doubt)
-        if missed and not quiet:
+        if missed and not quiet and ledger.correction is not None and ledger.excess < excess:
+            warn(ledger.correction.complaint(excess))
+        elif missed and not quiet:
             warn(
-                f"the budget ran out with the interval {ledger.excess:.3g} times as wide as the "
+                f"the budget ran out with the interval {excess:.3g} times as wide as the "
                 "tolerance; raise max_evaluations or max_seconds"
             )
         blind = self.goal.has_tolerance and bool(doubt) and not ledger.latest.value.any()

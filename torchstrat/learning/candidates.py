@@ -48,7 +48,7 @@ def candidates(
         return found
     if f.dim <= FEW:
         # A trial favours leaving a coordinate out just when that hides a far part of f.
-        least = 1 if f.hints.low_dimension else f.dim
+        least = 1 if f.hints.low_dimension or state.ridge else f.dim
         gains = {count: count**0.5 for count in range(least, f.dim + 1)}
     else:
         # In a long run on a long path, the many small directions hold the error, and inflation's

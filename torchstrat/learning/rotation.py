@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstrat.learning import stein
 from torchstrat.learning.allocation import output_weights
+from torchstrat.learning.candidates import FEW
 from torchstrat.learning.evaluator import MOST_NUMBERS, Evaluator
 from torchstrat.learning.state import PilotState
 from torchstrat.sampling.normals import drift_weights
@@ -22,6 +23,7 @@ _STEP_POWER = 0.4  # of f's epsilon, near the root that is best for a forward di
 _OUTLIER = 30  # times a large gradient, past which a difference has crossed a jump
 # Weighted by the squared derivative, y² averages 1 for a typical f and 1/3 for a flat one.
 _FLAT = 0.7
+_UNMOVED = 1e-3  # the share of f by which the error of a direction may change it
 
 
 def differentiate(f: Evaluator, state: PilotState) -> PilotState:
@@ -48,7 +50,8 @@ def rotate(f: Evaluator, state: PilotState) -> PilotState:
         directions = principal_directions(state.gradients, state.normal)
     elif directions is None and f.dim > 1:
         directions = stein.directions(*stein.updated(None, points, weights[:, 0], values))
-    return state._replace(change=state.change._replace(directions=directions))
+    ridge = directions is not None and _is_ridge(f, state, directions[:, :1])
+    return state._replace(change=state.change._replace(directions=directions), ridge=ridge)
 
 
 def random_mix(f: Evaluator, draws: int, variances: Tensor) -> Tensor:
@@ -77,6 +80,15 @@ def principal_directions(gradients: Tensor, first: Tensor | None = None) -> Tens
     return (
         vectors if first is None else torch.linalg.qr(torch.cat([first, vectors], 1)).Q[:, :count]
     )
+
+
+def _is_ridge(f: Evaluator, state: PilotState, first: Tensor) -> bool:
+    """It matters only in few dimensions, where the other directions would be inflated too."""
+    wide, heights = (x[f.draws :: 2] for x in (state.points, state.heights))
+    if not 1 < f.dim <= FEW or f.hints.low_dimension or not 0 < len(wide) <= f.left():
+        return False
+    found = f.heights(f.explore(wide @ first @ first.T), state.median)
+    return bool(((found - heights).abs() <= _UNMOVED * (heights + state.plain.values.std(0))).all())
 
 
 def _differences(f: Evaluator, points: Tensor, mix: Tensor) -> Tensor | None:

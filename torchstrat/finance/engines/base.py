@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.simulation import Terms
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Hinted, PerOutput
@@ -30,14 +29,12 @@ class Engine:
         smooth: So are all second derivatives.
         magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
         chain: Sorted paths that its function may be given.
-        lower_bound: A price that this one cannot be below.
     """
 
     exact: str | None = None
     continuous = smooth_in_spot = smooth = False
     magnitude: Tensor | None = None
     chain: Chain | None = None
-    lower_bound: Estimate | None = None
     dim, passive = 1, 0
 
     def __init__(self, terms: Terms, like: Tensor) -> None:

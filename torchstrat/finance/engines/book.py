@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.refinement import Refinement, needs_refinement
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements, is_own_code
@@ -142,7 +143,7 @@ class Book:
         with self.naming(trades), outside_transforms():
             contracts = [Contract(option, model, like) for model in self.models]
             if not isinstance(option, Vanillas):
-                _share_steps(contracts)
+                refine_together(contracts)
                 if self.many_trades and not implements(option, Learner):
                     _ = contracts[0].engine.shape  # a fault in an own payoff shows now
         return Group(trades, contracts)
@@ -187,15 +188,12 @@ def _pooling_key(option: Option) -> Hashable | None:
     return type(option), option.pooling_key(), numbers
 
 
-def _share_steps(contracts: list[Contract]) -> None:
-    """Give scenarios the finest of their default steps, or the same draws would part at once."""
-    simulations = [contract.simulation for contract in contracts]
-    models = [contract.terms.model for contract in contracts]
-    kinds = {(type(x), getattr(x, "scheme", None), getattr(x, "steps", 0)) for x in models}
-    alike = len(kinds) == 1 and all(x.times == simulations[0].times for x in simulations)
-    if alike and getattr(models[0], "steps", 0) is None:
-        finest = max(
-            (simulation.layout for simulation in simulations), key=lambda layout: layout.dim
-        )
-        for simulation in simulations:
-            simulation.use(finest)
+def refine_together(contracts: list[Contract]) -> None:
+    """Give the scenarios that stand for continuous time the same grids, or their draws would part
+    at once."""
+    refined = [x for x in contracts if needs_refinement(x.terms)]
+    if refined:
+        with torch.no_grad():
+            refinement = Refinement([x.bind({}) for x in refined], refined[0].like)
+        for contract in refined:
+            contract.refine(refinement)

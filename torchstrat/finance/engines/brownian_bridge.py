@@ -21,7 +21,7 @@ def touch(
     `valued`, the value today of 1 paid at a touch up to then.
 
     Args:
-        discounts: `(dates + 1,)`, today's first.
+        discounts: `(dates + 1,)` or `(draws, dates + 1)`, today's first.
         timing: One more normal `(draws, 1)`, which places the touch within its interval.
     """
     beyond = None
@@ -63,11 +63,11 @@ def _touch(
     ratio = 1 + spread + (spread * (spread + 2)).sqrt()
     logs = discounts.log()
     early, late = (
-        torch.addcmul(logs[:-1], share, logs.diff()).exp()
+        torch.addcmul(logs[..., :-1], share, logs.diff()).exp()
         for share in (before / (before + after * ratio), before * ratio / (before * ratio + after))
     )
     bridged = exponent.exp()
-    leapt = (1 - bridged) * (1 - inside[:, 1:]) * discounts[1:]
+    leapt = (1 - bridged) * (1 - inside[:, 1:]) * discounts[..., 1:]
     paid = chance[:, :-1] * (bridged * (ratio * early + late) / (ratio + 1) + leapt)
     return chance, torch.cat([1 - inside[:, :1], paid], 1).cumsum(1)
 

@@ -1,11 +1,13 @@
 """An option and a model, frozen for one run, with the best engine for them."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
+from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.conditional import OwnFormula
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
@@ -13,6 +15,7 @@ from torchstrat.finance.engines.induction import BermudanMesh
 from torchstrat.finance.engines.mesh import BarrierMesh, LookbackMesh
 from torchstrat.finance.engines.plain import PlainPaths
 from torchstrat.finance.engines.preintegration import Preintegration
+from torchstrat.finance.engines.refinement import Refinement, takes_steps
 from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.engines.vanilla import VanillaFormula, Vanillas
@@ -21,6 +24,7 @@ from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.protocols import on_nodes
 from torchstrat.runtime.devices import CPU, cast, send
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.runtime.transforms import bare
@@ -48,11 +52,18 @@ class Contract:
         numbers: Their copies.
         shared: For a tensor that a user's option shares with the model, the model's name for it.
         training: How its exercise rule was learned, if it has one.
+        lower_bound: A price that its own cannot be below.
+        rule_gap: How far `(prices,)` the best exercise rule may lie above the learned one.
+        refinement: Its time grids, if it stands for continuous time. It is then on the coarsest.
     """
 
     def __init__(self, option: Option, model: Model, like: Tensor) -> None:
         self.like = like
         self.training: Training | None = None
+        self.lower_bound: Estimate | None = None
+        self.rule_gap: Tensor | None = None
+        self.refinement: Refinement | None = None
+        self._levels: dict[int, Contract] = {}
         self.originals: dict[str, Tensor] = {}
         self.numbers: dict[str, Tensor] = {}
         self.shared: dict[str, str] = {}
@@ -79,6 +90,30 @@ class Contract:
     def plain(self) -> PlainPaths:
         """The engine of last resort."""
         return PlainPaths(self.terms, self.simulation, self.like)
+
+    def refine(self, refinement: Refinement) -> None:
+        """Stand for continuous time from now on."""
+        self.refinement = refinement
+        self._lay_on(0)
+
+    def at(self, level: int) -> "Contract":
+        """Return the contract on the grid of this `level`, with the same exercise rule."""
+        if self.refinement is None or not level:
+            return self
+        if level not in self._levels:
+            self._levels[level] = copy.copy(self)
+            self._levels[level]._lay_on(level)
+        found = self._levels[level]
+        found.training, found.simulation.rule = self.training, self.simulation.rule
+        return found
+
+    def _lay_on(self, level: int) -> None:
+        assert self.refinement is not None
+        nodes, (option, model, *_) = self.refinement.nodes(level), self.terms
+        self.terms = Terms(on_nodes(option, nodes) or option, model)
+        self.simulation = Simulation(self.terms, nodes if takes_steps(self.terms) else None)
+        for name in ("engine", "plain"):
+            vars(self).pop(name, None)
 
     def bind(self, values: Mapping[str, Tensor], today: Tensor | None = None) -> Terms:
         """Return a copy of the terms with other `values`, by name, and `today` as in `Grid`."""

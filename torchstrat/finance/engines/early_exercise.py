@@ -1,20 +1,24 @@
-"""What is done before a trade with early exercise is priced: its rule, and its lower bound."""
+"""What is done before a trade with early exercise is priced: its rule, and its bounds."""
 
 import torch
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Group
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.duality import duality_gap
+from torchstrat.finance.engines.levels import level_with, price_task, run_contracts
+from torchstrat.finance.engines.refinement import Refinement
 from torchstrat.finance.engines.rules import MOST_DRAWS, Training
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import Learner
-from torchstrat.integration.run import Run
 
 _RULE_SHARE = 4  # a rule is learned on at most a quarter of the budget
 _RULE_DRAWS_A_SECOND = 2**15
+_RULE_STEPS = 96  # at most; a coarser grid costs the rule only the square of its bias
 
 
 def prepare_exercise(group: Group, settings: Settings) -> int:
@@ -26,12 +30,18 @@ def prepare_exercise(group: Group, settings: Settings) -> int:
         if not implements(option, Learner):
             continue
         if engine is contract.plain:
-            training = Training.within(contract.simulation, settings.seed, draws, contract.like)
-            contract.simulation.rule, own = training.rule(contract.terms), training.draws
+            fine = contract.at(level_with(contract, _RULE_STEPS, 0) if contract.refinement else 0)
+            training = Training.within(fine.simulation, settings.seed, draws, contract.like)
+            contract.simulation.rule, own = training.rule(fine.terms), training.draws
             contract.training = None if engine.exact else training
+            if implements(contract.terms.model, Markov) and not engine.exact:
+                contract.rule_gap, used = duality_gap(
+                    training, fine.terms, contract.simulation.rule
+                )
+                own += used
         if (european := option.held_to_maturity()) is not None:
-            engine.lower_bound = _price(european, contract, settings, int(draws) // 4)
-            own += 0 if engine.lower_bound is None else engine.lower_bound.evaluations
+            contract.lower_bound = _price(european, contract, settings, int(draws) // 4)
+            own += 0 if contract.lower_bound is None else contract.lower_bound.evaluations
         spent = max(spent, own)
     return spent
 
@@ -41,12 +51,15 @@ def _price(option: Option, contract: Contract, settings: Settings, draws: int) -
     """Price `option` under the contract's model, on at most `draws`."""
     model = contract.terms.model
     closed = is_vanilla(option) and has_closed_forms(model)
-    engine = Contract(Vanillas([option]) if closed else option, model, contract.like).engine
-    if engine.exact:
-        value = engine.with_hints()(engine.origin())[0]
+    european = Contract(Vanillas([option]) if closed else option, model, contract.like)
+    if european.engine.exact:
+        value = european.engine.with_hints()(european.engine.origin())[0]
         return Estimate(value, torch.zeros_like(value), 0)
     if draws < 16 * settings.ranks.size:
         return None
     arguments = settings.for_trial(draws)
     arguments.pop("method", None)
-    return Run(engine.with_hints(), **arguments).finish(quiet=True)
+    if contract.refinement is not None:
+        european.refine(Refinement([european.bind({})], contract.like))
+    quiet = Settings(arguments, [], quiet=True)
+    return run_contracts([european], price_task, quiet, 0, 1)[0].estimates[0]

@@ -13,7 +13,7 @@ from torchstrat.finance.engines.formulas import require_off_barriers
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.models.protocols import Lognormal, Stepping, Steps, traits_of
+from torchstrat.finance.models.protocols import Lognormal, Stepping, Steps, Trajectory, traits_of
 from torchstrat.finance.options.protocols import Tracked, known_continuous
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Function, Hinted
@@ -55,7 +55,7 @@ class PlainPaths(Engine):
         with nullcontext() if traits_of(terms.model).continuous else watch:
             paths = self.simulation.paths(terms, normals)
         with watch:
-            return self.simulation.pay(terms, *paths, normals)
+            return self.simulation.pay(terms, paths, normals)
 
     def require_derivatives(self) -> None:
         require_off_barriers(self.simulation, self.terms)
@@ -156,6 +156,7 @@ def folded(
 
     def value(latent: Tensor) -> Tensor:
         growth = matmul(latent, loadings, plus=offset).exp_().view(-1, *images.shape[1:])
-        return simulation.pay(terms, growth * spot if growth.requires_grad else growth.mul_(spot))
+        prices = growth * spot if growth.requires_grad else growth.mul_(spot)
+        return simulation.pay(terms, Trajectory(prices))
 
     return value

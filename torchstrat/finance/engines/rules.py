@@ -46,7 +46,7 @@ class Training(NamedTuple):
         that start there, as the value of waiting does not depend on where a path began."""
         simulation, option, normals = self.simulation, terms.option, self._normals()
         assert implements(option, Learner)
-        observed = simulation.observe(terms, simulation.simulate(terms, normals))
+        observed = simulation.observe(terms, simulation.paths(terms, normals))
         rules = option.learn_rule(observed, hedged=True)
         for factors, outputs in _starts(option, observed.prices) if simulation.dates else ():
             spot = terms.model.spot
@@ -55,7 +55,7 @@ class Training(NamedTuple):
             moved = terms._replace(model=model)
             # A hedge that was fitted there would only add noise on the way from here.
             found = option.learn_rule(
-                simulation.observe(moved, simulation.simulate(moved, self._normals())), hedged=False
+                simulation.observe(moved, simulation.paths(moved, self._normals())), hedged=False
             )
             for output in outputs:
                 rules[output] = found[output]

@@ -16,6 +16,7 @@ from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
+from torchstrat.integration.goal import Correction
 from torchstrat.integration.run import Aids, Run
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Hinted
@@ -32,20 +33,30 @@ class Task(NamedTuple):
     Attributes:
         f: Its first `prices` outputs are the prices.
         reducer: Gives the sums to estimate, if f gives only some of them.
+        checks: How many of the last outputs only serve to bound the errors of the others.
+        work: The time of one of its paths, over that of a price.
+        correction: For a bias of the first outputs, if they have one.
+        lower_bound: What the prices cannot be below.
     """
 
     engine: Engine
     f: Hinted
     prices: int
     reducer: Reducer | None = None
+    checks: int = 0
+    work: int = 1
+    correction: Correction | None = None
+    lower_bound: Estimate | None = None
 
 
 class WarmStart(NamedTuple):
-    """What a run on `(dim, passive, prices)` has learned: a `change`, or None for sorted paths."""
+    """What a run on `(dim, passive, prices)` has learned: a `change`, or None for sorted paths;
+    and the `level` of its time grid."""
 
     shape: tuple[int, int, int]
     change: ChangeOfVariables | None
     reuses: int = 0
+    level: int = 0
 
 
 class Finished(NamedTuple):
@@ -73,6 +84,7 @@ def run_tasks(
         return Finished(list(map(_bounded, filter(None, exact), tasks)))
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
     aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier)
+    aids = aids._replace(correction=_joined(drawn, stack))
     run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
 
     def shared_out(estimate: Estimate) -> list[Estimate]:
@@ -82,7 +94,7 @@ def run_tasks(
         return list(map(_bounded, found, tasks))
 
     try:
-        estimate = run.finish()
+        estimate = run.finish(settings.quiet)
     except BaseException as error:
         if isinstance(vars(error).get("estimate"), Estimate):
             vars(error)["estimate"] = shared_out(vars(error)["estimate"])
@@ -120,9 +132,21 @@ def salvage(
         raise
 
 
+def _joined(tasks: list[Task], stack: Stack) -> Correction | None:
+    """Return the correction of the stacked outputs. Either all tasks have one that covers all their
+    outputs, or none has more than its prices corrected."""
+    reasons = [task.correction.reason for task in tasks if task.correction]
+    if not reasons:
+        return None
+    zeros = (torch.zeros(task.prices, dtype=torch.float64, device="cpu") for task in tasks)
+    parts = [task.correction or Correction(x, x, "") for task, x in zip(tasks, zeros, strict=True)]
+    offsets, errors, _ = map(list, zip(*parts, strict=True))
+    return Correction(stack.joined(offsets), stack.joined(errors), reasons[0])
+
+
 def _bounded(estimate: Estimate, task: Task) -> Estimate:
-    """Raise the prices to the engine's lower bound, whose own error then counts too."""
-    if (bound := task.engine.lower_bound) is None:
+    """Raise the prices to the task's lower bound, whose own error then counts too."""
+    if (bound := task.lower_bound) is None:
         return estimate
     value, stderr = estimate.value.clone(), estimate.stderr.clone()
     least, error = (cast(x, value).reshape(-1) for x in (bound.value, bound.stderr))
@@ -183,6 +207,11 @@ def _exact(task: Task, settings: Settings) -> Estimate:
     estimate = Estimate(cast(value, like), cast(error, like), 1, method=engine.exact)
     if goal.excess(estimate, f.tolerance_scale) > 1:
         goal.require_reachable(estimate, estimate.stderr, f.tolerance_scale)
+    if task.correction is not None:
+        estimate = task.correction.applied(estimate)
+        if goal.has_tolerance and (excess := goal.excess(estimate, f.tolerance_scale)) > 1:
+            warn(task.correction.complaint(excess))
+            estimate = dataclasses.replace(estimate, converged=False)
     for callback in settings.callbacks:
         zero = torch.zeros_like(estimate.value)
         shown = estimate if len(value) > 1 else estimate[0]

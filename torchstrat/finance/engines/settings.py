@@ -29,12 +29,16 @@ class Settings:
 
     Args:
         modules: The device is that of the first of their tensors that has left the host.
+        quiet: Its runs issue no warnings.
 
     Attributes:
         like: An empty tensor with the run's dtype and device.
     """
 
-    def __init__(self, arguments: dict[str, Any], modules: list[torch.nn.Module]) -> None:
+    def __init__(
+        self, arguments: dict[str, Any], modules: list[torch.nn.Module], quiet: bool = False
+    ) -> None:
+        self.quiet = quiet
         for name in arguments:
             if name not in _GOAL + _OTHERS:
                 raise TypeError(
@@ -71,10 +75,11 @@ class Settings:
         """Return the settings of another run of so many `evaluations`, which tells no one."""
         return Settings(self.for_trial(evaluations) | {"seed": self.seed}, [])
 
-    def for_trial(self, evaluations: int) -> dict[str, Any]:
-        """Return the arguments of a short and silent run, on draws of its own."""
+    def for_trial(self, evaluations: int, index: int = 0) -> dict[str, Any]:
+        """Return the arguments of a short and silent run, on draws of its own for each `index`."""
         kept = {k: v for k, v in self._arguments.items() if k not in (*_GOAL, "callbacks")}
-        return kept | {"max_evaluations": evaluations, "progress": False, "seed": self.seed + 2**64}
+        seed = self.seed + (index + 1) * 2**64
+        return kept | {"max_evaluations": evaluations, "progress": False, "seed": seed}
 
 
 def _device_of(modules: list[torch.nn.Module]) -> torch.device | None:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchstrat.finance.engines.brownian_bridge import touch
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.market.dates import joined, merge, select
+from torchstrat.finance.market.dates import intervals, joined, merge, select
+from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.models.base import (
     Grid,
     Layout,
@@ -26,7 +27,9 @@ from torchstrat.finance.models.protocols import (
     GaussianLogReturns,
     LikelihoodRatio,
     Lognormal,
+    Markov,
     Reweighted,
+    Trajectory,
 )
 from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once, touch_on
 from torchstrat.finance.options.protocols import Learner, monitors_continuously
@@ -59,6 +62,9 @@ def validate(option: Any, model: Any) -> None:
 class Simulation:
     """What depends only on the order of the dates, and so serves any copy of the terms.
 
+    Args:
+        nodes: The time steps, if they stand for continuous time. By default, the model's own.
+
     Attributes:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
         dates: How many are simulated.
@@ -66,19 +72,29 @@ class Simulation:
         rule: What a `Learner` has learned.
     """
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: Terms, nodes: Nodes | None = None) -> None:
         option, model, *_ = terms
         own = option.times().tolist()
         checks.count("dates × assets", len(own) * model.assets, least=0, most=MOST_PRICES)
         self.bridged, self._horizon = monitors_continuously(option), max(own, default=0.0)
-        if self.bridged and not implements(model, Bridged):
+        steps = implements(model, Markov)
+        if self.bridged and not (steps or implements(model, Bridged)):
             raise ValueError(
                 f"monitoring cannot be continuous under {type(model).__name__}, which does not say "
                 "how prices move between dates; give a count of dates"
             )
+        self._stateful, self._between = steps and implements(option, Learner), None
+        if nodes is not None and self.bridged:
+            self._between = MovingNodes.of(needed_times(terms).tolist(), nodes)
         self.places, self._kept, self.times = self._arranged(terms)
         self.dates = len(self.times)
-        self.use(layout_of(model, self.times) if self.dates else Layout(1))
+        if nodes is not None and steps:
+            nodes = Nodes(tuple(self.times)) if self.bridged else nodes
+            self.layout = model.path_layout(self.times, nodes)  # type: ignore[operator]
+        else:
+            self.layout = layout_of(model, self.times) if self.dates else Layout(1)
+        # Under a continuous barrier, one more normal comes before the model's.
+        self.dim, self.passive = self.layout.dim + self.bridged, self.layout.passive
         self.rule: Any = None
         self._log_returns: tuple[Terms, GaussianLogReturns | None] | None = None
 
@@ -87,14 +103,12 @@ class Simulation:
         places, kept, times = self._arranged(terms)
         if (places, kept) != (self.places, self._kept):
             return False
+        if self.layout.nodes is not None and self.layout.nodes.knots:
+            return bool((intervals(self.grid(terms).step_times()) > 0).all())
         if not self.layout.order:
             return True
         today = 0.0 if terms.today is None else terms.today.item()
         return layout_of(terms.model, [x + today for x in times]) == self.layout
-
-    def use(self, layout: Layout) -> None:
-        """Take this `layout`. Under a continuous barrier, one more normal comes before it."""
-        self.layout, self.dim, self.passive = layout, layout.dim + self.bridged, layout.passive
 
     def grid(self, terms: Terms) -> Grid:
         """Return the simulated dates."""
@@ -130,66 +144,73 @@ class Simulation:
 
         If `still`, no gradient flows through the simulated prices.
         """
-        paid = self.pay(terms, *self.paths(terms, normals, still), normals)
+        paid = self.pay(terms, self.paths(terms, normals, still), normals)
         return self.weighted(terms, normals, paid)
 
-    def paths(
-        self, terms: Terms, normals: Tensor, still: bool = False
-    ) -> tuple[Tensor, Bridges | None]:
-        """Return the simulated prices, and under a continuous barrier what lies between them."""
-        model = terms.model
-        if not (self.bridged and self.dates):
+    def paths(self, terms: Terms, normals: Tensor, still: bool = False) -> Trajectory:
+        """Return the simulated prices, with whatever else the option needs of the paths."""
+        model, own = terms.model, self._own(normals)
+        extras = self.bridged or self._stateful or has_short_rate(model)
+        if not (extras and self.dates):
             with torch.set_grad_enabled(torch.is_grad_enabled() and not still):
-                return self.simulate(terms, normals), None
-        assert implements(model, Bridged)
-        bridges = model.bridge_paths(self._own(normals), self.grid(terms))
-        return bridges.prices.detach() if still else bridges.prices, bridges
+                return Trajectory(self.simulate(terms, normals))
+        if implements(model, Markov):
+            found = model.trajectory(own, self.grid(terms), self.bridged, self._stateful)
+        else:
+            assert implements(model, Bridged)
+            bridges = model.bridge_paths(own, self.grid(terms))
+            found = Trajectory(bridges.prices, bridges)
+        return found._replace(prices=found.prices.detach()) if still else found
 
-    def pay(
-        self,
-        terms: Terms,
-        prices: Tensor,
-        bridges: Bridges | None = None,
-        normals: Tensor | None = None,
-    ) -> Tensor:
-        """Return the discounted payments of the simulated `prices`. With `bridges`, the first of
-        the `normals` places a touch between two dates."""
-        between = None
-        if bridges is not None and normals is not None:
-            between = bridges._replace(prices=prices), normals[:, :1]
-        option, model, today, *_ = terms
-        discount = discounts_of(model, option.maturity, today)[0]
+    def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
+        """Return the discounted payments of the simulated `paths`. Under a continuous barrier, the
+        first of the `normals` places a touch between two dates."""
+        (option, model, today, *_), prices = terms, paths.prices
+        if paths.discounts is None:
+            discount = cast(discounts_of(model, option.maturity, today)[0], prices)
+        else:
+            discount = paths.discounts[:, -1]
         if pays_once(option):
-            paid = option(self.on_option_dates(prices, prices_today(model)))
-            return paid * cast(discount, prices)
-        final, dated = payments_of(option, self.observe(terms, prices, between))
+            final, dated = option(self.on_option_dates(prices, prices_today(model))), None
+        else:
+            final, dated = payments_of(option, self.observe(terms, paths, normals))
         if final is None:
             assert dated is not None
             return dated.sum(1)
-        final = final * cast(discount, prices)
+        final = final * (per_row(discount, final) if discount.ndim else discount)
         return final if dated is None else final + per_row(dated.sum(1), final)
 
-    def observe(self, terms: Terms, prices: Tensor, between: Any = None) -> Observed:
-        """Return what the simulated `prices` show on the option's dates."""
-        option, model, today, *_ = terms
+    def observe(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Observed:
+        """Return what the simulated `paths` show on the option's dates."""
+        (option, model, today, *_), prices = terms, paths.prices
         grid, spot = self.grid(terms), prices_today(model)
         times = torch.nn.functional.pad(grid.times, (1, 0))
-        discounts = cast(discounts_of(model, times, today), prices)
+        if paths.discounts is None:
+            discounts = cast(discounts_of(model, times, today), prices)
+        else:
+            discounts = torch.nn.functional.pad(paths.discounts, (1, 0), value=1.0)
         carry = (
             model.exact_carry(grid._replace(times=times))
             if implements(option, Learner) and implements(model, Forwards)
             else None
         )
-        touches = None
+        touches = states = shocks = None
         if self.bridged:
-            bridges, timing = between or (_no_bridges(prices), prices.new_ones(len(prices), 1))
+            bridges = (paths.bridges or _no_bridges(prices))._replace(prices=prices)
+            timing = prices.new_ones(len(prices), 1) if normals is None else normals[:, :1]
             touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
+        if paths.states is not None and paths.shocks is not None:
+            start = model.path_builder().initial(prices)  # type: ignore[operator]
+            states = self.on_option_dates(paths.states, start)
+            shocks = self.on_option_dates(paths.shocks, prices.new_zeros(1))
         return Observed(
             self.on_option_dates(prices, spot),
-            select(discounts, 0, self.places),
+            select(discounts, -1, self.places),
             touches,
             None if carry is None else select(cast(carry, prices), 0, self.places),
             self.rule if terms.rule is None else terms.rule,
+            states,
+            shocks,
         )
 
     def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
@@ -217,19 +238,31 @@ class Simulation:
         """Return the `places`, which of all the times are simulated, and those times."""
         count, times = len(terms.option.times()), [0.0, *self._all_times(terms).tolist()]
         kept, places = merge(times, preferred=range(1, count + 1))
-        places = places[1 : count + 1]
-        kept = kept[1 : max(places, default=0) + 1]
+        last = max(places[1 : count + 1 + has_short_rate(terms.model)], default=0)
+        places, kept = places[1 : count + 1], kept[1 : last + 1]
         return places, [index - 1 for index in kept], [times[index] for index in kept]
 
     def _own(self, normals: Tensor) -> Tensor:
         return normals[:, 1:] if self.bridged else normals
 
     def _all_times(self, terms: Terms) -> Tensor:
-        option, model, today, *_ = terms
-        times = option.times()
+        (option, model, today, *_), times = terms, needed_times(terms)
+        if self._between is not None:
+            return joined(times, self._between(times, today))
         if not (self.bridged and self._horizon):
             return times
-        return joined(times, model.bridge_times(times[-1], today, self._horizon))  # type: ignore[operator]
+        return joined(times, model.bridge_times(option.times()[-1], today, self._horizon))  # type: ignore[operator]
+
+
+def needed_times(terms: Terms) -> Tensor:
+    """Return the option's times; and its maturity, if the paths must discount up to it."""
+    times = terms.option.times()
+    return joined(times, terms.option.maturity) if has_short_rate(terms.model) else times
+
+
+def has_short_rate(model: Model) -> bool:
+    """Say whether `model` discounts along its paths."""
+    return implements(model, Markov) and model.overrides("short_rate")
 
 
 def per_row(column: Tensor, values: Tensor) -> Tensor:

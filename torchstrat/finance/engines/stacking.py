@@ -25,7 +25,8 @@ class Stack:
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
         same = len({(f.dim, f.passive) for f in fs}) == 1
         low_dimension = all(f.low_dimension for f in fs)
-        self.reducer = self._sums if reduces else None
+        many = all(reducer is None or reducer.many for _, _, reducer in parts)
+        self.reducer = Reducer(self._sums, many) if reduces else None
         self.f = Hinted(
             self._values,
             dim,
@@ -49,6 +50,10 @@ class Stack:
             for x, y in zip(value, stderr, strict=True)
         ]
 
+    def joined(self, parts: list[Tensor]) -> Tensor:
+        """Return one number for each output, `(outputs,)`, from those of each part."""
+        return parts[0] if len(parts) == 1 else self._together(parts)
+
     def _values(self, normals: Tensor) -> Tensor:
         # A copy for each, as a user's model may overwrite its normals.
         found = [
@@ -66,9 +71,9 @@ class Stack:
         for f, _, reducer in self._parts:
             own = points[:, : f.dim].clone()
             if reducer is None:
-                found.append(weights @ f(own).reshape(len(own), -1).to(weights.dtype))
+                found.append(weights.t() @ f(own).reshape(len(own), -1).to(weights.dtype))
             else:
-                found.append(reducer(own, weights))
+                found.append(reducer.sums(own, weights))
         return self._together(found)
 
     def _hinted(self, hints: list[PerOutput | None], values: Tensor) -> Tensor:

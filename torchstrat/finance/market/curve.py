@@ -118,6 +118,15 @@ def accrued(term: Term, times: Tensor, today: Tensor | None, power: int = 1) -> 
     return torch.stack(together(*(curve.integral(times, power) for curve in curves_of(term))), 1)
 
 
+def forward_rate(term: Term, time: Tensor) -> Tensor:
+    """Return the instantaneous forward rate of a number or a curve, just after the 0-dim `time`."""
+    if isinstance(term, Tensor):
+        return term
+    start = together(time.detach().reshape(1))[0]
+    span = torch.finfo(start.dtype).eps ** 0.5
+    return accrued(term, torch.cat([start, start + span]), None)[:, 0].diff()[0] / span
+
+
 def step_variances(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
     """Return the variance `(dates, 1 or assets)` up to each of `times` from the one before."""
     totals = accrued(vol, times, today, power=2)

@@ -108,4 +108,4 @@ def select(values: Tensor, axis: int, places: list[int]) -> Tensor:
 
 def intervals(times: Tensor) -> Tensor:
     """Return the time from each date's predecessor, the first from 0."""
-    return torch.diff(times, prepend=times.new_zeros(1))
+    return torch.diff(times, dim=0, prepend=torch.zeros_like(times[:1]))

@@ -1,12 +1,14 @@
 """What a model is. Subclass it to add your own."""
 
+import itertools
 from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, depth, implements
-from torchstrat.finance.market.curve import Term, accrued, hold_term, validate_term
+from torchstrat.finance.market.curve import Term, accrued, forward_rate, hold_term, validate_term
+from torchstrat.finance.market.grids import MovingNodes
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
@@ -21,12 +23,16 @@ class Layout(NamedTuple):
         passive: How many of the last ones are coins.
         steps: The model's own steps up to each date.
         order: Whatever else the model works out from the dates once.
+        nodes: The ends of a process's steps.
+        refined: They stand for continuous time, and not for a scheme that the user fixed.
     """
 
     dim: int
     passive: int = 0
     steps: tuple[int, ...] = ()
     order: tuple[int, ...] = ()
+    nodes: MovingNodes | None = None
+    refined: bool = False
 
 
 class Scores(NamedTuple):
@@ -53,6 +59,15 @@ class Grid(NamedTuple):
     layout: Layout
     today: Tensor | None = None
     scores: list[Scores] | None = None
+
+    def step_times(self) -> Tensor:
+        """Return the times `(steps,)` at which a process's steps end."""
+        assert self.layout.nodes is not None
+        return self.layout.nodes(self.times, self.today)
+
+    def last_steps(self) -> list[int]:
+        """Return the step that each date ends on."""
+        return [end - 1 for end in itertools.accumulate(self.layout.steps)]
 
 
 @built_in
@@ -114,8 +129,6 @@ class Gridded(Protocol):
 class GriddedModel(Model):
     """A model whose `forward` follows from the methods of `Gridded`, which a subclass writes."""
 
-    dividend: Term
-
     def forward(self, normals: Tensor, times: Tensor) -> Tensor:
         """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)` at `times` `(dates,)`.
         `Paths(model, times).dim` counts the normals."""
@@ -133,19 +146,36 @@ class GriddedModel(Model):
         """Return the spot, less any dividend that is paid at time 0."""
         return self.spot
 
-    def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
-        """Return the log of forward over spot, `(dates, 1 or assets)`."""
-        return torch.sub(*together(*(accrued(x, times, today) for x in (self.rate, self.dividend))))
-
-    def validate_terms(self) -> None:
-        super().validate_terms()
-        validate_term("dividend", self.dividend)
+    def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:
+        """Return each normal's Brownian motion, and the time at which its increment ends, given
+        the dates and the ends of a process's `steps`."""
+        return [(asset, time) for time in times for asset in range(self.assets)]
 
     def require_one_asset(self) -> None:
         """Raise if there are several spots."""
         if self.assets != 1:
             name = type(self).__name__
             raise ValueError(f"spot must be a single number under {name}, got {self.assets}")
+
+
+@built_in
+class DividendModel(GriddedModel):
+    """A model whose forwards grow at `rate` less `dividend`."""
+
+    dividend: Term
+
+    def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
+        """Return the log of forward over spot, `(dates, 1 or assets)`."""
+        return torch.sub(*together(*(accrued(x, times, today) for x in (self.rate, self.dividend))))
+
+    def carry_rate(self, time: Tensor) -> Tensor:
+        """Return one asset's instantaneous rate less its dividend, just after the 0-dim `time`."""
+        rate, dividend = (cast(forward_rate(x, time), time) for x in (self.rate, self.dividend))
+        return rate - dividend
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        validate_term("dividend", self.dividend)
 
 
 def prices_today(model: Model) -> Tensor:

@@ -20,7 +20,7 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.numbers import as_numbers, hold, require
-from torchstrat.finance.models.base import Grid, GriddedModel, Layout
+from torchstrat.finance.models.base import DividendModel, Grid, Layout
 from torchstrat.finance.models.correlation import coherence, full_matrix, singular_root
 from torchstrat.finance.models.protocols import (
     Bridges,
@@ -38,7 +38,7 @@ _TERMS = ("spot", "vol", "dividend")  # those that each asset may have its own o
 
 
 @built_in
-class BlackScholes(GriddedModel):
+class BlackScholes(DividendModel):
     """Correlated geometric Brownian motions, simulated exactly.
 
     The normals are the Brownian increments in time order, all assets of one date together. Each
@@ -119,6 +119,13 @@ class BlackScholes(GriddedModel):
         ends, paid = places[: len(times)], places[len(times) :]
         return Layout((ends[-1] + 1) * self.assets, 0, tuple(ends), tuple(paid))
 
+    def jump_times(self, bridged: bool) -> tuple[float, ...]:
+        curves = [x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term)]
+        cash = [] if self.cash_times is None else [self.cash_times]
+        return tuple(
+            x for times in cash + [x.knots() for x in curves] * bridged for x in times.tolist()
+        )
+
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
         if self.cash_times is not None:
             return select(self._with_cash(normals, grid)[1], 1, list(grid.layout.steps))
@@ -155,7 +162,7 @@ class BlackScholes(GriddedModel):
         deviation = cast(log_returns.deviations[-1], normals).expand_as(mean)
         return GaussianIncrements(mean[None], deviation[None], normals.T[-1:], [0], free=False)
 
-    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
+    def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
         deviations = step_deviations(self.vol, self._increment_times(grid), grid.today)
         has_density = self._singular_root is None and bool(deviations.all())
         return lambda name: has_density and name != "cash_amounts"

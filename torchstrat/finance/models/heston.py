@@ -1,7 +1,6 @@
 """The Heston model."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,21 +8,17 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import hold_term
-from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.models.base import Grid, GriddedModel, Layout, Scores
-from torchstrat.finance.models.protocols import Bridges, GaussianIncrements, LikelihoodRatio, Traits
-from torchstrat.finance.models.stepping import (
-    checked_steps,
-    even_times,
-    step_counts,
-    step_ends,
-    step_lengths,
+from torchstrat.finance.models.base import DividendModel
+from torchstrat.finance.models.heston_paths import HestonPaths
+from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.process import EQUATION, Process
+from torchstrat.finance.models.protocols import (
+    Traits,
 )
 from torchstrat.finance.models.variance_schemes import (
     BLEND,
     Dynamics,
-    Moves,
     Variant,
     alfonsi,
     quadratic_exponential,
@@ -32,26 +27,20 @@ from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 
 _OFTEN_AT_ZERO = 6  # ξ² / κθ; up to 4, a path's derivative in its variance stays bounded
-_MOST_RHO = 0.999  # past this the price has almost no noise of its own
-_SINKING = (-0.5, -1.0, -1.5, -2.0, -3.0)  # normals that, on every step, drive the variance down
-_NO_NOISE = 1e-10  # a deviation
 _BRIDGED_STEPS = 2  # times the usual, under a continuous barrier, whose bias falls more slowly
 
 
 @built_in
-class Heston(GriddedModel):
+class Heston(Process, DividendModel):
     """One asset whose variance follows dV = κ(θ - V) dt + ξ √V dW, with W correlated ρ to it.
 
-    An error bar leaves out the bias of the time steps, which the default `steps` keeps near or
-    below 0.1% of a European's price.
-
-    The normals are the variance's, one a step, then the price's own: one a date, or with
-    `"alfonsi"` one a step and then the coins.
+    Its state is the log-price and the variance. The normals are the variance's, one a step, then
+    the price's own: one a date, or with `"alfonsi"` one a step and then the coins.
 
     Args:
         spot, v0, kappa, theta, xi, rho: Numbers. `v0` and `theta` are variances.
         rate, dividend: Numbers or curves.
-        steps: Time steps up to the last date. Every date is on the grid, which may add some.
+        steps: As for `Process`.
         scheme: `"auto"` is valid for all parameters. `"alfonsi"` is the paper's: it needs
             0 < ξ² ≤ 4κθ, and adds one passive normal a step as a coin.
     """
@@ -75,11 +64,10 @@ class Heston(GriddedModel):
         steps: int | None = None,
         scheme: str = "auto",
     ) -> None:
-        super().__init__(spot, rate)
+        super().__init__(spot, rate, factors=3 if scheme == "alfonsi" else 2, steps=steps)
         for name, value in zip(Dynamics._fields, (v0, kappa, theta, xi, rho), strict=True):
             hold(self, name, value)
         hold_term(self, "dividend", dividend)
-        self.steps = checked_steps(steps)
         self.scheme = checks.choice("scheme", scheme, ("auto", "alfonsi"))
         self._compiled = False
         Heston.validate_terms(self)
@@ -91,79 +79,64 @@ class Heston(GriddedModel):
         """
         self._compiled = True
 
-    def path_layout(self, times: list[float]) -> Layout:
-        steps = step_counts(times, self.steps or self._default_steps(times[-1]))
-        total = sum(steps)
+    def initial_state(self) -> Tensor:
+        return torch.stack(together(self.spot.log().reshape(()), self.v0.reshape(())))
+
+    def drift(self, time: Tensor, state: Tensor) -> Tensor:
+        variance, (kappa, theta) = (
+            state[:, 1].relu(),
+            (cast(x, state) for x in self.variance_dynamics()[1:3]),
+        )
+        return torch.stack([self.carry_rate(time) - variance / 2, kappa * (theta - variance)], 1)
+
+    def diffusion(self, time: Tensor, state: Tensor) -> Tensor:
+        xi, rho = (x.reshape(()) for x in self.variance_dynamics()[3:])
+        rows = torch.stack([rho, (1 - rho * rho).sqrt(), xi, 0 * xi]).view(2, 2)
+        rows = torch.nn.functional.pad(cast(rows, state), (0, self.factors - 2))
+        return state[:, 1, None, None].clamp(min=1e-30).sqrt() * rows
+
+    def step(self, time: Tensor, length: Tensor, state: Tensor, normals: Tensor) -> Tensor:
+        """The `normals` are the variance's, the price's own and, with `"alfonsi"`, a coin."""
+        lengths, start, *numbers = together(
+            length.reshape(1, 1), time, *self.variance_dynamics()[1:]
+        )
+        dynamics, rows = Dynamics(state[:, 1], *numbers), normals.T[:, None]
         if self.scheme == "alfonsi":
-            return Layout(3 * total, total, steps)
-        return Layout(total + len(times), 0, steps)
+            moves = alfonsi(dynamics, lengths, rows[0], rows[2], True)
+        else:
+            moves = quadratic_exponential(dynamics, lengths, rows[0], Variant(self._mild(), True))
+        carry = self.log_carry(torch.stack([start, start + lengths[0, 0]]), None)[:, 0].diff()
+        noise = moves.variance.clamp(min=1e-30).sqrt() * rows[1]
+        assert moves.end is not None
+        return torch.cat([state[:, 0] + moves.mean + noise + cast(carry, noise), moves.end]).T
 
-    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        return self._increments(normals, grid)[0].prices(self.spot)
+    def path_builder(self, refined: bool = False) -> PathBuilder:
+        return (PathBuilder if self.overrides(*EQUATION, since=Heston) else HestonPaths)(
+            self, refined
+        )
 
-    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
-        return self._increments(normals, grid)[0] if self._has_own_noise() else None
-
-    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
-        """A variance that stays at 0 from one date to the next leaves the price no density there.
-        The spot needs one only up to the first date."""
-        if not self._has_own_noise():
-            return lambda name: False
-        sinking = self.spot.new_tensor(_SINKING)[:, None].expand(-1, grid.layout.dim)
-        with torch.no_grad():
-            noisy = (self._increments(sinking, grid)[0].deviation.amin(1) > _NO_NOISE).tolist()
-        return lambda name: noisy[0] if name == "spot" else all(noisy)
-
-    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
-        """The variance goes on moving with its numbers; the price's own noise makes up for it."""
-        noise, log_ratio = self._increments(normals, grid)[0].likelihood_ratio(self.spot)
-        start = sum(grid.layout.steps)
-        parts = normals[:, :start], noise, normals[:, start + noise.shape[1] :]
-        return LikelihoodRatio(torch.cat(parts, 1), log_ratio)
-
-    def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
-        return even_times(horizon, self.steps or _BRIDGED_STEPS * self._default_steps(length))
-
-    def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
-        increments, moves = self._increments(normals, grid, whole=True)
-        assert moves.whole_variance is not None
-        prices = increments.prices(self.spot)
-        return Bridges(prices, prices[:, :, 0].log(), _by_date(moves.whole_variance, grid).T)
+    def fixed_steps(self, horizon: float, bridged: bool = False) -> int:
+        # The bias falls with (κh)², and more slowly with ξh once the variance can touch 0.
+        yearly = max(12, 4 * self.kappa.item(), 32 * min(self.xi.item(), 1.5))
+        usual = min(8 * math.ceil(max(32, yearly * horizon) / 8), 4096)
+        return self.steps or usual * (_BRIDGED_STEPS if bridged else 1)
 
     def model_traits(self) -> Traits:
+        if self.overrides(*EQUATION, since=Heston):
+            return super().model_traits()._replace(vol=("v0", 2))
         return Traits(continuous=True, smooth=False, steady=True, vol=("v0", 2))
 
-    def _increments(
-        self, normals: Tensor, grid: Grid, whole: bool = False
-    ) -> tuple[GaussianIncrements, Moves]:
-        """An increment spans a date's interval, or with `"alfonsi"` a step."""
-        numbers = (getattr(self, name) for name in Dynamics._fields)
-        lengths, *placed = together(step_lengths(grid), *numbers)
-        dynamics, rows, total = Dynamics(*placed), normals.T.contiguous(), len(lengths)
-        if self.scheme == "alfonsi":
-            moves = alfonsi(dynamics, lengths[:, None], rows[:total], rows[2 * total :], whole)
-            mean, variance, times, ends = *moves[:2], lengths.cumsum(0), step_ends(grid)
-        else:
-            scored = grid.scores is not None and self._touches_zero()
-            variant = Variant(self._mild() and not scored, whole, scored, self._compiled)
-            moves = quadratic_exponential(dynamics, lengths[:, None], rows[:total], variant)
-            if grid.scores is not None and moves.scores is not None:
-                grid.scores[:] = [
-                    Scores(moves.scores - moves.scores.detach(), moves.mean.detach().cumsum(0))
-                ]
-            mean, variance = (_by_date(x, grid) for x in moves[:2])
-            times, ends = grid.times, list(range(len(mean)))
-        mean = mean + cast(intervals(self.log_carry(times, grid.today)[:, 0]), mean)[:, None]
-        noise = rows[total : total + len(mean)]
-        return GaussianIncrements(mean, variance.clamp(min=1e-30).sqrt(), noise, ends), moves
+    def variance_dynamics(self) -> Dynamics:
+        """Return the numbers of the variance, on one device."""
+        return Dynamics(*together(*(getattr(self, name) for name in Dynamics._fields)))
 
-    def _touches_zero(self) -> bool:
-        return self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0
-
-    def _has_own_noise(self) -> bool:
-        return abs(self.rho.item()) <= _MOST_RHO and bool(
-            self.v0.item() + self.kappa.item() * self.theta.item()
+    def scheme_variant(self, whole: bool, scored: bool) -> Variant:
+        """Return how to run the scheme. Scores are given only where the variance is often 0."""
+        scored = (
+            scored
+            and self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0
         )
+        return Variant(self._mild() and not scored, whole, scored, self._compiled)
 
     def _mild(self) -> bool:
         # Only a shortcut, so it is not worth a read from an accelerator or a graph break.
@@ -171,11 +144,6 @@ class Heston(GriddedModel):
         if any(x.device.type != "cpu" for x in numbers) or torch.compiler.is_compiling():
             return False
         return self.xi.item() ** 2 < 2 * BLEND[0] * self.kappa.item() * self.theta.item()
-
-    def _default_steps(self, horizon: float) -> int:
-        # The bias falls with (κh)², and more slowly with ξh once the variance can touch 0.
-        yearly = max(12, 4 * self.kappa.item(), 32 * min(self.xi.item(), 1.5))
-        return min(8 * math.ceil(max(32, yearly * horizon) / 8), 4096)
 
     def validate_terms(self) -> None:
         super().validate_terms()
@@ -189,11 +157,3 @@ class Heston(GriddedModel):
                 f"scheme='alfonsi' needs 0 < xi² ≤ 4 kappa theta, got xi² = {square:g} and "
                 f"4 kappa theta = {limit:g}; scheme='auto' works for all parameters"
             )
-
-
-def _by_date(steps: Tensor, grid: Grid) -> Tensor:
-    """Add up `steps` `(steps, draws)` within each date's interval."""
-    counts = grid.layout.steps
-    if len(set(counts)) == 1:
-        return steps if counts[0] == 1 else steps.unflatten(0, (len(counts), -1)).sum(1)
-    return torch.stack([part.sum(0) for part in steps.split(counts)])

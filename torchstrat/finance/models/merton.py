@@ -11,6 +11,7 @@ from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import (
     Term,
     accrued,
+    curves_of,
     first_without_variance,
     hold_term,
     step_deviations,
@@ -18,7 +19,7 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.models.base import Grid, GriddedModel, Layout
+from torchstrat.finance.models.base import DividendModel, Grid, Layout
 from torchstrat.finance.models.protocols import (
     Bridges,
     GaussianIncrements,
@@ -26,8 +27,8 @@ from torchstrat.finance.models.protocols import (
     LognormalMixture,
     Traits,
 )
-from torchstrat.finance.models.stepping import even_times
 from torchstrat.runtime.devices import cast, fetch, together
+from torchstrat.sampling.normals import normal_cdf
 
 _NAMES = ("intensity", "jump_mean", "jump_std")
 _MOST_JUMPS = 10_000  # expected over the life of a trade
@@ -35,7 +36,7 @@ _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
 
 
 @built_in
-class Merton(GriddedModel):
+class Merton(DividendModel):
     """One Black-Scholes asset with normal jumps in its log, simulated exactly.
 
     The normals are, one a date each: the diffusion's, then the jumps' sizes', then their counts'.
@@ -102,7 +103,7 @@ class Merton(GriddedModel):
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
         return self._increments(normals, grid)[0] if self._diffuses(grid) else None
 
-    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
+    def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
         has_density = self._diffuses(grid)
         return lambda name: has_density
 
@@ -122,7 +123,40 @@ class Merton(GriddedModel):
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """A jump is put at the end of its interval, so the intervals must be short."""
         wanted = math.ceil(_BRIDGES_A_JUMP * self.intensity.item() * length)
-        return even_times(horizon, min(max(wanted, _BRIDGES[0]), _BRIDGES[1]))
+        count = min(max(wanted, _BRIDGES[0]), _BRIDGES[1])
+        shares = torch.arange(1, count + 1, dtype=horizon.dtype, device=horizon.device) / count
+        return shares * horizon
+
+    def jump_times(self, bridged: bool) -> tuple[float, ...]:
+        return tuple(x for curve in curves_of(self.vol) * bridged for x in curve.knots().tolist())
+
+    def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:
+        return [(kind, time) for kind in range(3) for time in times]
+
+    def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
+        """A coarse interval gets all the jumps of its one or two parts."""
+        fine, coarse = (self._expected(grid).detach() for grid in grids)
+        first = torch.cat([last.new_zeros(1), last[:-1] + 1])
+        counts, (noise, sizes, levels) = self._counts(normals, fine), normals.T.chunk(3)
+
+        def merged(values: Tensor, weights: Tensor) -> Tensor:
+            a, b = (weights[x] + 1e-20 for x in (first, last))
+            pair = (a.sqrt() * values[first] + b.sqrt() * values[last]) / (a + b).sqrt()
+            return pair.where((first != last)[:, None], values[last])
+
+        # Where a normal lies among those that give its count is uniform, whatever that count.
+        above, at = (_at_least(counts + x, cast(fine, counts)[:, None]) for x in (1, 0))
+        share = ((normal_cdf(-levels) - above) / (at - above)).nan_to_num(0.5).clamp(1e-6, 1 - 1e-6)
+        total = counts[last] + counts[first] * (first != last)[:, None]
+        above, at = (_at_least(total + x, cast(coarse, counts)[:, None]) for x in (1, 0))
+        chance = above.lerp(at, share[last]).clamp(min=torch.finfo(share.dtype).tiny)
+        spans = cast(intervals(grids[0].times.detach()), noise)[:, None]
+        parts = (
+            merged(noise, spans),
+            merged(sizes, counts),
+            -torch.special.ndtri(chance).clamp(max=8),
+        )
+        return torch.cat(parts).T
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         increments, jumps = self._increments(normals, grid)
@@ -183,6 +217,11 @@ class Merton(GriddedModel):
                 "jumps act as a diffusion, so add their variance to vol"
             )
         return _count_limit(expected)
+
+
+def _at_least(counts: Tensor, expected: Tensor) -> Tensor:
+    """Return the chance of so many jumps or more."""
+    return torch.special.gammainc(counts.clamp(min=1), expected).where(counts > 0, 1.0)
 
 
 def _count_limit(expected: float) -> int:

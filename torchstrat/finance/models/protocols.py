@@ -5,7 +5,7 @@ overrides `forward`, unless the subclass implements it again.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -159,8 +159,9 @@ class LikelihoodRatio(NamedTuple):
 class HasDensity(Protocol):
     """Paths have a density. This allows Greeks by likelihood ratio, where a payoff jumps."""
 
-    def likelihood_numbers(self, grid: Grid) -> Callable[[str], bool]:
-        """Return what says, given a number's name, whether `likelihood_ratio` makes up for it."""
+    def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
+        """Return what says, given a number's name, whether `likelihood_ratio` makes up for it.
+        The model may be tried on normals like `like`."""
 
     def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
         """Hold the paths of `normals` `(draws, dim)` still."""
@@ -192,6 +193,57 @@ class Bridged(Protocol):
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         """Return the paths of `normals` `(draws, dim)`."""
+
+
+class Trajectory(NamedTuple):
+    """Paths on the simulated dates. All but the `prices` `(draws, dates, assets)` may be None.
+
+    Attributes:
+        bridges: What lies between the dates.
+        discounts: The discount factors `(draws, dates)` of a short rate.
+        states: A process's whole state, `(draws, dates, states)`.
+        shocks: Changes `(draws, dates, shocks)` since the date before whose mean is exactly 0.
+    """
+
+    prices: Tensor
+    bridges: Bridges | None = None
+    discounts: Tensor | None = None
+    states: Tensor | None = None
+    shocks: Tensor | None = None
+
+
+class Markov(Protocol):
+    """The model is a `Process`: it takes time steps, and has a state besides its prices."""
+
+    steps: int | None
+    knots: tuple[float, ...]
+
+    def overrides(self, *names: str) -> bool:
+        """Say whether it has written one of these methods for itself."""
+
+    def path_builder(self, refined: bool = False) -> Any:
+        """Return its `PathBuilder`."""
+
+    def trajectory(
+        self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
+    ) -> Trajectory:
+        """Return the paths of `normals` `(draws, dim)`: if `bridged` with their bridges, and if
+        `stateful` with their states and shocks."""
+
+
+class Jumping(Protocol):
+    """Prices or their volatility jump at known times, which a time grid should hold."""
+
+    def jump_times(self, bridged: bool) -> tuple[float, ...]:
+        """Return those that matter to an average or, if `bridged`, to a continuous barrier."""
+
+
+class CoarsensNormals(Protocol):
+    """Bridges are not exact, and some normals are not those of Brownian increments."""
+
+    def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
+        """Map `normals` `(draws, dim)` on the first of the `grids` to normals that give much the
+        same path on the second. Each of its intervals ends on the interval `last` of the first."""
 
 
 class Steps(NamedTuple):

@@ -22,7 +22,8 @@ _FLOOR = 1e-12  # on the mean of the next variance, so that ψ is defined when �
 
 
 class Dynamics(NamedTuple):
-    """dV = κ(θ - V) dt + ξ √V dW, and the correlation ρ of W with the price."""
+    """dV = κ(θ - V) dt + ξ √V dW, and the correlation ρ of W with the price. `v0` may be
+    `(draws,)`."""
 
     v0: Tensor
     kappa: Tensor
@@ -33,13 +34,14 @@ class Dynamics(NamedTuple):
 
 class Moves(NamedTuple):
     """Each step's conditional `mean` log-return, without the carry, and its conditional
-    `variance`; and if asked for, the `whole_variance` ∫V dt and the `scores`. Each is
-    `(steps, draws)`."""
+    `variance`; and if asked for, the `whole_variance` ∫V dt, the `scores`, and V at its `end`.
+    Each is `(steps, draws)`."""
 
     mean: Tensor
     variance: Tensor
     whole_variance: Tensor | None
     scores: Tensor | None = None
+    end: Tensor | None = None
 
 
 class Variant(NamedTuple):
@@ -47,7 +49,7 @@ class Variant(NamedTuple):
 
     Attributes:
         mild: ψ is known to stay below the blend, which halves the work.
-        whole: Give the whole variance too.
+        whole: Give the whole variance too, and V at the end of each step.
         scored: Hold the next variance still where its law is exponential, and give the log
             density instead. Near 0, each step multiplies a path's derivative by a heavy-tailed
             factor, and a few dozen of them leave no usable error bar.
@@ -89,7 +91,7 @@ def quadratic_exponential(
     # One upload holds all the coefficients.
     rows = (level + _FLOOR, decay, base + _FLOOR**2, slope, tilt, on_shock, own_shock)
     table = cast(torch.stack([*rows, own_fixed, own_slope, fixed, span, bridge * xi]), normals)
-    v0, xi = cast(torch.stack([v0.reshape(()), xi.reshape(())]), normals)
+    v0, xi = cast(v0, normals), cast(xi.reshape(()), normals)
     variance, parts = v0.expand(normals.shape[1]), []
     # A stretch of steps is finished at once: few enough to stay in the CPU's cache, or all.
     stretch = max(1, _CACHED // normals.shape[1]) if normals.is_cpu else len(normals)
@@ -113,10 +115,12 @@ def _advance(
     # Taking off ln E exp(tilt shock) makes the discounted price a martingale.
     own = torch.addcmul(own_fixed, own_slope, path.start)
     drift = torch.addcmul(_twice_growth(path, tilt, xi).add(own).mul_(-0.5), on_shock, path.shock)
-    whole = None
+    whole = end = None
     if variant.whole:
         whole = torch.addcmul(fixed, span, path.start).addcmul(bridge, path.shock)
-    return variance, Moves(drift, torch.addcmul(own, own_shock, path.shock), whole, path.score)
+        end = torch.cat([path.start[1:], variance[None]])
+    own = torch.addcmul(own, own_shock, path.shock)
+    return variance, Moves(drift, own, whole, path.score, end)
 
 
 @cache
@@ -214,4 +218,5 @@ def alfonsi(
     )
     mean = mean.addcmul_(cast(half - rho / xi, normals), before)
     own = cast((1 - rho * rho) * lengths, normals) * torch.where(coins > 0, before, after)
-    return Moves(mean, own, (before + after) * cast(lengths / 2, normals) if whole else None)
+    total = (before + after) * cast(lengths / 2, normals) if whole else None
+    return Moves(mean, own, total, None, after)

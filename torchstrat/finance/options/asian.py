@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in
-from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
-from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined, same_time
+from torchstrat.finance.market.grids import MovingNodes, Nodes
+from torchstrat.finance.market.numbers import copied, hold, require
 from torchstrat.finance.options.protocols import Average
 from torchstrat.finance.options.struck import Struck
 from torchstrat.runtime import checks
@@ -26,7 +27,8 @@ class Asian(Struck):
         put: Pay on an average below the strike.
         average: `"arithmetic"` or `"geometric"`.
         past: Prices already fixed. Each weighs as much as a future fixing.
-        continuous: Average over [0, T] by the trapezoid rule on 0, the fixings and T.
+        continuous: Average over all of [0, T]. `Payoff`, and a model with fixed `steps`, take the
+            trapezoid rule on 0, the fixings and T.
         elapsed: The years that a continuous average has already run, over which its mean was that
             of `past`. By default, maturity / fixings for each past price.
     """
@@ -53,6 +55,7 @@ class Asian(Struck):
             self.register_buffer("elapsed", None)
         else:
             hold(self, "elapsed", elapsed)
+        self._nodes: MovingNodes | None = None
         Asian.validate_terms(self)
 
     def times(self) -> Tensor:
@@ -60,7 +63,20 @@ class Asian(Struck):
         times = super().times()
         if not self.continuous:
             return times
+        if self._nodes is not None:
+            return joined(
+                times.new_zeros(1), self._nodes(joined(self.maturity), self.schedule.today)
+            )
         return joined(times.new_zeros(1), times, *([] if self.schedule.count else [self.maturity]))
+
+    def on_nodes(self, nodes: Nodes) -> "Asian | None":
+        maturity = self.maturity.item()
+        if not (self.continuous and maturity):
+            return None
+        found = copied(self, lambda _, __, tensor: tensor)
+        ends = (*(x for x in nodes.ends if not same_time(x, maturity)), maturity)
+        found._nodes = MovingNodes.of([maturity], nodes._replace(ends=ends))
+        return found
 
     def pooling_key(self) -> Hashable:
         return super().pooling_key(), self.average, self.continuous
@@ -95,17 +111,19 @@ class Asian(Struck):
 
     def _continuous_weights(self) -> tuple[Tensor, Tensor]:
         times, today = self.times(), self.schedule.today
-        if today is not None:  # the average goes on running from where it began
+        spread = today is not None and self._nodes is not None  # over the nodes up to a knot
+        if today is not None and not spread:  # the average goes on running from where it began
             times = torch.cat([times[:1], times[1:] + today.to(times) * (times[1:] > 0)])
         # The tolerance only matters at maturity 0, where it keeps the weights defined.
         halves = (times.diff() + (times[-1] == 0) * TOLERANCE * (not self.past.numel())) / 2
         weights = torch.nn.functional.pad(halves, (1, 0)) + torch.nn.functional.pad(halves, (0, 1))
         if today is not None:  # and the time that passes is spent at today's price, in full
-            first = int(self.schedule.listed[:1].eq(0).sum()) + 1
+            first = 1 if spread else int(self.schedule.listed[:1].eq(0).sum()) + 1
             shift = torch.zeros_like(weights)
-            shift[0], shift[first] = 0.5, -0.5
+            shift[0], shift[first] = (1.0, 0.0) if spread else (0.5, -0.5)
             weights = weights + today.to(weights) * shift
-        elapsed = times[-1] / max(len(self.schedule), 1) * self.past.numel()
+        end = times[-1] + today.to(times) if spread and today is not None else times[-1]
+        elapsed = end / max(len(self.schedule), 1) * self.past.numel()
         weights, elapsed = together(weights, elapsed if self.elapsed is None else self.elapsed)
         elapsed = elapsed + (elapsed + weights.sum() == 0)
         total = weights.sum() + elapsed

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import Schedule, joined, merge, select
-from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.numbers import copied, hold, require
 from torchstrat.finance.options.base import Observed, Option, Payments, Settling, payments_of
 from torchstrat.finance.options.protocols import (
     Average,
@@ -16,6 +17,7 @@ from torchstrat.finance.options.protocols import (
     Learner,
     known_continuous,
     monitors_continuously,
+    on_nodes,
 )
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
@@ -151,6 +153,14 @@ class Barrier(Option):
             Knock(self.level, up, out, None if self.continuous else self._watched, self.rebate)
         )
         return inner._replace(places=placed(inner.places), knocks=tuple(knocks))
+
+    def on_nodes(self, nodes: Nodes) -> "Barrier | None":
+        if (inner := on_nodes(self.option, nodes)) is None:
+            return None
+        found = copied(self, lambda _, __, tensor: tensor)
+        found.option = inner
+        Barrier.validate_terms(found)  # which merges the dates anew
+        return found
 
     def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
         """Paths that have touched the level sort after all the others."""

@@ -88,10 +88,11 @@ class Observed(NamedTuple):
 
     Attributes:
         prices: `(draws, dates, assets)`.
-        discounts: `(dates,)`.
+        discounts: `(dates,)`, or `(draws, dates)` under a short rate.
         touch: For an option that watches continuously. Its last argument asks for the value.
         carry: The log of forward over spot `(dates, 1 or assets)`, if prices keep to it exactly.
         rule: What the option has learned from separate draws.
+        states, shocks: A process's, as in `Trajectory`, for an option that learns.
     """
 
     prices: Tensor
@@ -99,10 +100,12 @@ class Observed(NamedTuple):
     touch: Touch | None = None
     carry: Tensor | None = None
     rule: Any = None
+    states: Tensor | None = None
+    shocks: Tensor | None = None
 
     def on(self, places: list[int]) -> "Observed":
         """Return what is seen on some of the dates."""
-        prices, discounts = select(self.prices, 1, places), select(self.discounts, 0, places)
+        prices, discounts = select(self.prices, 1, places), select(self.discounts, -1, places)
         return Observed(prices, discounts, self.touch and touch_on(self.touch, places))
 
 

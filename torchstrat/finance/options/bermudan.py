@@ -16,8 +16,8 @@ class Bermudan(Option):
     """The right to take `option`'s payoff on any one of some dates.
 
     On one Black-Scholes asset it is priced by backward induction. Elsewhere a rule is learned on
-    separate draws, so the price is a lower bound. That rule sees prices only, and not, say,
-    Heston's variance.
+    separate draws, so the price is a lower bound. Under a `Process` the rule sees the whole
+    state, and the error bar reaches up to a dual upper bound.
 
     Args:
         option: A `European`, `Basket` or `Rainbow`, or your own with one date.
@@ -50,19 +50,27 @@ class Bermudan(Option):
         return self.option if same_time(min(last, observed), paid) else None
 
     def learn_rule(self, observed: Observed, hedged: bool) -> list[list[rules.Fit]]:
-        worths, surprises = self._worths(observed)
-        found = [
-            rules.learn(observed.prices, x, surprises) for x in torch.atleast_3d(worths).unbind(2)
-        ]
+        found = list(map(rules.learn, self.exercise_chances(observed)[0]))
         return found if hedged else [[fit._replace(hedge=None) for fit in fits] for fits in found]
 
     def settle_paths(self, observed: Observed) -> Payments:
-        worths, surprises = self._worths(observed)
-        values = [
-            rules.follow(fits, observed.prices, worth, surprises)
-            for fits, worth in zip(observed.rule, torch.atleast_3d(worths).unbind(2), strict=True)
+        outputs, many = self.exercise_chances(observed)
+        values = [rules.follow(*pair) for pair in zip(observed.rule, outputs, strict=True)]
+        return Payments(dated=(torch.stack(values, 1) if many else values[0])[:, None])
+
+    def exercise_chances(self, observed: Observed) -> tuple[list[rules.Chances], bool]:
+        prices, surprises = observed.prices, observed.shocks
+        paid = self.exercise_value(prices.flatten(0, 1)).unflatten(0, prices.shape[:2])
+        if observed.carry is not None:
+            level = prices / observed.carry.exp()
+            # The first date is never hedged, but shows how large a surprise usually is.
+            before = torch.cat([level[:, :1].mean(0).expand_as(level[:, :1]), level[:, :-1]], 1)
+            surprises = (level - before) / before.clamp(min=1e-30)
+        found = [
+            rules.Chances(prices, observed.states, worth, observed.discounts, surprises)
+            for worth in torch.atleast_3d(paid).unbind(2)
         ]
-        return Payments(dated=(torch.stack(values, 1) if worths.ndim == 3 else values[0])[:, None])
+        return found, paid.ndim == 3
 
     def validate_terms(self) -> None:
         super().validate_terms()
@@ -71,13 +79,3 @@ class Bermudan(Option):
 
     def validate_assets(self, assets: int) -> None:
         self.option.validate_assets(assets)
-
-    def _worths(self, observed: Observed) -> tuple[Tensor, Tensor | None]:
-        """Return what exercise pays, `(draws, dates)` or with strikes last, and the surprises."""
-        prices, discounts = observed.prices, observed.discounts
-        paid = self.exercise_value(prices.flatten(0, 1)).unflatten(0, prices.shape[:2])
-        worths = paid * (discounts[:, None] if paid.ndim == 3 else discounts)
-        if observed.carry is None:
-            return worths, None
-        level = prices / observed.carry.exp()
-        return worths, level / torch.cat([level[:, :1], level[:, :-1]], 1).clamp(min=1e-30) - 1

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.options.base import Observed, Option
+from torchstrat.finance.options.exercise import Chances
 
 
 class Knock(NamedTuple):
@@ -119,6 +121,9 @@ class Learner(Protocol):
     def held_to_maturity(self) -> Option | None:
         """Return the option that the holder gets by never exercising early, as a lower bound."""
 
+    def exercise_chances(self, observed: Observed) -> tuple[list[Chances], bool]:
+        """Return what a rule sees for each output, and whether the outputs have an axis."""
+
     def learn_rule(self, observed: Observed, hedged: bool) -> list[Any]:
         """Return a rule for each output, which later come back as `Observed.rule`. If `hedged`,
         they may hold a hedge, as a control variate."""
@@ -129,6 +134,13 @@ class ContinuouslyMonitored(Protocol):
 
     def monitors_continuously(self) -> bool:
         """Say whether it does."""
+
+
+class Refinable(Protocol):
+    """The payoff may hold an integral over time, which is then taken on finer and finer grids."""
+
+    def on_nodes(self, nodes: Nodes) -> Option | None:
+        """Return a copy that integrates on these `nodes`, or None if it has no integral."""
 
 
 class Continuous(Protocol):
@@ -152,6 +164,11 @@ class Poolable(Protocol):
 def known_continuous(option: Option) -> bool:
     """Say whether `option` declares that its payoff has no jumps."""
     return implements(option, Continuous) and option.payoff_is_continuous()
+
+
+def on_nodes(option: Option, nodes: Nodes) -> Option | None:
+    """Return what `Refinable.on_nodes` gives, or None if `option` has no such method."""
+    return option.on_nodes(nodes) if implements(option, Refinable) else None
 
 
 def monitors_continuously(option: Option) -> bool:

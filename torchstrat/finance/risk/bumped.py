@@ -33,6 +33,12 @@ class Bumped:
         self._pricers: dict[tuple[Point, int | None], Pricer] = {}
         self._rules: dict[tuple[Point, int | None], Any] = {}
 
+    def on(self, method: DerivativeMethod) -> "Bumped":
+        """Return one with the same exercise rules, for a `method` on another time grid."""
+        found = Bumped(method, self._relearned)
+        found._rules = self._rules
+        return found
+
     def at(
         self,
         point: Point,

@@ -1,6 +1,7 @@
 """Derivatives of any order in any risk factor: by autograd as far as the method allows, and from
 there by finite differences on common random numbers."""
 
+import copy
 import itertools
 import math
 from collections.abc import Sequence
@@ -86,6 +87,12 @@ class Derivatives:
             for point in quotient.points:
                 self._wanted.setdefault(point, {})[quotient.inner] = None
 
+    def on(self, method: DerivativeMethod) -> "Derivatives":
+        """Return the same differences, for a `method` on another time grid."""
+        found = copy.copy(self)
+        found.method, found._bumped = method, self._bumped.on(method)
+        return found
+
     def __call__(self, normals: Tensor, reduce: Reduce, quarter: int | None = None) -> Tensor:
         """Return the price, the entries and the checks, `(1 + entries + checks, reduced)`.
 
@@ -124,8 +131,11 @@ class Derivatives:
 
 
 def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
-    """Return the sum `(prices,)` over the draws. An exact engine's second row is left out."""
+    """Return the sum `(prices,)` over the draws, or those of each column of `weights` end to end.
+    An exact engine's second row is left out."""
     rows = values[: len(weights)].reshape(len(weights), -1)
+    if weights.ndim == 2:
+        return matmul(cast(weights, rows).T, rows).flatten()
     return (rows * cast(weights, rows)[:, None]).sum(0)
 
 

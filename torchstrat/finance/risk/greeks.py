@@ -9,12 +9,13 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.early_exercise import prepare_exercise
-from torchstrat.finance.engines.running import run_tasks, salvage
+from torchstrat.finance.engines.levels import run_contracts
+from torchstrat.finance.engines.running import salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import refusing
 from torchstrat.finance.risk.risk_factors import Greek, RiskFactors, checked_which, choose
-from torchstrat.finance.risk.sensitivities import Sensitivities
+from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.finance.risk.table import Greeks
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import is_transformed, outside_transforms
@@ -71,8 +72,9 @@ def estimate_greeks(
         with salvage(book, parts, partial(_assembled, book, found, strict=False)):
             for index, (group, (spent, row)) in enumerate(zip(book.groups, prepared, strict=True)):
                 with book.naming(group.trades):
-                    tasks = [x.task() for x in row]
-                    parts.append(run_tasks(tasks, settings, spent, book.runs_from(index)).estimates)
+                    task_of, left = partial(task_among, row), book.runs_from(index)
+                    finished = run_contracts(group.contracts, task_of, settings, spent, left)[0]
+                    parts.append(finished.estimates)
         results = _assembled(book, found, parts)
     # A transform would take a constant's derivative to be 0, and say nothing.
     inputs = [x for row in found for each in row for x in each.contract.originals.values()]

@@ -12,13 +12,13 @@ from torch import Tensor
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.running import run_tasks
+from torchstrat.finance.engines.levels import run_contracts
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.differences import Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
-from torchstrat.finance.risk.sensitivities import Sensitivities
+from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
 
@@ -32,10 +32,12 @@ class Source(NamedTuple):
     """The run behind a price.
 
     Attributes:
+        contract: The contract on the time grid of that run.
         sampler: It can draw the run's points again; None if there were none.
         settings: Those of a like run, if derivatives may have one of their own.
     """
 
+    contract: Contract
     sampler: Estimator[Any] | None
     settings: Callable[[], Settings] | None = None
 
@@ -56,7 +58,7 @@ class Jacobian:
         """Return the kind that suits its size."""
         found = Jacobian(contract, names)
         if source.settings is None or contract.engine.exact or math.prod(found.shape) > _FEW:
-            return Replayed(contract, source.sampler, names)
+            return Replayed(source.contract, source.sampler, names)
         return Estimated(contract, source.settings(), names)
 
     def pull(self, cotangents: Tensor) -> Tensor:
@@ -84,7 +86,10 @@ class Estimated(Jacobian):
             if factors := factors_of_tensors(contract, [x for x in names if x.startswith(owner)]):
                 greeks = {name: greek_of(name, factors) for name in factors}
                 outputs = Sensitivities(contract, factors, greeks, settings.goal)
-                run = run_tasks([outputs.task()], settings, outputs.derivatives.spent, 1)
+                spent = outputs.derivatives.spent
+                run = run_contracts([contract], partial(task_among, [outputs]), settings, spent, 1)[
+                    0
+                ]
                 found |= outputs.split(run.estimates[0], strict=True)
         self._matrix = torch.cat(
             [fetch(found[x].value).reshape(self.shape[0], -1) for x in names], 1

@@ -7,6 +7,7 @@ number is left to finite differences of the price. See Glasserman, Monte Carlo M
 Engineering, chapter 7.
 """
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -19,7 +20,7 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.simulation import Terms, per_row
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.base import Scores
-from torchstrat.finance.models.protocols import HasDensity, traits_of
+from torchstrat.finance.models.protocols import HasDensity, Markov, Trajectory, traits_of
 from torchstrat.finance.risk.continuity import (
     WATCHED_DRAWS,
     Watch,
@@ -35,6 +36,7 @@ from torchstrat.sampling.normals import Stream
 
 _BASELINE_DRAWS, _GUESS_DRAWS, _STEEPNESS_DRAWS = 63, 1024, 128
 _PROBED_DRAWS = (64, 4096)
+_WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5
 _INSTANT = 1e-4  # years; more than two times may differ by and still be one date
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
@@ -73,6 +75,16 @@ class DerivativeMethod:
         if sum(factors[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
         self._scored = scored and not self.engine.exact
+
+    def on(self, contract: Contract) -> "DerivativeMethod":
+        """Return the same method for this contract on another time grid."""
+        found = copy.copy(self)
+        found.contract, found.engine = (
+            contract,
+            contract.plain if self.by_likelihood else contract.engine,
+        )
+        vars(found).pop("_guess", None)
+        return found
 
     def terms(self, shifts: Shifts) -> Terms:
         """Return the contract's terms after these `shifts`."""
@@ -170,6 +182,8 @@ class DerivativeMethod:
         paths."""
         if self.engine.exact or not self.contract.simulation.dates:
             return set()
+        if self._absorbs():
+            return set(self.factors)
         horizon = self.contract.simulation.times[-1]
         names = (f"model.{name}" for name, since in self.traits.irregular if since < horizon)
         timed = (key for name in self.traits.times for key in self.factors.moving(f"model.{name}"))
@@ -180,6 +194,15 @@ class DerivativeMethod:
             if not self.contract.admits(self.terms({key: self.factors[key].zeros() - _INSTANT}))
         }
         return tied | {key for name in names for key in self.factors.moving(name)}
+
+    @torch.no_grad()
+    def _absorbs(self) -> bool:
+        """Say whether a process's own prices reach 0, where a path may jump with any number."""
+        terms = self.contract.terms
+        if not (implements(terms.model, Markov) and terms.model.overrides("prices")):
+            return False
+        normals = _WIDER * self.probe(min(_GUESS_DRAWS, 2**20 // self.contract.simulation.dim + 1))
+        return not self.contract.simulation.simulate(terms, normals)[:, -1].all()
 
     def _pathwise_faults(self) -> set[str]:
         """Return the risk factors in which the engine's function is not known to be continuous."""
@@ -200,7 +223,7 @@ class DerivativeMethod:
         model = terms.model
         if not (simulation.dates and implements(model, HasDensity)):
             return set(self.factors)
-        is_covered = model.likelihood_numbers(simulation.grid(terms))
+        is_covered = model.likelihood_numbers(simulation.grid(terms), self.contract.like)
         uncovered = {
             key
             for key, factor in self.factors.items()
@@ -222,10 +245,10 @@ class DerivativeMethod:
             if not self.traits.continuous:
                 with watch:
                     simulation.likelihood_ratio(terms, normals)
-            prices, bridges = simulation.paths(terms, normals, still=True)
-            prices = watch.random(prices)
+            paths = simulation.paths(terms, normals, still=True)
+            paths = paths._replace(prices=watch.random(paths.prices))
             with watch:
-                return simulation.pay(terms, prices, bridges, normals)
+                return simulation.pay(terms, paths, normals)
 
         return self._watched(run)
 
@@ -257,7 +280,7 @@ class DerivativeMethod:
         centre = prices.log().mean(0)
 
         def pay(moves: Tensor) -> Tensor:
-            return simulation.pay(terms, (centre + moves.view(-1, *centre.shape)).exp())
+            return simulation.pay(terms, Trajectory((centre + moves.view(-1, *centre.shape)).exp()))
 
         return is_steep(pay, (prices.log() - centre).flatten(1))
 

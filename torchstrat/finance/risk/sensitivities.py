@@ -1,5 +1,6 @@
 """A contract's Greeks as one integrand, so that the pilot, tolerances and warnings see them all."""
 
+import copy
 import dataclasses
 import math
 from functools import partial
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate, warn
+from torchstrat.estimators.replicated import Reducer
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.risk.analytic import Analytic
@@ -17,11 +19,14 @@ from torchstrat.finance.risk.risk_factors import SPOT, Greek, RiskFactors
 from torchstrat.integration.goal import Goal
 from torchstrat.runtime.devices import cast, fetch, send
 from torchstrat.runtime.hints import Hinted
+from torchstrat.runtime.memory import power_of_two
 
 _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of sums
 _LONG_PATH = 16  # normals
 _MOST_ANALYTIC = 512
 _QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
+_GRAPH_NORMALS = 2**18  # in one batch
+_WORK = 4  # times that of a price, as far as the choice of a time grid goes
 _GRAPH_COST = 12  # times the memory of a price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
@@ -44,8 +49,17 @@ class Sensitivities:
         self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
         self._units = self._find_units()
 
-    def task(self) -> Task:
-        """Return what to estimate."""
+    def task(self, contract: Contract) -> Task:
+        """Return what to estimate for `contract`, which is its own on any time grid."""
+        found = self
+        if contract is not self.contract:
+            found = copy.copy(self)
+            found.contract, found.method = contract, self.method.on(contract)
+            found.engine, found.derivatives = found.method.engine, self.derivatives.on(found.method)
+        checks, work = len(self._checks) * self.prices, _WORK if self.entries else 1
+        return found._task()._replace(checks=checks, work=work)
+
+    def _task(self) -> Task:
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
         with torch.no_grad():
             price = engine.with_hints()
@@ -67,6 +81,11 @@ class Sensitivities:
             return Task(engine, self._analytic(hints, price), self.prices)
         if engine.exact:
             return Task(engine, hints, self.prices)
+        reducer = Reducer(self.sums, self._by_row and count <= _MOST_BY_ROW and bool(price.rows))
+        if self.contract.refinement is not None:  # keep the graph of a long path within memory
+            hints = dataclasses.replace(
+                hints, rows=power_of_two(max(_GRAPH_NORMALS / engine.dim, 1024))
+            )
         if not self._by_row or count > _MOST_BY_ROW or checks:
             # The pilot then sees the price alone. A difference would pass for a rare event.
             hints = dataclasses.replace(
@@ -76,12 +95,12 @@ class Sensitivities:
                 surrogate=None,
                 continuous=False,
             )
-            return Task(engine, hints, self.prices, self.sums)
+            return Task(engine, hints, self.prices, reducer)
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate
         # at a time, which only the CPU does not mind.
         long = engine.dim >= _LONG_PATH and engine.like.is_cpu and engine.chain is None
         return Task(
-            engine, hints, self.prices, self.sums if long and count > 3 * self.prices else None
+            engine, hints, self.prices, reducer if long and count > 3 * self.prices else None
         )
 
     def rows(self, normals: Tensor) -> Tensor:
@@ -90,19 +109,25 @@ class Sensitivities:
         return found.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
 
     def sums(self, points: Tensor, weights: Tensor) -> Tensor:
-        """Return the weighted sums `(outputs,)`."""
+        """Return the weighted sums, as a `Reducer` does."""
         found = self.derivatives(points, partial(weighted_sum, weights))
-        if self.contract.training is None or not self.entries:
-            return found.flatten()
-        # A derivative feels a rule's error at first order, where the price does at second order.
-        # Rules from quarters of the paths err twice as much, which a few of the points show.
-        count, entries = max(len(points) // 4, 1), slice(1, 1 + len(self.entries))
-        reduce = partial(weighted_sum, weights[:count] * (len(points) / count))
+        if self.contract.training is not None and self.entries:
+            found = torch.cat([found, *self._rule_checks(points, weights)])
+        rows = found.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
+        return rows if weights.ndim == 2 else rows[0]
+
+    def _rule_checks(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        """A derivative feels a rule's error at first order, where the price does at second order.
+        Rules from quarters of the paths err twice as much, which a few of the points show."""
+        if weights.ndim == 1:
+            count = max(len(points) // 4, 1)
+            points, weights = points[:count], weights[:count] * (len(points) / count)
+        reduce, entries = partial(weighted_sum, weights), slice(1, 1 + len(self.entries))
         own, *others = (
-            self.derivatives(points[:count], reduce, quarter)[entries]
+            self.derivatives(points, reduce, quarter)[entries]
             for quarter in (None, *range(_QUARTERS))
         )
-        return torch.cat([found, *((x - own) / (2 * _QUARTERS) ** 0.5 for x in others)]).flatten()
+        return [(x - own) / (2 * _QUARTERS) ** 0.5 for x in others]
 
     def split(self, estimate: Estimate, strict: bool) -> dict[str, Estimate]:
         """Return the estimate by name, each `(the price's outputs, ...)`. If `strict`, complain
@@ -196,3 +221,8 @@ class Sensitivities:
         found = self._scales(values, values[: self.prices].abs())
         found[(1 + len(self.entries)) * self.prices :] = torch.finfo(values.dtype).max
         return found
+
+
+def task_among(scenarios: list[Sensitivities], index: int, contract: Contract) -> Task:
+    """Return the task of one of the `scenarios`, as `run_contracts` asks for it."""
+    return scenarios[index].task(contract)

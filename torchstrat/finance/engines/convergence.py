@@ -1,0 +1,202 @@
+"""The convergence study, which comes before the run of a contract in continuous time.
+
+It measures the differences between levels on coupled paths, as multilevel Monte Carlo does (Giles,
+2008). From them it chooses the level for the run, and extrapolates what that level lacks. It takes
+further rounds for as long as one gains more than it costs.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.coupling import Coupling
+from torchstrat.finance.engines.differencing import differences_of, extended
+from torchstrat.finance.engines.extrapolation import Measured, Remainders, remainders
+from torchstrat.finance.engines.level_choice import USUAL_STEPS, Choice, Forecast, Means
+from torchstrat.finance.engines.running import Task
+from torchstrat.finance.engines.settings import Settings
+from torchstrat.finance.engines.stacking import Stack
+from torchstrat.integration.pacing import LEAST_BUDGET
+from torchstrat.integration.run import Aids, Run
+from torchstrat.runtime.devices import fetch
+from torchstrat.runtime.memory import power_of_two
+from torchstrat.sampling.sobol import MAX_DIM
+
+TaskOf = Callable[[int, int], Task]  # a scenario and a level
+
+_FIRST_SHARE, _SHARE = 1 / 32, 5 / 8  # of the evaluations: for the first round, and for all
+_FIRST_DRAWS, _OPEN_DRAWS = 8192, 2048  # the most on level 0; and a first round's, with no budget
+_RARE_GROWTH = 4  # of the run on level 0, if it found too little
+_TIME_SHARE, _WORK_SHARE, _GROWTH = 0.4, 0.75, 4  # of the time, and of the run's work; of a round
+_WORTH_A_ROUND = 0.04  # the share of the error, or of the work, that it must promise to remove
+_WATCHED = 8  # outputs, the worst of which decide on a round for all
+
+
+class Study:
+    """Studies those of the `scenarios` whose `contracts` have a refinement.
+
+    Args:
+        budget, seconds: What the study and the run may take together.
+
+    Attributes:
+        spent: The evaluations that it took.
+        first: The estimate of each scenario on level 0.
+    """
+
+    def __init__(
+        self,
+        contracts: list[Contract],
+        scenarios: list[int],
+        task_of: TaskOf,
+        settings: Settings,
+        budget: int,
+        seconds: float,
+    ) -> None:
+        self._contracts, self._task_of, self._settings = contracts, task_of, settings
+        self._goal, self._budget, self._seconds = settings.goal, budget, seconds
+        self._refinement = next(filter(None, (contracts[i].refinement for i in scenarios)))
+        self._scenarios, self._start = scenarios, settings.goal.elapsed()
+        self._least = LEAST_BUDGET * settings.ranks.size
+        self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
+
+    def run(self, preferred: int | None) -> tuple[int, Remainders]:
+        """Return the level for the run, and the remainders of all the scenarios' outputs.
+
+        Args:
+            preferred: A level that a warm start was learned on.
+        """
+        steps, forecast = self._path_work, self._explore(preferred)
+        top = min(3 if steps(3) <= USUAL_STEPS else 2, self._refinement.finest)
+        measured = self._measure(top, self._first_draws(USUAL_STEPS / steps(top)), forecast)
+        while True:
+            found = remainders(measured, self._refinement.finest)
+            choice = forecast.best(measured, found.errors, self._means())
+            if (further := self._next_round(forecast, measured, found, choice)) is None:
+                return choice.level, found
+            measured = measured.pooled(self._measure(*further, forecast))
+
+    def _path_work(self, level: int) -> int:
+        return self._refinement.work(level) * self._task_of(self._scenarios[0], 0).work
+
+    def _first_draws(self, share: float = 1.0) -> int:
+        draws = min(share, 1) * _FIRST_SHARE * self._budget
+        if self._goal.has_tolerance or self._goal.timed:
+            draws = min(draws, _OPEN_DRAWS * min(self._seconds, 1))
+        least = max(min(self._least, self._budget / 12), 2 * self._settings.ranks.size)
+        return power_of_two(max(draws * 1.1, least))  # a budget a little short still counts
+
+    def _explore(self, preferred: int | None) -> Forecast:
+        """Run on level 0, to learn where to sample, and how large the run's error will be."""
+        tasks = [self._task_of(index, 0) for index in self._scenarios]
+        stack = Stack([(task.f, task.prices, task.reducer) for task in tasks])
+        draws = min(self._first_draws(), _FIRST_DRAWS)
+        for attempt in (draws, _RARE_GROWTH * draws):
+            run = Run(stack.f, None, Aids(stack.reducer), **self._arguments(attempt))
+            estimate = run.finish(quiet=True)
+            self.spent += estimate.evaluations
+            if not run.doubted or (1 + _RARE_GROWTH) * draws > self._budget / 3:
+                break
+        self.first, self._change = stack.split(estimate), getattr(run.sampler, "change", None)
+        self._active, pairs = stack.f.dim - stack.f.passive, [*zip(self.first, tasks, strict=True)]
+        return Forecast(
+            self._goal,
+            [self._path_work(x) for x in range(self._refinement.finest + 1)],
+            preferred,
+            estimate.evaluations,
+            _joined([x.stderr + 1e-14 * x.value.abs() for x in self.first]),
+            _joined([self._goal.allowed(x, task.f.tolerance_scale) for x, task in pairs]),
+            np.concatenate([np.arange(len(x), 0, -1) > task.checks for x, task in pairs]),
+        )
+
+    def _measure(self, top: int, draws: int, forecast: Forecast) -> Measured:
+        """Take a round of `draws`, on the levels up to `top`."""
+        start, levels = self._goal.elapsed(), range(top + 1)
+        refined = [x for x in self._scenarios if self._contracts[x].refinement]
+        tasks = ([self._task_of(index, level) for level in levels] for index in refined)
+        couplings = (Coupling([self._contracts[index].at(x) for x in levels]) for index in refined)
+        stack = Stack(list(map(differences_of, tasks, couplings)))
+        f, change = stack.f, self._change if stack.f.dim >= self._active else None
+        if change is not None:
+            change, f = extended(change, f, self._active, MAX_DIM)
+        arguments = self._arguments(draws)
+        arguments["method"] = "auto" if change else "plain"
+        estimate = Run(f, None, Aids(stack.reducer, change=change), **arguments).finish(quiet=True)
+        work = 2 * draws * self._path_work(top)
+        self.spent, self._work = self.spent + estimate.evaluations, self._work + work
+        self._rate = work / max(self._goal.elapsed() - start, 1e-9)
+        sizes = [len(x) for x in self.first]
+        stepping = np.repeat([x in refined for x in self._scenarios], sizes)
+        values, noise = np.zeros((2, top, sum(sizes)))
+        for table, field in ((values, "value"), (noise, "stderr")):
+            parts = [fetch(getattr(x, field)).view(top, -1).numpy() for x in stack.split(estimate)]
+            table[:, stepping] = np.concatenate(parts, 1)
+        # If no draw differed, a jump of the payoff may still lie between the levels.
+        noise = np.where(noise > 0, noise, forecast.spread * forecast.draws / draws * stepping)
+        return Measured(
+            values * forecast.results, noise * forecast.results, np.full((top, 1), draws)
+        )
+
+    def _next_round(
+        self, forecast: Forecast, measured: Measured, found: Remainders, choice: Choice
+    ) -> tuple[int, int] | None:
+        """Return the top level and the draws of the most useful round, if any is worth its cost.
+        Each is judged as if it gave the differences that are now expected."""
+        worst = forecast.worst(found.errors[choice.level])[:_WATCHED]
+        forecast, measured = forecast.of(worst), measured.of(worst)
+        expected, work = -np.diff(found.offsets[:, worst], axis=0), self._affordable_work(choice)
+        now, count = (
+            forecast.best(measured, found.errors[:, worst], self._means()),
+            len(measured.draws),
+        )
+        tops = range(max(count - 1, 1), min(count + 2, self._refinement.finest) + 1)
+        best, most = None, _WORTH_A_ROUND
+        for top, part in itertools.product(tops, (1, 4)):
+            steps = 2 * self._path_work(top)
+            draws = (
+                power_of_two(max(min(work / steps, _SHARE * self._budget - self.spent), 1)) // part
+            )
+            if draws < self._least:
+                continue
+            after = measured.pooled(measured.foreseen(expected[:top], draws))
+            errors = remainders(after, self._refinement.finest).errors
+            then = forecast.best(after, errors, self._means(draws, draws * steps))
+            if (gain := then.gain_on(now, draws * steps, self._work)) > most:
+                best, most = (top, draws), gain
+        return best
+
+    def _affordable_work(self, choice: Choice) -> float:
+        """Until a tolerance is in reach, the run's work may go up to what the budget buys."""
+        whole = choice.work if choice.met else max(self._budget * USUAL_STEPS / 2, choice.work)
+        work = _WORK_SHARE * whole - self._work
+        if self._goal.has_tolerance or self._goal.timed:
+            work = min(work, _GROWTH * self._work)
+        if self._goal.timed:
+            work = min(work, self._rate * (_TIME_SHARE * self._seconds - self._elapsed()))
+        return work
+
+    def _means(self, draws: int = 0, work: float = 0.0) -> Means:
+        """Return what is left for the run, after a further round of these `draws` and `work`."""
+        left = math.inf
+        if self._goal.timed:
+            left = max(
+                self._rate * (self._seconds - self._elapsed()) - work,
+                self._rate * self._seconds / 8,
+            )
+        return Means(max(self._budget - self.spent - draws, 2), left)
+
+    def _elapsed(self) -> float:
+        return self._goal.elapsed() - self._start
+
+    def _arguments(self, draws: int) -> dict[str, Any]:
+        self._rounds += 1
+        arguments = self._settings.for_trial(draws, self._rounds)
+        return arguments | {"method": "auto"} if draws < 2 * self._least else arguments
+
+
+def _joined(parts: list[Tensor]) -> np.ndarray:
+    return np.concatenate([fetch(x).reshape(-1).numpy() for x in parts])

@@ -1,0 +1,100 @@
+"""Which level to run on: the one with the least error for the budget, or the least work for the
+tolerance. Work is counted in draws times steps."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchstrat.finance.engines.extrapolation import Measured
+from torchstrat.integration.goal import Goal
+
+USUAL_STEPS = 256  # the most that one evaluation of a budget buys
+_STEP_COST = 0.12  # under a budget, twice the work must cut the error by 8% to be worth it
+_LEAST_RUN = 4096  # evaluations, with which a tolerance is met
+_BIAS_SHARE = 0.8  # of a tolerance; more would leave the run too little of it
+_HOPE = 0.5  # of the errors of short runs, whose pilots learn less than that of a long one
+_WARM_START = 0.2  # what it is worth, in log error or log work
+
+
+class Means(NamedTuple):
+    """The `draws` and the `work` that the run may take."""
+
+    draws: float
+    work: float
+
+
+class Choice(NamedTuple):
+    """A `level`, the `work` of a run there, and its `cost`: the log of that work if it has `met` a
+    tolerance, and otherwise of its error."""
+
+    met: bool
+    cost: float
+    level: int
+    work: float
+
+    def gain_on(self, earlier: "Choice", work: float, so_far: float) -> float:
+        """Return what a round of this `work` gains, if it leads from the `earlier` choice here."""
+        if self.met != earlier.met:
+            return math.inf if self.met else -math.inf
+        if self.met:
+            return math.log(earlier.work / (self.work + work))
+        return earlier.cost - self.cost - _STEP_COST * math.log1p(work / (self.work + so_far))
+
+
+class Forecast(NamedTuple):
+    """What a run on level 0 has shown of the run to come.
+
+    Attributes:
+        steps: The work of one path on each level.
+        preferred: A level that a warm start was learned on.
+        spread: The standard errors `(outputs,)` that its `draws` gave.
+        allowed: The standard errors `(outputs,)` that would meet the tolerance.
+        results: Which outputs `(outputs,)` are more than the checks of a Greek's own bias.
+    """
+
+    goal: Goal
+    steps: list[int]
+    preferred: int | None
+    draws: int
+    spread: np.ndarray
+    allowed: np.ndarray
+    results: np.ndarray
+
+    def of(self, outputs: np.ndarray) -> "Forecast":
+        """Return that of some `outputs`."""
+        spread, allowed, results = (x[outputs] for x in (self.spread, self.allowed, self.results))
+        return self._replace(spread=spread, allowed=allowed, results=results)
+
+    def worst(self, errors: np.ndarray) -> np.ndarray:
+        """Return the results in order of how much their `errors` `(outputs,)` matter."""
+        scale = self.allowed if self.goal.has_tolerance else self.spread
+        order = np.argsort(-errors / (scale + 1e-200))
+        return order[self.results[order]]
+
+    def best(self, measured: Measured, errors: np.ndarray, means: Means) -> Choice:
+        """Choose a level, given the `errors` `(levels, outputs)` of their remainders.
+
+        The run's error is taken to be Sobol's, which falls like 1/draws, beside a part that falls
+        like Monte Carlo's. That part is the noise of the finest difference. Hoping for too much
+        costs only time, and for too little would leave the bias as the larger error.
+        """
+        goal, choices, kept = self.goal, [], self.results
+        smooth, allowed = _HOPE * self.draws * self.spread[kept], self.allowed[kept]
+        rough = _HOPE * (measured.noise * measured.draws**0.5).min(0)[kept]
+        for level, (steps, error) in enumerate(zip(self.steps, errors[:, kept], strict=True)):
+            if level and steps > USUAL_STEPS and not (goal.has_tolerance or goal.timed):
+                break
+            draws = min(means.draws * min(1, USUAL_STEPS / steps), means.work / steps)
+            needed = math.inf
+            if goal.has_tolerance and (error <= _BIAS_SHARE * allowed).all():
+                room = np.sqrt(allowed**2 - error**2) + 1e-100
+                needed = max(*(smooth / room + (rough / room) ** 2), min(_LEAST_RUN, draws))
+            if needed <= draws:
+                cost = math.log(needed * steps)
+            else:
+                variance = (smooth / draws) ** 2 + rough**2 / draws + error**2 + 1e-300
+                cost = np.log(variance).mean() / 2 + _STEP_COST * math.log(steps) * (not goal.timed)
+            cost -= _WARM_START * (level == self.preferred)
+            choices.append(Choice(needed <= draws, cost, level, min(needed, draws) * steps))
+        return min(choices, key=lambda x: (not x.met, x.cost))

@@ -1,0 +1,65 @@
+"""Time grids whose nodes move with the dates around them, so that a price has derivatives in its
+dates and in today."""
+
+import bisect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.dates import merge, same_time, select
+from torchstrat.runtime.devices import cast
+
+
+class Nodes(NamedTuple):
+    """The `ends` of some time steps, in years. Every date and every one of the `knots` is one.
+
+    A knot is a time at which something jumps. It stays put when today or a date moves.
+    """
+
+    ends: tuple[float, ...]
+    knots: tuple[float, ...] = ()
+
+
+def anchors_of(times: Sequence[float], knots: Sequence[float]) -> list[float]:
+    """Return 0, the `times`, and the `knots` that come before the last of them, in order."""
+    joined = [0.0, *times, *knots]
+    return [joined[index] for index in _anchors(times, knots)]
+
+
+def _anchors(times: Sequence[float], knots: Sequence[float]) -> list[int]:
+    dates = range(1, len(times) + 1)
+    kept, places = merge([0.0, *times, *knots], preferred=dates)
+    return [0, *kept[1 : max(places[index] for index in dates) + 1]]
+
+
+class MovingNodes(NamedTuple):
+    """Each node lies a fixed share of the way between two anchors: today, dates or knots."""
+
+    before: list[int]
+    after: list[int]
+    shares: list[float]
+    knots: tuple[float, ...]
+
+    @classmethod
+    def of(cls, times: Sequence[float], nodes: Nodes) -> "MovingNodes":
+        """Tie the `nodes` to the dates that are now at `times`."""
+        order, joined = _anchors(times, nodes.knots), [0.0, *times, *nodes.knots]
+        anchors, found = [joined[index] for index in order], cls([], [], [], nodes.knots)
+        for end in nodes.ends:
+            place = min(bisect.bisect_left(anchors, end), len(anchors) - 1)
+            place -= place > 1 and same_time(anchors[place - 1], end)
+            start, stop = anchors[place - 1 : place + 1]
+            found.before.append(order[place - 1])
+            found.after.append(order[place])
+            found.shares.append(1.0 if same_time(end, stop) else (end - start) / (stop - start))
+        return found
+
+    def __call__(self, times: Tensor, today: Tensor | None) -> Tensor:
+        """Return the nodes `(steps,)` for dates at `times` `(dates,)`, counted from `today`."""
+        numbers = torch.tensor([*self.knots, *self.shares], dtype=torch.float64, device="cpu")
+        knots, shares = cast(numbers, times).split([len(self.knots), len(self.shares)])
+        knots = knots if today is None else knots - cast(today, knots)
+        anchors = torch.cat([times.new_zeros(1), times, knots])
+        return select(anchors, 0, self.before).lerp(select(anchors, 0, self.after), shares)

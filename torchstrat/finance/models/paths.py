@@ -1,0 +1,395 @@
+"""The stepping engine: it derives a process's paths, and all that engines ask of them, from its
+equation. This is the only loop over a process's state."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.capabilities import depth, smooth_op
+from torchstrat.finance.models import euler, platen
+from torchstrat.finance.models.absorption import Absorption, log_floor
+from torchstrat.finance.models.base import Grid, Layout
+from torchstrat.finance.models.protocols import (
+    Bridges,
+    GaussianIncrements,
+    LikelihoodRatio,
+    Steps,
+    Trajectory,
+)
+from torchstrat.runtime.devices import cast
+
+_MANY_NUMBERS = 256  # more than finite differences serve, so their Greeks need a density
+_DEVIATIONS = (1e-12, 10.0)  # of a step: formulas stay finite within them
+
+
+class Clock(NamedTuple):
+    """Each step's `start`; the `time` at which its coefficients are taken; its `length`, and the
+    `root` of that. Each is `(steps,)`, or 0-dim for one step."""
+
+    start: Tensor
+    time: Tensor
+    length: Tensor
+    root: Tensor
+    carry: Tensor  # a known part of the drift's integral
+
+
+class Move(NamedTuple):
+    """One step: the state `before` and `after` it, and its `diffusion` if it was an Euler step.
+    `prices` are those after it, if the process has its own."""
+
+    clock: Clock
+    before: Tensor
+    after: Tensor
+    diffusion: Tensor | None
+    increments: Tensor
+    prices: Tensor | None
+
+
+class PathBuilder:
+    """Steps a `Process`. A built-in model may subclass it to take a shortcut.
+
+    Args:
+        refined: The steps stand for continuous time, so any scheme will do.
+    """
+
+    def __init__(self, process: Any, refined: bool = False) -> None:
+        self.process, self.refined = process, refined
+        kind: type = type(process)
+        self.own_prices, self.discounts = map(process.overrides, ("prices", "short_rate"))
+        # A scheme no longer holds once a subclass has changed the equation.
+        equation = min(depth(kind, "drift"), depth(kind, "diffusion"))
+        self.own_step = process.overrides("step") and depth(kind, "step") <= equation
+
+    def layout(self, steps: tuple[int, ...]) -> Layout:
+        """Return the normals for so many `steps` up to each date."""
+        return Layout(sum(steps) * self.process.factors, 0, steps)
+
+    def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:
+        """Return each normal's factor, and the time at which its step ends."""
+        return [(factor, end) for end in steps for factor in range(self.process.factors)]
+
+    def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the drift, less any `carry`, and the diffusion."""
+        return euler.coefficients(self.process, time, state)
+
+    def carry(self, ends: Tensor, today: Tensor | None) -> Tensor | None:
+        """Return a part `(steps,)` of each step's drift that is known exactly, if there is one."""
+        return None
+
+    def coarsest_steps(self, horizon: float) -> int | None:
+        """Return the steps to start refining from, if the coefficients need no scan in time."""
+        return None
+
+    def step_cost(self, like: Tensor) -> int:
+        """Return the time of a step, in units of Euler's."""
+        return 2 if self._is_second_order(self.initial(like).shape[1]) else 1
+
+    def prices_today(self) -> Tensor:
+        """Return the prices of the initial state, shaped like the spot."""
+        return self._prices(self.initial(self.process.spot)).reshape(self.process.spot.shape)
+
+    def initial(self, like: Tensor) -> Tensor:
+        """Return the initial state as one row, `(1, states)`."""
+        state, least = self.process.initial_state(), 1 if self.own_prices else self.process.assets
+        if not isinstance(state, Tensor) or state.ndim != 1 or len(state) < least:
+            got = f"shape {tuple(state.shape)}" if isinstance(state, Tensor) else repr(state)
+            raise ValueError(
+                f"{type(self.process).__name__}.initial_state must return a tensor of shape "
+                f"(states,) with at least {least} entries, got {got}"
+            )
+        return cast(state, like)[None]
+
+    @smooth_op
+    def clock(self, grid: Grid, like: Tensor) -> Clock:
+        """Return that of all the steps. On a refined grid, coefficients are taken in the middle
+        of a step, which is the more accurate, and leaves no doubt at a knot."""
+        ends = grid.step_times()
+        starts = torch.cat([ends.new_zeros(1), ends[:-1]])
+        lengths, carry = ends - starts, self.carry(ends, grid.today)
+        # A time that rounding left just short of a knot would fall before it.
+        starts = starts + (starts.detach().round(decimals=12) - starts.detach())
+        starts = starts if grid.today is None else starts + cast(grid.today, starts)
+        times = starts + lengths / 2 if self.refined else starts
+        carry = torch.zeros_like(ends) if carry is None else cast(carry, ends)
+        return Clock(*cast(torch.stack([starts, times, lengths, lengths.sqrt(), carry]), like))
+
+    def moves(self, normals: Tensor, clock: Clock, start: Tensor | None = None) -> Iterator[Move]:
+        """Yield the steps of the `clock`, from the initial state or from `start` `(draws, states)`.
+
+        The draws lie next to each other in memory, so that each op runs along them.
+        """
+        initial = self.initial(normals)
+        state = initial.T.repeat(1, len(normals)).T if start is None else start
+        noise = normals.T.contiguous().unflatten(0, (len(clock.start), -1)).mT
+        absorb = Absorption(initial, self.process.assets, self._prices if self.own_prices else None)
+        for row, shocks in zip(zip(*clock, strict=True), noise, strict=True):
+            now = Clock(*row)
+            increments = shocks * now.root
+            after, diffusion = self._advance(now, state, shocks, increments)
+            shifted = self.refined and self.own_prices and diffusion is not None
+            spreads = self._deviations(state, diffusion, now.root) if shifted else 0.0
+            after, prices = absorb(state, after, spreads)
+            yield Move(now, state, after, diffusion, increments, prices)
+            state = after
+
+    def trajectory(
+        self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
+    ) -> Trajectory:
+        """Return the paths on the dates of `grid`, with what else is asked for."""
+        clock = self.clock(grid, normals)
+        return self.follow(normals, clock, grid.layout.steps, None, bridged, stateful)
+
+    def follow(
+        self,
+        normals: Tensor,
+        clock: Clock,
+        steps: tuple[int, ...],
+        start: Tensor | None = None,
+        bridged: bool = False,
+        stateful: bool = False,
+    ) -> Trajectory:
+        """As `trajectory`, for so many `steps` up to each date, and from any `start`."""
+        moves, accrued = self.moves(normals, clock, start), normals.new_zeros(())
+        columns: dict[str, list[Tensor]] = {}
+        for count in steps:
+            totals: dict[str, Tensor] = {}
+            for move in itertools.islice(moves, count):
+                accrued = accrued + self._interest(move) if self.discounts else accrued
+                parts = {"variances": self._log_variance(move)} if bridged else {}
+                parts |= {"shocks": self._shocks(move)} if stateful else {}
+                totals = {name: totals.get(name, 0) + x for name, x in parts.items()}
+            totals |= {"states": move.after} | ({"accrued": accrued} if self.discounts else {})
+            totals |= {} if move.prices is None else {"prices": move.prices}
+            for name, total in totals.items():
+                columns.setdefault(name, []).append(total)
+        found = {name: torch.stack(x, 1) for name, x in columns.items()}
+        self._require_finite([x[:, -1] for x in found.values()], normals, clock, start)
+        prices = found["prices"] if self.own_prices else self._exponentials(found["states"])
+        bridges = None
+        if bridged:
+            logs = prices[:, :, 0].clamp(min=1e-30).log()
+            bridges = Bridges(prices, logs, found["variances"])
+        discounts = found["accrued"].neg().exp() if self.discounts else None
+        states = found["states"] if stateful else None
+        return Trajectory(prices, bridges, discounts, states, found.get("shocks"))
+
+    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
+        """Given the path so far, the last Euler step of a lone log-price is normal."""
+        if len(grid.layout.steps) > 1 or not self._is_gaussian(normals):
+            return None
+        clock, floor = self.clock(grid, normals), self.floor(self.initial(normals))
+        last, state = Clock(*(x[-1] for x in clock)), self.initial(normals).expand(len(normals), 1)
+        earlier = normals[:, :-1], Clock(*(x[:-1] for x in clock))
+        for move in self.moves(*earlier) if len(clock.start) > 1 else ():
+            state = move.after
+        drift, diffusion = self.coefficients(last.time, state)
+        mean, deviation = state + drift * last.length + last.carry, diffusion[:, 0] * last.root
+        mean, deviation = _last_step(state, mean, deviation, floor)
+        self._require_finite([mean, deviation], normals, clock, None)
+        mean = mean - cast(self.prices_today(), mean).log()
+        return GaussianIncrements(mean.T, deviation.T, normals.T[-1:], [0], free=False)
+
+    def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
+        """Euler steps of a lone log-price have a density, wherever its diffusion is not 0."""
+        has_density = self._is_gaussian(like)
+        with torch.no_grad():
+            moves = self.moves(like.new_zeros(1, grid.layout.dim), self.clock(grid, like))
+            has_density = has_density and bool(torch.cat([x.diffusion for x in moves]).all())  # type: ignore[misc]
+        return lambda name: has_density
+
+    def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
+        """Hold the path still on the dates. A move of the spot fades out evenly up to the first
+        one, or its score would grow without bound as the steps shrink (Fournié et al., 1999)."""
+        clock = self.clock(grid, normals)
+        offsets = _fading(self.initial(normals)[0], clock.length, grid.layout.steps[0])
+        held = zip(clock.time, self._held_states(normals, clock), offsets, strict=False)
+        pairs = [self.coefficients(time, state + offset) for time, state, offset in held]
+        drifts, vols = (torch.stack(x).flatten(1) for x in zip(*pairs, strict=True))
+        means = torch.addcmul(
+            (clock.carry - offsets.diff())[:, None], drifts, clock.length[:, None]
+        )
+        return _holding_still(means, vols * clock.root[:, None], normals.T)
+
+    def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
+        """A lone log-price can be stepped from the price, which allows sorted paths."""
+        if not self._is_scalar(self.initial(like).shape[1]):
+            return None
+        clock, floor = self.clock(grid, like), self.floor(self.initial(like))
+
+        def move(step: int, prices: Tensor, normals: Tensor) -> Tensor:
+            now, state = Clock(*(x[step] for x in clock)), prices.log().maximum(floor)
+            return self._advance(now, state, normals, normals * now.root)[0].exp()
+
+        return Steps(1, grid.last_steps(), move)
+
+    def floor(self, initial: Tensor) -> Tensor:
+        """Return the level `(1, states)` below which a log-price counts as a price of 0."""
+        return log_floor(initial, self.process.assets)
+
+    def complaint_at(self, time: Tensor, state: Tensor) -> str | None:
+        """Say which coefficient is not finite at one `state` `(1, states)`, if any is not."""
+        pair = zip(("drift", "diffusion"), self.coefficients(time, state), strict=True)
+        return next(filter(None, (self._not_finite(*x, time, state) for x in pair)), None)
+
+    def _complaints(self, move: Move) -> Iterator[str | None]:
+        """Go through what a step of one draw has called, in order."""
+        now, state = move.clock, move.before
+        if not self.own_step:
+            yield self.complaint_at(now.time, state)
+        if self._is_second_order(state.shape[1]):
+            drift, diffusion = self.coefficients(now.time, state)
+            points = platen.supports(
+                state, drift * now.length + now.carry, diffusion[:, 0] * now.root
+            )
+            yield from (self.complaint_at(now.time, x[None]) for x in points)
+        yield self._not_finite("step", move.after, now.start, state)
+        if move.prices is not None:
+            yield self._not_finite("prices", move.prices, now.start + now.length, move.after)
+        for at in (state, move.after) if self.discounts else ():
+            yield self._not_finite("short_rate", self.short_rate(now.time, at), now.time, at)
+
+    def _not_finite(self, method: str, values: Tensor, *at: Tensor) -> str | None:
+        if values.isfinite().all():
+            return None
+        return (
+            f"{type(self.process).__name__}.{method} gave {values.flatten().tolist()} "
+            f"{euler.place(*at)}; it must be finite wherever a step can land, so clamp what goes "
+            "under a root or a log"
+        )
+
+    def _advance(
+        self, now: Clock, state: Tensor, normals: Tensor, increments: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        if self.own_step:
+            found = self.process.step(now.start, now.length, state, normals)
+            shape = {"draws": len(state), "states": state.shape[1]}
+            return euler.shaped(self.process, "step", found, shape, now.start, state), None
+        if self._is_second_order(state.shape[1]):
+            at = partial(self.coefficients, now.time)
+            return platen.step(at, state, now.length, now.root, now.carry, normals)
+        drift, diffusion = self.coefficients(now.time, state)
+        mean = torch.addcmul(state, drift, now.length)
+        mean = mean if type(self).carry is PathBuilder.carry else mean + now.carry
+        return euler.shocked(mean, diffusion, increments), diffusion
+
+    def _is_scalar(self, states: int) -> bool:
+        """Say whether the state is a lone log-price, which the engine's own schemes step."""
+        return states == self.process.factors == 1 and not (self.own_prices or self.own_step)
+
+    def _is_second_order(self, states: int) -> bool:
+        return self.refined and self._is_scalar(states) and self._has_few_numbers
+
+    def _is_gaussian(self, like: Tensor) -> bool:
+        """Say whether each step of a lone log-price is normal, and prices are all that it gives."""
+        states = self.initial(like).shape[1]
+        return self._is_scalar(states) and not (self.discounts or self._is_second_order(states))
+
+    @cached_property
+    def _has_few_numbers(self) -> bool:
+        tensors = (*self.process.parameters(), *self.process.buffers())
+        return sum(x.numel() for x in tensors) <= _MANY_NUMBERS
+
+    def _prices(self, state: Tensor) -> Tensor:
+        found, assets = self.process.prices(state), self.process.assets
+        found = found[:, None] if assets == 1 and getattr(found, "ndim", 0) == 1 else found
+        shape = {"draws": len(state), "assets": assets}
+        return euler.shaped(self.process, "prices", found, shape, state)
+
+    @smooth_op
+    def _exponentials(self, states: Tensor) -> Tensor:
+        assets = self.process.assets
+        logs, floor = states[:, :, :assets], self.floor(self.initial(states))[:, :assets]
+        return logs.exp() * (logs > floor)
+
+    def short_rate(self, time: Tensor, state: Tensor) -> Tensor:
+        """Return the short rate `(draws,)`, checked."""
+        found, shape = self.process.short_rate(time, state), {"draws": len(state)}
+        return euler.shaped(self.process, "short_rate", found, shape, time, state)
+
+    def _interest(self, move: Move) -> Tensor:
+        """Integrate the short rate over a step, by the trapezoid rule in the state."""
+        time = move.clock.start + move.clock.length / 2
+        rates = self.short_rate(time, move.before) + self.short_rate(time, move.after)
+        return rates * (move.clock.length / 2)
+
+    def _diffusion(self, move: Move) -> Tensor:
+        known = move.diffusion
+        return self.coefficients(move.clock.time, move.before)[1] if known is None else known
+
+    def _shocks(self, move: Move) -> Tensor:
+        return euler.shocked(torch.zeros_like(move.before), self._diffusion(move), move.increments)
+
+    def _log_variance(self, move: Move) -> Tensor:
+        """Return the variance `(draws,)` of the one log-price over a step, by Itô's lemma."""
+        diffusion = self._diffusion(move)
+        if not self.own_prices:
+            return diffusion[:, 0].square().sum(1) * move.clock.length
+        variances = self._price_variances(move.before, diffusion) * move.clock.length
+        return (variances / self._prices(move.before).square().clamp(min=1e-30))[:, 0]
+
+    def _price_variances(self, state: Tensor, diffusion: Tensor) -> Tensor:
+        """Return those `(draws, assets)` of the process's own prices, for each unit of time."""
+        nudge = torch.finfo(diffusion.dtype).eps ** (1 / 3)
+        shifts = diffusion.permute(2, 0, 1) * nudge
+        up, down = (self._prices((state + x).flatten(0, 1)) for x in (shifts, -shifts))
+        return ((up - down) / (2 * nudge)).square().unflatten(0, shifts.shape[:2]).sum(0)
+
+    @smooth_op
+    @torch.no_grad()
+    def _deviations(self, state: Tensor, diffusion: Any, root: Tensor) -> Tensor:
+        return self._price_variances(state, diffusion).sqrt() * root
+
+    @smooth_op
+    def _held_states(self, normals: Tensor, clock: Clock) -> list[Tensor]:
+        with torch.no_grad():
+            return [move.before for move in self.moves(normals, clock)]
+
+    @smooth_op
+    @torch.no_grad()
+    def _require_finite(
+        self, results: list[Tensor], normals: Tensor, clock: Clock, start: Tensor | None
+    ) -> None:
+        """One check serves all the steps. Only if it fails is a path taken again to find why."""
+        if normals.is_meta or torch.compiler.is_compiling():
+            return
+        fine = sum(x.reshape(len(x), -1).sum(1) for x in results).isfinite()  # type: ignore[union-attr]
+        if fine.all():
+            return
+        row = int(fine.logical_not().nonzero()[0])
+        moves = self.moves(normals[row, None], clock, None if start is None else start[row, None])
+        found = next((x for move in moves for x in self._complaints(move) if x), None)
+        raise ValueError(found or f"{type(self.process).__name__}.diffusion is not finite")
+
+
+@smooth_op
+def _last_step(
+    state: Tensor, mean: Tensor, deviation: Tensor, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A price that is 0, or about to be, gets a harmless normal at the floor."""
+    least, most = _DEVIATIONS
+    gone = (state <= floor) | (deviation.abs() > most)
+    return torch.where(gone, floor, mean), torch.where(gone, 1.0, deviation.abs().clamp(min=least))
+
+
+@smooth_op
+def _fading(initial: Tensor, lengths: Tensor, steps: int) -> Tensor:
+    """Return zeros `(all steps + 1,)` that carry less and less of the derivatives of `initial`, and
+    none after so many `steps`."""
+    spans = lengths[:steps].detach()
+    shares = torch.nn.functional.pad(spans.flip(0).cumsum(0).flip(0), (0, len(lengths) - steps + 1))
+    return shares / shares[0] * (initial - initial.detach())
+
+
+@smooth_op
+def _holding_still(means: Tensor, deviations: Tensor, noise: Tensor) -> LikelihoodRatio:
+    """Each is `(steps, draws)`. A step that is too wild to weigh has ended at a price of 0."""
+    least, most = _DEVIATIONS
+    usable = (deviations.abs() > least) & (deviations.abs() < most)
+    means, deviations = means.where(usable, 0.0), deviations.where(usable, 1.0)
+    noise = (deviations.detach() * noise - (means - means.detach())) / deviations
+    density = noise.square().sum(0) / -2 - deviations.abs().log().sum(0)
+    return LikelihoodRatio(noise.T, density - density.detach())
