@@ -32,10 +32,9 @@ CONTRACTS: dict[str, tuple[Any, Any]] = {
     "scenarios": (fi.Asian(100, 1, 3), [BS, fi.BlackScholes(101, 0.25)]),
     "Heston": (CALL, HESTON),
     "local vol": (fi.Digital(100, 1), LOCAL),
-    "continuous time": (CALL, fi.LocalVol(100, skew, 0.05)),
     "own process": (
         fi.Barrier(CALL, 90, "down-out", "continuous", 2),
-        Hybrid(100, 0.03, 2, vol=0.25, kappa=0.2, theta=0.04, xi=0.015, rho=0.3),
+        Hybrid(100, 0.03, 2, 3, vol=0.25, kappa=0.2, theta=0.04, xi=0.015, rho=0.3),
     ),
     "own prices, Bermudan": (
         fi.Bermudan(fi.European(100, 1, put=True), 2),
@@ -80,9 +79,16 @@ def peaks(y: Tensor) -> Tensor:
     return (-gaps.square().sum(2) / 0.05).exp().sum(1)
 
 
+def continuous_time(**arguments: Any) -> list[ts.Estimate]:
+    local, barrier = fi.LocalVol(100, skew, 0.05), fi.Barrier(CALL, 90, "down-out", "continuous")
+    delta = fi.greeks(CALL, local, which=["delta"], **arguments)["delta"]
+    return [delta, fi.price(barrier, fi.Merton(100, 0.2, 1, -0.1, 0.15), **arguments)]
+
+
 CHECKS: dict[str, Check] = {
     **{name: partial(risk, *contract) for name, contract in CONTRACTS.items()},
     "backward": gradient,
+    "continuous time": continuous_time,
     "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),
     "many rare regions": partial(integral, lambda y: y.abs().amax(1) > 4.5, 8, "auto"),
     "peaks": partial(integral, peaks, 8, "auto"),

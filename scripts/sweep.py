@@ -47,6 +47,8 @@ class Verdict(NamedTuple):
     warned: bool
     covered: int  # intervals that hold the truth, among the outputs that are not exact
     inexact: int
+    stderr: float = math.nan  # of the first result, and its true error
+    error: float = math.nan
 
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
@@ -85,7 +87,9 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
         covered += int((sampled & (low <= truth) & (truth <= high)).sum())
         inexact += int(sampled.sum())
     warned = any(x.category is ts.AccuracyWarning for x in caught)
-    return Verdict(number, family, worst, where, warned, covered, inexact)
+    first, truth, _ = next(iter(found.values()))
+    sizes = first.stderr.max().item(), (first.value - truth).abs().max().item()
+    return Verdict(number, family, worst, where, warned, covered, inexact, *sizes)
 
 
 def row(name: str, verdicts: list[Verdict]) -> list[Any]:
@@ -138,6 +142,8 @@ def main() -> None:
             )
     text = report(verdicts)
     print(text)
+    stderr, error = np.nanmedian([x[-2:] for x in verdicts], 0)
+    print(f"The median standard error is {stderr:.1e}, and the median true error {error:.1e}.")
     if args.page:
         publish(args.page, f"sweep {args.kind} {args.evaluations or 'default'}", text)
 

@@ -22,7 +22,6 @@ class Hard(NamedTuple):
 
     run: Callable[[int], dict[str, ts.Estimate]]
     truths: dict[str, str]
-    bias: float = 0.0  # the share of a value that time steps may add
 
     def errors(self, seed: int) -> dict[str, tuple[float, float]]:
         """Return each error beyond rounding in standard errors, and the relative standard error."""
@@ -33,7 +32,7 @@ class Hard(NamedTuple):
             )
             digits, _, power = text.partition("e")
             slack = 10.0 ** (int(power or 0) - len(digits.partition(".")[2])) / 2
-            excess = abs(value - float(text)) - slack - self.bias * abs(float(text))
+            excess = abs(value - float(text)) - slack
             found[name] = max(excess, 0) / max(stderr, 1e-300), stderr / abs(float(text))
         return found
 
@@ -45,9 +44,11 @@ def integral(f: Callable[[Tensor], Tensor], dim: int, truth: str, **goal: Any) -
     )
 
 
-def risk(option: fi.Option, model: fi.Model, bias: float = 0.0, **truths: str) -> Hard:
+def risk(option: fi.Option, model: fi.Model, budget: int | None = None, **truths: str) -> Hard:
     which = None if "time_decay" not in truths else list(truths)
-    return Hard(lambda s: fi.greeks(option, model, seed=s, which=which), truths, bias)
+    return Hard(
+        lambda s: fi.greeks(option, model, seed=s, which=which, max_evaluations=budget), truths
+    )
 
 
 def priced(option: fi.Option, model: fi.Model, truth: str) -> Hard:
@@ -131,7 +132,7 @@ HARD = {
     "Heston far past Feller's bound": risk(
         fi.European(100, 1),
         fi.Heston(100, 0.04, 0.5, 0.04, 1, -0.9, 0.05),
-        bias=0.03,
+        budget=2**16,
         theta="20.3546",
         v0="53.6437",
         xi="-2.1505",

@@ -32,7 +32,7 @@ TaskOf = Callable[[int, int], Task]  # a scenario and a level
 _FIRST_SHARE, _SHARE = 1 / 32, 5 / 8  # of the evaluations: for the first round, and for all
 _FIRST_DRAWS, _OPEN_DRAWS = 8192, 2048  # the most on level 0; and a first round's, with no budget
 _RARE_GROWTH = 4  # of the run on level 0, if it found too little
-_TIME_SHARE, _WORK_SHARE, _GROWTH = 0.4, 0.75, 4  # of the time, and of the run's work; of a round
+_TIME_SHARE, _WORK_SHARE, _GROWTH = 0.4, 0.5, 4  # of the time, and of the run's work; of a round
 _WORTH_A_ROUND = 0.04  # the share of the error, or of the work, that it must promise to remove
 _WATCHED = 8  # outputs, the worst of which decide on a round for all
 
@@ -153,7 +153,9 @@ class Study:
             forecast.best(measured, found.errors[:, worst], self._means()),
             len(measured.draws),
         )
-        tops = range(max(count - 1, 1), min(count + 2, self._refinement.finest) + 1)
+        tops = [*range(max(count - 1, 1), min(count + 2, self._refinement.finest) + 1)]
+        if not (self._goal.has_tolerance or self._goal.timed):  # the run will not go so far
+            tops = [x for x in tops if x <= count or self._path_work(x) <= 2 * USUAL_STEPS]
         best, most = None, _WORTH_A_ROUND
         for top, part in itertools.product(tops, (1, 4)):
             steps = 2 * self._path_work(top)
@@ -171,7 +173,7 @@ class Study:
 
     def _affordable_work(self, choice: Choice) -> float:
         """Until a tolerance is in reach, the run's work may go up to what the budget buys."""
-        whole = choice.work if choice.met else max(self._budget * USUAL_STEPS / 2, choice.work)
+        whole = choice.work if choice.met else max(self._budget * USUAL_STEPS / 4, choice.work)
         work = _WORK_SHARE * whole - self._work
         if self._goal.has_tolerance or self._goal.timed:
             work = min(work, _GROWTH * self._work)

@@ -54,7 +54,7 @@ class Measured(NamedTuple):
         """Return a round of `draws` that found these `differences`, with its likely noise."""
         levels = np.arange(len(differences))
         known = levels.clip(max=len(self.draws) - 1)
-        scale = (self.draws[known] / draws) ** 0.5 * 0.5 ** ((levels - known)[:, None] / 2)
+        scale = (self.draws[known] / draws) ** 0.5 * 0.8 ** (levels - known)[:, None]
         return Measured(differences, self.noise[known] * scale, np.full_like(scale, draws))
 
 

@@ -10,10 +10,11 @@ from torchstrat.finance.engines.extrapolation import Measured
 from torchstrat.integration.goal import Goal
 
 USUAL_STEPS = 256  # the most that one evaluation of a budget buys
-_STEP_COST = 0.12  # under a budget, twice the work must cut the error by 8% to be worth it
+_STEP_COST = 0.15  # under a budget, twice the work must cut the error by 10% to be worth it
 _LEAST_RUN = 4096  # evaluations, with which a tolerance is met
+_SET_UP = 16_384  # draws that take as long as the fixed cost of a pilot's and a run's calls
 _BIAS_SHARE = 0.8  # of a tolerance; more would leave the run too little of it
-_HOPE = 0.5  # of the errors of short runs, whose pilots learn less than that of a long one
+_HOPE = 0.5  # of the error of a short run, whose pilot learns less than that of a long one
 _WARM_START = 0.2  # what it is worth, in log error or log work
 
 
@@ -76,16 +77,17 @@ class Forecast(NamedTuple):
         """Choose a level, given the `errors` `(levels, outputs)` of their remainders.
 
         The run's error is taken to be Sobol's, which falls like 1/draws, beside a part that falls
-        like Monte Carlo's. That part is the noise of the finest difference. Hoping for too much
+        like Monte Carlo's. That part is the noise of the finest differences. Hoping for too much
         costs only time, and for too little would leave the bias as the larger error.
         """
         goal, choices, kept = self.goal, [], self.results
         smooth, allowed = _HOPE * self.draws * self.spread[kept], self.allowed[kept]
-        rough = _HOPE * (measured.noise * measured.draws**0.5).min(0)[kept]
+        rough = np.median((measured.noise * measured.draws**0.5)[-2:], 0)[kept]
         for level, (steps, error) in enumerate(zip(self.steps, errors[:, kept], strict=True)):
             if level and steps > USUAL_STEPS and not (goal.has_tolerance or goal.timed):
                 break
-            draws = min(means.draws * min(1, USUAL_STEPS / steps), means.work / steps)
+            in_time = max(means.work / steps - _SET_UP, means.work / steps / 16)
+            draws = min(means.draws * min(1, USUAL_STEPS / steps), in_time)
             needed = math.inf
             if goal.has_tolerance and (error <= _BIAS_SHARE * allowed).all():
                 room = np.sqrt(allowed**2 - error**2) + 1e-100

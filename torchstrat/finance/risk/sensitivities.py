@@ -25,7 +25,7 @@ _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of su
 _LONG_PATH = 16  # normals
 _MOST_ANALYTIC = 512
 _QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
-_GRAPH_NORMALS = 2**18  # in one batch
+_GRAPH_NORMALS = 2**19  # in one batch
 _WORK = 4  # times that of a price, as far as the choice of a time grid goes
 _GRAPH_COST = 12  # times the memory of a price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
@@ -82,7 +82,9 @@ class Sensitivities:
         if engine.exact:
             return Task(engine, hints, self.prices)
         reducer = Reducer(self.sums, self._by_row and count <= _MOST_BY_ROW and bool(price.rows))
-        if self.contract.refinement is not None:  # keep the graph of a long path within memory
+        if (
+            self.contract.refinement and not self.method.traits.continuous
+        ):  # a user's graph is large
             hints = dataclasses.replace(
                 hints, rows=power_of_two(max(_GRAPH_NORMALS / engine.dim, 1024))
             )
