@@ -1,10 +1,8 @@
-"""Measure what error bars leave out: time steps, and a Bermudan's learned rule."""
+"""Measure what error bars leave out: the bias of fixed steps, and a Bermudan's learned rule."""
 
 import argparse
 import statistics
 from pathlib import Path
-
-import torch
 
 from studies.cases import skew
 from studies.files import progress, publish, table
@@ -23,48 +21,36 @@ BERMUDANS = {
         fi.BlackScholes([100] * 2, 0.2, 0.05, 0.1),
         13.9018,
     ),
+    "put on 12 dates under Heston": (
+        fi.Bermudan(fi.European(105, 1, True), 12),
+        fi.Heston(100, 0.09, 1, 0.09, 1, -0.6, 0.08),
+        9.4259,
+    ),
 }
 
 
-def local_vol(steps: int) -> fi.Model:
+def local_vol(steps: int | None) -> fi.Model:
     return fi.LocalVol(100, skew, 0.05, steps=steps)
 
 
-def heston(steps: int) -> fi.Model:
+def heston(steps: int | None) -> fi.Model:
     return fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.05, steps=steps)
 
 
-def merton(steps: int) -> fi.Model:
-    class Bridged(fi.Merton):
-        def bridge_times(self, horizon, today, length):
-            return horizon * torch.arange(1, steps + 1) / steps
-
-    return Bridged(100, 0.2, 1, -0.1, 0.15, 0.05)
-
-
-STEPPED = {  # with the default steps
-    "`LocalVol`, a call": (CALL, local_vol, 100),
-    "`LocalVol`, a continuous barrier": (DOWN_OUT, local_vol, 100),
-    "`Heston`, a continuous barrier": (DOWN_OUT, heston, 64),
-    "`Merton`, a continuous barrier": (DOWN_OUT, merton, 64),
+STEPPED = {
+    "`LocalVol`, a call": (CALL, local_vol),
+    "`LocalVol`, a continuous barrier": (DOWN_OUT, local_vol),
+    "`Heston`, a call": (CALL, heston),
+    "`Heston`, a continuous barrier": (DOWN_OUT, heston),
 }
 
 
 def stepped_row(name: str, evaluations: int) -> list[str]:
-    """The bias falls like 1/steps, so two coarse runs, where it stands out, give its size."""
-    option, model, default = STEPPED[name]
-    coarse, fine = (
-        fi.price(option, model(n), max_evaluations=evaluations, seed=n) for n in (4, 16)
+    option, model = STEPPED[name]
+    found = (
+        fi.price(option, model(n), max_evaluations=evaluations, seed=0) for n in (4, 16, 64, None)
     )
-    scale = 100 * (16 / 3) / default / float(fine)
-    bias, noise = float(coarse) - float(fine), float(coarse.stderr.hypot(fine.stderr))
-    return [
-        name,
-        f"{coarse:.4f}",
-        f"{fine:.4f}",
-        str(default),
-        f"{scale * bias:+.3f}% ± {scale * noise:.3f}%",
-    ]
+    return [name, *(f"{x:.4f}" for x in found)]
 
 
 def bermudan_row(name: str, seeds: int) -> list[str]:
@@ -82,7 +68,7 @@ def main() -> None:
     args = parser.parse_args()
     tables = {
         "steps": table(
-            ["case", "4 steps", "16 steps", "default steps", "implied bias there"],
+            ["case", "4 steps", "16 steps", "64 steps", "`steps=None`"],
             [stepped_row(name, args.evaluations) for name in progress(STEPPED)],
         ),
         "bermudans": table(

@@ -235,6 +235,12 @@ def test_scenarios_share_their_grid_and_their_draws():
     assert plain == pytest.approx(black_scholes(), abs=0.02)
 
 
+def test_greeks_of_scenarios_that_take_different_methods():
+    models = [fi.LocalVol(100, lambda t, s: 0.2), fi.Heston(100, 0.04, 1, 0.04, 0, 0)]
+    found = fi.greeks(fi.Digital(100, 1), models, which=["delta"], max_evaluations=2**13, seed=0)
+    assert_close(found["delta"], norm.pdf(0.1) / 20, 3e-3)
+
+
 @pytest.mark.parametrize(
     "options",
     [{"max_evaluations": n} for n in (8, 100, 1000)]

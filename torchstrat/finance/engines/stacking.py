@@ -18,8 +18,10 @@ class Stack:
 
     def __init__(self, parts: list[Part]) -> None:
         self._parts, fs = parts, [f for f, _, _ in parts]
-        self._widths = [prices for _, prices, _ in parts]
-        self.f, self.reducer, self.prices = fs[0], parts[0][2], sum(self._widths)
+        counts = [prices for _, prices, _ in parts]
+        self.f, self.reducer, self.prices = fs[0], parts[0][2], sum(counts)
+        # Each part's outputs, by their total: a reducer may give more of them than f does.
+        self._widths = {self.prices: counts}
         if len(parts) == 1:
             return
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
@@ -84,7 +86,8 @@ class Stack:
 
     def _together(self, found: list[Tensor]) -> Tensor:
         counts = [prices for _, prices, _ in self._parts]
-        self._widths = [x.shape[-1] for x in found]
+        widths = [x.shape[-1] for x in found]
+        self._widths[sum(widths)] = widths
         pairs = [x.split([n, x.shape[-1] - n], -1) for x, n in zip(found, counts, strict=True)]
         return torch.cat([pair[half] for half in (0, 1) for pair in pairs], -1)
 
@@ -92,7 +95,7 @@ class Stack:
         if len(self._parts) == 1:
             return [whole]
         counts = [prices for _, prices, _ in self._parts]
-        rest = [width - n for width, n in zip(self._widths, counts, strict=True)]
+        rest = [width - n for width, n in zip(self._widths[whole.shape[-1]], counts, strict=True)]
         parts = whole.split(counts + rest, -1)
         return [
             torch.cat(pair, -1)
