@@ -1,4 +1,4 @@
-"""Latin hypercubes of normals."""
+"""Latin hypercubes of normals (McKay, Beckman and Conover, 1979)."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,8 @@
-"""Independently scrambled Sobol sequences, generated on the device."""
+"""Independently scrambled Sobol sequences, generated on the device.
+
+They use Joe and Kuo's (2008) direction numbers, Matoušek's (1998) linear scramble, and a digital
+shift.
+"""
 
 import math
 from functools import lru_cache

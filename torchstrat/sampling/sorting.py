@@ -2,7 +2,8 @@
 
 All paths advance together. Before each step they are ranked by a key, and the path of rank i gets
 point i of a freshly scrambled net. Each point is normal whatever came before, so every path is a
-valid one; and paths that are alike get normals that are spread evenly.
+valid one; and paths that are alike get normals that are spread evenly. See L'Ecuyer, Lécot and
+Tuffin (2008).
 """
 
 from collections.abc import Callable, Generator

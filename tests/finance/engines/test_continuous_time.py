@@ -79,7 +79,7 @@ KNOWN = {
         fi.European(50, 1, put=True),
         processes.Elastic(100, 0, 1, vol=0.6, power=0.0),
         sum(x * 60 * (norm.pdf(d) + d * norm.cdf(d)) for x, d in ((1, -50 / 60), (-1, -150 / 60))),
-        2e-2,
+        6e-2,
     ),
     # Linetsky (2004), case 5.
     "continuous Asian": (

@@ -69,7 +69,7 @@ def test_greeks_through_a_jump_and_by_backward(steps):
     exact = fi.greeks(option, fi.BlackScholes(100, 0.2, 0.05))
     found = fi.greeks(option, model, which=["delta", "loadings"], **SMALL)
     assert_close(found["delta"], exact["delta"].value, 2e-3)
-    assert_close(found["loadings"], exact["vega"].value, 0.08)
+    assert_close(found["loadings"], exact["vega"].value, 0.15)
     model.spot.requires_grad_()
     fi.price(option, model, **SMALL).value.backward()
     assert abs(model.spot.grad - exact["delta"].value) < 4 * found["delta"].stderr

@@ -1,4 +1,5 @@
-"""The chance that a path touched a level between its dates, from Brownian bridges."""
+"""The chance that a path touched a level between its dates, from Brownian bridges (Glasserman,
+Monte Carlo Methods in Financial Engineering, section 6.4)."""
 
 import torch
 from torch import Tensor

@@ -60,7 +60,7 @@ class Refinement:
                 found = scan(model.path_builder(), horizon, like)
                 knots += [*model.knots, *found.knots]
             elif implements(model, Jumping):
-                knots += model.jump_times(monitors_continuously(option))
+                knots += model.jump_times()
             densities.append(found.density)
         cells = max(map(len, densities))
         density = np.max([x[np.arange(cells) * len(x) // cells] for x in densities], 0)

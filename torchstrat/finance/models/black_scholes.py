@@ -119,12 +119,8 @@ class BlackScholes(DividendModel):
         ends, paid = places[: len(times)], places[len(times) :]
         return Layout((ends[-1] + 1) * self.assets, 0, tuple(ends), tuple(paid))
 
-    def jump_times(self, bridged: bool) -> tuple[float, ...]:
-        curves = [x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term)]
-        cash = [] if self.cash_times is None else [self.cash_times]
-        return tuple(
-            x for times in cash + [x.knots() for x in curves] * bridged for x in times.tolist()
-        )
+    def jump_times(self) -> tuple[float, ...]:
+        return tuple(self.bridge_times(self.spot, None, 0).tolist())
 
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
         if self.cash_times is not None:

@@ -127,8 +127,9 @@ class Merton(DividendModel):
         shares = torch.arange(1, count + 1, dtype=horizon.dtype, device=horizon.device) / count
         return shares * horizon
 
-    def jump_times(self, bridged: bool) -> tuple[float, ...]:
-        return tuple(x for curve in curves_of(self.vol) * bridged for x in curve.knots().tolist())
+    def jump_times(self) -> tuple[float, ...]:
+        curves = (x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term))
+        return tuple(x for curve in curves for x in curve.knots().tolist())
 
     def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:
         return [(kind, time) for kind in range(3) for time in times]

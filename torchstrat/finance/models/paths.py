@@ -1,5 +1,5 @@
 """The stepping engine: it derives a process's paths, and all that engines ask of them, from its
-equation. This is the only loop over a process's state."""
+equation."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import depth, smooth_op
-from torchstrat.finance.models import euler, platen
+from torchstrat.finance.models import density, euler, platen
 from torchstrat.finance.models.absorption import Absorption, log_floor
 from torchstrat.finance.models.base import Grid, Layout
 from torchstrat.finance.models.protocols import (
@@ -23,7 +23,6 @@ from torchstrat.finance.models.protocols import (
 from torchstrat.runtime.devices import cast
 
 _MANY_NUMBERS = 256  # more than finite differences serve, so their Greeks need a density
-_DEVIATIONS = (1e-12, 10.0)  # of a step: formulas stay finite within them
 
 
 class Clock(NamedTuple):
@@ -188,7 +187,7 @@ class PathBuilder:
             state = move.after
         drift, diffusion = self.coefficients(last.time, state)
         mean, deviation = state + drift * last.length + last.carry, diffusion[:, 0] * last.root
-        mean, deviation = _last_step(state, mean, deviation, floor)
+        mean, deviation = density.last_step(state, mean, deviation, floor)
         self._require_finite([mean, deviation], normals, clock, None)
         mean = mean - cast(self.prices_today(), mean).log()
         return GaussianIncrements(mean.T, deviation.T, normals.T[-1:], [0], free=False)
@@ -205,14 +204,14 @@ class PathBuilder:
         """Hold the path still on the dates. A move of the spot fades out evenly up to the first
         one, or its score would grow without bound as the steps shrink (Fournié et al., 1999)."""
         clock = self.clock(grid, normals)
-        offsets = _fading(self.initial(normals)[0], clock.length, grid.layout.steps[0])
+        offsets = density.fading(self.initial(normals)[0], clock.length, grid.layout.steps[0])
         held = zip(clock.time, self._held_states(normals, clock), offsets, strict=False)
         pairs = [self.coefficients(time, state + offset) for time, state, offset in held]
         drifts, vols = (torch.stack(x).flatten(1) for x in zip(*pairs, strict=True))
         means = torch.addcmul(
             (clock.carry - offsets.diff())[:, None], drifts, clock.length[:, None]
         )
-        return _holding_still(means, vols * clock.root[:, None], normals.T)
+        return density.holding_still(means, vols * clock.root[:, None], normals.T)
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
         """A lone log-price can be stepped from the price, which allows sorted paths."""
@@ -363,33 +362,3 @@ class PathBuilder:
         moves = self.moves(normals[row, None], clock, None if start is None else start[row, None])
         found = next((x for move in moves for x in self._complaints(move) if x), None)
         raise ValueError(found or f"{type(self.process).__name__}.diffusion is not finite")
-
-
-@smooth_op
-def _last_step(
-    state: Tensor, mean: Tensor, deviation: Tensor, floor: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A price that is 0, or about to be, gets a harmless normal at the floor."""
-    least, most = _DEVIATIONS
-    gone = (state <= floor) | (deviation.abs() > most)
-    return torch.where(gone, floor, mean), torch.where(gone, 1.0, deviation.abs().clamp(min=least))
-
-
-@smooth_op
-def _fading(initial: Tensor, lengths: Tensor, steps: int) -> Tensor:
-    """Return zeros `(all steps + 1,)` that carry less and less of the derivatives of `initial`, and
-    none after so many `steps`."""
-    spans = lengths[:steps].detach()
-    shares = torch.nn.functional.pad(spans.flip(0).cumsum(0).flip(0), (0, len(lengths) - steps + 1))
-    return shares / shares[0] * (initial - initial.detach())
-
-
-@smooth_op
-def _holding_still(means: Tensor, deviations: Tensor, noise: Tensor) -> LikelihoodRatio:
-    """Each is `(steps, draws)`. A step that is too wild to weigh has ended at a price of 0."""
-    least, most = _DEVIATIONS
-    usable = (deviations.abs() > least) & (deviations.abs() < most)
-    means, deviations = means.where(usable, 0.0), deviations.where(usable, 1.0)
-    noise = (deviations.detach() * noise - (means - means.detach())) / deviations
-    density = noise.square().sum(0) / -2 - deviations.abs().log().sum(0)
-    return LikelihoodRatio(noise.T, density - density.detach())

@@ -234,8 +234,8 @@ class Markov(Protocol):
 class Jumping(Protocol):
     """Prices or their volatility jump at known times, which a time grid should hold."""
 
-    def jump_times(self, bridged: bool) -> tuple[float, ...]:
-        """Return those that matter to an average or, if `bridged`, to a continuous barrier."""
+    def jump_times(self) -> tuple[float, ...]:
+        """Return the times of cash dividends, and the pillars of curves."""
 
 
 class CoarsensNormals(Protocol):
