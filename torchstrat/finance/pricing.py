@@ -15,7 +15,7 @@ from torchstrat.finance.options.base import Option
 from torchstrat.finance.risk.backward import with_graph
 from torchstrat.finance.risk.jacobian import Source
 from torchstrat.runtime.precision import plain_mode
-from torchstrat.runtime.transforms import outside_transforms
+from torchstrat.runtime.transforms import is_traced, outside_transforms
 
 # Times the price's. A gradient has no error bar, so it is kept within the one that `greeks` gives
 # for the same budget, which varies threefold with the luck of the pilot.
@@ -52,10 +52,17 @@ def price(
     warm_starts = []
     with plain_mode(settings.like.device), salvage(book, parts, book.assembled):
         for index, (group, earlier) in enumerate(zip(groups, known, strict=True)):
+            traced = any(is_traced(x) for each in group.contracts for x in each.originals.values())
             with book.naming(group.trades), outside_transforms():
                 spent = prepare_exercise(group, settings)
                 finished, contracts = run_contracts(
-                    group.contracts, price_task, settings, spent, book.runs_from(index), earlier
+                    group.contracts,
+                    price_task,
+                    settings,
+                    spent,
+                    book.runs_from(index),
+                    earlier,
+                    traced,
                 )
             warm_starts.append(finished.warm_start)
             # A training loop asks for speed, and a named method or scenarios for the same points.

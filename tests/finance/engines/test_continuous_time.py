@@ -235,6 +235,15 @@ def test_scenarios_share_their_grid_and_their_draws():
     assert plain == pytest.approx(black_scholes(), abs=0.02)
 
 
+def test_a_gradient_on_the_prices_own_points_has_little_bias():
+    """A bond's slope in today's rate is -B times its price."""
+    rate = torch.tensor(0.03, dtype=F64, requires_grad=True)
+    model = processes.Hybrid(100, rate, 2, vol=0.2, kappa=1.0, theta=0.04, xi=0.01, rho=0.0)
+    bond = fi.price(fi.Digital(0, 2), model, max_evaluations=2**12, seed=0).value
+    slope = torch.autograd.grad(bond, rate)[0] / bond
+    assert slope.item() == pytest.approx(math.expm1(-2), rel=0.015)
+
+
 def test_greeks_of_scenarios_that_take_different_methods():
     models = [fi.LocalVol(100, lambda t, s: 0.2), fi.Heston(100, 0.04, 1, 0.04, 0, 0)]
     found = fi.greeks(fi.Digital(100, 1), models, which=["delta"], max_evaluations=2**13, seed=0)

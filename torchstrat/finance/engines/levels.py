@@ -34,12 +34,15 @@ def run_contracts(
     spent: int,
     runs_left: int,
     earlier: WarmStart | None = None,
+    replayed: bool = False,
 ) -> tuple[Finished, list[Contract]]:
     """Estimate each scenario's task. Also return the contracts on the levels that were run.
 
     Args:
         task_of: Maps a scenario's index, and its contract on any level, to the task.
         spent, runs_left, earlier: As for `run_tasks`.
+        replayed: Gradients may be taken on the run's own points. They get no correction, so the
+            run then takes a grid that needs little.
     """
 
     @cache
@@ -61,6 +64,7 @@ def run_contracts(
         study = Study(contracts, drawn, task, settings, goal.evaluations - spent, seconds)
         with torch.no_grad():
             level, found = study.run(earlier and earlier.level)
+        level = max(level, level_with(contracts[refined[0]], _FEW_STEPS, least=0) * replayed)
         sizes, spent = [len(x) for x in study.first], spent + study.spent
         offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
         for index, first, offset, error in zip(drawn, study.first, offsets, errors, strict=True):
