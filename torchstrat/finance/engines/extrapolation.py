@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 # Prior weights. Euler's scheme has order 1, and Andersen's and the trapezoid rule 2. Boundaries
-# and rough coefficients give anything from a half upwards.
-_ORDERS = {0.5: 0.05, 0.75: 0.07, 1.0: 0.38, 1.25: 0.1, 1.5: 0.1, 1.75: 0.08, 2.0: 0.22}
+# and rough coefficients give anything from a half upwards. The lower the order, the more the
+# remainder moves with it, so the low ones lie closer together.
+_LOW_ORDERS = {0.5: 0.04, 0.625: 0.03, 0.75: 0.04, 0.875: 0.04, 1.0: 0.35, 1.125: 0.04}
+_ORDERS = _LOW_ORDERS | {1.25: 0.06, 1.5: 0.1, 1.75: 0.08, 2.0: 0.22}
 # Sizes, over the constant: of the higher orders at the first level, and of the irregular part.
 _DEPARTURES = {(0.3, 0.01): 0.3, (1.5, 0.03): 0.3, (6, 0.1): 0.15, (0.5, 0.3): 0.15, (2, 1.5): 0.1}
 _CORRELATION = 0.6  # of those departures, from one level to the next
