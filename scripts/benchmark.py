@@ -17,13 +17,14 @@ import torch
 from matplotlib.figure import Figure
 
 import torchstrat as ts
-from studies import peers, quantlib_peers
+from studies import peers, quantlib_peers, smile_cases, smile_race
 from studies.cases import PATH_DEPENDENT, contract
 from studies.files import Results, progress, publish, table
 from torchstrat import finance as fi
 
 SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")
-CASES = (*SHORT, "heston-0.04-100", "asian-252", *PATH_DEPENDENT)
+CASES = (*SHORT, "heston-0.04-100", "asian-252", *PATH_DEPENDENT, *smile_cases.NAMES)
+FIXED_GRIDS = ("heston-0.04-100", "local-vol-100")  # they leave out the bias, so run only if named
 PEERS = {
     "plain torch": peers.plain_torch,
     "SciPy": peers.scipy_sobol,
@@ -184,7 +185,9 @@ def reference(case: str, args: argparse.Namespace) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--case", nargs="+", choices=CASES, default=CASES, help="only these cases")
+    usual = [case for case in CASES if case not in FIXED_GRIDS]
+    add("--case", nargs="+", choices=CASES, default=usual, help="only these cases")
+    add("--terms", type=int, default=0, help="a seed for other terms of the stepping models' cases")
     add(
         "--seeds",
         type=int,
@@ -212,7 +215,18 @@ def main() -> None:
         args.cache
         / f"{torch.device(args.device).type}-{args.seeds}-{args.seconds:g}-{args.threads}"
     )
-    curves: dict[str, dict[str, Curve]] = {case: {} for case in args.case}
+    page = args.page or args.cache / "benchmark.md"
+    if stepping := [case for case in args.case if case in smile_cases.NAMES]:
+        text = smile_race.report(stepping, CLOSE * args.seeds, args, results)
+        print(text)
+        publish(page, "stepping", text)
+    if others := [case for case in args.case if case not in stepping]:
+        compare(others, args, results, page)
+
+
+def compare(cases: list[str], args: argparse.Namespace, results: Results, page: Path) -> None:
+    """Measure the `cases` in which every method prices the same dates and steps."""
+    curves: dict[str, dict[str, Curve]] = {case: {} for case in cases}
     truths = {}
     for case, name in progress(
         [(case, name) for case in curves for name in (*OURS, *args.peers)], unit="curve"
@@ -222,7 +236,7 @@ def main() -> None:
         curves[case][name] = results.get(
             f"{case} {name}", partial(measure, case, name, *truths[case], args)
         )
-    text, page = report(curves, truths, args.seconds), args.page or args.cache / "benchmark.md"
+    text = report(curves, truths, args.seconds)
     print(text)
     plot(curves, page.parent / "figures/benchmark.png")
     publish(page, "peers", f"![True error against time](figures/benchmark.png)\n\n{text}")

@@ -112,7 +112,7 @@ class HestonNumbers(NamedTuple):
         level, slope, tail = 0 * powers, 0 * powers, 0.0
         for start, end, weight in reversed([*zip([0, *times], times, weights, strict=False)]):
             tail, span = tail + weight, end - start
-            u = powers * tail
+            u = powers * tail + 0j
             b = kappa - rho * xi * u
             d = np.sqrt(b * b - xi**2 * u * (u - 1))
             root = u * (u - 1) / (b + d)
@@ -124,10 +124,12 @@ class HestonNumbers(NamedTuple):
             slope = root + (slope - root) * decay / ratio
         return np.exp(level + slope * v0 + powers * tail * math.log(spot))
 
-    def option(self, trade: Strip, times: Sequence[float], nodes: int) -> float:
-        """Return the undiscounted option on the geometric mean of the prices at `times`, by Lewis's
-        formula."""
-        weights, strike = [1 / len(times)] * len(times), trade.strike
+    def option(
+        self, trade: Strip, times: Sequence[float], nodes: int, weights: Sequence[float] = ()
+    ) -> float:
+        """Return the undiscounted option on the product of the prices at `times` to the power of
+        `weights`, by Lewis's formula. By default, that is their geometric mean."""
+        weights, strike = weights or [1 / len(times)] * len(times), trade.strike
         edges = [0.0, 0.25]
         while (
             abs(self.moments(np.array([0.5 + 1j * edges[-1]]), times, weights)[0])
@@ -150,3 +152,13 @@ class HestonNumbers(NamedTuple):
         groups = [trade.times()] if geometric else trade.times()[:, None]
         found = [self.option(trade, times, nodes) for times in groups]
         return math.exp(-self.rate * trade.maturity) * float(np.mean(found))
+
+    def cliquet(self, maturity: float, periods: int, floor: float, cap: float, nodes: int) -> float:
+        """Return that of a cliquet on 100 with no global floor: a spread of calls on each return."""
+        total, ends = periods * floor, np.linspace(0, maturity, periods + 1)
+        for span in zip(ends, ends[1:], strict=False):
+            low, high = (
+                self.option(Strip(1 + x, maturity, 1, 1), span, nodes, [-1, 1]) for x in (floor, cap)
+            )
+            total += low - high
+        return 100 * math.exp(-self.rate * maturity) * total

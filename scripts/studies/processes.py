@@ -26,6 +26,23 @@ def dupire(
     return (growth / density).sqrt().clamp(max=5)
 
 
+class LogPrice(fi.Process):
+    """Local volatility, with no help from `LocalVol`."""
+
+    def __init__(self, spot: Any, rate: Any, surface: Any) -> None:
+        super().__init__(spot, rate)
+        self.surface = surface
+
+    def initial_state(self) -> Tensor:
+        return self.spot.log()[None]
+
+    def drift(self, time: Tensor, state: Tensor) -> Tensor:
+        return self.rate - self.surface(time, state.exp()) ** 2 / 2
+
+    def diffusion(self, time: Tensor, state: Tensor) -> Tensor:
+        return self.surface(time, state.exp())[:, :, None]
+
+
 class Equation(fi.Process):
     """A process that holds its `numbers` by name."""
 
