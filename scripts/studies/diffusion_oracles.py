@@ -158,7 +158,8 @@ class HestonNumbers(NamedTuple):
         total, ends = periods * floor, np.linspace(0, maturity, periods + 1)
         for span in zip(ends, ends[1:], strict=False):
             low, high = (
-                self.option(Strip(1 + x, maturity, 1, 1), span, nodes, [-1, 1]) for x in (floor, cap)
+                self.option(Strip(1 + x, maturity, 1, 1), span, nodes, [-1, 1])
+                for x in (floor, cap)
             )
             total += low - high
         return 100 * math.exp(-self.rate * maturity) * total

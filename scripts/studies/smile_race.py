@@ -20,7 +20,9 @@ Point = list[float]  # seconds, the true error, and for ours the worst error in 
 
 
 def our_point(trade: Case, name: str, seconds: float, seeds: int, device: str) -> Point:
-    call = partial(fi.price, trade.option, getattr(trade, OURS[name]), device=device, progress=False)
+    call = partial(
+        fi.price, trade.option, getattr(trade, OURS[name]), device=device, progress=False
+    )
     call(max_seconds=0.1, seed=10**9)
     times, errors, worst = [], [], 0.0
     for seed in range(seeds):

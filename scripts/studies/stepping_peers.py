@@ -94,7 +94,9 @@ def quantlib_sobol(case: Case, steps: int, device: str) -> peers.Run | None:
     each = max(round(steps / strip.dates), 1)
     speed, days = strip.maturity * 360 / (each * strip.dates), ql.Actual360()
     dates, rate = [today + each * (x + 1) for x in range(strip.dates)], float(model.rate)
-    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, x * speed, days)) for x in (rate, 0)]
+    curves = [
+        ql.YieldTermStructureHandle(ql.FlatForward(today, x * speed, days)) for x in (rate, 0)
+    ]
     spot = ql.QuoteHandle(ql.SimpleQuote(SPOT))
     payoff = ql.PlainVanillaPayoff(strip.side, strip.strike)
     if isinstance(model, fi.Heston):

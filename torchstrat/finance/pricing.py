@@ -7,6 +7,7 @@ from typing import Any
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Book
+from torchstrat.finance.engines.controls import prepare_controls
 from torchstrat.finance.engines.early_exercise import prepare_exercise
 from torchstrat.finance.engines.levels import price_task, run_contracts
 from torchstrat.finance.engines.running import salvage
@@ -54,7 +55,9 @@ def price(
         for index, (group, earlier) in enumerate(zip(groups, known, strict=True)):
             traced = any(is_traced(x) for each in group.contracts for x in each.originals.values())
             with book.naming(group.trades), outside_transforms():
-                spent = prepare_exercise(group, settings)
+                spent = prepare_exercise(group, settings) + prepare_controls(
+                    group.contracts, settings
+                )
                 finished, contracts = run_contracts(
                     group.contracts,
                     price_task,

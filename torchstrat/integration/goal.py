@@ -24,23 +24,43 @@ _BEYOND_BIAS = 1.15  # times an error that no draws remove, past which more of t
 
 class Correction(NamedTuple):
     """A known bias of f: the `offset` `(outputs,)` that removes it, and the `error` that is left.
-    The `reason` says why that error may keep a run from its tolerance."""
+    The `reason` says why that error may keep a run from its tolerance. A part of f that no draw
+    has hit may be `unseen` in height, and so add that over the draws to the error."""
 
     offset: Tensor
     error: Tensor
     reason: str
+    unseen: Tensor
+
+    @classmethod
+    def of(cls, offset: Tensor, error: Tensor, reason: str) -> "Correction":
+        """Return one with nothing unseen."""
+        return cls(offset, error, reason, torch.zeros_like(error))
+
+    def plus(self, other: "Correction | None") -> "Correction":
+        """Return it together with an `other` of the first outputs."""
+        if other is None:
+            return self
+        offset, error, reason, unseen = other.placed(self.offset)
+        reason = reason if error.max() > self.error.max() else self.reason
+        return Correction(
+            self.offset + offset, self.error.hypot(error), reason, self.unseen + unseen
+        )
 
     def placed(self, like: Tensor) -> "Correction":
         """Return it shaped and placed like `like`. Any further outputs get no correction."""
-        offset, error = (
-            cast(torch.nn.functional.pad(x, (0, like.numel() - x.numel())), like).view_as(like)
-            for x in (self.offset.reshape(-1), self.error.reshape(-1))
-        )
-        return Correction(offset, error, self.reason)
+        own = self.offset
+        if (own.shape, own.dtype, own.device) == (like.shape, like.dtype, like.device):
+            return self
+        rows = torch.stack([self.offset, self.error, self.unseen]).reshape(3, -1)
+        rows = cast(torch.nn.functional.pad(rows, (0, like.numel() - rows.shape[1])), like)
+        offset, error, unseen = rows.view(3, *like.shape)
+        return Correction(offset, error, self.reason, unseen)
 
     def applied(self, estimate: Estimate) -> Estimate:
         """Return the corrected `estimate`."""
-        offset, error, _ = self.placed(estimate.value)
+        offset, error, _, unseen = self.placed(estimate.value)
+        error = error.hypot(unseen / estimate.evaluations)
         value, stderr = estimate.value + offset, estimate.stderr.hypot(error)
         return dataclasses.replace(estimate, value=value, stderr=stderr)
 

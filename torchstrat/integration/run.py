@@ -1,18 +1,18 @@
 """The run behind `integrate`: choose a runner, and step until the goal is met."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.base import Common
-from torchstrat.estimators.replicated import Reducer
-from torchstrat.integration.goal import Correction, Goal
+from torchstrat.integration.goal import Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET
 from torchstrat.integration.runners import (
     EQUAL_STEPS,
+    Aids,
     EqualSteps,
     Runner,
     SobolRunner,
@@ -24,28 +24,10 @@ from torchstrat.runtime.hints import Function, describe
 from torchstrat.runtime.precision import resolve_device
 from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.sobol import MAX_DIM
-from torchstrat.sampling.sorting import Chain
-from torchstrat.sampling.transform import ChangeOfVariables
 
 METHODS = ("auto", "sobol", *EQUAL_STEPS)
 _PATIENCE = 2**20  # evaluations spent on a met tolerance that too few draws stand behind
 _NEAR = 3  # times the tolerance, that the step before the last must have been within
-
-
-class Aids(NamedTuple):
-    """What a caller inside the library may add to a run.
-
-    Attributes:
-        reducer: Learn from f, but estimate this reducer's sums.
-        chain: Draw sorted paths.
-        change: Start Sobol points from this, with no pilot.
-        correction: Apply this to every estimate.
-    """
-
-    reducer: Reducer | None = None
-    chain: Chain | None = None
-    change: ChangeOfVariables | None = None
-    correction: Correction | None = None
 
 
 class Run:
@@ -128,7 +110,7 @@ class Run:
         if aids.chain is not None:
             return SortedRunner(aids.chain, goal, ranks, common)
         if method == "sobol":
-            return SobolRunner(dim, goal, ranks, common, aids.reducer, aids.change)
+            return SobolRunner(dim, goal, ranks, common, aids)
         return EqualSteps(method, dim, goal, ranks, common, aids.reducer)
 
     def _met(self) -> bool:

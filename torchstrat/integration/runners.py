@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 
@@ -14,7 +14,7 @@ from torchstrat.estimators.monte_carlo import MonteCarlo
 from torchstrat.estimators.replicated import Reduced, Reducer, Replicated
 from torchstrat.estimators.sorted_paths import SortedPaths
 from torchstrat.integration import pacing
-from torchstrat.integration.goal import Goal
+from torchstrat.integration.goal import Correction, Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET, LEAST_REPLICATES
 from torchstrat.learning.evaluator import Effort
@@ -35,6 +35,26 @@ _TRAINING_STEPS, _WARM_UP_STEPS = 40, 8  # of the paper's estimator; and those b
 _STEP_DRAWS = {"cpu": 20_000, "device": 2**20}  # the paper's number, and enough to fill a GPU
 _LEAST_STEPS, _LEAST_STEP_DRAWS = 16, 512  # a run is cut into so many, unless they get smaller
 _LATE = 1.1  # of the time budget, at which a run gives up its planned ending
+
+
+class Aids(NamedTuple):
+    """What a caller inside the library may add to a run.
+
+    Attributes:
+        reducer: Learn from f, but estimate this reducer's sums.
+        chain: Draw sorted paths.
+        change: Start Sobol points from this, with no pilot.
+        final: No later pilot is to replace that change.
+        rate: The evaluations a second that f takes, if that has been measured.
+        correction: Apply this to every estimate.
+    """
+
+    reducer: Reducer | None = None
+    chain: Chain | None = None
+    change: ChangeOfVariables | None = None
+    final: bool = False
+    rate: float = 0.0
+    correction: Correction | None = None
 
 
 class Runner(Protocol):
@@ -86,32 +106,20 @@ class EqualSteps:
 
 
 class SobolRunner:
-    """Runs a pilot, then doubles the sequences, whose error is least at powers of two.
-
-    Args:
-        change: One that was learned before, in place of the first pilot.
-    """
+    """Runs a pilot, then doubles the sequences, whose error is least at powers of two."""
 
     _ORDER = 1.25  # evaluations grow like this power of 1/error, between Sobol's 1 and plain 2
 
-    def __init__(
-        self,
-        dim: int,
-        goal: Goal,
-        ranks: int,
-        common: Common,
-        reducer: Reducer | None,
-        change: ChangeOfVariables | None,
-    ) -> None:
+    def __init__(self, dim: int, goal: Goal, ranks: int, common: Common, aids: Aids) -> None:
         replicates = max(16 if goal.has_tolerance else 2 * LEAST_REPLICATES, 2 * ranks)
         self.sampler = AdaptiveSobol(dim, replicates=replicates, draws=replicates, **common).eval()
-        self.goal, self.ranks, self.reducer, self.change = goal, ranks, reducer, change
-        self._rate = 0.0  # evaluations a second, as first measured
-        self._few_calls = False  # the time allows few calls of f, however small
+        self.goal, self.ranks, self.reducer, self.aids = goal, ranks, aids.reducer, aids
+        self._rate = aids.rate  # evaluations a second, as first measured
+        self._few_calls = bool(aids.rate)  # the time allows few calls of f, however small
 
     def stages(self, ledger: Ledger) -> Iterator[None]:
         expected = self._first_guess(ledger)
-        effort = self._learn(ledger, expected, self.change)
+        effort = self._learn(ledger, expected, self.aids.change)
         while True:
             estimator = ledger.estimator
             assert isinstance(estimator, Replicated)
@@ -130,7 +138,12 @@ class SobolRunner:
             needed = ledger.needed(self._ORDER) if ledger.excess > 1 else 4 * ledger.spent()
             expected = min(needed, ledger.affordable())
             early = self.goal.elapsed() < self.goal.seconds / 2 and not self._few_calls
-            if length and early and pacing.merits_new_pilot(effort, expected):
+            if (
+                length
+                and early
+                and not self.aids.final
+                and pacing.merits_new_pilot(effort, expected)
+            ):
                 effort = self._learn(ledger, expected)
 
     def _first_guess(self, ledger: Ledger) -> float:
@@ -140,6 +153,8 @@ class SobolRunner:
         expected = min(goal.evaluations, first if goal.has_tolerance else math.inf)
         if not goal.timed or expected <= 16 * LEAST_BUDGET * ranks:
             return expected
+        if self._rate:
+            return min(expected, max(LEAST_BUDGET, self._rate * (goal.seconds - goal.elapsed())))
 
         def rehearse(rows: int) -> None:
             self.sampler.rehearse(ledger.f, rows)

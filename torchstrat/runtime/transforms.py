@@ -4,7 +4,7 @@ A run reads numbers back, uses NumPy and draws random points, none of which a tr
 So it steps outside them and works on bare tensors, and its derivatives are attached afterwards.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -45,3 +45,11 @@ def hides_batch(tensor: Tensor) -> bool:
     """Say whether `tensor` stands for a batch under `is_grads_batched` or `vectorize=True`, which
     unlike `torch.func.vmap` cannot be given a rule."""
     return is_legacy_batchedtensor(tensor)
+
+
+def mapped(function: Callable[[Tensor], Tensor], values: Tensor, rows: int) -> Tensor:
+    """Stack `function` of each of `values`, by `torch.vmap` on so many `rows` at once if it can."""
+    try:
+        return torch.cat([torch.vmap(function)(x) for x in values.split(rows)])
+    except Exception:  # it branches on its argument, or leaves torch; a real fault recurs below
+        return torch.stack([function(x) for x in values])

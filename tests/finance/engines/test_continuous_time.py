@@ -279,7 +279,7 @@ def test_callbacks_see_the_corrected_estimate_and_a_warm_start_keeps_its_grid():
 )
 def test_coupled_levels_get_standard_normals_and_nearly_the_same_paths(option, model):
     contracts = [Book(option, model, {}).groups[0].contracts[0].at(x) for x in range(3)]
-    coupling = Coupling(contracts)
+    coupling = Coupling(contracts, contracts[0].like)
     z = torch.randn(4000, coupling.dim, dtype=F64, generator=torch.Generator().manual_seed(0))
     levels = list(coupling(z))[::-1]
     for x in levels:

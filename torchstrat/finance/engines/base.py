@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Hinted, PerOutput
 from torchstrat.sampling.sorting import Chain
@@ -28,6 +28,7 @@ class Engine:
         smooth_in_spot: So are second derivatives, if one of the two is in the spot.
         smooth: So are all second derivatives.
         magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
+        stepwise: If it is exact, it still depends on the time grid.
         chain: Sorted paths that its function may be given.
     """
 
@@ -35,6 +36,7 @@ class Engine:
     continuous = smooth_in_spot = smooth = False
     magnitude: Tensor | None = None
     chain: Chain | None = None
+    stepwise = True
     dim, passive = 1, 0
 
     def __init__(self, terms: Terms, like: Tensor) -> None:
@@ -43,6 +45,10 @@ class Engine:
     def pricer(self, terms: Terms, like: Tensor) -> Pricer:
         """Return the function for these `terms`, on normals like `like`."""
         raise NotImplementedError
+
+    def refined(self, terms: Terms, simulation: Simulation, level: int) -> "Engine | None":
+        """Return its like on a finer time grid, or None if an engine is to be chosen afresh."""
+        return None
 
     def with_hints(self) -> Hinted:
         """Return the function for its own terms, with its hints."""
@@ -81,6 +87,7 @@ class Exact(Engine):
     """An engine that needs no draws. It works on the host, in float64."""
 
     continuous = smooth_in_spot = smooth = True
+    usual_steps = 512  # that it is refined to, if it is `stepwise` and no goal asks for more
 
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms, torch.empty(0, dtype=torch.float64, device="cpu"))

@@ -13,12 +13,14 @@ from torchstrat.finance.engines.conditional import OwnFormula
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
 from torchstrat.finance.engines.induction import BermudanMesh
 from torchstrat.finance.engines.mesh import BarrierMesh, LookbackMesh
+from torchstrat.finance.engines.pde import BarrierEquation
 from torchstrat.finance.engines.plain import PlainPaths
+from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.preintegration import Preintegration
 from torchstrat.finance.engines.refinement import Refinement, takes_steps
 from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.simulation import Simulation, Terms
-from torchstrat.finance.engines.vanilla import VanillaFormula, Vanillas
+from torchstrat.finance.engines.vanilla import Vanillas, vanilla_engine
 from torchstrat.finance.market.capabilities import is_own_code, runs_own_code
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
@@ -54,7 +56,10 @@ class Contract:
         training: How its exercise rule was learned, if it has one.
         lower_bound: A price that its own cannot be below.
         rule_gap: How far `(prices,)` the best exercise rule may lie above the learned one.
-        refinement: Its time grids, if it stands for continuous time. It is then on the coarsest.
+        refinement: Its time grids, if it stands for continuous time. It starts on the coarsest.
+        known: Its control variate, if it has one, as a contract that needs no draws.
+        surprise: The most `(prices,)` by which that was seen to miss the payoff on a path.
+        level: Which of those grids it is on.
     """
 
     def __init__(self, option: Option, model: Model, like: Tensor) -> None:
@@ -63,7 +68,10 @@ class Contract:
         self.lower_bound: Estimate | None = None
         self.rule_gap: Tensor | None = None
         self.refinement: Refinement | None = None
-        self._levels: dict[int, Contract] = {}
+        self.known: Contract | None = None
+        self.surprise: Tensor | None = None
+        self.level, self._levels = 0, dict[int, Contract]()
+        self._coarsest: Contract | None = None
         self.originals: dict[str, Tensor] = {}
         self.numbers: dict[str, Tensor] = {}
         self.shared: dict[str, str] = {}
@@ -81,10 +89,17 @@ class Contract:
     def engine(self) -> Engine:
         """The best one that serves."""
         if isinstance(self.terms.option, Vanillas):
-            return VanillaFormula(self.terms)
+            with torch.no_grad():
+                return vanilla_engine(self.terms, self.like)
+        arguments, coarsest = (self.terms, self.simulation), self._coarsest
         with torch.no_grad():
-            engines = (engine_of(self.terms, self.simulation, self.like) for engine_of in ENGINES)
-            return next(filter(None, engines), None) or self.plain
+            if coarsest is None:
+                first = BarrierEquation.of(*arguments, self.like)
+            else:  # all levels must agree on whether they take draws
+                first = coarsest.engine.refined(*arguments, self.level)
+            others = ENGINES if self.simulation.control is None else []
+            engines = (engine_of(*arguments, self.like) for engine_of in others)
+            return first or next(filter(None, engines), None) or self.plain
 
     @cached_property
     def plain(self) -> PlainPaths:
@@ -101,16 +116,27 @@ class Contract:
         if self.refinement is None or not level:
             return self
         if level not in self._levels:
-            self._levels[level] = copy.copy(self)
-            self._levels[level]._lay_on(level)
+            found = self._levels[level] = copy.copy(self)
+            vars(found)["_coarsest"] = self
+            found._lay_on(level)
         found = self._levels[level]
         found.training, found.simulation.rule = self.training, self.simulation.rule
+        found.simulation.control = self.simulation.control
         return found
+
+    def take_control(self, control: Portfolio, engine: Engine, surprise: Tensor) -> None:
+        """From now on, sample the payoff less that of `control`, which `engine` prices."""
+        known = copy.copy(self)
+        vars(known).update(_levels={}, engine=engine)
+        known.refinement = self.refinement if engine.stepwise else None
+        self.known, self.surprise, self.simulation = known, surprise, copy.copy(self.simulation)
+        self.simulation.control, self._levels = control, {}
+        self.engine = self.plain = PlainPaths(self.terms, self.simulation, self.like)
 
     def _lay_on(self, level: int) -> None:
         assert self.refinement is not None
         nodes, (option, model, *_) = self.refinement.nodes(level), self.terms
-        self.terms = Terms(on_nodes(option, nodes) or option, model)
+        self.level, self.terms = level, Terms(on_nodes(option, nodes) or option, model)
         self.simulation = Simulation(self.terms, nodes if takes_steps(self.terms) else None)
         for name in ("engine", "plain"):
             vars(self).pop(name, None)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchstrat.finance.engines.construction import construction, lifted
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.coupling import Coupling
 from torchstrat.finance.engines.differencing import differences_of, extended
@@ -21,8 +22,10 @@ from torchstrat.finance.engines.level_choice import USUAL_STEPS, Choice, Forecas
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
+from torchstrat.integration.goal import Correction
 from torchstrat.integration.pacing import LEAST_BUDGET
-from torchstrat.integration.run import Aids, Run
+from torchstrat.integration.run import Run
+from torchstrat.integration.runners import Aids
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_DIM
@@ -41,7 +44,8 @@ class Study:
     """Studies those of the `scenarios` whose `contracts` have a refinement.
 
     Args:
-        budget, seconds: What the study and the run may take together.
+        budget: The evaluations that the study and the run may take together.
+        runs_left: Those that share the time.
 
     Attributes:
         spent: The evaluations that it took.
@@ -55,22 +59,23 @@ class Study:
         task_of: TaskOf,
         settings: Settings,
         budget: int,
-        seconds: float,
+        runs_left: int,
     ) -> None:
         self._contracts, self._task_of, self._settings = contracts, task_of, settings
-        self._goal, self._budget, self._seconds = settings.goal, budget, seconds
+        self._goal, self._budget, self._seconds = settings.goal, budget, settings.seconds(runs_left)
         self._refinement = next(filter(None, (contracts[i].refinement for i in scenarios)))
         self._scenarios, self._start = scenarios, settings.goal.elapsed()
         self._least = LEAST_BUDGET * settings.ranks.size
         self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
 
-    def run(self, preferred: int | None) -> tuple[int, Remainders]:
+    def run(self, preferred: int | None, known: list[Correction | None]) -> tuple[int, Remainders]:
         """Return the level for the run, and the remainders of all the scenarios' outputs.
 
         Args:
             preferred: A level that a warm start was learned on.
+            known: What will be added to each contract's results, from its control variate.
         """
-        steps, forecast = self._path_work, self._explore(preferred)
+        steps, forecast = self._path_work, self._explore(preferred, known)
         top = min(3 if steps(3) <= USUAL_STEPS else 2, self._refinement.finest)
         measured = self._measure(top, self._first_draws(USUAL_STEPS / steps(top)), forecast)
         while True:
@@ -79,6 +84,18 @@ class Study:
             if (further := self._next_round(forecast, measured, found, choice)) is None:
                 return choice.level, found
             measured = measured.pooled(self._measure(*further, forecast))
+
+    def aids(self, level: int) -> Aids | None:
+        """Return what spares the run on this `level` its own pilot, if anything does."""
+        contracts = [self._contracts[index].at(level) for index in self._scenarios]
+        if len({(x.simulation.dim, x.level) for x in contracts}) > 1 or self._change is None:
+            return None
+        first = self._contracts[self._scenarios[0]]
+        change = lifted(self._change, [first.at(x) for x in range(level + 1)])
+        if change is None or contracts[0].engine.chain or self._doubted:
+            return None
+        rate = self._rate / self._path_work(level)
+        return Aids(change=change, final=first.known is not None, rate=rate * self._goal.timed)
 
     def _path_work(self, level: int) -> int:
         return self._refinement.work(level) * self._task_of(self._scenarios[0], 0).work
@@ -90,19 +107,25 @@ class Study:
         least = max(min(self._least, self._budget / 12), 2 * self._settings.ranks.size)
         return power_of_two(max(draws * 1.1, least))  # a budget a little short still counts
 
-    def _explore(self, preferred: int | None) -> Forecast:
+    def _explore(self, preferred: int | None, known: list[Correction | None]) -> Forecast:
         """Run on level 0, to learn where to sample, and how large the run's error will be."""
         tasks = [self._task_of(index, 0) for index in self._scenarios]
         stack = Stack([(task.f, task.prices, task.reducer) for task in tasks])
         draws = min(self._first_draws(), _FIRST_DRAWS)
+        # A pilot would take the little that a control leaves for a rare event.
+        first = self._contracts[self._scenarios[0]]
+        aids = Aids(stack.reducer, change=first.known and construction(first))
         for attempt in (draws, _RARE_GROWTH * draws):
-            run = Run(stack.f, None, Aids(stack.reducer), **self._arguments(attempt))
+            run = Run(stack.f, None, aids, **self._arguments(attempt))
             estimate = run.finish(quiet=True)
             self.spent += estimate.evaluations
             if not run.doubted or (1 + _RARE_GROWTH) * draws > self._budget / 3:
                 break
         self.first, self._change = stack.split(estimate), getattr(run.sampler, "change", None)
-        self._active, pairs = stack.f.dim - stack.f.passive, [*zip(self.first, tasks, strict=True)]
+        self._active, self._doubted = stack.f.dim - stack.f.passive, run.doubted
+        added = (known[index] for index in self._scenarios)
+        wholes = [y.applied(x) if y else x for x, y in zip(self.first, added, strict=True)]
+        pairs = [*zip(wholes, tasks, strict=True)]
         return Forecast(
             self._goal,
             [self._path_work(x) for x in range(self._refinement.finest + 1)],
@@ -118,7 +141,8 @@ class Study:
         start, levels = self._goal.elapsed(), range(top + 1)
         refined = [x for x in self._scenarios if self._contracts[x].refinement]
         tasks = ([self._task_of(index, level) for level in levels] for index in refined)
-        couplings = (Coupling([self._contracts[index].at(x) for x in levels]) for index in refined)
+        contracts = ([self._contracts[index].at(x) for x in levels] for index in refined)
+        couplings = (Coupling(x, self._settings.like) for x in contracts)
         stack = Stack(list(map(differences_of, tasks, couplings)))
         f, change = stack.f, self._change if stack.f.dim >= self._active else None
         if change is not None:

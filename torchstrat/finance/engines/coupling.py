@@ -30,13 +30,18 @@ class _Split(NamedTuple):
 
 
 class Coupling:
-    """Couples the `contracts` of levels 0, 1, and so on."""
+    """Couples the `contracts` of levels 0, 1, and so on, for normals like `like`.
 
-    def __init__(self, contracts: list[Contract]) -> None:
+    Attributes:
+        is_linear: Each level's normals are a rotation of the first ones.
+    """
+
+    def __init__(self, contracts: list[Contract], like: Tensor) -> None:
         self._contracts, self._dims = contracts, [x.simulation.dim for x in contracts]
-        self.dim, like = self._dims[-1], contracts[0].like
-        splits = (_split(*pair) for pair in itertools.pairwise(map(_normal_times, contracts)))
+        self.dim = self._dims[-1]
+        splits = (_split(*pair) for pair in itertools.pairwise(map(normal_times, contracts)))
         self._splits = [x and _Split(send(x[0], like.device), cast(x[1], like)) for x in splits]
+        self.is_linear = all(self._splits) and not _has_own_way(contracts[0])
 
     def __call__(self, normals: Tensor) -> Iterator[Tensor]:
         """Yield the normals `(draws, its dim)` of each level, the finest first."""
@@ -73,7 +78,8 @@ def _coarsened(normals: Tensor, fine: Contract, coarse: Contract) -> Tensor:
     return torch.cat([normals[:, :first], found], 1)
 
 
-def _normal_times(contract: Contract) -> list[tuple[int, float]] | None:
+def normal_times(contract: Contract) -> list[tuple[int, float]] | None:
+    """Return each normal's Brownian motion and the end of its increment, if the model says."""
     simulation, model = contract.simulation, contract.terms.model
     times, layout = simulation.times, simulation.layout
     if isinstance(model, GriddedModel):

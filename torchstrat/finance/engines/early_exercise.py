@@ -6,7 +6,7 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Group
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.duality import duality_gap
-from torchstrat.finance.engines.levels import level_with, price_task, run_contracts
+from torchstrat.finance.engines.levels import price_task, run_contracts
 from torchstrat.finance.engines.refinement import Refinement
 from torchstrat.finance.engines.rules import MOST_DRAWS, Training
 from torchstrat.finance.engines.settings import Settings
@@ -30,7 +30,9 @@ def prepare_exercise(group: Group, settings: Settings) -> int:
         if not implements(option, Learner):
             continue
         if engine is contract.plain:
-            fine = contract.at(level_with(contract, _RULE_STEPS, 0) if contract.refinement else 0)
+            fine = contract.at(
+                contract.refinement.level_with(_RULE_STEPS) if contract.refinement else 0
+            )
             training = Training.within(fine.simulation, settings.seed, draws, contract.like)
             contract.simulation.rule, own = training.rule(fine.terms), training.draws
             contract.training = None if engine.exact else training

@@ -1,30 +1,25 @@
 """Running a group of trades in continuous time: on one level, plus what that level lacks."""
 
-import itertools
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.convergence import Study, TaskOf
-from torchstrat.finance.engines.extrapolation import Measured, remainders
-from torchstrat.finance.engines.refinement import MOST_STEPS
-from torchstrat.finance.engines.running import Finished, Task, WarmStart, run_tasks
+from torchstrat.finance.engines.convergence import Study
+from torchstrat.finance.engines.exact_levels import extrapolated
+from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
+from torchstrat.finance.engines.running import Finished, Task, WarmStart, exact_rows, run_tasks
 from torchstrat.finance.engines.settings import Settings
-from torchstrat.integration.goal import Correction
-from torchstrat.runtime.devices import fetch
+from torchstrat.integration.goal import Correction, Goal
 
 _LEAST_BUDGET = 64  # a rank; with fewer evaluations, their own error dwarfs the bias of the steps
-_FEW_STEPS, _EXACT_STEPS = 64, 512  # that such a run takes; and that a closed form is taken up to
-_STEPS = (
-    f"the bias of the time steps cannot be brought within it in the budget and {MOST_STEPS:,} steps"
-)
+_FEW_STEPS = 64  # that such a run takes
+_CONTROL_SHARE = 0.3  # of the time, that pricing the control variates may take
 _RULE = "the learned exercise rule may be further than that from the best one"
+_BLIND = "so few paths pay that the bias of the time steps was not measured; use more draws"
 
 
 def run_contracts(
@@ -39,7 +34,8 @@ def run_contracts(
     """Estimate each scenario's task. Also return the contracts on the levels that were run.
 
     Args:
-        task_of: Maps a scenario's index, and its contract on any level, to the task.
+        task_of: Maps a scenario's index, and its contract on any level or its control variate, to
+            the task.
         spent, runs_left, earlier: As for `run_tasks`.
         replayed: Gradients may be taken on the run's own points. They get no correction, so the
             run then takes a grid that needs little.
@@ -49,40 +45,51 @@ def run_contracts(
     def task(index: int, level: int) -> Task:
         return task_of(index, contracts[index].at(level))
 
-    levels, corrections = [0] * len(contracts), list[Correction | None]([None] * len(contracts))
-    drawn = [i for i in range(len(contracts)) if not task(i, 0).engine.exact]
+    goal, count = settings.goal, len(contracts)
+    levels, corrections = [0] * count, list[Correction | None]([None] * count)
+    drawn = [i for i in range(count) if not task(i, 0).engine.exact]
+    seconds = settings.seconds(runs_left) / count
     for index, contract in enumerate(contracts):
-        if contract.refinement and index not in drawn:
-            levels[index] = level_with(contract, _EXACT_STEPS)
-            corrections[index] = _of_formula(task, index, levels[index])
-    refined, blind = [i for i in drawn if contracts[i].refinement], list[int]()
-    goal, level = settings.goal, 0
-    if refined and goal.evaluations - spent < _LEAST_BUDGET * settings.ranks.size:
-        level = level_with(contracts[refined[0]], _FEW_STEPS, least=0)
-    elif refined:
-        seconds = max(goal.seconds - goal.elapsed(), goal.seconds / 20) / runs_left
-        study = Study(contracts, drawn, task, settings, goal.evaluations - spent, seconds)
-        with torch.no_grad():
-            level, found = study.run(earlier and earlier.level)
-        level = max(level, level_with(contracts[refined[0]], _FEW_STEPS, least=0) * replayed)
-        sizes, spent = [len(x) for x in study.first], spent + study.spent
-        offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
-        for index, first, offset, error in zip(drawn, study.first, offsets, errors, strict=True):
-            corrections[index] = Correction(offset, error, _STEPS)
-            blind += [index] * (index in refined and not first.value[: task(index, 0).prices].all())
-    for index in refined:
-        levels[index] = level
+        if contract.known is not None:
+            corrections[index] = _of_control(
+                contract, partial(task_of, index), task(index, 0), goal, seconds
+            )
+        elif contract.refinement and index not in drawn:
+            levels[index], corrections[index] = extrapolated(
+                partial(task, index), contract, goal, seconds
+            )
+    refined, study, level, known = [i for i in drawn if contracts[i].refinement], None, 0, None
+    if refined and (refinement := contracts[refined[0]].refinement):
+        level = refinement.level_with(_FEW_STEPS)
+        if goal.evaluations - spent >= _LEAST_BUDGET * settings.ranks.size:
+            study = Study(contracts, drawn, task, settings, goal.evaluations - spent, runs_left)
+            with torch.no_grad():
+                chosen, found = study.run(earlier and earlier.level, corrections)
+            level = max(chosen, level * replayed)
+            spent, known = spent + study.spent, study.aids(level)
+            sizes = [len(x) for x in study.first]
+            offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
+            for index, offset, error in zip(drawn, offsets, errors, strict=True):
+                corrections[index] = Correction.of(offset, error, TOO_FEW_STEPS).plus(
+                    corrections[index]
+                )
+    levels = [level if index in refined else x for index, x in enumerate(levels)]
     tasks = [
         _with_exercise(task(index, levels[index])._replace(correction=correction), contracts[index])
         for index, correction in enumerate(corrections)
     ]
-    finished = run_tasks(tasks, settings, spent, runs_left, earlier)
-    for index in [] if settings.quiet else blind:
-        first, prices = study.first[drawn.index(index)], slice(tasks[index].prices)
-        if ((first.value[prices] == 0) & (finished.estimates[index].value[prices] != 0)).any():
-            warn(
-                "so few paths pay that the bias of the time steps was not measured; use more draws"
-            )
+    finished = run_tasks(tasks, settings, spent, runs_left, earlier, known)
+    for index, first in (
+        zip(drawn, study.first, strict=True) if study and not settings.quiet else ()
+    ):
+        prices = slice(tasks[index].prices)
+        blind = first.value[prices] == 0
+        if (
+            index in refined
+            and blind.any()
+            and finished.estimates[index].value[prices][blind].any()
+        ):
+            warn(_BLIND)
     if finished.warm_start is not None:
         finished = finished._replace(warm_start=finished.warm_start._replace(level=level))
     return finished, [x.at(level) for x, level in zip(contracts, levels, strict=True)]
@@ -94,21 +101,18 @@ def price_task(_: int, contract: Contract) -> Task:
         return Task(contract.engine, contract.engine.with_hints(), math.prod(contract.engine.shape))
 
 
-def level_with(contract: Contract, steps: int, least: int = 2) -> int:
-    """Return the highest level with at most so many `steps`, or else the level `least`."""
-    assert contract.refinement is not None
-    return max(math.floor(math.log2(steps / contract.refinement.steps(0))), least)
-
-
-@torch.no_grad()
-def _of_formula(task: TaskOf, index: int, finest: int) -> Correction:
-    tasks = (task(index, level) for level in range(finest + 1))
-    values = [fetch(x.f(x.engine.origin())[0]).reshape(-1).numpy() for x in tasks]
-    differences = np.stack([x - y for y, x in itertools.pairwise(values)])
-    differences[:, differences.shape[1] - task(index, 0).checks :] = 0
-    rounding = 1e-14 * np.abs(np.nan_to_num(values[1:]))
-    found = remainders(Measured(np.nan_to_num(differences), rounding, np.ones((finest, 1))), finest)
-    return Correction(*(torch.from_numpy(x[-1]) for x in found), _STEPS)  # type: ignore[call-arg, arg-type]
+def _of_control(
+    contract: Contract, task_of: Callable[[Contract], Task], own: Task, goal: Goal, seconds: float
+) -> Correction:
+    """Return the results of the contract's control variate, which are to be added to its `own`."""
+    known, surprise = contract.known, contract.surprise
+    assert known is not None and surprise is not None
+    task, level, lack = cache(lambda level: task_of(known.at(level))), 0, None
+    if known.refinement is not None:
+        level, lack = extrapolated(task, known, goal, _CONTROL_SHARE * seconds)
+    found = Correction.of(*exact_rows(task(level)), TOO_FEW_STEPS).plus(lack)
+    unseen = surprise if own.units is None else (surprise / own.units[:, None]).flatten()
+    return Correction(found.offset[: len(unseen)], found.error[: len(unseen)], found.reason, unseen)
 
 
 def _with_exercise(task: Task, contract: Contract) -> Task:
@@ -117,7 +121,5 @@ def _with_exercise(task: Task, contract: Contract) -> Task:
     task, gap = task._replace(lower_bound=contract.lower_bound), contract.rule_gap
     if gap is None:
         return task
-    offset, error, reason = task.correction or Correction(0 * gap, 0 * gap, _RULE)
-    half: Tensor = torch.nn.functional.pad(gap / 2, (0, len(error) - len(gap)))
-    reason = _RULE if half.max() > error[: len(gap)].max() else reason
-    return task._replace(correction=Correction(offset, error.hypot(half), reason))
+    own = Correction.of(0 * gap, gap / 2, _RULE)
+    return task._replace(correction=task.correction.plus(own) if task.correction else own)

@@ -36,7 +36,7 @@ class PlainPaths(Engine):
         option, model, *_ = terms
         if (
             simulation.dates > 1
-            and not simulation.bridged
+            and not (simulation.bridged or simulation.control)
             and implements(option, Tracked)
             and implements(model, Stepping)
         ):

@@ -18,6 +18,9 @@ from torchstrat.finance.models.scanning import even_scan, scan
 from torchstrat.finance.options.protocols import monitors_continuously, on_nodes
 
 MOST_STEPS = 4096  # of the finest level, unless the dates alone call for more
+TOO_FEW_STEPS = (
+    f"the bias of the time steps cannot be brought within it in the budget and {MOST_STEPS:,} steps"
+)
 _LEAST_LEVELS = 2  # above the coarsest, to show how the bias falls
 _SHORTEST = 2 * TOLERANCE  # the ends of a shorter step might be taken for one date
 
@@ -78,6 +81,10 @@ class Refinement:
     def steps(self, level: int) -> int:
         """Return about how many steps this `level` has."""
         return len(self._ends[0]) << level
+
+    def level_with(self, steps: int, least: int = 0) -> int:
+        """Return the highest level with at most so many `steps`, or else the level `least`."""
+        return max(math.floor(math.log2(steps / self.steps(0))), least)
 
     def work(self, level: int) -> int:
         """Return the time of a path on this `level`, in Euler steps."""

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchstrat.estimate import Estimate, Step, warn
 from torchstrat.estimators.base import Estimator
@@ -17,7 +18,8 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.goal import Correction
-from torchstrat.integration.run import Aids, Run
+from torchstrat.integration.run import Run
+from torchstrat.integration.runners import Aids
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Hinted
 from torchstrat.sampling.transform import ChangeOfVariables
@@ -35,6 +37,7 @@ class Task(NamedTuple):
         reducer: Gives the sums to estimate, if f gives only some of them.
         checks: How many of the last outputs only serve to bound the errors of the others.
         work: The time of one of its paths, over that of a price.
+        units: What each row of prices among its results is in units of, if there are several.
         correction: For a bias of the first outputs, if they have one.
         lower_bound: What the prices cannot be below.
     """
@@ -45,6 +48,7 @@ class Task(NamedTuple):
     reducer: Reducer | None = None
     checks: int = 0
     work: int = 1
+    units: Tensor | None = None
     correction: Correction | None = None
     lower_bound: Estimate | None = None
 
@@ -73,8 +77,10 @@ def run_tasks(
     spent: int,
     runs_left: int,
     earlier: WarmStart | None = None,
+    known: Aids | None = None,
 ) -> Finished:
-    """Estimate `tasks`, on which `spent` evaluations have gone already.
+    """Estimate `tasks`, on which `spent` evaluations have gone already. What is `known` of them
+    takes the place of a pilot.
 
     An error's `estimate`, if it has one, becomes the list of the tasks' estimates so far.
     """
@@ -83,7 +89,10 @@ def run_tasks(
     if not drawn:
         return Finished(list(map(_bounded, filter(None, exact), tasks)))
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
-    aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier)
+    if known is None:
+        aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier)
+    else:
+        aids, trial, reuses = known._replace(reducer=stack.reducer), 0, 0
     aids = aids._replace(correction=_joined(drawn, stack))
     run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
 
@@ -139,9 +148,9 @@ def _joined(tasks: list[Task], stack: Stack) -> Correction | None:
     if not reasons:
         return None
     zeros = (torch.zeros(task.prices, dtype=torch.float64, device="cpu") for task in tasks)
-    parts = [task.correction or Correction(x, x, "") for task, x in zip(tasks, zeros, strict=True)]
-    offsets, errors, _ = map(list, zip(*parts, strict=True))
-    return Correction(stack.joined(offsets), stack.joined(errors), reasons[0])
+    parts = [x.correction or Correction.of(y, y, "") for x, y in zip(tasks, zeros, strict=True)]
+    offsets, errors, _, unseen = map(list, zip(*parts, strict=True))
+    return Correction(stack.joined(offsets), stack.joined(errors), reasons[0], stack.joined(unseen))
 
 
 def _bounded(estimate: Estimate, task: Task) -> Estimate:
@@ -189,17 +198,24 @@ def _aids(
     return aids._replace(chain=chain if wins else None), sobol.evaluations + ranked.evaluations, 0
 
 
-def _exact(task: Task, settings: Settings) -> Estimate:
-    engine, f, goal, like = task.engine, task.f, settings.goal, settings.like
+def exact_rows(task: Task) -> tuple[Tensor, Tensor]:
+    """Return the results `(outputs,)` of a task that needs no draws, and their errors."""
+    f = task.f
     with torch.no_grad():
-        rows = f(engine.origin())
+        rows = f(task.engine.origin())
     rows = rows.reshape(len(rows), -1)
     value, error = rows[0], (rows[0] - rows[-1]).abs()
     if not value.isfinite().all() and len(value) == task.prices:
         raise ValueError("the price is not finite at these parameters")
     if f.magnitude is not None:
         error = error.hypot(torch.finfo(rows.dtype).eps * f.magnitude(value))
-    if like.dtype != rows.dtype:
+    return value, error
+
+
+def _exact(task: Task, settings: Settings) -> Estimate:
+    engine, f, goal, like = task.engine, task.f, settings.goal, settings.like
+    value, error = exact_rows(task)
+    if like.dtype != value.dtype:
         error = error.hypot(torch.finfo(like.dtype).eps * value)
     if doubt := engine.doubt():
         warn(doubt)

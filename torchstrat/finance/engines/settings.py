@@ -67,9 +67,12 @@ class Settings:
         if spent:
             arguments["max_evaluations"] = goal.evaluations - spent
         if goal.timed:
-            left = max(goal.seconds - goal.elapsed(), goal.seconds / 20)
-            arguments["max_seconds"] = left / runs_left
+            arguments["max_seconds"] = self.seconds(runs_left)
         return arguments
+
+    def seconds(self, runs_left: int) -> float:
+        """Return the time for one of the `runs_left`. There is some, however late it is."""
+        return max(self.goal.seconds - self.goal.elapsed(), self.goal.seconds / 20) / runs_left
 
     def silent(self, evaluations: int) -> "Settings":
         """Return the settings of another run of so many `evaluations`, which tells no one."""

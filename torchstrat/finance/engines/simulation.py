@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.brownian_bridge import touch
+from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.grids import MovingNodes, Nodes
@@ -70,6 +71,7 @@ class Simulation:
         dates: How many are simulated.
         dim, passive: As for `Payoff`.
         rule: What a `Learner` has learned.
+        control: A portfolio whose payments are taken off the option's.
     """
 
     def __init__(self, terms: Terms, nodes: Nodes | None = None) -> None:
@@ -96,6 +98,7 @@ class Simulation:
         # Under a continuous barrier, one more normal comes before the model's.
         self.dim, self.passive = self.layout.dim + self.bridged, self.layout.passive
         self.rule: Any = None
+        self.control: Portfolio | None = None
         self._log_returns: tuple[Terms, GaussianLogReturns | None] | None = None
 
     def fits(self, terms: Terms) -> bool:
@@ -176,9 +179,14 @@ class Simulation:
             final, dated = payments_of(option, self.observe(terms, paths, normals))
         if final is None:
             assert dated is not None
-            return dated.sum(1)
-        final = final * (per_row(discount, final) if discount.ndim else discount)
-        return final if dated is None else final + per_row(dated.sum(1), final)
+            paid = dated.sum(1)
+        else:
+            final = final * (per_row(discount, final) if discount.ndim else discount)
+            paid = final if dated is None else final + per_row(dated.sum(1), final)
+        if self.control is None:
+            return paid
+        hedge = self.control.paid(prices_today(model), prices[:, :, 0])
+        return paid - discount * hedge.view_as(paid)
 
     def observe(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Observed:
         """Return what the simulated `paths` show on the option's dates."""

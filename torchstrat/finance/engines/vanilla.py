@@ -1,4 +1,4 @@
-"""Any number of calls, puts and digitals in closed form, on one tensor axis."""
+"""Any number of calls, puts and digitals in closed form or by transform, on one tensor axis."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,13 @@ from torch import Tensor
 
 from torchstrat.finance.engines import black
 from torchstrat.finance.engines.base import Exact
+from torchstrat.finance.engines.fourier import (
+    Claims,
+    Cumulant,
+    Inversion,
+    has_transform,
+    log_moments,
+)
 from torchstrat.finance.engines.plain import no_limit
 from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.market.capabilities import built_in, implements
@@ -17,6 +24,7 @@ from torchstrat.finance.models.protocols import Terminal
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import Plain
 from torchstrat.runtime.devices import fetch
+from torchstrat.runtime.transforms import is_traced
 
 
 @built_in
@@ -35,15 +43,25 @@ class Vanillas(Option):
             maturity = maturity[trade]
         self.register_buffer("strike", joined(*(x.strike for x in terms)))
         self.register_buffer("maturity", maturity)
+        self.has_traced_maturity = is_traced(maturity)
         self.flags = np.repeat([(x.put, x.digital) for x in terms], sizes, axis=0)
 
     def validate_terms(self) -> None:
         """Each of the options has been checked."""
 
 
-@torch.no_grad()
 def has_closed_forms(model: Model) -> bool:
     """Say whether `model` can price options that implement `Plain`."""
+    return _is_mixture(model) or has_transform(model)
+
+
+def vanilla_engine(terms: Terms, like: Tensor) -> Exact:
+    """Return the engine of `Vanillas`, under a model that `has_closed_forms`."""
+    return VanillaFormula(terms) if _is_mixture(terms.model) else VanillaTransform(terms, like)
+
+
+@torch.no_grad()
+def _is_mixture(model: Model) -> bool:
     year = model.spot.new_ones(1)
     return implements(model, Terminal) and model.terminal_mixture(year, None) is not None
 
@@ -90,3 +108,53 @@ class VanillaFormula(Exact):
         variance, logs, strike = self._unsmoothed
         if ((variance == 0) & ((logs - strike.log()).abs() < 1e-14)).any():
             raise no_limit()
+
+
+class VanillaTransform(VanillaFormula):
+    """Fourier inversion. Options that have expired, or that have no strike to reach, are left to
+    Black's formula with no variance."""
+
+    exact = "transform"
+
+    def __init__(self, terms: Terms, like: Tensor) -> None:
+        super().__init__(terms)
+        strike, maturity = fetch(terms.option.strike), fetch(terms.option.maturity)  # type: ignore[arg-type]
+        self._live = (strike > 0) & (maturity > 0)
+        times, owners = maturity.unique(return_inverse=True)
+        if terms.option.has_traced_maturity:  # shared contours would merge the trades' derivatives
+            times, owners = maturity, torch.arange(len(maturity), device="cpu")
+        self._firsts = owners.new_zeros(len(times))
+        self._firsts.scatter_(0, owners, torch.arange(len(owners), device="cpu"))
+        claims = Claims(owners, self._edges(terms), self._side, self._digital)
+        self._inversion = Inversion(self._cumulant(terms), len(times), claims, like)
+
+    def rows(self, terms: Terms) -> Tensor:
+        option, model, today, *_ = terms
+        strike, maturity, spot = fetch(option.strike), fetch(option.maturity), fetch(model.spot)  # type: ignore[arg-type]
+        units = torch.where(self._digital, 1.0, spot)
+        discounts = fetch(discounts_of(model, maturity, today))
+        found = self._inversion.found
+        if terms is not self.terms:
+            found = self._inversion(self._cumulant(terms), self._edges(terms))
+        found = found * units
+        logs = spot.log().expand_as(strike)
+        if not self._live.all():
+            logs = logs + log_moments(model, 1 + 0j * maturity[None], maturity[None], today).real
+            payout = black.Payout(strike, self._side, self._digital)
+            sure = black.worth(black.parts(logs, torch.zeros_like(logs), payout), payout)
+            found = found.where(self._live, sure)
+        if terms is self.terms:
+            self.magnitude = discounts * self._inversion.magnitude * units * self._live
+            self._unsmoothed = maturity, logs, strike
+        return discounts * found
+
+    def _edges(self, terms: Terms) -> Tensor:
+        ratios = fetch(terms.option.strike) / fetch(terms.model.spot)  # type: ignore[arg-type]
+        return ratios.where(self._live, 1.0).log()
+
+    def _cumulant(self, terms: Terms) -> Cumulant:
+        times = fetch(terms.option.maturity)[self._firsts]
+        times = times.where(times.detach() > 0, 1.0)
+        return lambda powers, rows: log_moments(
+            terms.model, powers[None], times[None, rows, None], terms.today
+        )

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import hold_term
+from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.heston_paths import HestonPaths
+from torchstrat.finance.models.heston_transform import cumulant
 from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.process import EQUATION, Process
-from torchstrat.finance.models.protocols import (
-    Traits,
-)
+from torchstrat.finance.models.protocols import Traits
 from torchstrat.finance.models.variance_schemes import (
     BLEND,
     Dynamics,
@@ -24,9 +24,10 @@ from torchstrat.finance.models.variance_schemes import (
     quadratic_exponential,
 )
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.devices import cast, fetch, together
 
 _OFTEN_AT_ZERO = 6  # ξ² / κθ; up to 4, a path's derivative in its variance stays bounded
+_FROZEN = 1e-4  # κ + ξ, below which the derivatives of the transform are lost in rounding
 _BRIDGED_STEPS = 2  # times the usual, under a continuous barrier, whose bias falls more slowly
 
 
@@ -125,6 +126,15 @@ class Heston(Process, DividendModel):
         if self.overrides(*EQUATION, since=Heston):
             return super().model_traits()._replace(vol=("v0", 2))
         return Traits(continuous=True, smooth=False, steady=True, vol=("v0", 2))
+
+    def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
+        dynamics = Dynamics(*map(fetch, self.variance_dynamics()))
+        v0, kappa, theta, xi, _ = (x.item() for x in dynamics)
+        degenerate = not v0 + kappa * theta or kappa + xi < _FROZEN
+        if self.steps is not None or degenerate or self.overrides(*EQUATION, since=Heston):
+            return None
+        carry = intervals(fetch(self.log_carry(times.flatten(), today)).view_as(times))
+        return cumulant(dynamics, powers, intervals(times)) + (powers * carry).sum(0)
 
     def variance_dynamics(self) -> Dynamics:
         """Return the numbers of the variance, on one device."""

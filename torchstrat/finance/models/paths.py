@@ -87,6 +87,10 @@ class PathBuilder:
         """Return the time of a step, in units of Euler's."""
         return 2 if self._is_second_order(self.initial(like).shape[1]) else 1
 
+    def is_one_dimensional(self, like: Tensor) -> bool:
+        """Say whether the process is a lone log-price, and gives nothing but prices."""
+        return self._is_scalar(self.initial(like).shape[1]) and not self.discounts
+
     def prices_today(self) -> Tensor:
         """Return the prices of the initial state, shaped like the spot."""
         return self._prices(self.initial(self.process.spot)).reshape(self.process.spot.shape)
@@ -284,8 +288,7 @@ class PathBuilder:
 
     def _is_gaussian(self, like: Tensor) -> bool:
         """Say whether each step of a lone log-price is normal, and prices are all that it gives."""
-        states = self.initial(like).shape[1]
-        return self._is_scalar(states) and not (self.discounts or self._is_second_order(states))
+        return self.is_one_dimensional(like) and not self._is_second_order(1)
 
     @cached_property
     def _has_few_numbers(self) -> bool:

@@ -96,6 +96,18 @@ class Terminal(Protocol):
         """Return the law at each of `maturities`, which come in any order."""
 
 
+class HasMoments(Protocol):
+    """The one price's log-returns have a known characteristic function. This allows Fourier prices
+    of calls, puts and digitals, and those as control variates."""
+
+    def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
+        """Return ln E exp(Σ `powers` × log-returns), over the periods that end at `times`.
+
+        Both are `(periods, ...)` on the host, and broadcast. Complex `powers` may lie anywhere off
+        the real axis. Real ones give infinity where the moment is not finite.
+        """
+
+
 class GaussianIncrements(NamedTuple):
     """One asset's log-return as a sum of `mean` + `deviation` × `noise`, each
     `(increments, draws)`.

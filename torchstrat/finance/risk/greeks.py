@@ -8,6 +8,7 @@ from typing import Any
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.controls import prepare_controls
 from torchstrat.finance.engines.early_exercise import prepare_exercise
 from torchstrat.finance.engines.levels import run_contracts
 from torchstrat.finance.engines.running import salvage
@@ -62,7 +63,9 @@ def estimate_greeks(
     with outside_transforms(), plain_mode(settings.like.device):
         for group in book.groups:
             with book.naming(group.trades):
-                spent = prepare_exercise(group, settings)
+                spent = prepare_exercise(group, settings) + prepare_controls(
+                    group.contracts, settings
+                )
                 row = []
                 for index, contract in enumerate(group.contracts):
                     with book.naming_scenario(index):

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.exact_levels import usual_level
 from torchstrat.finance.engines.levels import run_contracts
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.risk.derivatives import derivatives
@@ -57,9 +58,14 @@ class Jacobian:
     def of(contract: Contract, source: Source, names: list[str]) -> "Jacobian":
         """Return the kind that suits its size."""
         found = Jacobian(contract, names)
-        if source.settings is None or contract.engine.exact or math.prod(found.shape) > _FEW:
-            return Replayed(source.contract, source.sampler, names)
-        return Estimated(contract, source.settings(), names)
+        formula = contract.engine.exact and contract.refinement is None
+        if not (source.settings is None or formula or math.prod(found.shape) > _FEW):
+            return Estimated(contract, source.settings(), names)
+        found = Replayed(source.contract, source.sampler, names)
+        if (known := contract.known) is None:
+            return found
+        known = known.at(usual_level(known) if known.refinement else 0)
+        return Summed(contract, names, [found, Replayed(known, None, names)])
 
     def pull(self, cotangents: Tensor) -> Tensor:
         """Map `cotangents` `(count, prices)` to gradients `(count, numbers)`."""
@@ -97,6 +103,23 @@ class Estimated(Jacobian):
 
     def whole(self) -> Tensor:
         return self._matrix
+
+
+class Summed(Jacobian):
+    """That of a price which is the sum of `parts`: what was sampled, and its control variate."""
+
+    def __init__(self, contract: Contract, names: list[str], parts: list[Jacobian]) -> None:
+        super().__init__(contract, names)
+        self._parts = parts
+
+    def pull(self, cotangents: Tensor) -> Tensor:
+        return torch.add(*(x.pull(cotangents) for x in self._parts))
+
+    def push(self, tangents: Tensor) -> Tensor:
+        return torch.add(*(x.push(tangents) for x in self._parts))
+
+    def whole(self) -> Tensor:
+        return torch.add(*(x.whole() for x in self._parts))
 
 
 class Replayed(Jacobian):

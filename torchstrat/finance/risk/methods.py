@@ -292,9 +292,8 @@ class DerivativeMethod:
         self.engine, self.by_likelihood = self.contract.engine, False
         zeros = {key: factor.zeros() for key, factor in self.factors.items()}
         pricer = self.engine.pricer(terms, normals)
-        if shows_jump(pricer, normals, simulation.passive) or not graph_is_whole(
-            partial(self, normals=normals[:256]), zeros
-        ):
+        jumps = not self.engine.exact and shows_jump(pricer, normals, simulation.passive)
+        if jumps or not graph_is_whole(partial(self, normals=normals[:256]), zeros):
             raise ValueError(
                 "no valid derivative can be had: the payoff jumps or autograd cannot follow it, "
                 f"and finite differences serve at most {count}. Smooth the payoff, or "

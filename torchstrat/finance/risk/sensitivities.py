@@ -48,16 +48,20 @@ class Sensitivities:
         quarters = 0 if contract.training is None else _QUARTERS
         self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
         self._units = self._find_units()
+        self._known = contract.known and Sensitivities(contract.known, factors, greeks, goal)
 
     def task(self, contract: Contract) -> Task:
-        """Return what to estimate for `contract`, which is its own on any time grid."""
+        """Return what to estimate for `contract`, which is its own or its control variate, on any
+        time grid."""
+        if self._known and contract.engine.exact:
+            return self._known.task(contract)
         found = self
         if contract is not self.contract:
             found = copy.copy(self)
             found.contract, found.method = contract, self.method.on(contract)
             found.engine, found.derivatives = found.method.engine, self.derivatives.on(found.method)
         checks, work = len(self._checks) * self.prices, _WORK if self.entries else 1
-        return found._task()._replace(checks=checks, work=work)
+        return found._task()._replace(checks=checks, work=work, units=self._sizes())
 
     def _task(self) -> Task:
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
@@ -166,14 +170,14 @@ class Sensitivities:
     def _with_unseen(self, value: Tensor, stderr: Tensor) -> Tensor:
         """A derivative that was 0 on every draw may live on paths that none took. It is then known
         no better than the price is, for a move as large as the number itself."""
+        least, count = stderr[0] / cast(self._sizes(), stderr)[:, None], 1 + len(self.entries)
+        return stderr[:count].maximum(least * (value[:count] == 0))
+
+    def _sizes(self) -> Tensor:
+        """Return a large move `(1 + entries,)` of the numbers that each output is a derivative in."""
         numbers = {key: factor.magnitudes() for key, factor in self.factors.items()}
         sizes = [math.prod(max(numbers[key][i], 1) for key, i in x) for x in [(), *self.entries]]
-        least = (
-            stderr[0]
-            / cast(torch.tensor(sizes, dtype=torch.float64, device="cpu"), stderr)[:, None]
-        )
-        count = len(sizes)
-        return stderr[:count].maximum(least * (value[:count] == 0))
+        return torch.tensor(sizes, dtype=torch.float64, device="cpu")
 
     def _differentiates_twice(self) -> bool:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""

@@ -1,0 +1,62 @@
+"""Refining an engine that needs no draws, and extrapolating its results to continuous time."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torchstrat.estimate import Estimate
+from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.extrapolation import Measured, remainders
+from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
+from torchstrat.finance.engines.running import Task
+from torchstrat.integration.goal import Correction, Goal
+from torchstrat.runtime.devices import fetch
+
+_LEAST_LEVEL = 3  # three differences show an order, and whether it holds
+_MOST_STEPS, _SPARE_LEVELS = 512, 1  # that a goal may ask for; or so many above the usual level
+_NEXT_LEVEL = 4  # times as long as the one before, as it has twice the steps and twice the nodes
+_WELL_WITHIN = 0.25  # of a tolerance, which leaves the rest of it to any draws
+
+
+def usual_level(contract: Contract) -> int:
+    """Return the level at which a contract's exact engine stops, if no goal says otherwise."""
+    assert contract.refinement is not None
+    steps = contract.engine.usual_steps  # type: ignore[attr-defined]
+    return min(contract.refinement.level_with(steps, _LEAST_LEVEL), contract.refinement.finest)
+
+
+@torch.no_grad()
+def extrapolated(
+    task: Callable[[int], Task], contract: Contract, goal: Goal, seconds: float
+) -> tuple[int, Correction]:
+    """Go up the levels until the `goal` is met, or the `seconds` would run out. Return the last
+    level, and what it lacks."""
+    assert contract.refinement is not None
+    finest, steered = usual_level(contract), goal.has_tolerance or goal.timed
+    least = min(_LEAST_LEVEL, finest) if steered else finest
+    if steered:
+        finest = contract.refinement.level_with(_MOST_STEPS, finest + _SPARE_LEVELS)
+        finest = min(finest, contract.refinement.finest)
+    values, now = list[np.ndarray](), goal.elapsed()
+    end = now + seconds
+    for level in range(finest + 1):
+        own = task(level)
+        values.append(fetch(own.f(own.engine.origin())[0]).reshape(-1).numpy())
+        before, now = now, goal.elapsed()
+        if level < least:
+            continue
+        lack = _lack(np.nan_to_num(values), own.checks)
+        estimate = lack.applied(Estimate(torch.from_numpy(values[-1]), 0 * lack.error, 1))
+        late = now + _NEXT_LEVEL * (now - before) > end
+        if late or goal.excess(estimate, own.f.tolerance_scale) < _WELL_WITHIN:
+            break
+    return level, lack
+
+
+def _lack(values: np.ndarray, checks: int) -> Correction:
+    differences, count = np.diff(values, axis=0), len(values) - 1
+    differences[:, differences.shape[1] - checks :] = 0
+    measured = Measured(differences, 1e-14 * np.abs(values[1:]), np.ones((count, 1)))
+    offset, error = (torch.from_numpy(x[-1]) for x in remainders(measured, count))
+    return Correction.of(offset, error, TOO_FEW_STEPS)

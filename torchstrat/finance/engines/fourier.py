@@ -1,0 +1,173 @@
+"""Calls, puts and digitals from the moments of a log-price, by Fourier inversion.
+
+Each option's contour crosses the real axis near the saddle point of its integrand (Lord and Kahl,
+2007), so a small price keeps its digits. It then bends to the side on which the integrand dies out
+sooner. On such a hyperbola the trapezoid rule converges exponentially (Boyarchenko and
+Levendorskii, Sinh-acceleration, 2019).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.protocols import HasMoments
+from torchstrat.runtime.devices import CPU, cast, fetch, send
+from torchstrat.runtime.precision import wide_dtype
+
+# Powers z `(rows, points)` and each row's underlying Y `(rows,)`, to ln E Y^z.
+Cumulant = Callable[[Tensor, Tensor], Tensor]
+
+_RUNGS = 48  # crossings on each side of [0, 1], at distances that grow by a factor of √2
+_WORTH_A_CONTOUR = 7.0  # the log of the gain for which an option leaves the crossing at 1/2
+_ANGLES = (0.0, math.pi / 8, -math.pi / 8)  # a normal law's moments grow past π/4
+_PROBES, _FURTHEST = 48, 24.0  # points at which a contour is read, and the last one's parameter
+_NEGLIGIBLE = -34.0  # the log of a term over the integrand at the crossing
+_STEP, _MOST_HALVINGS = 1 / 24, 5
+_PRECISION = 1e-11  # of the integrand's size, to which the rule and its half must agree
+_WORTH_A_DEVICE = 256  # options; the sums of fewer take less time than the launches
+_NUMBERS = 2**20  # options times nodes, at once
+
+
+@torch.no_grad()
+def has_transform(model: Model) -> bool:
+    """Say whether `model` knows the moments of its log-returns."""
+    none = torch.zeros(0, 1, dtype=torch.float64, device="cpu").T
+    return implements(model, HasMoments) and model.log_moments(none + 0j, none, None) is not None
+
+
+def log_moments(model: Model, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor:
+    """Return those of a `model` that `has_transform`."""
+    assert implements(model, HasMoments)
+    found = model.log_moments(powers, times, today)
+    assert found is not None
+    return found
+
+
+class Claims(NamedTuple):
+    """Options on the `underlyings` Y, by index, at strikes exp(`edges`). A `side` is 1 for a call
+    and -1 for a put. Each field is `(options,)`."""
+
+    underlyings: Tensor
+    edges: Tensor
+    sides: Tensor
+    digital: Tensor
+
+
+class Inversion:
+    """Chooses contours for these numbers. They then serve any numbers nearby, and so derivatives.
+
+    Args:
+        count: The number of underlyings.
+        like: Many options are summed on its device, if that has float64.
+
+    Attributes:
+        magnitude: The size `(options,)` of the terms that cancel.
+        found: What a call gives for these numbers.
+    """
+
+    @torch.no_grad()
+    def __init__(self, cumulant: Cumulant, count: int, claims: Claims, like: Tensor) -> None:
+        many = len(claims.edges) >= _WORTH_A_DEVICE and wide_dtype(like.device) == torch.float64
+        self._claims, self._device = claims, like.device if many else CPU
+        self._everyone = torch.arange(count, device="cpu")
+        crossings, widths, self._log_sizes = self._crossings(cumulant)
+        angles, reach = self._angles(cumulant, crossings, widths)
+        self._crossing, size = crossings, self._log_sizes.exp()
+        self._contours, self._places = _distinct(claims.underlyings, crossings, widths, angles)
+        for halvings in range(_MOST_HALVINGS + 1):
+            self._step = _STEP / 2**halvings
+            self._nodes = 2 * math.ceil(reach / self._step / 2) + 1
+            self.found = self(cumulant, claims.edges)
+            self.magnitude = 16 * (size * self._units(claims.edges) + self.found[0].abs())
+            if ((self.found[0] - self.found[1]).abs() <= _PRECISION * self.magnitude).all():
+                break
+
+    def __call__(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
+        """Return the undiscounted values `(2, options)`, the second by a rule that is coarser."""
+        (underlyings, _, sides, digital), crossing = self._claims, self._crossing
+        integrals = self._integrals(cumulant, edges)
+        ones = torch.ones(len(self._everyone), 1, dtype=torch.complex128, device="cpu")
+        forwards = cumulant(ones, self._everyone)[:, 0].real.exp()[underlyings]
+        # The residues of the poles at 0 and 1 that lie between the contour and the option's own.
+        past_zero, past_one = ((crossing < x).double() - (sides < 0).double() for x in (0, 1))
+        plain = integrals[1] * edges.exp() + forwards * past_one - edges.exp() * past_zero
+        values = torch.where(digital, sides * (integrals[0] + past_zero), plain)
+        return values - values.detach().clamp(max=0)  # only rounding lies below 0
+
+    def _integrals(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
+        """Return those of a digital, and of a call over its strike, `(2, 2 rules, options)`."""
+        underlyings, *shape = self._contours
+        nodes = self._step * torch.arange(self._nodes, dtype=torch.float64, device="cpu")
+        powers, slopes = _hyperbola(*shape, nodes)
+        logs = cumulant(powers, underlyings.long())
+        weights = slopes / powers * (self._step / math.pi)
+        weights = torch.stack([weights, weights / (powers - 1)], 1)
+        rules = torch.ones(len(nodes), 2, dtype=torch.float64, device="cpu")
+        rules[1::2, 1], rules[::2, 1] = 0, 2
+        rules[0] /= 2
+        rules[-max(len(nodes) // 32, 1) :, 1] = 0  # so a tail that has not died out shows
+        tables = torch.stack([logs.real, logs.imag, powers.real, powers.imag], 1)
+        tables = send(torch.cat([tables, weights.real, weights.imag], 1), self._device)
+        rules, parts, rows = cast(rules, tables), [], max(_NUMBERS // len(nodes), 1)
+        places, edges = send(self._places, self._device), cast(edges, tables)[:, None]
+        for own, edge in zip(places.split(rows), edges.split(rows), strict=True):
+            table = tables.index_select(0, own)
+            size = torch.addcmul(table[:, 0], table[:, 2], edge, value=-1).exp()[:, None]
+            turn = torch.addcmul(table[:, 1], table[:, 3], edge, value=-1)[:, None]
+            terms = table[:, 4:6] * (size * turn.cos()) - table[:, 6:] * (size * turn.sin())
+            parts.append(terms @ rules)
+        return fetch(torch.cat(parts)).permute(1, 2, 0)
+
+    def _units(self, edges: Tensor) -> Tensor:
+        return torch.where(self._claims.digital, 1.0, edges.exp())
+
+    def _crossings(self, cumulant: Cumulant) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each option's crossing, its distance from any singularity, and the log of
+        Chernoff's bound there."""
+        gaps = 2 ** (torch.arange(_RUNGS, dtype=torch.float64, device="cpu") / 2 - 2)
+        ladder = torch.cat([1 + gaps, -gaps, gaps.new_full((1,), 0.5)])
+        logs = cumulant(ladder.expand(len(self._everyone), -1), self._everyone).nan_to_num(math.inf)
+        # A rung serves only if the next one's moment is finite too.
+        outer = logs[:, :-1].unflatten(1, (2, -1))
+        usable = torch.nn.functional.pad(outer[:, :, 1:] < 1e300, (0, 1))
+        logs = torch.cat([outer.where(usable, math.inf).flatten(1), logs[:, -1:]], 1)
+        bounds = logs[self._claims.underlyings] - ladder * self._claims.edges[:, None]
+        best = (bounds + _WORTH_A_CONTOUR * (ladder != 0.5)).argmin(1, keepdim=True)
+        widths = torch.cat([gaps, gaps, gaps.new_ones(1)]) * (2**0.5 - 1)
+        return ladder[best[:, 0]], widths[best[:, 0]], bounds.gather(1, best)[:, 0]
+
+    def _angles(
+        self, cumulant: Cumulant, crossings: Tensor, widths: Tensor
+    ) -> tuple[Tensor, float]:
+        """Return each option's angle, and the parameter at which all integrands have died out."""
+        (underlyings, *shape), places = _distinct(self._claims.underlyings, crossings, widths)
+        nodes = torch.linspace(0, _FURTHEST, _PROBES + 1, dtype=torch.float64, device="cpu")
+        angles = nodes.new_tensor(_ANGLES)
+        powers = torch.cat([_hyperbola(*shape, x.expand_as(shape[0]), nodes)[0] for x in angles], 1)
+        logs = cumulant(powers, underlyings.long()).real.nan_to_num(math.inf)
+        sizes = logs[places] - powers.real[places] * self._claims.edges[:, None]
+        sizes = (sizes - self._log_sizes[:, None]).unflatten(1, (len(angles), -1))
+        ends = ((sizes > _NEGLIGIBLE) * nodes).amax(2)
+        # Growth along a contour loses digits, and the straight one's terms oscillate more.
+        best = (ends + sizes.amax(2).clamp(min=0) + (angles == 0) / 2).argmin(1, keepdim=True)
+        return angles[best[:, 0]], float(ends.gather(1, best).max()) + 2 * _FURTHEST / _PROBES
+
+
+def _hyperbola(
+    crossings: Tensor, widths: Tensor, angles: Tensor, nodes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the points z `(contours, nodes)`, and their derivatives over i."""
+    turned, widths = nodes - 1j * angles[:, None], widths[:, None]
+    points = crossings[:, None] + widths * (1j * turned.sinh() - angles.sin()[:, None])
+    return points, widths * turned.cosh()
+
+
+def _distinct(*columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the columns without repeated rows, and the place of each row among those."""
+    rows, places = torch.stack([x.double() for x in columns], 1).unique(dim=0, return_inverse=True)
+    return rows.T, places

@@ -1,0 +1,61 @@
+"""A portfolio of calls that replicates a payoff, as in Breeden and Litzenberger (1978)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.capabilities import smooth_op
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.precision import matmul
+
+_LEAST_PRICE = 1e-30  # a price can reach 0
+
+
+class Portfolio(NamedTuple):
+    """`cash` plus calls on some underlyings, all paid at maturity. Its tensors are on the host.
+
+    Attributes:
+        powers: `(underlyings, 1 + dates)`. An underlying is the product of today's price and the
+            simulated ones, to these powers.
+        strikes: `(underlyings, calls)`, increasing. Infinite ones only fill up a row.
+        amounts: `(underlyings, calls, outputs)`.
+        cash: `(outputs,)`.
+    """
+
+    powers: Tensor
+    strikes: Tensor
+    amounts: Tensor
+    cash: Tensor
+
+    def calls(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return each call's underlying and strike `(calls,)`, and `(calls, outputs)` amounts."""
+        held = self.strikes.isfinite()
+        return held.nonzero()[:, 0], self.strikes[held], self.amounts[held]
+
+    def paid(self, today: Tensor, prices: Tensor) -> Tensor:
+        """Map the price `today` and the simulated `prices` `(draws, dates)` to the payments
+        `(draws, outputs)`."""
+        powers = self.powers[:, 1:]
+        if self.powers[:, 0].any():  # only then do the payments have kinks in the spot itself
+            today = cast(today, prices).reshape(1, 1).expand(len(prices), 1)
+            powers, prices = self.powers, torch.cat([today, prices], 1)
+        logs = matmul(cast(powers, prices), prices.clamp(min=_LEAST_PRICE).log().T)
+        return self.by_underlying(logs.exp()).sum(0) + cast(self.cash, logs)
+
+    def by_underlying(self, levels: Tensor) -> Tensor:
+        """Map `levels` `(underlyings, draws)` to payments `(underlyings, draws, outputs)`."""
+        paid = self.amounts * self.strikes.nan_to_num(posinf=0.0)[:, :, None]
+        lines = torch.cat([self.amounts, -paid], 2).cumsum(1)
+        lines = torch.nn.functional.pad(lines, (0, 0, 1, 0))
+        return _broken_lines(cast(self.strikes, levels), cast(lines, levels), levels)
+
+
+@smooth_op  # it has kinks but no jumps, and the clamp of the prices has already shown kinks
+def _broken_lines(knots: Tensor, lines: Tensor, levels: Tensor) -> Tensor:
+    """Each of the `lines` `(underlyings, knots + 1, 2 outputs)` holds slopes and intercepts."""
+    pieces = torch.searchsorted(knots, levels.detach().contiguous())
+    slopes, intercepts = lines.gather(1, pieces[:, :, None].expand(-1, -1, lines.shape[2])).chunk(
+        2, 2
+    )
+    return torch.addcmul(intercepts, slopes, levels[:, :, None])
