@@ -6,22 +6,22 @@ from functools import partial
 from typing import Any
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.book import Book
+from torchstrat.finance.engines.book import Book, Group
 from torchstrat.finance.engines.controls import prepare_controls
 from torchstrat.finance.engines.early_exercise import prepare_exercise
 from torchstrat.finance.engines.levels import price_task, run_contracts
 from torchstrat.finance.engines.running import salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.risk.backward import with_graph
+from torchstrat.finance.risk.backward import traced_names, with_graph
 from torchstrat.finance.risk.jacobian import Source
+from torchstrat.finance.risk.tape import Tape
 from torchstrat.runtime.precision import plain_mode
-from torchstrat.runtime.transforms import is_traced, outside_transforms
+from torchstrat.runtime.transforms import outside_transforms
 
 # Times the price's. A gradient has no error bar, so it is kept within the one that `greeks` gives
 # for the same budget, which varies threefold with the luck of the pilot.
 _GRADIENT_DRAWS = 2.25
-_SHORT_RUN = 2**12  # evaluations, up to which a second pilot would cost as much as the price
 
 
 def price(
@@ -34,7 +34,8 @@ def price(
     """Price `option` under `model`, by the best engine that the two allow.
 
     `value` is `()` or `(strikes,)`, in float64 unless told otherwise. It has first derivatives in
-    any of the terms' tensors, by `backward`, forward mode or `torch.func`, in constant memory.
+    any of the terms' tensors, by `backward`, forward mode or `torch.func`. Their
+    memory is bounded, however many the draws.
 
     Args:
         option: One, or a list, which gives `(trades,)` with strike lists laid end to end.
@@ -45,7 +46,7 @@ def price(
     """
     if warm_start is not None and not isinstance(warm_start, Estimate):
         raise TypeError(f"warm_start must be an earlier result of price, got {warm_start!r}")
-    book = Book(option, model, arguments)
+    book = Book(option, model, arguments, warm=warm_start is not None)
     settings, groups = book.settings, book.groups
     known = warm_start.warm_starts if warm_start is not None else ()
     known = known if len(known) == len(groups) else (None,) * len(groups)
@@ -53,33 +54,42 @@ def price(
     warm_starts = []
     with plain_mode(settings.like.device), salvage(book, parts, book.assembled):
         for index, (group, earlier) in enumerate(zip(groups, known, strict=True)):
-            traced = any(is_traced(x) for each in group.contracts for x in each.originals.values())
+            traced = [traced_names(contract) for contract in group.contracts]
             with book.naming(group.trades), outside_transforms():
-                spent = prepare_exercise(group, settings) + prepare_controls(
-                    group.contracts, settings
-                )
+                spent = prepare_exercise(group, settings)
+                spent += prepare_controls(group.contracts, settings)
+                tape = _tape(group, traced[0]) if book.training else None
                 finished, contracts = run_contracts(
                     group.contracts,
-                    price_task,
+                    tape.task if tape else price_task,
                     settings,
                     spent,
                     book.runs_from(index),
                     earlier,
-                    traced,
+                    any(traced),
                 )
             warm_starts.append(finished.warm_start)
             # A training loop asks for speed, and a named method or scenarios for the same points.
-            training = warm_start is not None or settings.goal.evaluations <= _SHORT_RUN
-            rerun = not training and settings.method == "auto" and not book.many_models
+            rerun = not book.training and settings.method == "auto" and not book.many_models
             budget = int(_GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2))
             again = partial(settings.silent, budget)
             triples = zip(finished.estimates, group.contracts, contracts, strict=True)
             parts.append(
                 [
                     with_graph(
-                        estimate, contract, Source(ran, finished.sampler, again if rerun else None)
+                        estimate,
+                        contract,
+                        Source(ran, finished.sampler, again if rerun else None, tape),
                     )
                     for estimate, contract, ran in triples
                 ]
             )
         return dataclasses.replace(book.assembled(parts), warm_starts=tuple(warm_starts))
+
+
+def _tape(group: Group, names: list[str]) -> Tape | None:
+    """Return one where paths are costly, and are drawn once: for one process on fixed steps."""
+    contract, *others = group.contracts
+    if others or not names or contract.engine.exact or contract.refinement:
+        return None
+    return Tape(contract, names) if contract.simulation.layout.steps else None

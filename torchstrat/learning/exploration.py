@@ -44,10 +44,10 @@ def explore(f: Evaluator, drift: Tensor | None) -> PilotState:
     values = f.explore(points, near)
     plain, median = Sample(points[:near], values[:near], weights), values[:near].median(0).values
     heights, count = f.heights(values, median), f.hints.nonzero_outputs
-    share = _effective_share(heights[:near], weights)
+    share = effective_share(heights[:near], weights)
     if len(points) > near:
-        share = share.minimum(_effective_share(heights, _weights(points, near)))
-        ranked = _effective_share(*_in_one_dimension(heights[:, :count], near))
+        share = share.minimum(effective_share(heights, _weights(points, near)))
+        ranked = effective_share(*_in_one_dimension(heights[:, :count], near))
         share[:count] = share[:count].minimum(ranked)
     limit = _HARD_SHARE_IN_FEW if f.hints.low_dimension else _HARD_SHARE
     hard = (share < limit) & heights.any(0) & searches
@@ -126,7 +126,7 @@ def _in_one_dimension(heights: Tensor, near: int) -> tuple[Tensor, Tensor]:
     return ranked, logs.logsumexp(1, keepdim=True).neg().exp()
 
 
-def _effective_share(heights: Tensor, weights: Tensor) -> Tensor:
+def effective_share(heights: Tensor, weights: Tensor) -> Tensor:
     """Return (E h)² / E h² for each output. For an event, that is its probability."""
     unit = (heights * weights).amax(0)
     terms, heights = heights * weights / unit, heights / unit

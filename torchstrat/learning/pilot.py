@@ -15,6 +15,7 @@ from torchstrat.learning.importance.cross_entropy import cross_entropy
 from torchstrat.learning.importance.defensive_mixture import add_defensive_components
 from torchstrat.learning.importance.subspace import reduce_dimension
 from torchstrat.learning.jumps import detect_jumps
+from torchstrat.learning.known import try_known_directions
 from torchstrat.learning.rotation import differentiate, rotate
 from torchstrat.learning.selection import select
 from torchstrat.learning.state import PilotState, Stage
@@ -36,6 +37,8 @@ _LEAST_FOR_A_MIXTURE = 512  # evaluations: a few steps of the chains, and one of
 
 def learn(f: Evaluator, drift: Tensor | None) -> ChangeOfVariables:
     """Return the best change of variables. A `drift` `(dim,)` that is given stays as it is."""
+    if drift is None and (known := try_known_directions(f)) is not None:
+        return known
     state = search(f, explore(f, drift))
     if not state.hard.any():
         reduced = _reduce_variance(f, state)

@@ -20,6 +20,8 @@ class Hinted:
         low_dimension: It is known to vary mostly in a few directions, which its gradients show.
         surrogate: A differentiable function that varies in the same directions, where f itself is
             costly to differentiate.
+        construction: Gives directions `(dim, m)` in which it is known to vary, the most first.
+        recorded: Takes the place of f on the draws of the estimate, as against the pilot's.
         footprint: The numbers that it holds at once for each row.
         rows: The CPU batch that suits it, if the usual one does not.
         fold: Maps an affine map of points, and a tensor like them, to f after that map, or to
@@ -37,6 +39,8 @@ class Hinted:
     everywhere: bool = False
     low_dimension: bool = False
     surrogate: Function | None = None
+    construction: Callable[[], Tensor | None] | None = None
+    recorded: Function | None = None
     footprint: int = 0
     rows: int | None = None
     fold: Callable[[Function, Tensor], Function | None] | None = None

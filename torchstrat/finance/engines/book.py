@@ -11,19 +11,22 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.refinement import Refinement, needs_refinement
 from torchstrat.finance.engines.settings import Settings
+from torchstrat.finance.engines.sharing import Shared, can_share, outputs_of
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements, is_own_code
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import Learner, Poolable
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import send
+from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import is_traced, outside_transforms
 
 MOST_TRADES, MOST_SCENARIOS = 100_000, 10_000
+_SHORT_RUN = 2**12  # evaluations, up to which fixed costs would outweigh the paths
 _MOST_POOLED = 64  # trades on one set of paths; they all run until the last meets its tolerance
 
 
@@ -32,20 +35,31 @@ class Group(NamedTuple):
 
     trades: list[int]
     contracts: list[Contract]
+    sizes: list[int] | None = None  # the prices of each trade, if they only share their paths
 
 
 class Book:
-    """Checks every trade and every model, and then groups them, before any work is done."""
+    """Checks every trade and every model, and then groups them, before any work is done.
 
-    def __init__(self, options: Any, models: Any, arguments: dict[str, Any]) -> None:
+    Args:
+        warm: Whether a price has a warm start; None for Greeks.
+
+    Attributes:
+        training: The call is a step of a training loop, or as short as one.
+    """
+
+    def __init__(
+        self, options: Any, models: Any, arguments: dict[str, Any], warm: bool | None = None
+    ) -> None:
         self.many_trades, self.many_models = (isinstance(x, _LISTS) for x in (options, models))
         self.options: list[Option] = _checked("option", options, Option, MOST_TRADES)
         self.models: list[Model] = _checked("model", models, Model, MOST_SCENARIOS)
         with outside_transforms():
             self.settings = Settings(arguments, [*self.models, *self.options])
+        self.training = warm is not None and (warm or self.settings.goal.evaluations <= _SHORT_RUN)
         with plain_mode(self.settings.like.device):
             self._validate()
-            self.groups = [self._group(trades) for trades in self._pools()]
+            self.groups = self._groups()
 
     @contextmanager
     def naming(self, trades: list[int]) -> Iterator[None]:
@@ -85,7 +99,7 @@ class Book:
             raise ValueError("the models must have the same numbers of assets and of pillars")
         rows = [torch.stack(row) if len(row) > 1 else row[0][None] for row in parts]
         whole = rows[0] if len(rows) == 1 else torch.cat(rows, 1)
-        if len(rows) > 1:
+        if len(rows) > 1 or self.groups[0].sizes:
             owners = [
                 trade
                 for group, row in zip(self.groups, rows, strict=True)
@@ -101,9 +115,11 @@ class Book:
 
     def _owners(self, group: Group, outputs: int) -> list[int]:
         """Return the trade that each of a group's outputs belongs to."""
-        if len(group.trades) == 1:
-            return group.trades * outputs
-        return [i for i in group.trades for _ in range(self.options[i].strike.numel())]  # type: ignore[operator]
+        sizes = group.sizes or self._sizes(group.trades, outputs)
+        return [i for i, size in zip(group.trades, sizes, strict=True) for _ in range(size)]
+
+    def _sizes(self, pool: list[int], outputs: int) -> list[int]:
+        return [outputs] if len(pool) == 1 else [self.options[i].strike.numel() for i in pool]  # type: ignore[operator]
 
     def _validate(self) -> None:
         for index, model in enumerate(self.models):
@@ -130,8 +146,39 @@ class Book:
             found[-1].append(index)
         return [pool for found in pools.values() for pool in found]
 
-    def _group(self, trades: list[int]) -> Group:
-        options, like = [self.options[index] for index in trades], self.settings.like
+    def _groups(self) -> list[Group]:
+        """In training, all the trades that need a process's paths share them."""
+        pools = [(trades, self._merged(trades)) for trades in self._pools()]
+        if not (self.training and all(implements(x, Markov) for x in self.models)):
+            return [self._group(*pool) for pool in pools]
+        groups, sharing, fixed = [], [], all(x.steps for x in self.models)
+        for trades, option in pools:
+            able = not isinstance(option, Vanillas) and can_share(option)
+            group = None if able and fixed else self._group(trades, option)
+            if group is None or (able and not group.contracts[0].engine.exact):
+                sharing.append((trades, option, group))
+            else:
+                groups.append(group)
+        if len(sharing) < 2:
+            return groups + [group or self._group(*pool) for *pool, group in sharing]
+        return [*groups, self._shared([pool for *pool, _ in sharing])]
+
+    def _shared(self, pools: list[Any]) -> Group:
+        sizes = []
+        for trades, option in pools:
+            with self.naming(trades), outside_transforms(), torch.no_grad():
+                outputs = 0 if len(trades) > 1 else self._outputs(option)
+            sizes += self._sizes(trades, outputs)
+        trades = [index for trades, _ in pools for index in trades]
+        return self._group(trades, Shared([option for _, option in pools]))._replace(sizes=sizes)
+
+    def _outputs(self, option: Option) -> int:
+        option, model, *_ = Contract(option, self.models[0], self.settings.like).terms
+        return outputs_of(option, cast(model.spot, self.settings.like))
+
+    def _merged(self, trades: list[int]) -> Option:
+        """Return a pool of trades as one option."""
+        options = [self.options[index] for index in trades]
         option = options[0]
         if self._closed and is_vanilla(option):
             option = Vanillas(options)
@@ -140,8 +187,13 @@ class Book:
             option = copied(option, lambda name, _, x: strikes if name == "strike" else x)
             puts = [x.put for x in options for _ in range(x.strike.numel())]  # type: ignore[operator]
             vars(option)["put"] = torch.tensor(puts, device="cpu")
+        return option
+
+    def _group(self, trades: list[int], option: Option) -> Group:
         with self.naming(trades), outside_transforms():
-            contracts = [Contract(option, model, like) for model in self.models]
+            contracts = [
+                Contract(option, model, self.settings.like, self.training) for model in self.models
+            ]
             if not isinstance(option, Vanillas):
                 refine_together(contracts)
                 if self.many_trades and not implements(option, Learner):

@@ -54,6 +54,8 @@ class ConditionalEngine(Engine):
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         with nullcontext() if traits_of(terms.model).continuous else watch:
+            if self.simulation.has_outline:
+                return self.simulation.outline(terms, normals).prices
             return self.simulation.simulate(terms, normals)
 
     def with_hints(self) -> Hinted:

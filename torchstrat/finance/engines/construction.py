@@ -7,18 +7,18 @@ first of its values on the option's dates, and then of the bridges between those
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.coupling import Coupling, normal_times
+from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.sampling.brownian import cosines
 from torchstrat.sampling.sobol import MAX_DIM
-from torchstrat.sampling.transform import LEADING, ChangeOfVariables
+from torchstrat.sampling.transform import LEADING
 
 
-def construction(contract: Contract) -> ChangeOfVariables | None:
-    """Return the rotation for a contract whose model says what its normals are."""
-    simulation, normals = contract.simulation, normal_times(contract)
+@torch.no_grad()
+def construction(simulation: Simulation, terms: Terms) -> Tensor | None:
+    """Return the directions `(dim, m)`, if the model takes steps and says what its normals are."""
+    normals = simulation.normal_times(terms) if simulation.layout.steps else None
     active = simulation.dim - simulation.passive
-    if normals is None or not simulation.layout.steps or active > MAX_DIM:
+    if normals is None or active > MAX_DIM:
         return None
     factors, ends = torch.tensor(normals[:active], dtype=torch.float64, device="cpu").T
     dates, columns, ranks = ends.new_tensor(simulation.times), [], []
@@ -28,27 +28,7 @@ def construction(contract: Contract) -> ChangeOfVariables | None:
         columns[-1][factors == factor] = own
         ranks.append(torch.arange(own.shape[1], device="cpu"))
     order = torch.cat(ranks).argsort(stable=True)[:LEADING]
-    return ChangeOfVariables(directions=torch.cat(columns, 1)[:, order])
-
-
-def lifted(change: ChangeOfVariables, contracts: list[Contract]) -> ChangeOfVariables | None:
-    """Carry a `change` from the first of these levels to the last, if it is only a rotation, a
-    drift and a stretch. The last level's own components follow its directions."""
-    own, coarse = construction(contracts[-1]), contracts[0].simulation
-    if own is None or own.directions is None or change.mixture is not None or coarse.passive:
-        return None
-    axes, drift = change.directions, change.drift
-    axes = torch.eye(coarse.dim, dtype=torch.float64, device="cpu") if axes is None else axes
-    coupling = Coupling(contracts, axes)
-    if not coupling.is_linear:
-        return None
-    rows = axes.T[:LEADING] if drift is None else torch.cat([axes.T[:LEADING], drift[None]])
-    rows = next(coupling(torch.nn.functional.pad(rows, (0, coupling.dim - coarse.dim))))
-    axes, drift = (rows.T, None) if drift is None else (rows[:-1].T, rows[-1])
-    rest = own.directions / torch.arange(1, own.directions.shape[1] + 1, device="cpu")
-    rest = torch.linalg.svd(rest - axes @ (axes.T @ rest), full_matrices=False).U
-    axes = torch.linalg.qr(torch.cat([axes, rest], 1)[:, : own.directions.shape[1]]).Q
-    return change._replace(directions=axes, drift=drift)
+    return torch.cat(columns, 1)[:, order]
 
 
 def _components(ends: Tensor, dates: Tensor) -> Tensor:

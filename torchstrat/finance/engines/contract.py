@@ -25,6 +25,7 @@ from torchstrat.finance.market.capabilities import is_own_code, runs_own_code
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import on_nodes
 from torchstrat.runtime.devices import CPU, cast, send
@@ -49,6 +50,9 @@ class Contract:
     The library's own numbers go to the host, where small algebra costs no launches. Those of a
     user's modules go to the run's device, like `like`.
 
+    Args:
+        hurried: Speed counts for more than the last digits, so a float32 network stays one.
+
     Attributes:
         originals: The float tensors, by dotted names such as `model.spot`.
         numbers: Their copies.
@@ -62,8 +66,9 @@ class Contract:
         level: Which of those grids it is on.
     """
 
-    def __init__(self, option: Option, model: Model, like: Tensor) -> None:
+    def __init__(self, option: Option, model: Model, like: Tensor, hurried: bool = False) -> None:
         self.like = like
+        self._as_given = tuple(f"model.{x}" for x in traits_of(model).any_dtype if hurried)
         self.training: Training | None = None
         self.lower_bound: Estimate | None = None
         self.rule_gap: Tensor | None = None
@@ -99,7 +104,10 @@ class Contract:
                 first = coarsest.engine.refined(*arguments, self.level)
             others = ENGINES if self.simulation.control is None else []
             engines = (engine_of(*arguments, self.like) for engine_of in others)
-            return first or next(filter(None, engines), None) or self.plain
+            found = first or next(filter(None, engines), None) or self.plain
+        if coarsest is not None:
+            found.shape = coarsest.engine.shape
+        return found
 
     @cached_property
     def plain(self) -> PlainPaths:
@@ -132,6 +140,7 @@ class Contract:
         self.known, self.surprise, self.simulation = known, surprise, copy.copy(self.simulation)
         self.simulation.control, self._levels = control, {}
         self.engine = self.plain = PlainPaths(self.terms, self.simulation, self.like)
+        self.engine.shape = engine.shape
 
     def _lay_on(self, level: int) -> None:
         assert self.refinement is not None
@@ -183,8 +192,11 @@ class Contract:
             self.shared[name] = self._in_model[id(tensor)]
         device, dtype = like.device if own else CPU, torch.float64
         if own:
-            wide = wide_dtype(device)
-            dtype = torch.promote_types(tensor.dtype, like.dtype) if wide == dtype else wide
+            wide, least = (
+                wide_dtype(device),
+                torch.float32 if name.startswith(self._as_given) else like.dtype,
+            )
+            dtype = torch.promote_types(tensor.dtype, least) if wide == dtype else wide
         self.originals[name] = tensor
         self.numbers[name] = send(bare(tensor).clone(), device, dtype)
         return self.numbers[name]

@@ -55,9 +55,10 @@ def prepare_controls(contracts: list[Contract], settings: Settings) -> int:
 
 
 def _may_have_controls(contract: Contract) -> bool:
-    (option, model, *_), simulation = contract.terms, contract.simulation
-    if not (simulation.layout.refined and implements(model, Markov)) or contract.engine.exact:
+    if contract.engine.exact or not contract.simulation.layout.refined:
         return False
+    (option, model, *_), simulation = contract.terms, contract.simulation
+    assert implements(model, Markov)
     same_dates = contract.at(1).simulation.dates == simulation.dates <= _MOST_DATES
     return (
         same_dates

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchstrat.finance.engines.construction import construction, lifted
+from torchstrat.finance.engines.construction import construction
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.coupling import Coupling
+from torchstrat.finance.engines.coupling import Coupling, lifted
 from torchstrat.finance.engines.differencing import differences_of, extended
 from torchstrat.finance.engines.extrapolation import Measured, Remainders, remainders
 from torchstrat.finance.engines.level_choice import USUAL_STEPS, Choice, Forecast, Means
@@ -29,6 +29,7 @@ from torchstrat.integration.runners import Aids
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_DIM
+from torchstrat.sampling.transform import ChangeOfVariables
 
 TaskOf = Callable[[int, int], Task]  # a scenario and a level
 
@@ -114,7 +115,8 @@ class Study:
         draws = min(self._first_draws(), _FIRST_DRAWS)
         # A pilot would take the little that a control leaves for a rare event.
         first = self._contracts[self._scenarios[0]]
-        aids = Aids(stack.reducer, change=first.known and construction(first))
+        known_directions = first.known and construction(first.simulation, first.terms)
+        aids = Aids(stack.reducer, change=first.known and ChangeOfVariables(known_directions))
         for attempt in (draws, _RARE_GROWTH * draws):
             run = Run(stack.f, None, aids, **self._arguments(attempt))
             estimate = run.finish(quiet=True)

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.finance.engines.construction import construction
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import same_time
-from torchstrat.finance.models.base import GriddedModel
 from torchstrat.finance.models.protocols import CoarsensNormals
 from torchstrat.runtime.devices import cast, send
+from torchstrat.sampling.transform import LEADING, ChangeOfVariables
 
 
 class _Split(NamedTuple):
@@ -39,7 +40,8 @@ class Coupling:
     def __init__(self, contracts: list[Contract], like: Tensor) -> None:
         self._contracts, self._dims = contracts, [x.simulation.dim for x in contracts]
         self.dim = self._dims[-1]
-        splits = (_split(*pair) for pair in itertools.pairwise(map(normal_times, contracts)))
+        times = (x.simulation.normal_times(x.terms) for x in contracts)
+        splits = (_split(*pair) for pair in itertools.pairwise(times))
         self._splits = [x and _Split(send(x[0], like.device), cast(x[1], like)) for x in splits]
         self.is_linear = all(self._splits) and not _has_own_way(contracts[0])
 
@@ -62,6 +64,29 @@ class Coupling:
         yield found.clone()  # a user's model may overwrite its normals
 
 
+def lifted(change: ChangeOfVariables, contracts: list[Contract]) -> ChangeOfVariables | None:
+    """Carry a `change` from the first of these levels to the last, if it is only a rotation, a
+    drift and a stretch. The last level's own components follow its directions."""
+    own, coarse = (
+        construction(contracts[-1].simulation, contracts[-1].terms),
+        contracts[0].simulation,
+    )
+    if own is None or change.mixture is not None or coarse.passive:
+        return None
+    axes, drift = change.directions, change.drift
+    axes = torch.eye(coarse.dim, dtype=torch.float64, device="cpu") if axes is None else axes
+    coupling = Coupling(contracts, axes)
+    if not coupling.is_linear:
+        return None
+    rows = axes.T[:LEADING] if drift is None else torch.cat([axes.T[:LEADING], drift[None]])
+    rows = next(coupling(torch.nn.functional.pad(rows, (0, coupling.dim - coarse.dim))))
+    axes, drift = (rows.T, None) if drift is None else (rows[:-1].T, rows[-1])
+    rest = own / torch.arange(1, own.shape[1] + 1, device="cpu")
+    rest = torch.linalg.svd(rest - axes @ (axes.T @ rest), full_matrices=False).U
+    axes = torch.linalg.qr(torch.cat([axes, rest], 1)[:, : own.shape[1]]).Q
+    return change._replace(directions=axes, drift=drift)
+
+
 def _has_own_way(contract: Contract) -> bool:
     return implements(contract.terms.model, CoarsensNormals)
 
@@ -76,18 +101,6 @@ def _coarsened(normals: Tensor, fine: Contract, coarse: Contract) -> Tensor:
     last = torch.tensor([bisect.bisect(middles, x) for x in coarse.simulation.times], device="cpu")
     found = fine.terms.model.coarser_normals(normals[:, first:], grids, send(last, normals.device))  # type: ignore[operator]
     return torch.cat([normals[:, :first], found], 1)
-
-
-def normal_times(contract: Contract) -> list[tuple[int, float]] | None:
-    """Return each normal's Brownian motion and the end of its increment, if the model says."""
-    simulation, model = contract.simulation, contract.terms.model
-    times, layout = simulation.times, simulation.layout
-    if isinstance(model, GriddedModel):
-        steps = layout.nodes and simulation.grid(contract.terms).step_times().tolist()
-        found = model.normal_times(times, steps or times)
-    else:
-        found = [(factor, time) for time in times for factor in range(layout.dim // len(times))]
-    return [(-1, 1.0)] * simulation.bridged + found if len(found) == layout.dim else None
 
 
 def _split(

@@ -64,14 +64,8 @@ class ForwardEquation(Exact):
         raise NotImplementedError
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
-        builder = _builder(terms)
-        times = builder.clock(self.simulation.grid(terms), normals).time
         with watch:
-            start = builder.initial(normals)
-        states = start.detach() + self.axis.width / _WIDTH * normals[:, :1]
-        with watch:
-            pairs = [builder.coefficients(time, states) for time in times]
-            return sum((x + y[:, 0] for x, y in pairs), start)
+            return self.simulation.outline(terms, normals).prices
 
 
 class BarrierEquation(ForwardEquation):

@@ -2,19 +2,21 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.base import Engine, Pricer
+from torchstrat.finance.engines.construction import construction
 from torchstrat.finance.engines.formulas import require_off_barriers
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.models.protocols import Lognormal, Stepping, Steps, Trajectory, traits_of
-from torchstrat.finance.options.protocols import Tracked, known_continuous
+from torchstrat.finance.options.protocols import Learner, Tracked, known_continuous
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
@@ -44,6 +46,16 @@ class PlainPaths(Engine):
             if steps is not None and (steps.ends[-1] + 1) * steps.width == simulation.dim:
                 self.chain = Chain(steps.ends[-1] + 1, steps.width, partial(self._walk, steps))
 
+    @cached_property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        """That of the price. Where prices are all that it takes, no path need be simulated."""
+        option, model, *_ = self.terms
+        if self.simulation.bridged or implements(option, Learner):
+            return super().shape
+        flat = cast(prices_today(model), self.like).reshape(-1).repeat(1, self.simulation.dates, 1)
+        with torch.no_grad():
+            return tuple(self.simulation.pay(self.terms, Trajectory(flat)).shape[1:])
+
     def pricer(self, terms: Terms, like: Tensor) -> Pricer:
         return partial(self.simulation.value, terms)
 
@@ -52,8 +64,15 @@ class PlainPaths(Engine):
         return replace(hints, fold=partial(folded, self.simulation, self.terms))
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
+        follow = self.simulation.outline if self.simulation.has_outline else self.simulation.paths
         with nullcontext() if traits_of(terms.model).continuous else watch:
-            paths = self.simulation.paths(terms, normals)
+            paths = follow(terms, normals)
+        option = terms.option
+        moves = any(x.requires_grad for x in (*option.parameters(), *option.buffers()))
+        if known_continuous(option) and not (
+            moves or runs_own_code(option) or self.simulation.bridged
+        ):
+            return paths.prices
         with watch:
             return self.simulation.pay(terms, paths, normals)
 
@@ -125,6 +144,7 @@ def plain_hints(simulation: Simulation, terms: Terms, f: Function) -> Hinted:
         simulation.passive,
         continuous=True if sure else None,
         everywhere=not runs_unknown_code(terms),
+        construction=partial(construction, simulation, terms),
         footprint=(_LOOP_COPIES if loops else _COPIES) * simulation.dim + _COPIES * outputs,
         # Each op of a time loop sees one row of the batch, so the cache allows a larger one.
         rows=max(1, min(_LOOP_ROWS, _LOOP_NUMBERS // simulation.dim)) if loops else None,

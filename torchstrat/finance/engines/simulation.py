@@ -13,6 +13,7 @@ from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.models.base import (
     Grid,
+    GriddedModel,
     Layout,
     Model,
     Scores,
@@ -69,6 +70,7 @@ class Simulation:
     Attributes:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
         dates: How many are simulated.
+        has_outline: Whether `outline` serves.
         dim, passive: As for `Payoff`.
         rule: What a `Learner` has learned.
         control: A portfolio whose payments are taken off the option's.
@@ -97,6 +99,11 @@ class Simulation:
             self.layout = layout_of(model, self.times) if self.dates else Layout(1)
         # Under a continuous barrier, one more normal comes before the model's.
         self.dim, self.passive = self.layout.dim + self.bridged, self.layout.passive
+        self.has_outline = (
+            bool(self.dates and not (self.bridged or self._stateful))
+            and implements(model, Markov)
+            and model.path_builder().is_one_dimensional(model.spot)
+        )
         self.rule: Any = None
         self.control: Portfolio | None = None
         self._log_returns: tuple[Terms, GaussianLogReturns | None] | None = None
@@ -118,6 +125,16 @@ class Simulation:
         return Grid(
             select(self._all_times(terms), 0, self._kept), self.layout, terms.today, terms.scores
         )
+
+    def normal_times(self, terms: Terms) -> list[tuple[int, float]] | None:
+        """Return each normal's Brownian motion and the end of its increment, if that is known."""
+        model, times, layout = terms.model, self.times, self.layout
+        if isinstance(model, GriddedModel):
+            steps = layout.nodes and self.grid(terms).step_times().tolist()
+            found = model.normal_times(times, steps or times)
+        else:
+            found = [(factor, time) for time in times for factor in range(layout.dim // len(times))]
+        return [(-1, 1.0)] * self.bridged + found if len(found) == layout.dim else None
 
     def log_returns(self, terms: Terms) -> GaussianLogReturns | None:
         """Return the model's log-returns on these dates, if they are Gaussian. `terms` must be a
@@ -164,6 +181,11 @@ class Simulation:
             bridges = model.bridge_paths(own, self.grid(terms))
             found = Trajectory(bridges.prices, bridges)
         return found._replace(prices=found.prices.detach()) if still else found
+
+    def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
+        """Return paths for code that only watches which ops are used. They cost far less."""
+        builder = terms.model.path_builder(self.layout.refined)  # type: ignore[operator]
+        return Trajectory(builder.outline(normals, self.grid(terms)))
 
     def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
         """Return the discounted payments of the simulated `paths`. Under a continuous barrier, the

@@ -37,6 +37,7 @@ class Stack:
             everywhere=all(f.everywhere for f in fs),
             low_dimension=low_dimension,
             surrogate=self._surrogate if low_dimension else None,
+            construction=fs[0].construction if same else None,
             footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,
             magnitude=partial(self._hinted, [f.magnitude for f in fs]),

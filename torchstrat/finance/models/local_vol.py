@@ -76,7 +76,11 @@ class LocalVol(Process, DividendModel):
         return None if changed else self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
-        return super().model_traits()._replace(vol=("vol_shift", 1), unlisted=("vol.", "vol_shift"))
+        traits = (
+            super().model_traits()._replace(vol=("vol_shift", 1), unlisted=("vol.", "vol_shift"))
+        )
+        changed = self.overrides(*EQUATION, since=LocalVol)
+        return traits if changed else traits._replace(any_dtype=("vol.",))
 
     def vols_at(self, time: Tensor, prices: Tensor) -> Tensor:
         """Return the surface `(draws,)`, as it was given."""

@@ -21,7 +21,9 @@ from torchstrat.finance.models.protocols import (
     Trajectory,
 )
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.transforms import mapped
 
+_OUTLINE_SPREAD = 0.1  # of made-up log-prices
 _MANY_NUMBERS = 256  # more than finite differences serve, so their Greeks need a density
 
 
@@ -179,6 +181,21 @@ class PathBuilder:
         discounts = found["accrued"].neg().exp() if self.discounts else None
         states = found["states"] if stateful else None
         return Trajectory(prices, bridges, discounts, states, found.get("shocks"))
+
+    def outline(self, normals: Tensor, grid: Grid) -> Tensor:
+        """Return made-up prices of a one-dimensional process, which have been through every op
+        that paths would go through, at every time. That takes two calls in place of a loop."""
+        clock, shocks = torch.stack(self.clock(grid, normals), 1), normals[:, :1]
+        state = torch.add(self.initial(normals), shocks, alpha=_OUTLINE_SPREAD)
+
+        def step(row: Tensor) -> Tensor:
+            now = Clock(*row.unbind())
+            return self._advance(now, state, shocks, shocks * now.root)[0]
+
+        state = mapped(step, clock, len(clock)).mean(0)
+        if state.requires_grad:  # only now does the state depend on all that any step does
+            state = mapped(step, clock, len(clock)).mean(0)
+        return state.exp()[:, None].repeat(1, len(grid.times), 1)
 
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
         """Given the path so far, the last Euler step of a lone log-price is normal."""

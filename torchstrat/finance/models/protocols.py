@@ -296,6 +296,7 @@ class Traits(NamedTuple):
         irregular: Numbers that paths have no usable derivative in, each with the time from which.
         times: Numbers that are times, at which the paths jump.
         symmetric: Numbers that may be correlation matrices.
+        any_dtype: Prefixes of a user's modules that are given their input in their own dtype.
     """
 
     continuous: bool | None = None
@@ -309,6 +310,7 @@ class Traits(NamedTuple):
     irregular: tuple[tuple[str, float], ...] = ()
     times: tuple[str, ...] = ()
     symmetric: tuple[str, ...] = ()
+    any_dtype: tuple[str, ...] = ()
 
 
 class Described(Protocol):

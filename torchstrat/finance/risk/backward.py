@@ -11,6 +11,8 @@ from torch.autograd import Function, forward_ad
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.plain import runs_unknown_code
+from torchstrat.finance.engines.vanilla import Vanillas
+from torchstrat.finance.market.capabilities import runs_own_code
 from torchstrat.finance.risk.continuity import Strays
 from torchstrat.finance.risk.jacobian import Jacobian, Source
 from torchstrat.runtime.devices import cast, fetch
@@ -26,11 +28,16 @@ _STRAY = (
 )
 
 
+def traced_names(contract: Contract) -> list[str]:
+    """Return one name for each of the contract's originals whose derivative may be asked for."""
+    names = {id(x): name for name, x in reversed(contract.originals.items()) if is_traced(x)}
+    return list(names.values())
+
+
 def with_graph(estimate: Estimate, contract: Contract, source: Source) -> Estimate:
     """Return `estimate` with a value that can be differentiated in the contract's originals."""
-    names = {id(x): name for name, x in reversed(contract.originals.items()) if is_traced(x)}
-    value, job = estimate.value, _Job(contract, source, list(names.values()))
-    if names:
+    value, job = estimate.value, _Job(contract, source, traced_names(contract))
+    if job.names:
         value = _Price.apply(job, value, *(contract.originals[x] for x in job.names))
     value = refusing(value, _strays(contract), _STRAY)
     return dataclasses.replace(estimate, value=value)
@@ -47,9 +54,14 @@ def _strays(contract: Contract) -> list[Tensor]:
     if not runs_unknown_code(contract.terms):
         return []
     with outside_transforms():
-        terms, origin = contract.bind({}), engine.origin()
+        terms = contract.bind({})
         with Strays() as strays:  # the copies are not traced, so whatever is was not copied
-            engine.pricer(terms, engine.like)(origin)
+            if isinstance(terms.option, Vanillas) or not contract.simulation.has_outline:
+                engine.pricer(terms, engine.like)(engine.origin())
+            else:
+                outline = contract.simulation.outline(terms, contract.plain.origin())
+                if runs_own_code(terms.option):
+                    contract.simulation.pay(terms, outline)
     return strays.found
 
 

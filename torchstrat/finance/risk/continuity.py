@@ -54,13 +54,13 @@ class Watch(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op_name(func), kwargs or {}
-        inputs = tensors_in(args[:1] if name in OF_FIRST else [args, list(kwargs.values())])
+        inputs = _unbatched(args[:1] if name in OF_FIRST else [args, list(kwargs.values())])
         result = func(*((args[0].detach(), *args[1:]) if name in _TO_NUMPY else args), **kwargs)
         if _ignores_numbers(name) or is_smooth_op(func):
             return result
         for index, sources in self._indices:
             self.jumps |= sources if any(x is index for x in inputs) else set()
-        outputs = tensors_in(args[:1] if name == "setitem" else [result])
+        outputs = _unbatched(args[:1] if name == "setitem" else [result])
         if any(x.requires_grad for x in inputs) and (outputs or name != "get"):
             rounds = kwargs.get("rounding_mode") is not None
             self._note("" if rounds else name, inputs, outputs, isinstance(result, int))
@@ -111,7 +111,7 @@ class Strays(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op_name(func), kwargs or {}
         if not (self.found or _ignores_numbers(name) or name in _DETACHING):
-            self.found = list(filter(is_traced, tensors_in([args, list(kwargs.values())])))
+            self.found = list(filter(is_traced, _unbatched([args, list(kwargs.values())])))
         return func(*args, **kwargs)
 
 
@@ -163,6 +163,12 @@ def graph_is_whole(f: Callable[[dict[str, Tensor]], Tensor], numbers: dict[str, 
         if not abs(change.abs().sum() - predicted) <= slack:
             return False
     return True
+
+
+def _unbatched(values: Any) -> list[Tensor]:
+    """Return the tensors in `values`. Under `torch.vmap`, only the whole batch has a graph."""
+    pairs = ((x, torch.func.debug_unwrap(x, recurse=False)) for x in tensors_in(values))
+    return [inner if inner.ndim > x.ndim else x for x, inner in pairs]
 
 
 def _ignores_numbers(name: str) -> bool:

@@ -20,6 +20,7 @@ from torchstrat.finance.risk.differences import Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
 from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
+from torchstrat.finance.risk.tape import Tape
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
 
@@ -36,11 +37,13 @@ class Source(NamedTuple):
         contract: The contract on the time grid of that run.
         sampler: It can draw the run's points again; None if there were none.
         settings: Those of a like run, if derivatives may have one of their own.
+        tape: The graph of the run, if it was kept.
     """
 
     contract: Contract
     sampler: Estimator[Any] | None
     settings: Callable[[], Settings] | None = None
+    tape: Tape | None = None
 
 
 class Jacobian:
@@ -61,7 +64,7 @@ class Jacobian:
         formula = contract.engine.exact and contract.refinement is None
         if not (source.settings is None or formula or math.prod(found.shape) > _FEW):
             return Estimated(contract, source.settings(), names)
-        found = Replayed(source.contract, source.sampler, names)
+        found = Replayed(source.contract, source.sampler, names, source.tape)
         if (known := contract.known) is None:
             return found
         known = known.at(usual_level(known) if known.refinement else 0)
@@ -126,17 +129,24 @@ class Replayed(Jacobian):
     """It is not formed. Each product is one pass over the price's points, in constant memory."""
 
     def __init__(
-        self, contract: Contract, sampler: Estimator[Any] | None, names: list[str]
+        self,
+        contract: Contract,
+        sampler: Estimator[Any] | None,
+        names: list[str],
+        tape: Tape | None = None,
     ) -> None:
         super().__init__(contract, names)
         self._sampler, self._method = sampler, DerivativeMethod(contract, self.factors)
+        pathwise = not (self._method.by_likelihood or self._method.differenced)
+        self._tape = tape if tape and pathwise and tape.names == names else None
         differenced = torch.tensor([x in self._method.differenced for x in names], device="cpu")
         self._differenced = differenced.repeat_interleave(torch.tensor(self.sizes, device="cpu"))
 
     def pull(self, cotangents: Tensor) -> Tensor:
         found = cotangents.new_zeros(len(cotangents), self.shape[1])
         if not self._differenced.all():
-            found = self._mean(partial(self._gradients, cotangents))
+            kept = self._tape and partial(self._tape.pull, cotangents)
+            found = self._mean(partial(self._gradients, cotangents), kept)
         if self._differenced.any():
             found[:, self._differenced] = cotangents @ self._differences.T
         for name, part in zip(self.factors, found.split(self.sizes, 1), strict=True):
@@ -198,11 +208,16 @@ class Replayed(Jacobian):
         }
         return weighted_sum(weights, self._method(shifts, points.clone()))
 
-    def _mean(self, of_batch: OfBatch) -> Tensor:
+    def _mean(
+        self, of_batch: OfBatch, kept: Callable[[Any], Tensor | None] | None = None
+    ) -> Tensor:
+        """What is `kept` maps the sampler to this rank's part of the mean, if it has that."""
         engine, sampler = self._method.engine, self._sampler
         if engine.exact or sampler is None:
             return fetch(of_batch(engine.origin(), engine.like.new_ones(1)))
         with sampler.ranks.together():
+            if kept and (own := kept(sampler)) is not None:
+                return fetch(sampler.ranks.sum(own))
             hints = engine.with_hints()
             hints = dataclasses.replace(hints, footprint=_GRAPH_COST * hints.footprint)
             batches = Batcher(sampler.batch_rows(hints))

@@ -1,0 +1,32 @@
+"""The pilot of a short run on an f that knows its own directions. It takes a single call."""
+
+import math
+
+from torchstrat.learning.evaluator import Evaluator
+from torchstrat.learning.exploration import effective_share
+from torchstrat.sampling.transform import ChangeOfVariables, Transform
+
+_SHORT = 1024  # evaluations of a pilot, within which it could not do better than those directions
+_LEADING, _STRETCH = 4, 1.5  # directions that are inflated, which makes a 3σ event one of 2σ
+_LEAST_SHARE = 1 / 96  # of the draws, that must carry each output: some 40 in a short run
+
+
+def try_known_directions(f: Evaluator) -> ChangeOfVariables | None:
+    """Return them, inflated if some output is rare; or None if one is too rare for that."""
+    known = f.hints.construction() if f.hints.construction and f.effort.usual <= _SHORT else None
+    if known is None or f.left() < 2 * f.draws:
+        return None
+    stretch = known.new_full((min(known.shape[1], _LEADING),), _STRETCH)
+    transform = Transform(ChangeOfVariables(known, stretch=stretch), f.dim, known)
+    latent, ratios = transform.latent(f.sobol_normals(f.draws)[None], None)
+    values, weights = f.explore(transform.points(latent)), ratios.product()
+    assert weights is not None
+    if not math.isfinite(values.sum()):
+        return None
+    heights, rough = f.heights(values, values.median(0).values), not f.hints.continuous
+    centre = (values * weights).sum(0) / weights.sum()
+    change = ChangeOfVariables(known, None, None, 0 * centre, centre, jitter=rough, skewed=rough)
+    if (effective_share(heights, weights) > 2 * _LEAST_SHARE).all():
+        return change
+    inflated = effective_share(heights * weights, weights**0)
+    return change._replace(stretch=stretch) if (inflated > _LEAST_SHARE).all() else None
