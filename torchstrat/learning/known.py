@@ -8,7 +8,7 @@ from torchstrat.sampling.transform import ChangeOfVariables, Transform
 
 _SHORT = 1024  # evaluations of a pilot, within which it could not do better than those directions
 _LEADING, _STRETCH = 4, 1.5  # directions that are inflated, which makes a 3σ event one of 2σ
-_LEAST_SHARE = 1 / 96  # of the draws, that must carry each output: some 40 in a short run
+_LEAST_SUPPORT = 4  # effective draws in a replicate, and so some 50 in the run
 
 
 def try_known_directions(f: Evaluator) -> ChangeOfVariables | None:
@@ -26,7 +26,8 @@ def try_known_directions(f: Evaluator) -> ChangeOfVariables | None:
     heights, rough = f.heights(values, values.median(0).values), not f.hints.continuous
     centre = (values * weights).sum(0) / weights.sum()
     change = ChangeOfVariables(known, None, None, 0 * centre, centre, jitter=rough, skewed=rough)
-    if (effective_share(heights, weights) > 2 * _LEAST_SHARE).all():
+    least = _LEAST_SUPPORT / f.effort.horizon
+    if (effective_share(heights, weights) > 2 * least).all():
         return change
     inflated = effective_share(heights * weights, weights**0)
-    return change._replace(stretch=stretch) if (inflated > _LEAST_SHARE).all() else None
+    return change._replace(stretch=stretch) if (inflated > least).all() else None

@@ -147,15 +147,17 @@ class Book:
         return [pool for found in pools.values() for pool in found]
 
     def _groups(self) -> list[Group]:
-        """In training, all the trades that need a process's paths share them."""
+        """In training, the trades that need a process's plain paths share them."""
         pools = [(trades, self._merged(trades)) for trades in self._pools()]
         if not (self.training and all(implements(x, Markov) for x in self.models)):
             return [self._group(*pool) for pool in pools]
-        groups, sharing, fixed = [], [], all(x.steps for x in self.models)
+        groups, sharing = [], []
+        # Their only other engine integrates out the last step, which gains less than sharing does.
+        always = all(x.steps and x.path_builder().is_one_dimensional(x.spot) for x in self.models)  # type: ignore[operator]
         for trades, option in pools:
             able = not isinstance(option, Vanillas) and can_share(option)
-            group = None if able and fixed else self._group(trades, option)
-            if group is None or (able and not group.contracts[0].engine.exact):
+            group = None if able and always else self._group(trades, option)
+            if group is None or (able and all(x.engine is x.plain for x in group.contracts)):
                 sharing.append((trades, option, group))
             else:
                 groups.append(group)

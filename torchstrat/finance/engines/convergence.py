@@ -87,13 +87,17 @@ class Study:
             measured = measured.pooled(self._measure(*further, forecast))
 
     def aids(self, level: int) -> Aids | None:
-        """Return what spares the run on this `level` its own pilot, if anything does."""
+        """Return what spares the run on this `level` its own pilot, if anything does. A pilot's
+        calls take a fixed time, and it would take the little that a control leaves for a rare event.
+        """
+        first = self._contracts[self._scenarios[0]]
+        if not (first.known or self._goal.timed):
+            return None
         contracts = [self._contracts[index].at(level) for index in self._scenarios]
         if len({(x.simulation.dim, x.level) for x in contracts}) > 1 or self._change is None:
             return None
-        first = self._contracts[self._scenarios[0]]
         change = lifted(self._change, [first.at(x) for x in range(level + 1)])
-        if change is None or contracts[0].engine.chain or self._doubted:
+        if change is None or contracts[0].engine.chain or (self._doubted and not first.known):
             return None
         rate = self._rate / self._path_work(level)
         return Aids(change=change, final=first.known is not None, rate=rate * self._goal.timed)
@@ -113,7 +117,6 @@ class Study:
         tasks = [self._task_of(index, 0) for index in self._scenarios]
         stack = Stack([(task.f, task.prices, task.reducer) for task in tasks])
         draws = min(self._first_draws(), _FIRST_DRAWS)
-        # A pilot would take the little that a control leaves for a rare event.
         first = self._contracts[self._scenarios[0]]
         known_directions = first.known and construction(first.simulation, first.terms)
         aids = Aids(stack.reducer, change=first.known and ChangeOfVariables(known_directions))

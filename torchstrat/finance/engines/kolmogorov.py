@@ -56,7 +56,9 @@ class MarkovChain:
 
     def __init__(self, builder: PathBuilder, grid: Grid, axis: Axis, like: Tensor) -> None:
         self._axis, self._steps = axis, grid.layout.steps
-        self._start = fetch(builder.initial(torch.empty(0, dtype=torch.float64, device="cpu")))[0]
+        self._start = fetch(builder.initial(torch.empty(0, dtype=torch.float64, device="cpu")))[
+            0, 0
+        ]
         logs = self._start.detach() + axis.offsets()
         self.prices, clock = logs.exp(), builder.clock(grid, logs)
         drifts, vols = coefficients(builder, clock.time, logs[1:-1], like)

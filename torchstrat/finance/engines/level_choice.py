@@ -10,7 +10,7 @@ from torchstrat.finance.engines.extrapolation import Measured
 from torchstrat.integration.goal import Goal
 
 USUAL_STEPS = 256  # the most that one evaluation of a budget buys
-_STEP_COST = 0.15  # under a budget, twice the work must cut the error by 10% to be worth it
+_STEP_COST = 0.4  # under a budget, twice the work must cut the error by a quarter to be worth it
 _LEAST_RUN = 4096  # evaluations, with which a tolerance is met
 _SET_UP = 16_384  # draws that take as long as the fixed cost of a pilot's and a run's calls
 _BIAS_SHARE = 0.8  # of a tolerance; more would leave the run too little of it

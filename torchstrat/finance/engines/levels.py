@@ -65,7 +65,7 @@ def run_contracts(
             study = Study(contracts, drawn, task, settings, goal.evaluations - spent, runs_left)
             with torch.no_grad():
                 chosen, found = study.run(earlier and earlier.level, corrections)
-            level = max(chosen, level * replayed)
+            level = max(chosen, level * (replayed and not contracts[refined[0]].known))
             spent, known = spent + study.spent, study.aids(level)
             sizes = [len(x) for x in study.first]
             offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)

@@ -24,7 +24,7 @@ from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.runtime.devices import fetch
 
-_SPACING, _USUAL_DATES = 0.2, 8  # of level 0; more dates than these need smaller cells
+_SPACING, _USUAL_STEPS = 0.2, 8  # of level 0; more steps than these call for smaller cells
 _WIDTH = 0.5  # deviations of the log-price, within which the nodes are about even
 _FIRST_REACH, _GROWTH, _MOST_REACH = 10.0, 2.5, 24.0  # deviations; a factor; in the log-price
 _LEAK = 1e-11  # the share of the mass, or of the forward, that may reach an end
@@ -143,7 +143,7 @@ def _wide_enough(
     if not first or drift > _MOST_DRIFT * last:
         return None
     width = _WIDTH * math.sqrt(first * last)
-    spacing = _SPACING * min(1, _USUAL_DATES / simulation.dates) ** 0.25
+    spacing = _SPACING * min(1, _USUAL_STEPS / len(variances)) ** (1 / 3)
     reaches = [min(_FIRST_REACH * last, _MOST_REACH)] * 2
     while True:
         axis = Axis(width, spacing, *(math.ceil(math.asinh(x / width) / spacing) for x in reaches))

@@ -42,14 +42,15 @@ MOST_PRICES = 2**24  # dates × assets in one path
 
 
 class Terms(NamedTuple):
-    """An option and a model, with `today` and `scores` as in `Grid`. A `rule` takes the place
-    of the simulation's own."""
+    """An option and a model, with `today`, `scores` and `memo` as in `Grid`. A `rule` takes the
+    place of the simulation's own."""
 
     option: Option
     model: Model
     today: Tensor | None = None
     scores: list[Scores] | None = None
     rule: Any = None
+    memo: dict[str, Any] | None = None
 
 
 def validate(option: Any, model: Any) -> None:
@@ -122,9 +123,8 @@ class Simulation:
 
     def grid(self, terms: Terms) -> Grid:
         """Return the simulated dates."""
-        return Grid(
-            select(self._all_times(terms), 0, self._kept), self.layout, terms.today, terms.scores
-        )
+        times = select(self._all_times(terms), 0, self._kept)
+        return Grid(times, self.layout, terms.today, terms.scores, terms.memo)
 
     def normal_times(self, terms: Terms) -> list[tuple[int, float]] | None:
         """Return each normal's Brownian motion and the end of its increment, if that is known."""

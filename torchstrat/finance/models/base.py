@@ -52,13 +52,15 @@ class Grid(NamedTuple):
 
     `today` is None, or a tensor 0 that stands for today moving forward. `times` count from it.
     If `scores` is a list, the model may leave some derivatives to likelihood ratios, and put them
-    there.
+    there. If `memo` is a dict, only the spot has moved since it was empty, and the normals are the
+    same. The model may then keep there what does not depend on the spot.
     """
 
     times: Tensor
     layout: Layout
     today: Tensor | None = None
     scores: list[Scores] | None = None
+    memo: dict[str, Any] | None = None
 
     def step_times(self) -> Tensor:
         """Return the times `(steps,)` at which a process's steps end."""

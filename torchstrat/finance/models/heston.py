@@ -125,7 +125,7 @@ class Heston(Process, DividendModel):
     def model_traits(self) -> Traits:
         if self.overrides(*EQUATION, since=Heston):
             return super().model_traits()._replace(vol=("v0", 2))
-        return Traits(continuous=True, smooth=False, steady=True, vol=("v0", 2))
+        return Traits(continuous=True, smooth=False, steady=True, scales=True, vol=("v0", 2))
 
     def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
         dynamics = Dynamics(*map(fetch, self.variance_dynamics()))

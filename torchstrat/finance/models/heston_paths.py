@@ -97,25 +97,32 @@ class HestonPaths(PathBuilder):
         self, normals: Tensor, grid: Grid, whole: bool = False
     ) -> tuple[GaussianIncrements, Moves]:
         """An increment spans a date's interval, or with `"alfonsi"` a step."""
+        memo, total = {} if grid.memo is None else grid.memo, sum(grid.layout.steps)
+        if "moves" not in memo or (whole and memo["moves"].end is None):
+            memo["moves"] = self._moves(normals, grid, whole)
+        moves, times, ends = memo["moves"], grid.times, list(range(len(grid.times)))
+        if self.process.scheme == "alfonsi":
+            times, ends = grid.step_times(), grid.last_steps()
+        carry = cast(intervals(self.process.log_carry(times, grid.today)[:, 0]), moves.mean)
+        deviation = moves.variance.clamp(min=1e-30).sqrt()
+        noise = normals[:, total : total + len(times)].T.contiguous()
+        return GaussianIncrements(moves.mean + carry[:, None], deviation, noise, ends), moves
+
+    def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
+        """Step the variance. The means and variances are those of the increments."""
         model = self.process
         times, *placed = together(grid.step_times(), *model.variance_dynamics())
-        dynamics, lengths = Dynamics(*placed), intervals(times)[:, None]
-        rows, total = normals.T.contiguous(), len(times)
+        dynamics, lengths, total = Dynamics(*placed), intervals(times)[:, None], len(times)
+        rows = normals[:, :total].T.contiguous()
         if model.scheme == "alfonsi":
-            moves = alfonsi(dynamics, lengths, rows[:total], rows[2 * total :], whole)
-            mean, variance, ends = *moves[:2], grid.last_steps()
-        else:
-            variant = model.scheme_variant(whole, grid.scores is not None)
-            moves = quadratic_exponential(dynamics, lengths, rows[:total], variant)
-            if grid.scores is not None and moves.scores is not None:
-                grid.scores[:] = [
-                    Scores(moves.scores - moves.scores.detach(), moves.mean.detach().cumsum(0))
-                ]
-            mean, variance = (_by_date(x, grid) for x in moves[:2])
-            times, ends = grid.times, list(range(len(mean)))
-        mean = mean + cast(intervals(model.log_carry(times, grid.today)[:, 0]), mean)[:, None]
-        noise = rows[total : total + len(mean)]
-        return GaussianIncrements(mean, variance.clamp(min=1e-30).sqrt(), noise, ends), moves
+            return alfonsi(dynamics, lengths, rows, normals[:, 2 * total :].T, whole)
+        variant = model.scheme_variant(whole, grid.scores is not None)
+        moves = quadratic_exponential(dynamics, lengths, rows, variant)
+        if grid.scores is not None and moves.scores is not None:
+            logs = moves.scores - moves.scores.detach()
+            grid.scores[:] = [Scores(logs, moves.mean.detach().cumsum(0))]
+        mean, variance = (_by_date(x, grid) for x in moves[:2])
+        return moves._replace(mean=mean, variance=variance, scores=None)
 
 
 def _by_date(steps: Tensor, grid: Grid) -> Tensor:

@@ -289,6 +289,7 @@ class Traits(NamedTuple):
         smooth: They have continuous derivatives too.
         steady: Paths are continuous in the normals.
         leaps: Prices can jump between dates.
+        scales: Prices are in proportion to the spot, and the rest is kept in `Grid.memo`.
         vol: The number that vega is taken in, and the power of the volatility that it is.
         per_asset: Numbers that get one Greek for each asset, even when given once.
         unlisted: Prefixes of numbers that get a Greek only when it is asked for.
@@ -303,6 +304,7 @@ class Traits(NamedTuple):
     smooth: bool = False
     steady: bool = False
     leaps: bool = False
+    scales: bool = False
     vol: tuple[str, int] = ("vol", 1)
     per_asset: tuple[str, ...] = ()
     unlisted: tuple[str, ...] = ()
@@ -326,4 +328,4 @@ def traits_of(model: Model) -> Traits:
         return model.model_traits()
     # A subclass that simulates otherwise still has its parent's numbers.
     named = model.model_traits() if isinstance(model, GriddedModel) else Traits()  # type: ignore[operator]
-    return named._replace(continuous=None, smooth=False, steady=False, per_asset=())
+    return named._replace(continuous=None, smooth=False, steady=False, scales=False, per_asset=())

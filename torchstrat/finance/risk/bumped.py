@@ -9,9 +9,10 @@ from torch import Tensor
 from torchstrat.finance.engines.base import Pricer
 from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.market.capabilities import runs_own_code
+from torchstrat.finance.market.dates import select
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.methods import DerivativeMethod
-from torchstrat.finance.risk.risk_factors import Entry, Place
+from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
 
 Reduce = Callable[[Tensor], Tensor]  # values `(draws, ...)`, to the `(count,)` that are wanted
 Point = tuple[tuple[Place, float], ...]  # offsets from today's numbers
@@ -25,17 +26,27 @@ class Bumped:
 
     Args:
         relearned: The places whose bumps get an exercise rule of their own.
+        differences_prices: The price itself is differenced, and not only its derivatives.
     """
 
-    def __init__(self, method: DerivativeMethod, relearned: set[Place]) -> None:
-        self.method, self._relearned = method, relearned
+    def __init__(
+        self, method: DerivativeMethod, relearned: set[Place], differences_prices: bool
+    ) -> None:
+        self.method, self._relearned, self._differences_prices = (
+            method,
+            relearned,
+            differences_prices,
+        )
         self._overwrites = runs_own_code(method.contract.terms.model)  # its normals, maybe
         self._pricers: dict[tuple[Point, int | None], Pricer] = {}
         self._rules: dict[tuple[Point, int | None], Any] = {}
+        self._spots = {y + x for x in method.factors.moving(SPOT) for y in ("", BY_LIKELIHOOD)}
+        self._memo: dict[str, Any] = {}  # as in `Grid`, for the normals below
+        self._normals: Tensor | None = None
 
     def on(self, method: DerivativeMethod) -> "Bumped":
         """Return one with the same exercise rules, for a `method` on another time grid."""
-        found = Bumped(method, self._relearned)
+        found = Bumped(method, self._relearned, self._differences_prices)
         found._rules = self._rules
         return found
 
@@ -48,10 +59,33 @@ class Bumped:
         quarter: int | None = None,
     ) -> Tensor:
         """Return the `inner` derivatives at `point`, `(inner, reduced)`; `()` is the price."""
-        factors, normals = self.method.factors, normals.detach()
+        if normals is not self._normals:
+            self.forget()
+            self._normals = normals
+        # Gamma by likelihood ratio is taken apart, so that its graph leaves out the other numbers.
+        apart = [x for x in inner if len(x) == 2 and x[0][0].startswith(BY_LIKELIHOOD)]
+        apart = [x for x in apart if self._in_spot(x)] if self.method.traits.scales else []
+        if not apart or len(apart) == len(inner):
+            return self._at(point, inner, normals.detach(), reduce, quarter)
+        rest = [x for x in inner if x not in apart]
+        found = torch.cat(
+            [self._at(point, x, normals.detach(), reduce, quarter) for x in (rest, apart)]
+        )
+        return select(found, 0, [(rest + apart).index(x) for x in inner])
+
+    def forget(self) -> None:
+        """Let go of what the model has kept of the last normals."""
+        self._memo.clear()
+        self._normals = None
+
+    def _at(
+        self, point: Point, inner: list[Entry], normals: Tensor, reduce: Reduce, quarter: int | None
+    ) -> Tensor:
+        factors = self.method.factors
         price, fresh = None, torch.clone if self._overwrites else torch.detach
         # Prices that are differenced must all come from one function, which is the best engine's.
-        if () in inner and (self.method.differenced or not any(inner)):
+        other = self.method.engine is not self.method.contract.engine
+        if () in inner and ((other and self._differences_prices) or not any(inner)):
             with torch.no_grad():
                 price = reduce(self._pricer(point, quarter)(fresh(normals)))
             if not any(inner):
@@ -65,12 +99,21 @@ class Bumped:
                 own = key.removeprefix(BY_LIKELIHOOD)
                 shifts[own] = shifts.get(own, 0) + leaf
                 by_ratio |= {own: leaf} if own != key else {}
-            values = reduce(
-                self.method(shifts, fresh(normals), by_ratio or None, self._rule(point, quarter))
-            )
+            memo, rule = self._memo_at(point), self._rule(point, quarter)
+            if memo and not all(map(self._in_spot, inner)):
+                memo.clear()  # it lacks the graph of the other numbers
+            if by_ratio and not all(map(self._in_spot, inner)):
+                memo = None  # the ratio must lack it
+            values = reduce(self.method(shifts, fresh(normals), by_ratio or None, rule, memo))
             slopes = iter(derivatives(values, leaves, requests))
         price = values.detach() if price is None else price
         return torch.stack([next(slopes) if x else price for x in inner])
+
+    def _in_spot(self, places: Entry) -> bool:
+        return all(key in self._spots for key, _ in places)
+
+    def _memo_at(self, point: Point) -> dict[str, Any] | None:
+        return self._memo if self._in_spot(tuple(place for place, _ in point)) else None
 
     def _shifts(self, point: Point) -> dict[str, Tensor]:
         shifts = {key: self.method.factors[key].zeros() for (key, _), _ in point}
@@ -95,6 +138,8 @@ class Bumped:
     def _pricer(self, point: Point, quarter: int | None) -> Pricer:
         if (point, quarter) not in self._pricers:
             engine = self.method.contract.engine
-            terms = self.terms(point)._replace(rule=self._rule(point, quarter))
+            terms = self.terms(point)._replace(
+                rule=self._rule(point, quarter), memo=self._memo_at(point)
+            )
             self._pricers[point, quarter] = engine.pricer(terms, engine.like)
         return self._pricers[point, quarter]

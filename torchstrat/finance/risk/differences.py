@@ -5,6 +5,7 @@ import copy
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,9 +16,10 @@ from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import Entry, Place
 from torchstrat.finance.risk.stencils import CHECKS, Stencil
 from torchstrat.finance.risk.steps import StepTrial
-from torchstrat.runtime.devices import cast
+from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import matmul
 
+_THINNING, _BLOCK = 8, 16  # one block of Sobol points in so many serves a stencil's outer points
 _REACH = 3  # first steps; a derivative is known no better than the price, over that distance
 
 
@@ -59,9 +61,10 @@ class Derivatives:
         self, method: DerivativeMethod, entries: Sequence[Entry], budget: int, twice: bool = True
     ) -> None:
         relearned = {x[0] for x in entries if len(x) == 2 and method.moves_rule(x[0][0])}
-        self.method, self._bumped = method, Bumped(method, relearned)
-        trial = StepTrial(self._bumped, budget)
+        self.method = method
         parts = [self._parts(entry, twice) for entry in entries]
+        self._bumped = Bumped(method, relearned, any(x and not y for x, y in parts))
+        trial = StepTrial(self._bumped, budget)
         self._direct = {i: inner for i, (outer, inner) in enumerate(parts) if not outer}
         uses: dict[Place, list[tuple[Entry, Entry]]] = {}
         for outer, inner in parts:
@@ -86,6 +89,12 @@ class Derivatives:
         for quotient in self._quotients.values():
             for point in quotient.points:
                 self._wanted.setdefault(point, {})[quotient.inner] = None
+        rows = (
+            [((place, x),) if x else () for x in stencil.offsets()]
+            for place, stencil in stencils.items()
+            if stencil.central and method.bumps_are_costly(place[0])
+        )
+        self._thinned = [x for x in rows if all([*self._wanted.get(y, ())] == [()] for y in x if y)]
 
     def on(self, method: DerivativeMethod) -> "Derivatives":
         """Return the same differences, for a `method` on another time grid."""
@@ -99,16 +108,7 @@ class Derivatives:
         Args:
             quarter: Follow the exercise rule that this quarter of the training paths gives.
         """
-        found = {
-            point: dict(
-                zip(
-                    inner,
-                    self._bumped.at(point, list(inner), normals, reduce, quarter),
-                    strict=True,
-                )
-            )
-            for point, inner in self._wanted.items()
-        }
+        found = self._evaluated(normals, reduce, quarter)
         rows, checks = {i: found[()][inner] for i, inner in self._direct.items()}, []
         for index, (inner, points, weights) in self._quotients.items():
             values = torch.stack([found[point][inner] for point in points])
@@ -117,6 +117,42 @@ class Derivatives:
             rows[index], *own = matmul(weights[:-1], values - values[0])
             checks += [*own, matmul(weights[-1], values)]
         return torch.stack([found[()][()], *(rows[i] for i in range(len(rows))), *checks])
+
+    def _evaluated(
+        self, normals: Tensor, reduce: Reduce, quarter: int | None
+    ) -> dict[Point, dict[Entry, Tensor]]:
+        at = partial(self._bumped.at, normals=normals, quarter=quarter)
+        thinned, found, centre = {x for row in self._thinned for x in row if x}, {}, []
+
+        def noting(values: Tensor) -> Tensor:
+            centre.append(values.detach())
+            return reduce(values)
+
+        for point, inner in self._wanted.items():
+            if point not in thinned:
+                rows = at(point, list(inner), reduce=reduce if point else noting)
+                found[point] = dict(zip(inner, rows, strict=True))
+        for points in self._thinned:
+            prices = self._five_prices(points, centre[0], normals, quarter)
+            found |= {x: {(): reduce(y)} for x, y in zip(points, prices, strict=True) if x}
+        self._bumped.forget()
+        return found
+
+    def _five_prices(
+        self, points: list[Point], centre: Tensor, normals: Tensor, quarter: int | None
+    ) -> list[Tensor]:
+        """The outer points of a stencil only correct and check the parabola through the inner ones.
+        So they are drawn on a share of the paths, where their departure counts the more."""
+        at = partial(self._bumped.at, inner=[()], reduce=lambda x: x, quarter=quarter)
+        low, high = (at(point, normals=normals)[0] for point in points[1::2])
+        rows = torch.arange(len(normals), device="cpu")
+        rows = send(rows[rows // _BLOCK % _THINNING == 0], normals.device)
+        few, outer = normals.index_select(0, rows), []
+        for point, near, far in ((points[0], low, high), (points[-1], high, low)):
+            guess = torch.add(far, near - centre, alpha=3)
+            gap = at(point, normals=few)[0] - guess.index_select(0, rows)
+            outer.append(guess.index_add(0, rows, gap, alpha=len(normals) / len(few)))
+        return [outer[0], low, centre, high, outer[1]]
 
     def _parts(self, entry: Entry, twice: bool) -> tuple[Entry, Entry]:
         """Return the places that are differenced, and those that are left to autograd."""
@@ -127,6 +163,12 @@ class Derivatives:
             return outer, inner
         if twice and method.allows_likelihood_ratio(inner[0][0]):
             return (), ((BY_LIKELIHOOD + inner[0][0], inner[0][1]), inner[1])
+        if (
+            inner[0] == inner[1]
+            and method.bumps_are_costly(inner[0][0])
+            and not method.moves_rule(inner[0][0])
+        ):
+            return inner, ()  # a price takes a third of the time of a derivative
         return inner[:1], inner[1:]
 
 

@@ -92,16 +92,23 @@ class DerivativeMethod:
         return self.contract.bind(values, values.pop(TODAY, None))
 
     def __call__(
-        self, shifts: Shifts, normals: Tensor, by_ratio: Shifts | None = None, rule: Any = None
+        self,
+        shifts: Shifts,
+        normals: Tensor,
+        by_ratio: Shifts | None = None,
+        rule: Any = None,
+        memo: dict[str, Any] | None = None,
     ) -> Tensor:
         """Return the function at `normals`, `(draws,)` or `(draws, outputs)`.
 
         Args:
             by_ratio: A part of the `shifts` that is to leave the paths still.
-            rule: As in `Terms`.
+            rule, memo: As in `Terms`.
         """
         scores: list[Scores] = []
-        terms = self.terms(shifts)._replace(scores=scores if self._scored else None, rule=rule)
+        terms = self.terms(shifts)._replace(
+            scores=scores if self._scored else None, rule=rule, memo=memo
+        )
         found = self._value(terms, normals, by_ratio)
         return self._guess.weighted(scores[0], found) if scores else found
 
@@ -116,6 +123,13 @@ class DerivativeMethod:
             return (spot or smooth) and outer not in self._still_watch.kinks
         in_payoff = SPOT in self.contract.shared.values()
         return self.engine.smooth_in_spot if spot and not in_payoff else self.engine.smooth
+
+    def bumps_are_costly(self, key: str) -> bool:
+        """Say whether a bump of this risk factor must go through a model's time steps again."""
+        if self.engine.exact:
+            return False
+        scales = self.traits.scales and key in self.factors.moving(SPOT)
+        return bool(self.contract.simulation.layout.steps) and not scales
 
     def moves_rule(self, key: str) -> bool:
         """Say whether the best exercise rule moves with this risk factor, which a second derivative
@@ -144,7 +158,8 @@ class DerivativeMethod:
         simulation, ratio = self.contract.simulation, None
         if self.by_likelihood or by_ratio is not None:
             moved = simulation.likelihood_ratio(
-                terms if by_ratio is None else self.terms(by_ratio), normals
+                terms if by_ratio is None else self.terms(by_ratio)._replace(memo=terms.memo),
+                normals,
             )
             normals, ratio = moved.normals, moved.log_ratio.exp()
         if not self.by_likelihood:

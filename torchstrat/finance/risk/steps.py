@@ -39,7 +39,7 @@ class StepTrial:
 
     def stencil(self, place: Place, step: float, uses: list[tuple[Entry, Entry]]) -> Stencil:
         """Return one that suits all the `uses` of `place`: what is differenced, and of what."""
-        inner, normals = list(dict.fromkeys(x for _, x in uses)), self._trial_normals()
+        inner, normals = list(dict.fromkeys(x for _, x in uses)), self._trial_normals
 
         def blocks(offset: float) -> Tensor | None:
             found = self._trial(place, offset, inner, normals, _BLOCKS)
@@ -61,6 +61,7 @@ class StepTrial:
             warn(f"the price is not smooth in {name} here, so its derivative cannot be trusted")
         return stencil
 
+    @cached_property
     def _trial_normals(self) -> Tensor:
         engine = self.method.engine
         if engine.exact:
@@ -104,7 +105,7 @@ class StepTrial:
         """The last price's standard deviation over its mean; or 1, if it has none."""
         simulation, terms = self.method.contract.simulation, self.method.contract.terms
         with torch.no_grad():
-            last = fetch(simulation.simulate(terms, self._trial_normals())[:, -1])
+            last = fetch(simulation.simulate(terms, self._trial_normals)[:, -1])
         spreads = (last.std(0) / last.mean(0).abs()).nan_to_num(0.0)
         return float(spreads.max()) if spreads.max() > 1e-6 else 1.0
 
@@ -112,7 +113,7 @@ class StepTrial:
         """Return a step that moves the payoff by a fair share of its spread, whatever the number's
         units. Enough paths then cross any jump for the difference to show it."""
         size = max(self.method.factors[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
-        prices = partial(self._trial, place, inner=[()], normals=self._trial_normals())
+        prices = partial(self._trial, place, inner=[()], normals=self._trial_normals)
         if self.method.engine.exact or (centre := prices(0.0)) is None:
             return _EXACT_STEP * size
         spread = (centre - centre.mean(1, keepdim=True)).abs().mean(1)
