@@ -62,7 +62,8 @@ class Contract:
         rule_gap: How far `(prices,)` the best exercise rule may lie above the learned one.
         refinement: Its time grids, if it stands for continuous time. It starts on the coarsest.
         known: Its control variate, if it has one, as a contract that needs no draws.
-        surprise: The most `(prices,)` by which that was seen to miss the payoff on a path.
+        surprise: The most `(prices,)` by which that was seen to miss the payoff on a path, if it
+            was fitted to it.
         level: Which of those grids it is on.
     """
 
@@ -99,10 +100,10 @@ class Contract:
         arguments, coarsest = (self.terms, self.simulation), self._coarsest
         with torch.no_grad():
             if coarsest is None:
-                first = BarrierEquation.of(*arguments, self.like)
+                first = None if self.known else BarrierEquation.of(*arguments, self.like)
             else:  # all levels must agree on whether they take draws
                 first = coarsest.engine.refined(*arguments, self.level)
-            others = ENGINES if self.simulation.control is None else []
+            others = ENGINES if self.surprise is None else []
             engines = (engine_of(*arguments, self.like) for engine_of in others)
             found = first or next(filter(None, engines), None) or self.plain
         if coarsest is not None:
@@ -132,15 +133,16 @@ class Contract:
         found.simulation.control = self.simulation.control
         return found
 
-    def take_control(self, control: Portfolio, engine: Engine, surprise: Tensor) -> None:
-        """From now on, sample the payoff less that of `control`, which `engine` prices."""
+    def take_control(self, control: Portfolio, engine: Engine, surprise: Tensor | None) -> None:
+        """From now on, sample the payoff less that of `control`, which `engine` prices. One that
+        was fitted, and so has a `surprise`, is paid on plain paths."""
         known = copy.copy(self)
         vars(known).update(_levels={}, engine=engine)
         known.refinement = self.refinement if engine.stepwise else None
         self.known, self.surprise, self.simulation = known, surprise, copy.copy(self.simulation)
         self.simulation.control, self._levels = control, {}
-        self.engine = self.plain = PlainPaths(self.terms, self.simulation, self.like)
-        self.engine.shape = engine.shape
+        for name in ("engine", "plain"):
+            vars(self).pop(name, None)
 
     def _lay_on(self, level: int) -> None:
         assert self.refinement is not None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import Engine, Exact
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.formulas import average_of
 from torchstrat.finance.engines.fourier import (
     Claims,
     Cumulant,
@@ -21,6 +22,7 @@ from torchstrat.finance.engines.fourier import (
 from torchstrat.finance.engines.kolmogorov import MarkovChain
 from torchstrat.finance.engines.pde import ForwardEquation, axis_for, masses_on_dates
 from torchstrat.finance.engines.portfolio import Portfolio
+from torchstrat.finance.engines.preintegration import Preintegration
 from torchstrat.finance.engines.replication import LEAST_BUDGET, Replicator
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.simulation import Simulation, Terms
@@ -30,6 +32,7 @@ from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.protocols import Learner
 from torchstrat.runtime.devices import fetch
 
+_NO_STRIKE = 1e-9  # of the spot
 _SHARE = 1 / 4  # of the budget, at most
 _MOST_DATES, _MOST_OUTPUTS = 40, 16  # past these, pricing the calls or paying them costs too much
 
@@ -41,17 +44,53 @@ def prepare_controls(contracts: list[Contract], settings: Settings) -> int:
     first, budget = contracts[0], int(_SHARE * settings.goal.evaluations)
     if budget < LEAST_BUDGET or not all(map(_may_have_controls, contracts)):
         return 0
-    try:
-        replicator = Replicator(first.terms, first.simulation, first.like, budget, settings.seed)
-        found = replicator.best(joint=all(has_transform(x.terms.model) for x in contracts))
-    except Exception:  # the terms refuse paths that lie so far out; a real fault recurs in the run
-        return LEAST_BUDGET
-    if found is not None:
-        engines = list(filter(None, (_engine(x, found.portfolio) for x in contracts)))
-        if len(engines) == len(contracts):
-            for contract, engine in zip(contracts, engines, strict=True):
-                contract.take_control(found.portfolio, engine, found.surprise)
-    return replicator.spent
+    joint = all(has_transform(x.terms.model) for x in contracts)
+    portfolio, surprise, spent = _geometric_average(first) if joint else None, None, 0
+    if portfolio is None:
+        try:
+            replicator = Replicator(
+                first.terms, first.simulation, first.like, budget, settings.seed
+            )
+            found, spent = replicator.best(joint), replicator.spent
+        except Exception:  # the terms refuse paths that far out; a real fault recurs in the run
+            return LEAST_BUDGET
+        if found is None:
+            return spent
+        portfolio, _, surprise = found
+    engines = list(filter(None, (_engine(x, portfolio) for x in contracts)))
+    if len(engines) == len(contracts):
+        for contract, engine in zip(contracts, engines, strict=True):
+            contract.take_control(portfolio, engine, surprise)
+    return spent
+
+
+def _geometric_average(contract: Contract) -> Portfolio | None:
+    """Return Kemna and Vorst's (1990) control for a call or a put on an average, which can be
+    pre-integrated along with it. Its strikes allow for the gap between the two forwards."""
+    terms, engine, average = contract.terms, contract.engine, average_of(contract.terms)
+    if not isinstance(engine, Preintegration) or average is None:
+        return None
+    if average.knocks or average.digital or average.geometric or engine.mixed:
+        return None
+    amounts, levels = map(fetch, engine.sum_of(terms, average)[:2])
+    spot, dates = fetch(terms.model.spot).reshape(()), contract.simulation.dates
+    powers = amounts.new_zeros(1 + dates)
+    powers[1:].index_add_(0, torch.tensor(engine.rows, device="cpu"), amounts / amounts.sum())
+    rows = torch.cat([torch.eye(dates, dtype=powers.dtype, device="cpu"), powers[None, 1:]])
+    times = fetch(contract.simulation.grid(terms).times)[:, None]
+    forwards = log_moments(
+        terms.model, rows.flip(1).cumsum(1).flip(1).T + 0j, times, None
+    ).real.exp()
+    units, least = amounts.sum() / spot, _NO_STRIKE * spot
+    strikes = levels[:, 0] / units * forwards[-1] / (powers[1:] @ forwards[:-1])
+    strikes, order = strikes.clamp(min=least).sort()
+    # A put is a call less the forward, which is a call struck at next to nothing.
+    puts = (engine.side[:, 0] < 0).expand(len(order)).double()
+    calls = torch.eye(len(order), dtype=powers.dtype, device="cpu")[order]
+    cash = units * puts * (calls.T @ strikes - least)
+    strikes, amounts = torch.cat([least[None], strikes]), units * torch.cat([-puts[None], calls])
+    held = amounts.any(1)
+    return Portfolio(powers[None], strikes[None, held], amounts[None, held], cash)
 
 
 def _may_have_controls(contract: Contract) -> bool:

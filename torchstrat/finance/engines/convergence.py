@@ -18,7 +18,13 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.coupling import Coupling, lifted
 from torchstrat.finance.engines.differencing import differences_of, extended
 from torchstrat.finance.engines.extrapolation import Measured, Remainders, remainders
-from torchstrat.finance.engines.level_choice import USUAL_STEPS, Choice, Forecast, Means
+from torchstrat.finance.engines.level_choice import (
+    CONTROLLED_LEVEL,
+    USUAL_STEPS,
+    Choice,
+    Forecast,
+    Means,
+)
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
@@ -66,6 +72,10 @@ class Study:
         self._goal, self._budget, self._seconds = settings.goal, budget, settings.seconds(runs_left)
         self._refinement = next(filter(None, (contracts[i].refinement for i in scenarios)))
         self._scenarios, self._start = scenarios, settings.goal.elapsed()
+        self._replicated = contracts[scenarios[0]].surprise is not None
+        self._controlled, self._usual = contracts[scenarios[0]].known is not None, USUAL_STEPS
+        if self._controlled and not (self._goal.has_tolerance or self._goal.timed):
+            self._usual = self._path_work(CONTROLLED_LEVEL)
         self._least = LEAST_BUDGET * settings.ranks.size
         self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
 
@@ -91,16 +101,16 @@ class Study:
         calls take a fixed time, and it would take the little that a control leaves for a rare event.
         """
         first = self._contracts[self._scenarios[0]]
-        if not (first.known or self._goal.timed):
+        if not (self._controlled or self._goal.timed):
             return None
         contracts = [self._contracts[index].at(level) for index in self._scenarios]
         if len({(x.simulation.dim, x.level) for x in contracts}) > 1 or self._change is None:
             return None
         change = lifted(self._change, [first.at(x) for x in range(level + 1)])
-        if change is None or contracts[0].engine.chain or (self._doubted and not first.known):
+        if change is None or contracts[0].engine.chain or (self._doubted and not self._replicated):
             return None
         rate = self._rate / self._path_work(level)
-        return Aids(change=change, final=first.known is not None, rate=rate * self._goal.timed)
+        return Aids(change=change, final=self._replicated, rate=rate * self._goal.timed)
 
     def _path_work(self, level: int) -> int:
         return self._refinement.work(level) * self._task_of(self._scenarios[0], 0).work
@@ -118,8 +128,10 @@ class Study:
         stack = Stack([(task.f, task.prices, task.reducer) for task in tasks])
         draws = min(self._first_draws(), _FIRST_DRAWS)
         first = self._contracts[self._scenarios[0]]
-        known_directions = first.known and construction(first.simulation, first.terms)
-        aids = Aids(stack.reducer, change=first.known and ChangeOfVariables(known_directions))
+        aids = Aids(stack.reducer)
+        if self._replicated:
+            directions = construction(first.simulation, first.terms)
+            aids = aids._replace(change=ChangeOfVariables(directions))
         for attempt in (draws, _RARE_GROWTH * draws):
             run = Run(stack.f, None, aids, **self._arguments(attempt))
             estimate = run.finish(quiet=True)
@@ -134,6 +146,7 @@ class Study:
         return Forecast(
             self._goal,
             [self._path_work(x) for x in range(self._refinement.finest + 1)],
+            self._usual,
             preferred,
             estimate.evaluations,
             _joined([x.stderr + 1e-14 * x.value.abs() for x in self.first]),
@@ -202,7 +215,7 @@ class Study:
 
     def _affordable_work(self, choice: Choice) -> float:
         """Until a tolerance is in reach, the run's work may go up to what the budget buys."""
-        whole = choice.work if choice.met else max(self._budget * USUAL_STEPS / 4, choice.work)
+        whole = choice.work if choice.met else max(self._budget * self._usual / 4, choice.work)
         work = _WORK_SHARE * whole - self._work
         if self._goal.has_tolerance or self._goal.timed:
             work = min(work, _GROWTH * self._work)

@@ -10,6 +10,7 @@ from torchstrat.finance.engines.extrapolation import Measured
 from torchstrat.integration.goal import Goal
 
 USUAL_STEPS = 256  # the most that one evaluation of a budget buys
+CONTROLLED_LEVEL = 1  # the same with a control variate, which removes more bias than five levels do
 _STEP_COST = 0.4  # under a budget, twice the work must cut the error by a quarter to be worth it
 _LEAST_RUN = 4096  # evaluations, with which a tolerance is met
 _SET_UP = 16_384  # draws that take as long as the fixed cost of a pilot's and a run's calls
@@ -48,6 +49,7 @@ class Forecast(NamedTuple):
 
     Attributes:
         steps: The work of one path on each level.
+        usual: The most of that work that one evaluation of a budget buys.
         preferred: A level that a warm start was learned on.
         spread: The standard errors `(outputs,)` that its `draws` gave.
         allowed: The standard errors `(outputs,)` that would meet the tolerance.
@@ -56,6 +58,7 @@ class Forecast(NamedTuple):
 
     goal: Goal
     steps: list[int]
+    usual: int
     preferred: int | None
     draws: int
     spread: np.ndarray
@@ -84,10 +87,10 @@ class Forecast(NamedTuple):
         smooth, allowed = _HOPE * self.draws * self.spread[kept], self.allowed[kept]
         rough = np.median((measured.noise * measured.draws**0.5)[-2:], 0)[kept]
         for level, (steps, error) in enumerate(zip(self.steps, errors[:, kept], strict=True)):
-            if level and steps > USUAL_STEPS and not (goal.has_tolerance or goal.timed):
+            if level and steps > self.usual and not (goal.has_tolerance or goal.timed):
                 break
             in_time = max(means.work / steps - _SET_UP, means.work / steps / 16)
-            draws = min(means.draws * min(1, USUAL_STEPS / steps), in_time)
+            draws = min(means.draws * min(1, max(self.usual, USUAL_STEPS) / steps), in_time)
             needed = math.inf
             if goal.has_tolerance and (error <= _BIAS_SHARE * allowed).all():
                 room = np.sqrt(allowed**2 - error**2) + 1e-100

@@ -106,7 +106,9 @@ def _of_control(
 ) -> Correction:
     """Return the results of the contract's control variate, which are to be added to its `own`."""
     known, surprise = contract.known, contract.surprise
-    assert known is not None and surprise is not None
+    assert known is not None
+    if surprise is None:
+        surprise = torch.zeros(own.prices, dtype=torch.float64, device="cpu")
     task, level, lack = cache(lambda level: task_of(known.at(level))), 0, None
     if known.refinement is not None:
         level, lack = extrapolated(task, known, goal, _CONTROL_SHARE * seconds)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstrat.finance.market.capabilities import smooth_op
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
+from torchstrat.sampling.normals import normal_cdf
 
 _LEAST_PRICE = 1e-30  # a price can reach 0
 
@@ -42,6 +43,18 @@ class Portfolio(NamedTuple):
             powers, prices = self.powers, torch.cat([today, prices], 1)
         logs = matmul(cast(powers, prices), prices.clamp(min=_LEAST_PRICE).log().T)
         return self.by_underlying(logs.exp()).sum(0) + cast(self.cash, logs)
+
+    def on_line(self, spot: Tensor, logs: Tensor, slopes: Tensor) -> Tensor:
+        """Return the mean payments `(draws, outputs)` over a standard normal x, when the log-returns
+        are `logs` + `slopes` x, each `(dates, draws)`. No underlying may hold today's price."""
+        underlyings, strikes, amounts = self.calls()
+        powers = cast(self.powers[underlyings, 1:], logs)
+        deviations, strikes = matmul(powers, slopes).abs(), cast(strikes, logs)[:, None]
+        means = matmul(powers, logs + cast(spot, logs).log())
+        distances = (means - strikes.log()) / deviations
+        forwards = torch.addcmul(means, deviations, deviations, value=0.5).exp()
+        calls = forwards * normal_cdf(distances + deviations) - strikes * normal_cdf(distances)
+        return matmul(calls.T, cast(amounts, logs), plus=cast(self.cash, logs))
 
     def by_underlying(self, levels: Tensor) -> Tensor:
         """Map `levels` `(underlyings, draws)` to payments `(underlyings, draws, outputs)`."""

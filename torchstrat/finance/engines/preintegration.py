@@ -186,6 +186,9 @@ class Preintegration(ConditionalEngine):
                         known if self._wild else matmul(control * -factors, growth, plus=known)
                     )
                 value = value if average.put is False else value * side
+            if (portfolio := self.simulation.control) is not None:
+                hedge = portfolio.on_line(prices_today(model), paths[:, 0], tilts[:, 0])
+                value = value - discount * hedge.T
             return self.simulation.weighted(terms, normals, value.T if self.shape else value[0])
 
         return price

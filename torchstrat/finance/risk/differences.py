@@ -20,6 +20,7 @@ from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import matmul
 
 _THINNING, _BLOCK = 8, 16  # one block of Sobol points in so many serves a stencil's outer points
+_WIDER = 2.5  # the step of a lone second difference, whose noise falls faster with it
 _REACH = 3  # first steps; a derivative is known no better than the price, over that distance
 
 
@@ -71,6 +72,9 @@ class Derivatives:
             for place in outer:
                 uses.setdefault(place, []).append((outer, inner))
         steps = {place: trial.first_step(place) for place in uses}
+        for place, x in uses.items():
+            if method.bumps_are_costly(place[0]) and set(x) == {((place, place), ())}:
+                steps[place] *= _WIDER
         stencils = {place: trial.stencil(place, steps[place], x) for place, x in uses.items()}
         self.spent = trial.spent
         self._quotients = {
