@@ -57,7 +57,7 @@ def price(
             traced = [traced_names(contract) for contract in group.contracts]
             with book.naming(group.trades), outside_transforms():
                 spent = prepare_exercise(group, settings)
-                spent += prepare_controls(group.contracts, settings)
+                spent += prepare_controls(group.contracts, settings, any(traced))
                 tape = _tape(group, traced[0]) if book.training else None
                 finished, contracts = run_contracts(
                     group.contracts,

@@ -1,5 +1,6 @@
 """What an engine is."""
 
+import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -108,3 +109,17 @@ class Exact(Engine):
         """Return the price, and maybe a coarser one, `(1 or 2,)` or `(1 or 2, outputs)`. On its own
         terms, it also sets `magnitude`."""
         raise NotImplementedError
+
+
+class OnLevels(Exact):
+    """An exact engine that solves an equation on a grid, whose cells halve with the time steps."""
+
+    def __init__(self, terms: Terms, simulation: Simulation) -> None:
+        super().__init__(terms)
+        self.simulation, self.level = simulation, 0
+
+    def refined(self, terms: Terms, simulation: Simulation, level: int) -> Engine:
+        found = copy.copy(self)
+        vars(found).pop("_own_rows", None)
+        found.terms, found.simulation, found.level = terms, simulation, level
+        return found

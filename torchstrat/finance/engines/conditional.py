@@ -54,7 +54,7 @@ class ConditionalEngine(Engine):
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         with nullcontext() if traits_of(terms.model).continuous else watch:
-            if self.simulation.has_outline:
+            if self.simulation.one_dimensional:
                 return self.simulation.outline(terms, normals).prices
             return self.simulation.simulate(terms, normals)
 

@@ -19,6 +19,7 @@ from torchstrat.finance.engines.coupling import Coupling, lifted
 from torchstrat.finance.engines.differencing import differences_of, extended
 from torchstrat.finance.engines.extrapolation import Measured, Remainders, remainders
 from torchstrat.finance.engines.level_choice import (
+    CALL_DRAWS,
     CONTROLLED_LEVEL,
     USUAL_STEPS,
     Choice,
@@ -168,7 +169,7 @@ class Study:
         arguments = self._arguments(draws)
         arguments["method"] = "auto" if change else "plain"
         estimate = Run(f, None, Aids(stack.reducer, change=change), **arguments).finish(quiet=True)
-        work = 2 * draws * self._path_work(top)
+        work = 2 * (draws + CALL_DRAWS) * self._path_work(top)
         self.spent, self._work = self.spent + estimate.evaluations, self._work + work
         self._rate = work / max(self._goal.elapsed() - start, 1e-9)
         sizes = [len(x) for x in self.first]
@@ -201,15 +202,15 @@ class Study:
         best, most = None, _WORTH_A_ROUND
         for top, part in itertools.product(tops, (1, 4)):
             steps = 2 * self._path_work(top)
-            draws = (
-                power_of_two(max(min(work / steps, _SHARE * self._budget - self.spent), 1)) // part
-            )
+            room = min(work / steps - CALL_DRAWS, _SHARE * self._budget - self.spent)
+            draws = power_of_two(max(room, 1)) // part
             if draws < self._least:
                 continue
             after = measured.pooled(measured.foreseen(expected[:top], draws))
             errors = remainders(after, self._refinement.finest).errors
-            then = forecast.best(after, errors, self._means(draws, draws * steps))
-            if (gain := then.gain_on(now, draws * steps, self._work)) > most:
+            cost = (draws + CALL_DRAWS) * steps
+            then = forecast.best(after, errors, self._means(draws, cost))
+            if (gain := then.gain_on(now, cost, self._work)) > most:
                 best, most = (top, draws), gain
         return best
 

@@ -19,7 +19,7 @@ from torchstrat.runtime.bounds import CheckedOnHost
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.transforms import mapped
 
-_GAMMA = 1 - 0.5**0.5  # the share of a step that each stage takes implicitly
+GAMMA = 1 - 0.5**0.5  # the share of a step that each stage takes implicitly
 _NUMBERS = {True: 2**15, False: 2**22}  # coefficients read at once, on the CPU and elsewhere
 
 
@@ -103,7 +103,7 @@ def advanced(masses: Tensor, steps: tuple[Tensor, ...]) -> Tensor:
     """Return `masses` `(starts, nodes)` after these `steps`."""
     for bands in steps:
         stage = _solved(bands, masses, True)
-        masses = _solved(bands, masses.lerp(stage, (1 - _GAMMA) / _GAMMA), True)
+        masses = _solved(bands, masses.lerp(stage, (1 - GAMMA) / GAMMA), True)
     return masses
 
 
@@ -129,8 +129,8 @@ def _bands(gaps: Tensor, growths: Tensor, variances: Tensor) -> Tensor:
     falls, rises = growths * above, growths * -below
     # Where the drift would make a rate negative, the variance is raised to keep it at 0.
     variances = variances.maximum(falls.maximum(rises))
-    down = (variances - falls) * (_GAMMA / (below * (below + above)))
-    up = (variances - rises) * (_GAMMA / (above * (below + above)))
+    down = (variances - falls) * (GAMMA / (below * (below + above)))
+    up = (variances - rises) * (GAMMA / (above * (below + above)))
     return torch.nn.functional.pad(torch.stack([down, up], 1), (1, 1))
 
 

@@ -4,7 +4,6 @@ Each level halves the cells as well as the time steps, so the levels extrapolate
 do, but with no noise.
 """
 
-import copy
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -13,15 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.base import Engine, Exact
+from torchstrat.finance.engines.base import OnLevels
 from torchstrat.finance.engines.formulas import average_of
 from torchstrat.finance.engines.kolmogorov import Axis, MarkovChain, advanced, coefficients
 from torchstrat.finance.engines.simulation import Simulation, Terms
-from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.finance.models.protocols import Markov
 from torchstrat.runtime.devices import fetch
 
 _SPACING, _USUAL_STEPS = 0.2, 8  # of level 0; more steps than these call for smaller cells
@@ -33,7 +30,7 @@ _EARLY = 1e-5  # of the first step: a time that the finest grids read, and the c
 _LEAST_PRICE = 1e-7  # of the spot, or of 1 for a digital; importance sampling serves smaller ones
 
 
-class ForwardEquation(Exact):
+class ForwardEquation(OnLevels):
     """A subclass says what is paid on the chain, in `values`."""
 
     exact = "finite differences"
@@ -41,18 +38,13 @@ class ForwardEquation(Exact):
     usual_steps = 128
 
     def __init__(self, terms: Terms, simulation: Simulation, like: Tensor, axis: Axis) -> None:
-        super().__init__(terms)
-        self.simulation, self.axis, self._bench = simulation, axis, like
+        super().__init__(terms, simulation)
+        self._axis, self._bench = axis, like
         self.smooth_in_spot = not _reads_spot(terms, like)
 
-    def refined(self, terms: Terms, simulation: Simulation, level: int) -> Engine:
-        found = copy.copy(self)
-        vars(found).pop("_own_rows", None)
-        found.terms, found.simulation, found.axis = terms, simulation, self.axis.halved(level)
-        return found
-
     def rows(self, terms: Terms) -> Tensor:
-        chain = MarkovChain(_builder(terms), self.simulation.grid(terms), self.axis, self._bench)
+        grid, axis = self.simulation.grid(terms), self._axis.halved(self.level)
+        chain = MarkovChain(_builder(terms), grid, axis, self._bench)
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]
         found = discount * chain.at_spot(self.values(terms, chain))
         if terms is self.terms:  # the ends of the axis count as rounding
@@ -123,7 +115,7 @@ def masses_on_dates(chain: MarkovChain) -> Iterator[Tensor]:
 def axis_for(terms: Terms, simulation: Simulation, like: Tensor) -> Axis | None:
     """Return an axis for level 0 whose ends the process does not reach, if it is of the kind that a
     grid serves."""
-    if not (implements(terms.model, Markov) and _builder(terms).is_one_dimensional(like)):
+    if not simulation.one_dimensional:
         return None
     try:
         return _wide_enough(_builder(terms), terms, simulation, like)

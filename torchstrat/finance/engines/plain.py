@@ -64,7 +64,9 @@ class PlainPaths(Engine):
         return replace(hints, fold=partial(folded, self.simulation, self.terms))
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
-        follow = self.simulation.outline if self.simulation.has_outline else self.simulation.paths
+        follow = (
+            self.simulation.outline if self.simulation.one_dimensional else self.simulation.paths
+        )
         with nullcontext() if traits_of(terms.model).continuous else watch:
             paths = follow(terms, normals)
         option = terms.option

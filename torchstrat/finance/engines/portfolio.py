@@ -34,6 +34,17 @@ class Portfolio(NamedTuple):
         held = self.strikes.isfinite()
         return held.nonzero()[:, 0], self.strikes[held], self.amounts[held]
 
+    def tails(self) -> Tensor:
+        """Return each underlying's power of the spot and of each period's growth, like `powers`."""
+        return self.powers.flip(1).cumsum(1).flip(1)
+
+    def edges(self, spot: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log-strikes `(calls,)`, in units of their underlyings if prices stayed at the
+        `spot`; and those units."""
+        underlyings, strikes, _ = self.calls()
+        logs = self.tails()[underlyings, 0] * spot.log()
+        return strikes.log() - logs, logs.exp()
+
     def paid(self, today: Tensor, prices: Tensor) -> Tensor:
         """Map the price `today` and the simulated `prices` `(draws, dates)` to the payments
         `(draws, outputs)`."""

@@ -123,8 +123,12 @@ def root(
                 stuck = ((new <= low) | (new >= high)) & ((new - x).abs() > tolerance)
                 new = torch.where(stuck, (low + high) / 2, new)
             moved, x = (new - x).abs_(), new
-            # A read stalls an accelerator, so there it is made on every other step.
-            if can_read and (logs.is_cpu or index % 2) and not moved.max() >= tolerance:
+            # A read stalls an accelerator, so there it is made on every other step from the fourth.
+            if (
+                can_read
+                and (logs.is_cpu or (index > 1 and index % 2))
+                and not moved.max() >= tolerance
+            ):
                 break
         else:
             x = torch.where(moved < tolerance, x, torch.nan)  # fail loudly, not quietly

@@ -71,7 +71,7 @@ class Simulation:
     Attributes:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
         dates: How many are simulated.
-        has_outline: Whether `outline` serves.
+        one_dimensional: The paths are the prices of a one-dimensional process, and nothing more.
         dim, passive: As for `Payoff`.
         rule: What a `Learner` has learned.
         control: A portfolio whose payments are taken off the option's.
@@ -100,7 +100,7 @@ class Simulation:
             self.layout = layout_of(model, self.times) if self.dates else Layout(1)
         # Under a continuous barrier, one more normal comes before the model's.
         self.dim, self.passive = self.layout.dim + self.bridged, self.layout.passive
-        self.has_outline = (
+        self.one_dimensional = (
             bool(self.dates and not (self.bridged or self._stateful))
             and implements(model, Markov)
             and model.path_builder().is_one_dimensional(model.spot)
@@ -183,7 +183,7 @@ class Simulation:
         return found._replace(prices=found.prices.detach()) if still else found
 
     def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
-        """Return paths for code that only watches which ops are used. They cost far less."""
+        """Return `one_dimensional` paths, for code that only watches which ops are used."""
         builder = terms.model.path_builder(self.layout.refined)  # type: ignore[operator]
         return Trajectory(builder.outline(normals, self.grid(terms)))
 

@@ -93,6 +93,11 @@ class PathBuilder:
         """Say whether the process is a lone log-price, and gives nothing but prices."""
         return self._is_scalar(self.initial(like).shape[1]) and not self.discounts
 
+    def has_one_factor(self, like: Tensor) -> bool:
+        """Say whether the state is one log-price and one other number, which take Euler's steps."""
+        own = self.own_prices or self.own_step or self.discounts
+        return self.initial(like).shape[1] == 2 and self.process.assets == 1 and not own
+
     def prices_today(self) -> Tensor:
         """Return the prices of the initial state, shaped like the spot."""
         return self._prices(self.initial(self.process.spot)).reshape(self.process.spot.shape)

@@ -63,9 +63,8 @@ def estimate_greeks(
     with outside_transforms(), plain_mode(settings.like.device):
         for group in book.groups:
             with book.naming(group.trades):
-                spent = prepare_exercise(group, settings) + prepare_controls(
-                    group.contracts, settings
-                )
+                spent = prepare_exercise(group, settings)
+                spent += prepare_controls(group.contracts, settings, derivatives=True)
                 row = []
                 for index, contract in enumerate(group.contracts):
                     with book.naming_scenario(index):

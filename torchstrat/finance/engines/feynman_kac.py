@@ -1,0 +1,177 @@
+"""The moments of a log-price whose coefficients depend only on time and on one other state.
+
+That is any one-factor model of stochastic volatility. For each power, the Feynman-Kac equation is
+then one-dimensional in the factor, which is approached by a Markov chain as in Cui, Kirkby and
+Nguyen (2017). The work is done in NumPy, so it has no derivatives.
+"""
+
+import math
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchstrat.finance.engines.kolmogorov import GAMMA, Axis
+from torchstrat.finance.models.base import Grid
+from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.runtime.bounds import CheckedOnHost
+from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.transforms import mapped
+
+_SPACING = 0.4  # of level 0
+_FIRST_REACH, _GROWTH, _MOST_WIDENINGS = 6.0, 3.0, 6  # deviations of the factor; and a factor on it
+_LEAK = 1e-8  # the share of the mass, or of the forward, that may reach an end
+_PROBES, _ZOOMS = 33, 5  # of the search for a level at which the factor has no noise
+_VANISHED, _NEAR_ZERO = 1e-2, 1e-2  # of today's variance; and of today's distance from that level
+_SHIFTS = (-4.0, -0.7, -0.1, 0.15, 0.6, 3.0)  # of the log-price, at which nothing may change
+_NUMBERS = 2**15  # states that are read at once
+
+
+class FactorAxis(NamedTuple):
+    """The factor's nodes lie on an `axis` around this `centre`."""
+
+    centre: float
+    axis: Axis
+
+    def nodes(self, level: int) -> np.ndarray:
+        """Return those `(nodes,)` of this `level`."""
+        return self.centre + self.axis.halved(level).offsets().numpy()
+
+
+class FactorChain:
+    """The factor as a Markov chain on these `nodes`, whose ends absorb."""
+
+    def __init__(self, builder: PathBuilder, grid: Grid, nodes: np.ndarray, like: Tensor) -> None:
+        clock, (log, factor) = builder.clock(grid, fetch(like)), fetch(builder.initial(like))[0]
+        found = _read(builder, clock.time, log, nodes, like) * clock.length.numpy()[:, None] * GAMMA
+        self._drift, drift, self._variance, covariance, variance = found
+        below, above = np.diff(nodes)[:-1], np.diff(nodes)[1:]
+        drift, covariance, variance = (x[:, 1:-1] for x in (drift, covariance, variance))
+        variance = np.maximum(variance, np.maximum(drift * above, -drift * below))
+        ends, span = ((0, 0), (0, 0), (1, 1)), below + above
+        # The rates of moving down and up, and their slopes in the power.
+        self._down = np.pad([variance - drift * above, -covariance * above] / (below * span), ends)
+        self._up = np.pad([variance + drift * below, covariance * below] / (above * span), ends)
+        self._start, self._steps = _cubic_weights(nodes, float(factor)), grid.layout.steps
+
+    def moments(self, tails: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """Return E exp(`powers` Σ `tails` × log-returns) by the factor's last node,
+        `(underlyings, powers, nodes)`. `tails` are `(underlyings, periods)`."""
+        powers = np.broadcast_to(powers, (len(tails), powers.shape[-1]))
+        masses = np.zeros((*powers.shape, len(self._start)), complex)
+        plain, ends = self._start[None] + 0j, np.cumsum(self._steps)
+        begun, pending = (
+            np.cumsum(tails != 0, 1) > 0,
+            np.cumsum(tails[:, ::-1] != 0, 1)[:, ::-1] > 0,
+        )
+        for period, end in enumerate(ends):
+            # Until its first period, an underlying follows the plain law, and after its last nothing.
+            fresh = begun[:, period] & ~begun[:, :period].any(1)
+            masses[fresh], active = plain, begun[:, period] & pending[:, period]
+            rows = np.concatenate([plain, masses[active].reshape(-1, len(self._start))])
+            own = np.append(0, tails[active, period, None] * powers[active])[:, None]
+            for step in range(end - self._steps[period], end):
+                rows = self._advanced(rows, own, step)
+            plain, masses[active] = rows[:1], rows[1:].reshape(-1, *masses.shape[1:])
+        return masses
+
+    def _advanced(self, masses: np.ndarray, powers: np.ndarray, step: int) -> np.ndarray:
+        """No mass crosses an end, so all the rows make one tridiagonal system."""
+        from scipy.linalg.lapack import zgttrf, zgttrs
+
+        down, up = (x[0, step] + powers * x[1, step] for x in (self._down, self._up))
+        growth = powers * self._drift[step] + powers**2 / 2 * self._variance[step]
+        *factors, _ = zgttrf(-up.ravel()[:-1], (1 + down + up - growth).ravel(), -down.ravel()[1:])
+        flat = masses.ravel()
+        stage = zgttrs(*factors, flat)[0]
+        return zgttrs(*factors, flat + (1 - GAMMA) / GAMMA * (stage - flat))[0].reshape(
+            masses.shape
+        )
+
+
+@torch.no_grad()
+def factor_axis(builder: PathBuilder, grid: Grid, like: Tensor) -> FactorAxis | None:
+    """Return an axis whose ends the factor does not reach, if the process is of this kind."""
+    try:
+        return _wide_enough(builder, grid, like) if builder.has_one_factor(like) else None
+    except Exception:  # its coefficients fail where no path may go; a real fault recurs on paths
+        return None
+
+
+def _wide_enough(builder: PathBuilder, grid: Grid, like: Tensor) -> FactorAxis | None:
+    clock, (log, start) = builder.clock(grid, fetch(like)), fetch(builder.initial(like))[0].tolist()
+
+    def variances(nodes: np.ndarray) -> np.ndarray:
+        return clock.length.numpy() @ _read(builder, clock.time, log, nodes, like)[-1]
+
+    deviation = math.sqrt(variances(np.array([start]))[0])
+    if not deviation:
+        return None
+    # Where the noise vanishes, as a variance's does at 0, the law piles up and the nodes gather.
+    low, high = start - _FIRST_REACH * deviation, start
+    for _ in range(_ZOOMS):
+        nodes = np.linspace(low, high, _PROBES)
+        found = variances(nodes)
+        least = _PROBES - 1 - found[::-1].argmin()
+        low, high = nodes[max(least - 1, 0)], nodes[min(least + 1, _PROBES - 1)]
+    centre, width, reaches = start, deviation / 2, np.full(2, _FIRST_REACH * deviation)
+    if found[least] < _VANISHED * deviation**2:
+        centre, width = nodes[least], _NEAR_ZERO * (start - nodes[least])
+        reaches = np.array([width / 2, reaches[1] + start - centre])
+    for _ in range(_MOST_WIDENINGS):
+        cells = np.ceil(np.arcsinh(reaches / width) / _SPACING).astype(int).tolist()
+        axis = FactorAxis(centre, Axis(width, _SPACING, *cells))
+        chain = FactorChain(builder, grid, axis.nodes(1), like)
+        masses = np.abs(chain.moments(np.ones((1, len(grid.times))), np.array([0.0, 1.0]))[0])
+        leaks = (masses[:, [0, -1]] / masses.sum(1, keepdims=True)).max(0)
+        if (leaks < _LEAK).all():
+            return axis if _ignores_price(builder, clock.time, log, axis.nodes(1), like) else None
+        reaches = np.where(leaks < _LEAK, reaches, reaches * _GROWTH)
+    return None
+
+
+def _ignores_price(
+    builder: PathBuilder, times: Tensor, log: float, nodes: np.ndarray, like: Tensor
+) -> bool:
+    """Each node is read again at other prices, which together leave no wide gap."""
+    shifts = np.outer(_SHIFTS, np.linspace(0.1, 1, len(nodes))).ravel()
+    nodes = np.tile(nodes, len(_SHIFTS))
+    first, second = (_read(builder, times, log + x, nodes, like) for x in (0.0, shifts))
+    return np.allclose(first, second, rtol=16 * torch.finfo(like.dtype).eps, atol=0)
+
+
+def _read(
+    builder: PathBuilder,
+    times: Tensor,
+    logs: np.ndarray | Tensor | float,
+    nodes: np.ndarray,
+    like: Tensor,
+) -> np.ndarray:
+    """Return the two drifts, the log-price's variance, the covariance and the factor's variance,
+    `(5, times, nodes)`."""
+    states = cast(torch.from_numpy(np.stack(np.broadcast_arrays(logs, nodes), 1)), like)
+
+    def at(time: Tensor) -> Tensor:
+        drift, diffusion = builder.coefficients(time, states.clone())
+        own, other = diffusion.unbind(1)
+        return torch.stack(
+            [*drift.T, *((x * y).sum(1) for x, y in ((own, own), (own, other), (other, other)))]
+        )
+
+    with nullcontext() if like.is_cpu else CheckedOnHost():
+        found = fetch(mapped(at, cast(times, like), max(_NUMBERS // len(nodes), 1))).numpy()
+    if not np.isfinite(found).all():
+        raise ValueError(f"{type(builder.process).__name__}'s coefficients are not finite")
+    return found.swapaxes(0, 1)
+
+
+def _cubic_weights(nodes: np.ndarray, point: float) -> np.ndarray:
+    """Return the weights `(nodes,)` that interpolate at `point`, from the four nodes around it."""
+    first = int(np.clip(np.searchsorted(nodes, point) - 2, 0, len(nodes) - 4))
+    near, weights = nodes[first : first + 4] - point, np.zeros(len(nodes))
+    weights[first : first + 4] = np.linalg.solve(
+        np.vander(near / np.ptp(near), increasing=True).T, [1, 0, 0, 0]
+    )
+    return weights
