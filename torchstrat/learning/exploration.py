@@ -23,7 +23,7 @@ _WIDTHS = (0.4, 0.75, 1.5, 1.5, 2.2, 2.2, 2.2, 2.2, 3.3, 3.3, 3.3, 5.0)
 _ON_AXES, _ON_DIAGONAL, _ONE_WIDTH = 3, 1, 5.0
 _PARTS = len(_WIDTHS) + _ON_AXES + _ON_DIAGONAL
 _WIDE_DRAWS = (512, 1024)  # the fewest and the most: about 32 of each width
-_HARD_SHARE = 1 / 32  # of the draws: 8 hits in the smallest sample
+HARD_SHARE = 1 / 32  # of the draws: 8 hits in the smallest sample
 _HARD_SHARE_IN_FEW = 1 / 128  # where gradients find the few directions from fewer hits
 _LEVEL = 4  # deviations of f, past which its median counts as a level that f rises from
 _ENOUGH_HITS = 256  # to start most chains on a hit of their own
@@ -44,12 +44,14 @@ def explore(f: Evaluator, drift: Tensor | None) -> PilotState:
     values = f.explore(points, near)
     plain, median = Sample(points[:near], values[:near], weights), values[:near].median(0).values
     heights, count = f.heights(values, median), f.hints.nonzero_outputs
-    share = effective_share(heights[:near], weights)
+    share, squares = effective_share(heights[:near], weights), None
     if len(points) > near:
-        share = share.minimum(effective_share(heights, _weights(points, near)))
+        ratios = _weights(points, near)
+        share = share.minimum(effective_share(heights, ratios))
+        squares = (heights * ratios * heights).mean(0)
         ranked = effective_share(*_in_one_dimension(heights[:, :count], near))
         share[:count] = share[:count].minimum(ranked)
-    limit = _HARD_SHARE_IN_FEW if f.hints.low_dimension else _HARD_SHARE
+    limit = _HARD_SHARE_IN_FEW if f.hints.low_dimension else HARD_SHARE
     hard = (share < limit) & heights.any(0) & searches
     # A drift suits what rises from a level, and would only add noise to the level itself.
     on_a_level = (plain.values == median).double().mean(0) >= 0.5
@@ -58,7 +60,7 @@ def explore(f: Evaluator, drift: Tensor | None) -> PilotState:
     varies = bool(heights.any() or (plain.values == median).all())  # or it is only rounding
     rough = varies and not f.hints.continuous
     change = ChangeOfVariables(None, drift, None, baseline, centre, jitter=rough, skewed=rough)
-    return PilotState(change, plain, median, points, heights, hard)
+    return PilotState(change, plain, median, points, heights, hard, squares)
 
 
 def search(f: Evaluator, state: PilotState) -> PilotState:

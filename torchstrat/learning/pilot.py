@@ -16,6 +16,7 @@ from torchstrat.learning.importance.defensive_mixture import add_defensive_compo
 from torchstrat.learning.importance.subspace import reduce_dimension
 from torchstrat.learning.jumps import detect_jumps
 from torchstrat.learning.known import try_known_directions
+from torchstrat.learning.mixed_outputs import inflate_for_hard
 from torchstrat.learning.rotation import differentiate, rotate
 from torchstrat.learning.selection import select
 from torchstrat.learning.state import PilotState, Stage
@@ -39,7 +40,10 @@ def learn(f: Evaluator, drift: Tensor | None) -> ChangeOfVariables:
     """Return the best change of variables. A `drift` `(dim,)` that is given stays as it is."""
     if drift is None and (known := try_known_directions(f)) is not None:
         return known
-    state = search(f, explore(f, drift))
+    state = explore(f, drift)
+    if (inflated := inflate_for_hard(f, state)) is not None:
+        return inflated
+    state = search(f, state)
     if not state.hard.any():
         reduced = _reduce_variance(f, state)
         if not reduced.hard.any() or not _affords_mixture(f):

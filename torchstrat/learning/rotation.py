@@ -12,6 +12,7 @@ from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.candidates import FEW
 from torchstrat.learning.evaluator import MOST_NUMBERS, Evaluator
 from torchstrat.learning.state import PilotState
+from torchstrat.sampling.brownian import bridge
 from torchstrat.sampling.normals import drift_weights
 from torchstrat.sampling.transform import LEADING
 
@@ -23,6 +24,7 @@ _STEP_POWER = 0.4  # of f's epsilon, near the root that is best for a forward di
 _OUTLIER = 30  # times a large gradient, past which a difference has crossed a jump
 # Weighted by the squared derivative, y² averages 1 for a typical f and 1/3 for a flat one.
 _FLAT = 0.7
+_UNSEEN = 1e-5  # of the largest; a direction with less of the gradients is only rounding
 _UNMOVED = 1e-3  # the share of f by which the error of a direction may change it
 
 
@@ -77,9 +79,21 @@ def principal_directions(gradients: Tensor, first: Tensor | None = None) -> Tens
         reduced = gradients @ basis
         vectors = basis @ torch.linalg.eigh(reduced.T @ reduced).eigenvectors
     vectors = vectors.flip(1)[:, :count]
-    return (
-        vectors if first is None else torch.linalg.qr(torch.cat([first, vectors], 1)).Q[:, :count]
-    )
+    sizes = (gradients @ vectors).norm(dim=0)
+    found = [] if first is None else [first]
+    found.append(vectors[:, sizes > _UNSEEN * sizes[0]])
+    if sum(x.shape[1] for x in found) < count:
+        found.append(_bridge_beside(torch.cat(found, 1), count))
+    return torch.linalg.qr(torch.cat(found, 1)[:, :count]).Q
+
+
+def _bridge_beside(known: Tensor, count: int) -> Tensor:
+    """f may jump along directions that its gradients never take. If the coordinates are steps in
+    time, a Brownian bridge orders those well, and if not, it is as good as any order."""
+    rest = bridge(len(known), count)
+    rest = rest - known @ (known.T @ rest)
+    kept = torch.linalg.qr(rest).R.diagonal().abs() > _UNSEEN
+    return torch.cat([rest[:, kept], rest[:, ~kept]], 1)
 
 
 def _is_ridge(f: Evaluator, state: PilotState, first: Tensor) -> bool:

@@ -41,6 +41,7 @@ class PilotState(NamedTuple):
         median: Theirs, `(outputs,)`.
         points, heights: Those draws and the wider ones, `(draws, dim)` and `(draws, outputs)`.
         hard: The outputs `(outputs,)` that few plain draws would carry.
+        squares: The mean squared heights `(outputs,)` that plain and wide draws give together.
         drift: One that may lower the variance, `(dim,)`.
         gradients: Of a random mix of the outputs, `(rows, dim)`.
         flat: f levels off along every axis, as a function on the unit cube does.
@@ -57,6 +58,7 @@ class PilotState(NamedTuple):
     points: Tensor
     heights: Tensor
     hard: Tensor
+    squares: Tensor | None = None
     drift: Tensor | None = None
     gradients: Tensor | None = None
     flat: bool = False

@@ -8,6 +8,8 @@ import math
 
 import torch
 
+from torchstrat.estimate import Estimate
+from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.formulas import average_of
 from torchstrat.finance.engines.fourier import (
@@ -25,6 +27,7 @@ from torchstrat.finance.options.protocols import Learner
 from torchstrat.runtime.devices import fetch
 
 _NO_STRIKE = 1e-9  # of the spot
+_ERROR_SHARE = 1 / 2  # of a tolerance, at most
 _SHARE = 1 / 4  # of the budget, at most
 _MOST_DATES, _MOST_OUTPUTS = 40, 16  # past these, pricing the calls or paying them costs too much
 
@@ -53,7 +56,7 @@ def prepare_controls(contracts: list[Contract], settings: Settings, derivatives:
     shape = first.engine.shape
     each = (portfolio_engine(x.terms, x.simulation, x.like, portfolio, shape) for x in contracts)
     engines = list(filter(None, each))
-    if len(engines) == len(contracts):
+    if len(engines) == len(contracts) and all(_is_precise(x, portfolio, settings) for x in engines):
         for contract, engine in zip(contracts, engines, strict=True):
             contract.take_control(portfolio, engine, surprise)
     return spent
@@ -86,6 +89,15 @@ def _geometric_average(contract: Contract) -> Portfolio | None:
     strikes, amounts = torch.cat([least[None], strikes]), units * torch.cat([-puts[None], calls])
     held = amounts.any(1)
     return Portfolio(powers[None], strikes[None, held], amounts[None, held], cash)
+
+
+def _is_precise(engine: Exact, portfolio: Portfolio, settings: Settings) -> bool:
+    """Say whether an error that no finer level removes leaves room for the tolerance."""
+    if not settings.goal.has_tolerance:
+        return True
+    rows = engine.with_hints()(engine.origin()).reshape(-1, len(portfolio.cash))
+    estimate = Estimate(rows[0] - portfolio.cash, (rows[0] - rows[-1]).abs(), 1)
+    return settings.goal.excess(estimate) < _ERROR_SHARE
 
 
 def _may_have_controls(contract: Contract, derivatives: bool) -> bool:

@@ -5,6 +5,7 @@ It measures the differences between levels on coupled paths, as multilevel Monte
 further rounds for as long as one gains more than it costs.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -57,7 +58,7 @@ class Study:
 
     Attributes:
         spent: The evaluations that it took.
-        first: The estimate of each scenario on level 0.
+        first: The estimate of each scenario on level 0, on the host.
     """
 
     def __init__(
@@ -139,7 +140,9 @@ class Study:
             self.spent += estimate.evaluations
             if not run.doubted or (1 + _RARE_GROWTH) * draws > self._budget / 3:
                 break
-        self.first, self._change = stack.split(estimate), getattr(run.sampler, "change", None)
+        value, stderr = fetch(torch.stack([estimate.value, estimate.stderr]))
+        self.first = stack.split(dataclasses.replace(estimate, value=value, stderr=stderr))
+        self._change = getattr(run.sampler, "change", None)
         self._active, self._doubted = stack.f.dim - stack.f.passive, run.doubted
         added = (known[index] for index in self._scenarios)
         wholes = [y.applied(x) if y else x for x, y in zip(self.first, added, strict=True)]
@@ -174,10 +177,9 @@ class Study:
         self._rate = work / max(self._goal.elapsed() - start, 1e-9)
         sizes = [len(x) for x in self.first]
         stepping = np.repeat([x in refined for x in self._scenarios], sizes)
-        values, noise = np.zeros((2, top, sum(sizes)))
-        for table, field in ((values, "value"), (noise, "stderr")):
-            parts = [fetch(getattr(x, field)).view(top, -1).numpy() for x in stack.split(estimate)]
-            table[:, stepping] = np.concatenate(parts, 1)
+        values, noise = tables = np.zeros((2, top, sum(sizes)))
+        parts = [torch.stack([x.value, x.stderr]).view(2, top, -1) for x in stack.split(estimate)]
+        tables[:, :, stepping] = fetch(torch.cat(parts, 2)).numpy()
         # If no draw differed, a jump of the payoff may still lie between the levels.
         noise = np.where(noise > 0, noise, forecast.spread * forecast.draws / draws * stepping)
         return Measured(
@@ -244,4 +246,4 @@ class Study:
 
 
 def _joined(parts: list[Tensor]) -> np.ndarray:
-    return np.concatenate([fetch(x).reshape(-1).numpy() for x in parts])
+    return np.concatenate([x.reshape(-1).numpy() for x in parts])

@@ -87,7 +87,7 @@ def run_contracts(
         if (
             index in refined
             and blind.any()
-            and finished.estimates[index].value[prices][blind].any()
+            and finished.estimates[index].value[prices].cpu()[blind].any()
         ):
             warn(_BLIND)
     if finished.warm_start is not None:

@@ -23,7 +23,7 @@ from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.runtime.devices import fetch
 
-_FREQUENCIES, _PERIOD = 64, 28.0  # of the inversion on a grid; its period in deviations
+_FREQUENCIES, _PERIOD = 96, 28.0  # of the inversion on a grid; its period in deviations
 
 
 def portfolio_engine(
