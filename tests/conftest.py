@@ -17,3 +17,9 @@ settings.load_profile("seeded")
 def make(request):
     """Build each kind of estimator in turn."""
     return ESTIMATORS[request.param]
+
+
+@pytest.fixture
+def no_controls(monkeypatch):
+    """Leave a process's paths, and the bias of their steps, without control variates."""
+    monkeypatch.setattr("torchstrat.finance.engines.controls.LEAST_BUDGET", float("inf"))

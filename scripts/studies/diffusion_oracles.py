@@ -154,7 +154,7 @@ class HestonNumbers(NamedTuple):
         return math.exp(-self.rate * trade.maturity) * float(np.mean(found))
 
     def cliquet(self, maturity: float, periods: int, floor: float, cap: float, nodes: int) -> float:
-        """Return that of a cliquet on 100 with no global floor: a spread of calls on each return."""
+        """Return that of a cliquet on 100 with no global floor: call spreads on the returns."""
         total, ends = periods * floor, np.linspace(0, maturity, periods + 1)
         for span in zip(ends, ends[1:], strict=False):
             low, high = (

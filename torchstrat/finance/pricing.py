@@ -92,4 +92,4 @@ def _tape(group: Group, names: list[str]) -> Tape | None:
     contract, *others = group.contracts
     if others or not names or contract.engine.exact or contract.refinement:
         return None
-    return Tape(contract, names) if contract.simulation.layout.steps else None
+    return Tape(contract, names) if contract.simulation.stepped else None

@@ -1,7 +1,7 @@
 """Hard outputs beside ordinary ones, such as the far strikes of a smile.
 
 A mixture for the hard ones would cost the others most of what a rotation gains. So they are first
-offered variance inflation along the main direction of the ordinary ones, which a sample then checks.
+offered variance inflation along the main direction of the ordinary ones, and a sample checks it.
 """
 
 from torchstrat.learning.candidates import inflated
@@ -14,6 +14,7 @@ from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.transform import ChangeOfVariables, Transform
 
 _LEAST_ORDINARY = 2  # outputs
+_GRADIENT_SHARE = 1 / 4  # of the usual effort, which no trial takes here
 _CHECK_DRAWS = (512, 2048)
 # Effective draws of an output in one replicate: of plain points, so that no part of it lies far out
 # of the run's reach; and under the inflation. The last are those in the check itself.
@@ -30,7 +31,10 @@ def inflate_for_hard(f: Evaluator, state: PilotState) -> ChangeOfVariables | Non
     if (squares := state.squares) is None or f.left() < 2 * (f.draws + _CHECK_DRAWS[0]):
         return None
     state = state._replace(plain=state.plain._replace(values=values * ordinary))
-    state = rotate(f, detect_jumps(f, differentiate(f, state)))
+    draws = power_of_two(
+        min(_GRADIENT_SHARE * f.effort.usual, 8 * f.dim + 256, MOST_NUMBERS / f.dim)
+    )
+    state = rotate(f, detect_jumps(f, differentiate(f, state, draws)))
     if state.change.directions is None:
         return None
     change = inflated(f, state, state.change, 1, None)._replace(rare=True)

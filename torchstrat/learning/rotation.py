@@ -28,9 +28,10 @@ _UNSEEN = 1e-5  # of the largest; a direction with less of the gradients is only
 _UNMOVED = 1e-3  # the share of f by which the error of a direction may change it
 
 
-def differentiate(f: Evaluator, state: PilotState) -> PilotState:
-    """Take gradients around the drift, by autograd or else by finite differences."""
-    normals, drift = f.sobol_normals(f.draws), state.drift
+def differentiate(f: Evaluator, state: PilotState, draws: int = 0) -> PilotState:
+    """Take gradients around the drift, by autograd or else by finite differences, on a sample or on
+    more `draws`."""
+    normals, drift = f.sobol_normals(max(f.draws, draws)), state.drift
     drift = torch.zeros_like(normals[0]) if drift is None else drift
     points, weights = normals + drift, drift_weights(normals @ drift, drift)[:, None]
     mix = random_mix(f, len(points), state.plain.values.var(0))

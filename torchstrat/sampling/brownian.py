@@ -17,8 +17,8 @@ def cosines(lengths: Tensor, count: int) -> Tensor:
 
 
 def bridge(steps: int, count: int) -> Tensor:
-    """Return the first `count` directions `(steps, count)` of the Brownian bridge on even steps: the
-    end, and then ever finer midpoints."""
+    """Return the first `count` directions `(steps, count)` of the Brownian bridge on even steps:
+    the end, and then ever finer midpoints."""
     columns, spans = np.zeros((steps, count)), deque([(0, steps)])
     columns[:, 0] = 1
     for column in columns.T[1:]:

@@ -99,6 +99,13 @@ def test_known_prices(name):
     assert found.evaluations <= 2**14
 
 
+@pytest.mark.usefixtures("no_controls")
+@pytest.mark.parametrize("name", ["power law", "Dupire", "Heston, geometric", "Stein-Stein"])
+def test_known_prices_on_paths_alone(name):
+    option, model, truth, widest = KNOWN[name]
+    assert_close(fi.price(option, model, **SMALL), truth, widest, slack=5e-7 * truth)
+
+
 def test_the_oracles_give_the_known_prices():
     def vol(time, prices):
         return POWER_LAW.vol(time, torch.from_numpy(prices)).numpy()
@@ -133,6 +140,7 @@ def test_time_decay_across_a_jump_of_the_vol(knots):
     assert_close(found, -10.2331, 0.03, slack=5e-5)
 
 
+@pytest.mark.usefixtures("no_controls")
 def test_a_tolerance_counts_the_bias():
     option, model, truth, _ = KNOWN["power law"]
     found = fi.price(option, model, atol=2e-3, seed=0)
@@ -256,16 +264,17 @@ def test_greeks_of_scenarios_that_take_different_methods():
     + [{"method": x} for x in ("plain", "latin", "stratified")],
 )
 def test_any_budget_and_any_method(options):
-    found = fi.price(fi.European(0, 1), POWER_LAW, **SMALL | options)
+    found = fi.price(own(Strip(0, 1, 1, 1)), POWER_LAW, **SMALL | options)
     assert_close(found, 100, 200 / found.evaluations**0.5)
     assert found.evaluations <= (SMALL | options)["max_evaluations"]
 
 
 def test_callbacks_see_the_corrected_estimate_and_a_warm_start_keeps_its_grid():
     steps = []
-    first = fi.price(CALL, POWER_LAW, callbacks=[steps.append], **SMALL)
+    option = fi.Lookback(100, 1, 4)
+    first = fi.price(option, POWER_LAW, callbacks=[steps.append], **SMALL)
     assert steps[-1].estimate.value == first.value
-    second = fi.price(CALL, POWER_LAW, warm_start=first, **SMALL)
+    second = fi.price(option, POWER_LAW, warm_start=first, **SMALL)
     assert second.warm_starts[0].reuses == 1
 
 

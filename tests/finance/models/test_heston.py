@@ -27,12 +27,15 @@ MILD = {"v0": 0.04, "kappa": 2.0, "theta": 0.05, "xi": 0.4, "rho": -0.6}
     ],
     ids=["mild", "fast", "Feller broken", "xi 2 in float32", "xi 0", "rho -1", "rho 1"],
 )
+@pytest.mark.usefixtures("no_controls")
 def test_europeans_forwards_and_gradients(numbers, dtype):
     leaves = {
         name: torch.tensor(x, dtype=torch.float64, requires_grad=True)
         for name, x in numbers.items()
     }
-    option, model = fi.European([0.0, *STRIKES], 1), fi.Heston(100, **leaves, rate=0.05)
+    model = fi.Heston(100, **leaves, rate=0.05)
+    # A barrier that is never touched keeps these calls off the transform.
+    option = fi.Barrier(fi.European([0.0, *STRIKES], 1), -1, "down-out", 1)
     calls = [heston_european(strike, 1, 100, **numbers, rate=0.05) for strike in STRIKES]
     truth = torch.tensor([100.0, *calls])  # a call struck at 0 is the discounted forward
     # One run's few replicates are skewed here, so four standard errors need several runs' worth.

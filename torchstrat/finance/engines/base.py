@@ -88,7 +88,7 @@ class Exact(Engine):
     """An engine that needs no draws. It works on the host, in float64."""
 
     continuous = smooth_in_spot = smooth = True
-    usual_steps = 512  # that it is refined to, if it is `stepwise` and no goal asks for more
+    usual_level = 6  # that it is refined to, if it is `stepwise` and no goal asks for more
 
     def __init__(self, terms: Terms) -> None:
         super().__init__(terms, torch.empty(0, dtype=torch.float64, device="cpu"))

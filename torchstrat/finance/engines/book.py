@@ -162,10 +162,10 @@ class Book:
             else:
                 groups.append(group)
         if len(sharing) < 2:
-            return groups + [group or self._group(*pool) for *pool, group in sharing]
-        return [*groups, self._shared([pool for *pool, _ in sharing])]
+            return groups + [group or self._group(x, option) for x, option, group in sharing]
+        return [*groups, self._shared([(trades, option) for trades, option, _ in sharing])]
 
-    def _shared(self, pools: list[Any]) -> Group:
+    def _shared(self, pools: list[tuple[list[int], Option]]) -> Group:
         sizes = []
         for trades, option in pools:
             with self.naming(trades), outside_transforms(), torch.no_grad():

@@ -16,7 +16,7 @@ from torchstrat.sampling.transform import LEADING
 @torch.no_grad()
 def construction(simulation: Simulation, terms: Terms) -> Tensor | None:
     """Return the directions `(dim, m)`, if the model takes steps and says what its normals are."""
-    normals = simulation.normal_times(terms) if simulation.layout.steps else None
+    normals = simulation.normal_times(terms) if simulation.stepped else None
     active = simulation.dim - simulation.passive
     if normals is None or active > MAX_DIM:
         return None

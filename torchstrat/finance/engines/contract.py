@@ -98,6 +98,7 @@ class Contract:
             with torch.no_grad():
                 return vanilla_engine(self.terms, self.like)
         arguments, coarsest = (self.terms, self.simulation), self._coarsest
+        first: Engine | None
         with torch.no_grad():
             if coarsest is None:
                 first = None if self.known else BarrierEquation.of(*arguments, self.like)

@@ -110,6 +110,6 @@ def _may_have_controls(contract: Contract, derivatives: bool) -> bool:
     return (
         same_dates
         and not (simulation.bridged or implements(option, Learner))
-        and (has_transform(model) or simulation.one_dimensional or on_a_grid)
+        and (has_transform(contract.terms.model) or simulation.one_dimensional or on_a_grid)
         and math.prod(contract.engine.shape) <= _MOST_OUTPUTS
     )

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.construction import construction
@@ -76,8 +77,11 @@ class Study:
         self._scenarios, self._start = scenarios, settings.goal.elapsed()
         self._replicated = contracts[scenarios[0]].surprise is not None
         self._controlled, self._usual = contracts[scenarios[0]].known is not None, USUAL_STEPS
-        if self._controlled and not (self._goal.has_tolerance or self._goal.timed):
+        counted = not (self._goal.has_tolerance or self._goal.timed)
+        if self._controlled and counted:
             self._usual = self._path_work(CONTROLLED_LEVEL)
+        # Without a control, a budget of evaluations is spent on precision, whatever the time.
+        self._call = 0 if counted and not self._controlled else CALL_DRAWS
         self._least = LEAST_BUDGET * settings.ranks.size
         self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
 
@@ -99,8 +103,10 @@ class Study:
             measured = measured.pooled(self._measure(*further, forecast))
 
     def aids(self, level: int) -> Aids | None:
-        """Return what spares the run on this `level` its own pilot, if anything does. A pilot's
-        calls take a fixed time, and it would take the little that a control leaves for a rare event.
+        """Return what spares the run on this `level` its own pilot, if anything does.
+
+        A pilot's calls cost a fixed time, and it takes the little that a control leaves for a rare
+        event.
         """
         first = self._contracts[self._scenarios[0]]
         if not (self._controlled or self._goal.timed):
@@ -172,7 +178,7 @@ class Study:
         arguments = self._arguments(draws)
         arguments["method"] = "auto" if change else "plain"
         estimate = Run(f, None, Aids(stack.reducer, change=change), **arguments).finish(quiet=True)
-        work = 2 * (draws + CALL_DRAWS) * self._path_work(top)
+        work = 2 * (draws + self._call) * self._path_work(top)
         self.spent, self._work = self.spent + estimate.evaluations, self._work + work
         self._rate = work / max(self._goal.elapsed() - start, 1e-9)
         sizes = [len(x) for x in self.first]
@@ -204,13 +210,13 @@ class Study:
         best, most = None, _WORTH_A_ROUND
         for top, part in itertools.product(tops, (1, 4)):
             steps = 2 * self._path_work(top)
-            room = min(work / steps - CALL_DRAWS, _SHARE * self._budget - self.spent)
+            room = min(work / steps - self._call, _SHARE * self._budget - self.spent)
             draws = power_of_two(max(room, 1)) // part
             if draws < self._least:
                 continue
             after = measured.pooled(measured.foreseen(expected[:top], draws))
             errors = remainders(after, self._refinement.finest).errors
-            cost = (draws + CALL_DRAWS) * steps
+            cost = (draws + self._call) * steps
             then = forecast.best(after, errors, self._means(draws, cost))
             if (gain := then.gain_on(now, cost, self._work)) > most:
                 best, most = (top, draws), gain

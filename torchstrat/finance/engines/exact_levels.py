@@ -1,11 +1,13 @@
 """Refining an engine that needs no draws, and extrapolating its results to continuous time."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from torchstrat.estimate import Estimate
+from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.extrapolation import Measured, remainders
 from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
@@ -14,7 +16,7 @@ from torchstrat.integration.goal import Correction, Goal
 from torchstrat.runtime.devices import fetch
 
 _LEAST_LEVEL = 3  # three differences show an order, and whether it holds
-_MOST_STEPS, _SPARE_LEVELS = 512, 1  # that a goal may ask for; or so many above the usual level
+_MOST_STEPS, _SPARE_LEVELS = 768, 1  # a goal may also ask for so many levels above the usual one
 _NEXT_LEVEL = 4  # times as long as the one before, as it has twice the steps and twice the nodes
 _WELL_WITHIN = 0.25  # of a tolerance, which leaves the rest of it to any draws
 
@@ -22,8 +24,9 @@ _WELL_WITHIN = 0.25  # of a tolerance, which leaves the rest of it to any draws
 def usual_level(contract: Contract) -> int:
     """Return the level at which a contract's exact engine stops, if no goal says otherwise."""
     assert contract.refinement is not None
-    steps = contract.engine.usual_steps  # type: ignore[attr-defined]
-    return min(contract.refinement.level_with(steps, _LEAST_LEVEL), contract.refinement.finest)
+    usual = contract.engine.usual_level if isinstance(contract.engine, Exact) else math.inf
+    affordable = contract.refinement.level_with(_MOST_STEPS, _LEAST_LEVEL)
+    return int(min(usual, affordable, contract.refinement.finest))
 
 
 @torch.no_grad()

@@ -67,7 +67,7 @@ class FactorChain:
             np.cumsum(tails[:, ::-1] != 0, 1)[:, ::-1] > 0,
         )
         for period, end in enumerate(ends):
-            # Until its first period, an underlying follows the plain law, and after its last nothing.
+            # An underlying follows the plain law until its first period, and stops after its last.
             fresh = begun[:, period] & ~begun[:, :period].any(1)
             masses[fresh], active = plain, begun[:, period] & pending[:, period]
             rows = np.concatenate([plain, masses[active].reshape(-1, len(self._start))])
@@ -114,7 +114,7 @@ def _wide_enough(builder: PathBuilder, grid: Grid, like: Tensor) -> FactorAxis |
     for _ in range(_ZOOMS):
         nodes = np.linspace(low, high, _PROBES)
         found = variances(nodes)
-        least = _PROBES - 1 - found[::-1].argmin()
+        least = _PROBES - 1 - int(found[::-1].argmin())
         low, high = nodes[max(least - 1, 0)], nodes[min(least + 1, _PROBES - 1)]
     centre, width, reaches = start, deviation / 2, np.full(2, _FIRST_REACH * deviation)
     if found[least] < _VANISHED * deviation**2:

@@ -101,9 +101,9 @@ class Inversion:
 
     def _integrals(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
         """Return those of a digital, and of a call over its strike, `(2, 2 rules, options)`."""
-        underlyings, *shape = self._contours
+        underlyings, crossings, widths, angles = self._contours
         nodes = self._step * torch.arange(self._nodes, dtype=torch.float64, device="cpu")
-        powers, slopes = _hyperbola(*shape, nodes)
+        powers, slopes = _hyperbola(crossings, widths, angles, nodes)
         logs = cumulant(powers, underlyings.long())
         weights = slopes / powers * (self._step / math.pi)
         weights = torch.stack([weights, weights / (powers - 1)], 1)
@@ -145,10 +145,11 @@ class Inversion:
         self, cumulant: Cumulant, crossings: Tensor, widths: Tensor
     ) -> tuple[Tensor, float]:
         """Return each option's angle, and the parameter at which all integrands have died out."""
-        (underlyings, *shape), places = _distinct(self._claims.underlyings, crossings, widths)
+        rows, places = _distinct(self._claims.underlyings, crossings, widths)
+        underlyings, crossings, widths = rows
         nodes = torch.linspace(0, _FURTHEST, _PROBES + 1, dtype=torch.float64, device="cpu")
         angles = nodes.new_tensor(_ANGLES)
-        powers = torch.cat([_hyperbola(*shape, x.expand_as(shape[0]), nodes)[0] for x in angles], 1)
+        powers = torch.cat([_hyperbola(crossings, widths, x[None], nodes)[0] for x in angles], 1)
         logs = cumulant(powers, underlyings.long()).real.nan_to_num(math.inf)
         sizes = logs[places] - powers.real[places] * self._claims.edges[:, None]
         sizes = (sizes - self._log_sizes[:, None]).unflatten(1, (len(angles), -1))

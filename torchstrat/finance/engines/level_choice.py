@@ -11,7 +11,7 @@ from torchstrat.integration.goal import Goal
 
 USUAL_STEPS = 256  # the most that one evaluation of a budget buys
 CONTROLLED_LEVEL = 1  # the same with a control variate, which removes more bias than five levels do
-_STEP_COST = 0.4  # under a budget, twice the work must cut the error by a quarter to be worth it
+_STEP_COST = 0.15  # under a budget, twice the work must cut the error by 10% to be worth it
 _LEAST_RUN = 4096  # evaluations, with which a tolerance is met
 CALL_DRAWS = 2048  # that take as long as the fixed cost of a call
 _SET_UP = 3 * CALL_DRAWS  # the calls of a timed run

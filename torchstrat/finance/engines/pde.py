@@ -35,7 +35,7 @@ class ForwardEquation(OnLevels):
 
     exact = "finite differences"
     continuous = smooth = False
-    usual_steps = 128
+    usual_level = 4
 
     def __init__(self, terms: Terms, simulation: Simulation, like: Tensor, axis: Axis) -> None:
         super().__init__(terms, simulation)
@@ -135,7 +135,7 @@ def _wide_enough(
     if not first or drift > _MOST_DRIFT * last:
         return None
     width = _WIDTH * math.sqrt(first * last)
-    spacing = _SPACING * min(1, _USUAL_STEPS / len(variances)) ** (1 / 3)
+    spacing = _SPACING * math.sqrt(min(max(_USUAL_STEPS / len(variances), 1 / 8), 1))
     reaches = [min(_FIRST_REACH * last, _MOST_REACH)] * 2
     while True:
         axis = Axis(width, spacing, *(math.ceil(math.asinh(x / width) / spacing) for x in reaches))

@@ -47,7 +47,7 @@ class PlainPaths(Engine):
                 self.chain = Chain(steps.ends[-1] + 1, steps.width, partial(self._walk, steps))
 
     @cached_property
-    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+    def shape(self) -> tuple[int, ...]:
         """That of the price. Where prices are all that it takes, no path need be simulated."""
         option, model, *_ = self.terms
         if self.simulation.bridged or implements(option, Learner):

@@ -56,8 +56,8 @@ class Portfolio(NamedTuple):
         return self.by_underlying(logs.exp()).sum(0) + cast(self.cash, logs)
 
     def on_line(self, spot: Tensor, logs: Tensor, slopes: Tensor) -> Tensor:
-        """Return the mean payments `(draws, outputs)` over a standard normal x, when the log-returns
-        are `logs` + `slopes` x, each `(dates, draws)`. No underlying may hold today's price."""
+        """Return the mean payments `(draws, outputs)` over a standard normal x, for log-returns
+        of `logs` + `slopes` x, each `(dates, draws)`. No underlying may hold today's price."""
         underlyings, strikes, amounts = self.calls()
         powers = cast(self.powers[underlyings, 1:], logs)
         deviations, strikes = matmul(powers, slopes).abs(), cast(strikes, logs)[:, None]

@@ -107,7 +107,7 @@ class PortfolioMoments(OnLevels):
     """Prices a `portfolio` from moments that are found on a grid. They are inverted by Lewis's
     formula, less that of a lognormal law, so that an even rule of few frequencies serves."""
 
-    exact, usual_steps = "finite differences", 64
+    exact, usual_level = "finite differences", 3
 
     def __init__(
         self,

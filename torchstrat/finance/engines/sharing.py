@@ -40,11 +40,14 @@ class Shared(Option):
         self._places = [list(itertools.islice(remaining, len(x))) for x in own]
 
     def settle_paths(self, observed: Observed) -> Payments:
-        paid = map(paid_by, self.options, itertools.repeat(observed), self._places)
+        paid = map(paid_by, self._members(), itertools.repeat(observed), self._places)
         return Payments(dated=torch.cat([*paid], 1)[:, None])
 
     def payoff_is_continuous(self) -> bool:
-        return all(map(known_continuous, self.options))
+        return all(map(known_continuous, self._members()))
+
+    def _members(self) -> list[Option]:
+        return [x for x in self.options if isinstance(x, Option)]
 
 
 def paid_by(option: Option, observed: Observed, places: list[int]) -> Tensor:

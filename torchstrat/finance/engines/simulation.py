@@ -71,6 +71,7 @@ class Simulation:
     Attributes:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
         dates: How many are simulated.
+        stepped: The model is a process, and takes time steps.
         one_dimensional: The paths are the prices of a one-dimensional process, and nothing more.
         dim, passive: As for `Payoff`.
         rule: What a `Learner` has learned.
@@ -100,10 +101,11 @@ class Simulation:
             self.layout = layout_of(model, self.times) if self.dates else Layout(1)
         # Under a continuous barrier, one more normal comes before the model's.
         self.dim, self.passive = self.layout.dim + self.bridged, self.layout.passive
+        self.stepped = self.layout.nodes is not None
         self.one_dimensional = (
             bool(self.dates and not (self.bridged or self._stateful))
             and implements(model, Markov)
-            and model.path_builder().is_one_dimensional(model.spot)
+            and model.path_builder().is_one_dimensional(terms.model.spot)
         )
         self.rule: Any = None
         self.control: Portfolio | None = None

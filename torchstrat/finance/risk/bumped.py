@@ -63,7 +63,7 @@ class Bumped:
             self.forget()
             self._normals = normals
         # Gamma by likelihood ratio is taken apart, so that its graph leaves out the other numbers.
-        apart = [x for x in inner if len(x) == 2 and x[0][0].startswith(BY_LIKELIHOOD)]
+        apart: list[Entry] = [x for x in inner if len(x) == 2 and x[0][0].startswith(BY_LIKELIHOOD)]
         apart = [x for x in apart if self._in_spot(x)] if self.method.traits.scales else []
         if not apart or len(apart) == len(inner):
             return self._at(point, inner, normals.detach(), reduce, quarter)

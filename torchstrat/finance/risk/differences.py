@@ -4,7 +4,7 @@ there by finite differences on common random numbers."""
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstrat.finance.risk.bumped import BY_LIKELIHOOD, Bumped, Point, Reduce
 from torchstrat.finance.risk.methods import DerivativeMethod
-from torchstrat.finance.risk.risk_factors import Entry, Place
+from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
 from torchstrat.finance.risk.stencils import CHECKS, Stencil
 from torchstrat.finance.risk.steps import StepTrial
 from torchstrat.runtime.devices import cast, send
@@ -93,12 +93,14 @@ class Derivatives:
         for quotient in self._quotients.values():
             for point in quotient.points:
                 self._wanted.setdefault(point, {})[quotient.inner] = None
-        rows = (
+        rows: Iterator[list[Point]] = (
             [((place, x),) if x else () for x in stencil.offsets()]
             for place, stencil in stencils.items()
             if stencil.central and method.bumps_are_costly(place[0])
         )
-        self._thinned = [x for x in rows if all([*self._wanted.get(y, ())] == [()] for y in x if y)]
+        self._thinned: list[list[Point]] = [
+            x for x in rows if all([*self._wanted.get(y, ())] == [()] for y in x if y)
+        ]
 
     def on(self, method: DerivativeMethod) -> "Derivatives":
         """Return the same differences, for a `method` on another time grid."""
@@ -167,11 +169,8 @@ class Derivatives:
             return outer, inner
         if twice and method.allows_likelihood_ratio(inner[0][0]):
             return (), ((BY_LIKELIHOOD + inner[0][0], inner[0][1]), inner[1])
-        if (
-            inner[0] == inner[1]
-            and method.bumps_are_costly(inner[0][0])
-            and not method.moves_rule(inner[0][0])
-        ):
+        gamma = inner[0] == inner[1] and inner[0][0] in method.factors.moving(SPOT)
+        if gamma and method.bumps_are_costly(inner[0][0]):
             return inner, ()  # a price takes a third of the time of a derivative
         return inner[:1], inner[1:]
 

@@ -145,7 +145,7 @@ class Replayed(Jacobian):
     def pull(self, cotangents: Tensor) -> Tensor:
         found = cotangents.new_zeros(len(cotangents), self.shape[1])
         if not self._differenced.all():
-            kept = self._tape and partial(self._tape.pull, cotangents)
+            kept = None if self._tape is None else partial(self._tape.pull, cotangents)
             found = self._mean(partial(self._gradients, cotangents), kept)
         if self._differenced.any():
             found[:, self._differenced] = cotangents @ self._differences.T

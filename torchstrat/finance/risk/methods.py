@@ -129,7 +129,7 @@ class DerivativeMethod:
         if self.engine.exact:
             return False
         scales = self.traits.scales and key in self.factors.moving(SPOT)
-        return bool(self.contract.simulation.layout.steps) and not scales
+        return self.contract.simulation.stepped and not scales
 
     def moves_rule(self, key: str) -> bool:
         """Say whether the best exercise rule moves with this risk factor, which a second derivative

@@ -174,7 +174,7 @@ class Sensitivities:
         return stderr[:count].maximum(least * (value[:count] == 0))
 
     def _sizes(self) -> Tensor:
-        """Return a large move `(1 + entries,)` of the numbers that each output is a derivative in."""
+        """Return a large move `(1 + entries,)` of what each output is a derivative in."""
         numbers = {key: factor.magnitudes() for key, factor in self.factors.items()}
         sizes = [math.prod(max(numbers[key][i], 1) for key, i in x) for x in [(), *self.entries]]
         return torch.tensor(sizes, dtype=torch.float64, device="cpu")

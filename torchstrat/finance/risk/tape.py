@@ -22,8 +22,8 @@ _FREE_SHARE = 8  # the graph may take one part in so many of the free memory
 
 
 class Tape:
-    """Records the pathwise derivatives of a price in the tensors `names`, for as long as they fit in
-    memory and autograd can follow them."""
+    """Records the pathwise derivatives of a price in the tensors `names`, for as long as they fit
+    in memory and autograd can follow them."""
 
     def __init__(self, contract: Contract, names: list[str]) -> None:
         self.names, self._contract = names, contract
@@ -82,7 +82,7 @@ class Tape:
 
 
 class _Allowance:
-    """Counts what a graph saves. The graph holds on to it, so it must not lead back to the graph."""
+    """Counts what a graph saves. The graph holds on to it, so it must not hold the graph."""
 
     def __init__(self, size: float) -> None:
         self._left = size
