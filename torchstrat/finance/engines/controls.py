@@ -12,10 +12,7 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.fourier import (
-    has_transform,
-    log_moments,
-)
+from torchstrat.finance.engines.fourier import has_transform, log_moments
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.portfolio_prices import portfolio_engine
 from torchstrat.finance.engines.preintegration import Preintegration
@@ -76,9 +73,8 @@ def _geometric_average(contract: Contract) -> Portfolio | None:
     powers[1:].index_add_(0, torch.tensor(engine.rows, device="cpu"), amounts / amounts.sum())
     rows = torch.cat([torch.eye(dates, dtype=powers.dtype, device="cpu"), powers[None, 1:]])
     times = fetch(contract.simulation.grid(terms).times)[:, None]
-    forwards = log_moments(
-        terms.model, rows.flip(1).cumsum(1).flip(1).T + 0j, times, None
-    ).real.exp()
+    tails = rows.flip(1).cumsum(1).flip(1).T
+    forwards = log_moments(terms.model, tails + 0j, times, None).real.exp()
     units, least = amounts.sum() / spot, _NO_STRIKE * spot
     strikes = levels[:, 0] / units * forwards[-1] / (powers[1:] @ forwards[:-1])
     strikes, order = strikes.clamp(min=least).sort()

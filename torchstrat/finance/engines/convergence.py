@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.construction import construction
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.coupling import Coupling, lifted
@@ -28,6 +29,7 @@ from torchstrat.finance.engines.level_choice import (
     Forecast,
     Means,
 )
+from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
@@ -59,7 +61,6 @@ class Study:
 
     Attributes:
         spent: The evaluations that it took.
-        first: The estimate of each scenario on level 0, on the host.
     """
 
     def __init__(
@@ -85,12 +86,16 @@ class Study:
         self._least = LEAST_BUDGET * settings.ranks.size
         self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
 
-    def run(self, preferred: int | None, known: list[Correction | None]) -> tuple[int, Remainders]:
-        """Return the level for the run, and the remainders of all the scenarios' outputs.
+    @torch.no_grad()
+    def run(
+        self, preferred: int | None, least: int, known: list[Correction | None]
+    ) -> tuple[int, list[Correction | None]]:
+        """Return the level for the run, and what must be added to each contract's results there.
 
         Args:
             preferred: A level that a warm start was learned on.
-            known: What will be added to each contract's results, from its control variate.
+            least: The lowest level that will do.
+            known: What is to be added already, such as the price of a control variate.
         """
         steps, forecast = self._path_work, self._explore(preferred, known)
         top = min(3 if steps(3) <= USUAL_STEPS else 2, self._refinement.finest)
@@ -99,8 +104,22 @@ class Study:
             found = remainders(measured, self._refinement.finest)
             choice = forecast.best(measured, found.errors, self._means())
             if (further := self._next_round(forecast, measured, found, choice)) is None:
-                return choice.level, found
+                break
             measured = measured.pooled(self._measure(*further, forecast))
+        level, sizes, whole = max(choice.level, least), [len(x) for x in self._first], list(known)
+        offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
+        for index, offset, error in zip(self._scenarios, offsets, errors, strict=True):
+            whole[index] = Correction.of(offset, error, TOO_FEW_STEPS).plus(known[index])
+        return level, whole
+
+    def was_blind(self, estimates: list[Estimate]) -> bool:
+        """Say whether any contract's final estimate has a price of which the study saw nothing."""
+        for index, first in zip(self._scenarios, self._first, strict=True):
+            prices = slice(self._task_of(index, 0).prices)
+            unseen = (first.value[prices] == 0) & bool(self._contracts[index].refinement)
+            if unseen.any() and estimates[index].value[prices].cpu()[unseen].any():
+                return True
+        return False
 
     def aids(self, level: int) -> Aids | None:
         """Return what spares the run on this `level` its own pilot, if anything does.
@@ -147,11 +166,11 @@ class Study:
             if not run.doubted or (1 + _RARE_GROWTH) * draws > self._budget / 3:
                 break
         value, stderr = fetch(torch.stack([estimate.value, estimate.stderr]))
-        self.first = stack.split(dataclasses.replace(estimate, value=value, stderr=stderr))
+        self._first = stack.split(dataclasses.replace(estimate, value=value, stderr=stderr))
         self._change = getattr(run.sampler, "change", None)
         self._active, self._doubted = stack.f.dim - stack.f.passive, run.doubted
         added = (known[index] for index in self._scenarios)
-        wholes = [y.applied(x) if y else x for x, y in zip(self.first, added, strict=True)]
+        wholes = [y.applied(x) if y else x for x, y in zip(self._first, added, strict=True)]
         pairs = [*zip(wholes, tasks, strict=True)]
         return Forecast(
             self._goal,
@@ -159,7 +178,7 @@ class Study:
             self._usual,
             preferred,
             estimate.evaluations,
-            _joined([x.stderr + 1e-14 * x.value.abs() for x in self.first]),
+            _joined([x.stderr + 1e-14 * x.value.abs() for x in self._first]),
             _joined([self._goal.allowed(x, task.f.tolerance_scale) for x, task in pairs]),
             np.concatenate([np.arange(len(x), 0, -1) > task.checks for x, task in pairs]),
         )
@@ -181,7 +200,7 @@ class Study:
         work = 2 * (draws + self._call) * self._path_work(top)
         self.spent, self._work = self.spent + estimate.evaluations, self._work + work
         self._rate = work / max(self._goal.elapsed() - start, 1e-9)
-        sizes = [len(x) for x in self.first]
+        sizes = [len(x) for x in self._first]
         stepping = np.repeat([x in refined for x in self._scenarios], sizes)
         values, noise = tables = np.zeros((2, top, sum(sizes)))
         parts = [torch.stack([x.value, x.stderr]).view(2, top, -1) for x in stack.split(estimate)]

@@ -62,4 +62,7 @@ def _lack(values: np.ndarray, checks: int) -> Correction:
     differences[:, differences.shape[1] - checks :] = 0
     measured = Measured(differences, 1e-14 * np.abs(values[1:]), np.ones((count, 1)))
     offset, error = (torch.from_numpy(x[-1]) for x in remainders(measured, count))
-    return Correction.of(offset, error, TOO_FEW_STEPS)
+    # These engines have order 2. If it fails, a coefficient jumps somewhere within a cell, and the
+    # levels can look regular and yet converge on the wrong side of that cell.
+    doubt = (offset - torch.from_numpy(differences[-1]) / 3) / 2
+    return Correction.of(offset, error.maximum(doubt.abs()), TOO_FEW_STEPS)

@@ -19,7 +19,6 @@ _LEAST_BUDGET = 64  # a rank; with fewer evaluations, their own error dwarfs the
 _FEW_STEPS = 64  # that such a run takes
 _CONTROL_SHARE = 0.3  # of the time, that pricing the control variates may take
 _RULE = "the learned exercise rule may be further than that from the best one"
-_BLIND = "so few paths pay that the bias of the time steps was not measured; use more draws"
 
 
 def run_contracts(
@@ -45,51 +44,33 @@ def run_contracts(
     def task(index: int, level: int) -> Task:
         return task_of(index, contracts[index].at(level))
 
-    goal, count = settings.goal, len(contracts)
-    levels, corrections = [0] * count, list[Correction | None]([None] * count)
-    drawn = [i for i in range(count) if not task(i, 0).engine.exact]
-    seconds = settings.seconds(runs_left) / count
+    levels, corrections = [0] * len(contracts), list[Correction | None]([None] * len(contracts))
+    drawn = [index for index in range(len(contracts)) if not task(index, 0).engine.exact]
+    goal, seconds = settings.goal, settings.seconds(runs_left) / len(contracts)
     for index, contract in enumerate(contracts):
         if contract.known is not None:
-            corrections[index] = _of_control(
-                contract, partial(task_of, index), task(index, 0), goal, seconds
-            )
+            own = partial(task_of, index), task(index, 0)
+            corrections[index] = _of_control(contract, *own, goal, seconds)
         elif contract.refinement and index not in drawn:
-            levels[index], corrections[index] = extrapolated(
-                partial(task, index), contract, goal, seconds
-            )
-    refined, study, level, known = [i for i in drawn if contracts[i].refinement], None, 0, None
+            exact = partial(task, index)
+            levels[index], corrections[index] = extrapolated(exact, contract, goal, seconds)
+    refined, study, aids = [i for i in drawn if contracts[i].refinement], None, None
+    level = 0
     if refined and (refinement := contracts[refined[0]].refinement):
         level = refinement.level_with(_FEW_STEPS)
         if goal.evaluations - spent >= _LEAST_BUDGET * settings.ranks.size:
             study = Study(contracts, drawn, task, settings, goal.evaluations - spent, runs_left)
-            with torch.no_grad():
-                chosen, found = study.run(earlier and earlier.level, corrections)
-            level = max(chosen, level * (replayed and not contracts[refined[0]].known))
-            spent, known = spent + study.spent, study.aids(level)
-            sizes = [len(x) for x in study.first]
-            offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
-            for index, offset, error in zip(drawn, offsets, errors, strict=True):
-                corrections[index] = Correction.of(offset, error, TOO_FEW_STEPS).plus(
-                    corrections[index]
-                )
+            least = level if replayed and contracts[refined[0]].known is None else 0
+            level, corrections = study.run(earlier and earlier.level, least, corrections)
+            spent, aids = spent + study.spent, study.aids(level)
     levels = [level if index in refined else x for index, x in enumerate(levels)]
     tasks = [
         _with_exercise(task(index, levels[index])._replace(correction=correction), contracts[index])
         for index, correction in enumerate(corrections)
     ]
-    finished = run_tasks(tasks, settings, spent, runs_left, earlier, known)
-    for index, first in (
-        zip(drawn, study.first, strict=True) if study and not settings.quiet else ()
-    ):
-        prices = slice(tasks[index].prices)
-        blind = first.value[prices] == 0
-        if (
-            index in refined
-            and blind.any()
-            and finished.estimates[index].value[prices].cpu()[blind].any()
-        ):
-            warn(_BLIND)
+    finished = run_tasks(tasks, settings, spent, runs_left, earlier, aids)
+    if study and not settings.quiet and study.was_blind(finished.estimates):
+        warn("so few paths pay that the bias of the time steps was not measured; use more draws")
     if finished.warm_start is not None:
         finished = finished._replace(warm_start=finished.warm_start._replace(level=level))
     return finished, [x.at(level) for x, level in zip(contracts, levels, strict=True)]
