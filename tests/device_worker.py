@@ -16,7 +16,7 @@ from torchstrat import finance as fi
 from torchstrat.runtime import precision
 
 ASIAN = fi.Asian(65, 1, 16), fi.BlackScholes(50, 0.5, 0.05)
-HESTON = fi.European(100, 1), fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03, steps=32)
+HESTON = fi.Asian(100, 1, 4), fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03)
 
 
 def estimator(make, device):

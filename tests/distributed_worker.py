@@ -109,6 +109,16 @@ def main(folder):
     process = Hybrid(100, 0.03, 2, vol=0.25, kappa=0.2, theta=0.04, xi=0.015, rho=0.3)
     found = fi.price(fi.European(100, 5), process, atol=0.05, max_seconds=60, seed=0, **shared)
     seen["process"] = float(found), float(found.stderr)
+    heston = fi.Heston(100, 0.04, 2, 0.04, 0.5, -0.7, 0.02)
+    cliquet = fi.Cliquet(2, 8, -0.05, 0.05, global_floor=-10)
+    found = fi.price(cliquet, heston, max_evaluations=2**13, seed=0, **shared)
+    seen["control"], seen["kept graph"] = (float(found), float(found.stderr)), []
+    for group in (shared, {}):
+        spot = torch.tensor(100.0, requires_grad=True)
+        local = fi.LocalVol(spot, lambda t, s: 2 / s.sqrt(), steps=4)
+        calls = [fi.European(100, time) for time in (0.5, 1)]
+        fi.price(calls, local, max_evaluations=2**12, seed=0, **group).value.sum().backward()
+        seen["kept graph"].append(spot.grad.item())
     torch.save(seen, folder / f"rank{rank}.pt")
 
     sampler = ts.MonteCarlo(5, **shared)

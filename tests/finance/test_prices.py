@@ -1,6 +1,7 @@
 """Pre-integrated prices against the bare payoffs and closed forms, and hard contracts."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -246,7 +247,8 @@ def test_parameters_of_one_element_and_float32_lose_nothing():
         return torch.nn.Parameter(torch.tensor([x]))
 
     numbers = (100.0, 0.0625, 2.0, 0.125, 0.5, -0.5, 0.03125)
-    for kind, given_numbers in ((fi.BlackScholes, numbers[::3]), (fi.Heston, numbers)):
+    heston = partial(fi.Heston, steps=9)  # or a gradient would call for a finer grid
+    for kind, given_numbers in ((fi.BlackScholes, numbers[::3]), (heston, numbers)):
         prices = [
             price(
                 fi.Barrier(fi.Asian(100, wrap(1.0), 3), wrap(130.0), "up-out", 1),

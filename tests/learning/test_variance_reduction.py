@@ -11,8 +11,10 @@ from helpers import SMOOTH, assert_close, smooth
 from torchstrat.learning.candidates import candidates, inflated
 from torchstrat.learning.drift import fit_drift
 from torchstrat.learning.jumps import detect_jumps
+from torchstrat.learning.mixed_outputs import inflate_for_hard
 from torchstrat.learning.rotation import differentiate, rotate
 from torchstrat.learning.selection import log_variances, select
+from torchstrat.sampling.brownian import bridge, cosines
 from torchstrat.sampling.transform import Transform
 
 AXIS = orthonormal(12, 1)[:, 0]
@@ -108,3 +110,41 @@ def test_a_function_may_refuse_points_that_no_draw_reaches():
         return smooth(y)
 
     assert_close(ts.integrate(picky, 5, max_evaluations=2**16, dtype=F64, seed=0), SMOOTH, 1e-3)
+
+
+def test_directions_that_no_gradient_takes_are_those_of_a_bridge():
+    def barrier(y):
+        return y.sum(1).exp() * (y.cumsum(1).amin(1) > -2)
+
+    directions = after([differentiate, rotate], barrier, 16)[1].change.directions
+    assert torch.allclose(directions[:, :4].abs(), bridge(16, 4).abs(), atol=1e-6)
+
+
+@given(st.integers(1, 40), st.integers(1, 40))
+def test_constructions_are_orthonormal(steps, count):
+    lengths = normals(steps).exp()
+    for columns in bridge(steps, min(count, steps)), cosines(lengths, count):
+        assert torch.allclose(columns.T @ columns, torch.eye(min(count, steps), dtype=F64))
+
+
+def calls(y, strikes=(-1, 0, 1, 3)):
+    return ((y @ AXIS)[:, None] - y.new_tensor(strikes)).relu()
+
+
+def test_a_far_strike_is_reached_by_inflation():
+    change = inflate_for_hard(*after([], calls, 12))
+    assert change.stretch > 1.3 and (change.directions[:, 0] @ AXIS).abs() > 0.99
+
+
+@pytest.mark.parametrize(
+    "hard",
+    [
+        lambda y: y[:, 0] > 5.5,
+        lambda y: y[:, 1] + 1e9 * (y[:, 7] > 5),
+        lambda y: (4 * y[:, 0]).exp(),
+    ],
+    ids=["too rare", "a spike", "a heavy tail"],
+)
+def test_what_inflation_does_not_reach_is_left_to_a_mixture(hard):
+    evaluator, state = after([], lambda y: torch.cat([calls(y)[:, :3], hard(y)[:, None]], 1), 12)
+    assert state.hard[-1] and inflate_for_hard(evaluator, state) is None

@@ -58,6 +58,10 @@ def test_two_ranks(tmp_path):
     assert first["vega"] == second["vega"] == pytest.approx([first["vega"][2]] * 3, rel=1e-4)
     value, stderr = first["process"]
     assert first["process"] == second["process"] and abs(value - 29.597624) < 4 * stderr < 0.1
+    value, stderr = first["control"]
+    assert first["control"] == second["control"] and abs(value - 5.389178) < 4 * stderr < 0.02
+    assert first["kept graph"] == second["kept graph"]
+    assert first["kept graph"][0] == pytest.approx(first["kept graph"][1], rel=1e-4)
     (value, stderr, method), (alone, noise, _) = first["book"]
     assert torch.equal(value, second["book"][0][0]) and "sorted paths" in method
     assert_close(ts.Estimate(value, stderr, 0), alone, 0.01, slack=4 * noise)

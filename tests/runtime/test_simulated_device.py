@@ -17,7 +17,7 @@ pytestmark = pytest.mark.skipif(
 LIMITS = {
     "price": (1_500, 30, 4_000, 4e-7),
     "greeks": (3_000, 30, 10_000, 2e-6),
-    "heston": (10_000, 30, 48_000, 8e-4),
+    "heston": (10_000, 30, 25_000, 4e-4),
     "step": (260, 2),
 }
 

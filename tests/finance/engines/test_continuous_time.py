@@ -103,7 +103,8 @@ def test_known_prices(name):
 @pytest.mark.parametrize("name", ["power law", "Dupire", "Heston, geometric", "Stein-Stein"])
 def test_known_prices_on_paths_alone(name):
     option, model, truth, widest = KNOWN[name]
-    assert_close(fi.price(option, model, **SMALL), truth, widest, slack=5e-7 * truth)
+    found = fi.price(option, model, max_evaluations=2**15, seed=0)
+    assert_close(found, truth, widest, slack=5e-7 * truth)
 
 
 def test_the_oracles_give_the_known_prices():

@@ -160,7 +160,7 @@ def test_assets_keep_their_correlation_when_their_vols_change_shape():
     [MERTON, HESTON, fi.LocalVol(100, skew, steps=6), BS(100, 0.2, cash_dividends=[(0.5, 5)])],
 )
 def test_continuous_in_and_out_add_up_and_lie_below_discrete(model):
-    call, options = fi.European(100, 1), {"max_evaluations": 2**12, "seed": 0}
+    call, options = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}
     kinds = [("in", "continuous"), ("out", "continuous"), ("out", 6)]
     found = fi.price(
         [call, *(fi.Barrier(call, 90, f"down-{x}", y) for x, y in kinds)], model, **options

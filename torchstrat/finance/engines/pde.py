@@ -27,7 +27,9 @@ _FIRST_REACH, _GROWTH, _MOST_REACH = 10.0, 2.5, 24.0  # deviations; a factor; in
 _LEAK = 1e-11  # the share of the mass, or of the forward, that may reach an end
 _MOST_DRIFT = 2.0  # deviations; past this the mass leaves the small cells
 _EARLY = 1e-5  # of the first step: a time that the finest grids read, and the coarsest does not
-_LEAST_PRICE = 1e-7  # of the spot, or of 1 for a digital; importance sampling serves smaller ones
+# Of the spot, or of 1 for a digital. Level 0 overstates the tails, and importance sampling serves
+# smaller prices better.
+_LEAST_PRICE = 1e-6
 
 
 class ForwardEquation(OnLevels):
@@ -82,7 +84,7 @@ class BarrierEquation(ForwardEquation):
         unit = 1.0 if average.digital else terms.model.spot.item()
         prices = self.with_hints()(self.origin())
         self.shape = tuple(prices.shape[1:])
-        return self if (prices > _LEAST_PRICE * unit).all() else None
+        return self if (prices > _LEAST_PRICE * unit).any() else None
 
     def values(self, terms: Terms, chain: MarkovChain) -> Tensor:
         average = average_of(terms)

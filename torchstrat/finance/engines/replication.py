@@ -25,6 +25,7 @@ _MOST_PATHS, _MOST_STRIKES, _LEAST_STRIKES = 1024, 128, 16
 _WIDE, _WIDTH = 4, 2.2  # one path in so many is drawn so much wider, to show the tails
 _LEAST_SUPPORT = 1 / 32  # of the paths; a rarer payoff is left to importance sampling
 _MOST_LEFT = 1 / 50  # of the variance. Sobol points gain less on what is left than on the payoff.
+_LEAST_SURPRISE = 1e-3  # deviations; it stands for parts too rare even for the wide paths
 _FURTHEST = 12.0  # in the log-price, for a strike
 _SIDES, _NUDGE = (-1.0, 1.0), 0.01  # deviations: where the gradient is read, and over what distance
 _ROUNDING = 256  # epsilons of the payoff, within which a curve counts as straight
@@ -132,7 +133,7 @@ class Replicator:
         return Replication(
             _pruned(curves._replace(amounts=amounts, cash=cash)),
             float((misses[:, rows].std(1) / deviations).square().max()),
-            misses.abs().amax(1).minimum(deviations) * self._discount,
+            misses.abs().amax(1).clamp(_LEAST_SURPRISE * deviations, deviations) * self._discount,
         )
 
     def _curves(self, lines: Lines, logs: Tensor, count: int) -> Portfolio:
@@ -151,7 +152,8 @@ class Replicator:
         size = values.abs()[:, :-1] + (slopes * strikes[:, :-1, None]).abs()
         amounts *= (amounts * gaps).abs() > _ROUNDING * torch.finfo(self._like.dtype).eps * size
         strikes[:, 0] *= math.exp(-_FURTHEST)  # so the first line goes on down, as the last does up
-        return Portfolio(lines.powers, strikes[:, :-1].contiguous(), amounts, 0 * values[0, 0])
+        strikes = _on_kinks(strikes[:, :-1], amounts).contiguous()
+        return Portfolio(lines.powers, strikes, amounts, 0 * values[0, 0])
 
     def _payoff(self, logs: Tensor) -> Tensor:
         """Map `logs` `(draws, 1 + dates)` to values at maturity, `(draws, outputs)`."""
@@ -159,6 +161,17 @@ class Replicator:
         paths = Trajectory(cast(logs[:, 1:, None].exp(), self._like))
         found = fetch(self._simulation.pay(self._terms, paths))
         return found.reshape(len(logs), -1) / self._discount
+
+
+def _on_kinks(strikes: Tensor, amounts: Tensor) -> Tensor:
+    """A lone kink between two strikes shows as two calls of one sign. Move both onto it, or the
+    derivatives of what is left would live on the few paths that end between them."""
+    pad, sizes = torch.nn.functional.pad, amounts.abs().sum(2)
+    others = pad(sizes, (1, 1)).unfold(1, 4, 1)[:, :, ::3]
+    lone = (amounts[:, :-1] * amounts[:, 1:] > 0).any(2) & ~others.any(2)
+    lone[:, 0] = False  # the first call stands for the underlying itself
+    moves = (strikes.diff() / (sizes[:, :-1] + sizes[:, 1:])).where(lone, 0.0)
+    return strikes + pad(moves * sizes[:, 1:], (0, 1)) - pad(moves * sizes[:, :-1], (1, 0))
 
 
 def _pruned(portfolio: Portfolio) -> Portfolio:

@@ -48,7 +48,7 @@ class Absorption:
 
     @smooth_op
     def _in_logs(self, before: Tensor, after: Tensor) -> Tensor:
-        return torch.where(before <= self._floor, before, after.maximum(self._floor))
+        return torch.where(before <= self._floor, before, after.clamp(min=self._floor))
 
     @smooth_op  # the Greeks look for absorbed paths themselves
     def _in_prices(

@@ -49,6 +49,8 @@ def step(
 
 def shocked(state: Tensor, diffusion: Tensor, increments: Tensor) -> Tensor:
     """Add the `diffusion` of Brownian `increments` `(draws, factors)` to `state`."""
+    if increments.shape[1] == 1:
+        return torch.addcmul(state, diffusion.squeeze(2), increments)
     if increments.shape[1] > _FEW_FACTORS:
         return state + (diffusion * increments[:, None]).sum(2)
     for column, increment in zip(diffusion.unbind(2), increments.split(1, 1), strict=True):

@@ -106,7 +106,8 @@ class _Paths(PathBuilder):
 
     def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         diffusion = self.process.diffusion(time, state)
-        return diffusion[:, 0].square().mul(-0.5), diffusion
+        vols = diffusion.squeeze(2)
+        return vols * vols * -0.5, diffusion
 
     def carry(self, ends: Tensor, today: Tensor | None) -> Tensor:
         return intervals(self.process.log_carry(ends, today)[:, 0])

@@ -104,7 +104,7 @@ class HasMoments(Protocol):
         """Return ln E exp(Σ `powers` × log-returns), over the periods that end at `times`.
 
         Both are `(periods, ...)` on the host, and broadcast. Complex `powers` may lie anywhere off
-        the real axis. Real ones give infinity where the moment is not finite.
+        the real axis. Real ones give infinity or NaN where the moment is not finite.
         """
 
 
