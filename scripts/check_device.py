@@ -14,7 +14,7 @@ from torch import Tensor
 import torchstrat as ts
 from studies.cases import skew, three_assets
 from studies.files import table
-from studies.processes import Elastic, Hybrid
+from studies.processes import Elastic, Hybrid, SteinStein
 from studies.random_contracts import Own
 from torchstrat import finance as fi
 
@@ -81,14 +81,35 @@ def peaks(y: Tensor) -> Tensor:
 
 def continuous_time(**arguments: Any) -> list[ts.Estimate]:
     local, barrier = fi.LocalVol(100, skew, 0.05), fi.Barrier(CALL, 90, "down-out", "continuous")
-    delta = fi.greeks(CALL, local, which=["delta"], **arguments)["delta"]
+    book = [CALL, fi.Lookback(100, 1, 2)]
+    delta = fi.greeks(book, local, which=["delta"], **arguments)["delta"]
     return [delta, fi.price(barrier, fi.Merton(100, 0.2, 1, -0.1, 0.15), **arguments)]
+
+
+def known_prices(**arguments: Any) -> list[ts.Estimate]:
+    """The transform and the forward equation, alone and behind control variates."""
+    heston, local = fi.Heston(100, 0.04, 2, 0.04, 0.5, -0.7), fi.LocalVol(100, skew, 0.05)
+    own = Own(1, 2, lambda s: (s[:, :, 0] - 100).relu().mean(1))
+    strikes = fi.European(torch.linspace(70, 130, 256), 1)
+    process = SteinStein(100, 0.03, 2, vol=0.2, kappa=1, xi=0.2, rho=-0.5)
+    pairs = [(strikes, heston), (fi.Asian(100, 1, 2), heston), (own, local), (own, process)]
+    return [fi.price(*pair, **arguments) for pair in pairs]
+
+
+def training(**arguments: Any) -> list[ts.Estimate]:
+    """Two trades on shared paths, and a gradient through their graph."""
+    spot = torch.tensor(100.0, requires_grad=True)
+    found = fi.price([CALL, fi.Asian(100, 0.5, 2)], fi.LocalVol(spot, skew, steps=4), **arguments)
+    found.value.sum().backward()
+    return [found, ts.Estimate(spot.grad, torch.tensor(0.01), 0)]
 
 
 CHECKS: dict[str, Check] = {
     **{name: partial(risk, *contract) for name, contract in CONTRACTS.items()},
     "backward": gradient,
     "continuous time": continuous_time,
+    "known prices": known_prices,
+    "training": training,
     "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),
     "many rare regions": partial(integral, lambda y: y.abs().amax(1) > 4.5, 8, "auto"),
     "peaks": partial(integral, peaks, 8, "auto"),

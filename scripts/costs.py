@@ -1,6 +1,8 @@
 """What the library's own work costs, as ratios to plain torch. Run it on an idle machine."""
 
 import argparse
+import itertools
+import math
 import os
 import random
 import resource
@@ -21,6 +23,7 @@ import torchstrat as ts
 from studies.cases import contract, payoff
 from studies.files import ROOT, Results, publish, table
 from studies.heston_oracle import calibrated, heston_european
+from studies.processes import power_law
 from torchstrat import finance as fi
 
 F64 = torch.float64
@@ -116,6 +119,64 @@ def books() -> Iterator[Line]:
             ratio(loop, partial(run, small), 1),
         )
         yield f"{name} of 1,500 trades ÷ 150", ratio(partial(run, large), partial(run, small), 1)
+
+
+def stepping_greeks() -> Iterator[Line]:
+    options = {
+        "an Asian": fi.Asian(100, 1, 4),
+        "a barrier": fi.Barrier(fi.European(100, 1), 85, "down-out", 8),
+        "a cliquet": fi.Cliquet(2, 8, -0.05, 0.05, global_floor=-10),
+    }
+    models = {
+        "local vol": partial(fi.LocalVol, 100, partial(power_law, 0.25, -0.7, 100), 0.03),
+        "Heston": partial(fi.Heston, 100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03),
+    }
+    for (name, model), steps, trade in itertools.product(models.items(), (64, None), options):
+        calls = (
+            partial(call, options[trade], model(steps=steps), max_evaluations=2**16, seed=0)
+            for call in (fi.greeks, fi.price)
+        )
+        yield f"`greeks` ÷ `price` of {trade} under {name}, `steps={steps}`", ratio(*calls, 1)
+
+
+class Network(torch.nn.Module):
+    """A local vol with hidden layers of these `widths`."""
+
+    def __init__(self, *widths: int) -> None:
+        super().__init__()
+        sizes = itertools.pairwise((2, *widths))
+        hidden = [x for size in sizes for x in (torch.nn.Linear(*size), torch.nn.Tanh())]
+        self.layers = torch.nn.Sequential(*hidden, torch.nn.Linear(widths[-1], 1))
+
+    def forward(self, time: torch.Tensor, prices: torch.Tensor) -> torch.Tensor:
+        inputs = torch.stack([time.expand_as(prices), (prices / 100).log()], 1)
+        return 0.05 + 0.3 * self.layers(inputs)[:, 0].sigmoid()
+
+
+def neural_training() -> Iterator[Line]:
+    steps, paths, rate, strikes = 24, 4096, 0.02, torch.linspace(80, 120, 7)
+    quotes = [fi.European(k, t) for t in (0.25, 0.5, 0.75, 1) for k in strikes.tolist()]
+
+    def plain(network: Network, dtype: torch.dtype) -> None:
+        logs, values = torch.full((paths,), math.log(100), dtype=dtype), []
+        for step, normals in enumerate(torch.randn(steps, paths, dtype=dtype)):
+            vols = network(logs.new_tensor(step / steps), logs.exp())
+            logs = logs + (rate - vols * vols / 2) / steps + vols * normals / steps**0.5
+            if (step + 1) % (steps // 4) == 0:
+                values.append((logs.exp()[:, None] - strikes).relu().mean(0))
+        torch.cat(values).square().sum().backward()
+
+    def ours(model: fi.LocalVol, last: list[Any]) -> None:
+        last[0] = fi.price(quotes, model, max_evaluations=paths, warm_start=last[0])
+        last[0].value.square().sum().backward()
+
+    for widths, dtype in (((32, 32), F64), ((32, 32), torch.float32), ((16,), torch.float32)):
+        network = Network(*widths).to(dtype)
+        step = partial(ours, fi.LocalVol(100, network, rate, steps=steps), [None])
+        yield (
+            f"A step of training a local vol ÷ a plain loop, hidden layers {widths}, {dtype}",
+            ratio(step, partial(plain, network, dtype)),
+        )
 
 
 def calibration() -> Iterator[Line]:
@@ -241,6 +302,8 @@ def main() -> None:
             sobol_points,
             pricing,
             books,
+            stepping_greeks,
+            neural_training,
             calibration,
             scaling,
             compiling,
