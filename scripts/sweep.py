@@ -23,6 +23,7 @@ from studies.random_combinations import COMBINATIONS
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from studies.random_integrands import SHAPES
+from studies.random_notes import NOTES, OnQuote
 from studies.random_payoffs import PAYOFFS
 from studies.random_processes import STEPPING, WITH_GREEKS, Stepped
 from torchstrat import finance as fi
@@ -36,6 +37,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "derivatives": COMBINATIONS,
     "stepping": STEPPING,
     "stepping-greeks": WITH_GREEKS,
+    "notes": NOTES,
 }
 
 
@@ -53,7 +55,7 @@ class Verdict(NamedTuple):
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
     """Return each of the library's estimates, with the truth and how far that may be off."""
-    if isinstance(case, Combination | Stepped):
+    if isinstance(case, Combination | OnQuote | Stepped):
         return case.judged(options)
     if isinstance(case, Known):
         estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)

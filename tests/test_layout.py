@@ -21,6 +21,8 @@ LAYERS = [
     ("finance.engines",),
     ("finance.risk",),
     ("finance.pricing",),
+    ("finance.implied",),
+    ("finance.calibration",),
 ]
 
 

@@ -1,4 +1,4 @@
-"""Black-Scholes prices from QuantLib's analytic and finite-difference engines.
+"""Prices from QuantLib's analytic and finite-difference engines.
 
 Days are of a 360-day year.
 """
@@ -63,3 +63,73 @@ def with_cash(
         ql.FdBlackScholesVanillaEngine(_process(*market), dividends, _GRID, _GRID)
     )
     return option.NPV()
+
+
+def american(strike: float, days: int, put: bool, *market: float) -> float:
+    """By Andersen, Lake and Offengenden's fixed point."""
+    option, engine = _american(strike, days, put), ql.QdFpAmericanEngine
+    option.setPricingEngine(engine(_process(*market), engine.highPrecisionScheme()))
+    return option.NPV()
+
+
+def american_on_grid(
+    strike: float, days: int, put: bool, paid: list[tuple[int, float]], size: int, *market: float
+) -> Any:
+    """Return the option, priced on `size` steps in time and in price, with cash dividends."""
+    option = _american(strike, days, put)
+    dividends = ql.DividendVector([_today() + x for x, _ in paid], [x for _, x in paid])
+    option.setPricingEngine(
+        ql.FdBlackScholesVanillaEngine(_process(*market), dividends, size, size)
+    )
+    return option
+
+
+def double_barrier(
+    strike: float, days: int, put: bool, lower: float, upper: float, out: bool, *market: float
+) -> float:
+    """By Ikeda and Kunitomo's series, which needs the strike between the levels."""
+    kind = ql.DoubleBarrier.KnockOut if out else ql.DoubleBarrier.KnockIn
+    exercise = ql.EuropeanExercise(_today() + days)
+    option = ql.DoubleBarrierOption(kind, lower, upper, 0, _payoff(strike, put), exercise)
+    option.setPricingEngine(ql.AnalyticDoubleBarrierEngine(_process(*market), 20))
+    return option.NPV()
+
+
+def lookback(strike: float | None, days: int, put: bool, past: float, *market: float) -> float:
+    """A continuous one, with a floating strike if that is None."""
+    exercise, process = ql.EuropeanExercise(_today() + days), _process(*market)
+    if strike is None:
+        payoff = ql.FloatingTypePayoff(ql.Option.Put if put else ql.Option.Call)
+        option = ql.ContinuousFloatingLookbackOption(past, payoff, exercise)
+        option.setPricingEngine(ql.AnalyticContinuousFloatingLookbackEngine(process))
+    else:
+        option = ql.ContinuousFixedLookbackOption(past, _payoff(strike, put), exercise)
+        option.setPricingEngine(ql.AnalyticContinuousFixedLookbackEngine(process))
+    return option.NPV()
+
+
+def bates(strike: float, days: int, put: bool, spot: float, rate: float, *numbers: float) -> float:
+    """A European. The `numbers` are those of `fi.Bates`, from v0 to jump_std."""
+    option = ql.VanillaOption(_payoff(strike, put), ql.EuropeanExercise(_today() + days))
+    model = ql.BatesModel(ql.BatesProcess(*_market(spot, rate), *numbers))
+    option.setPricingEngine(ql.BatesEngine(model, 1e-11, 10**5))
+    return option.NPV()
+
+
+def heston_american(
+    strike: float, days: int, size: int, spot: float, rate: float, *numbers: float
+) -> float:
+    """A put, on `size` time steps. The `numbers` are those of `fi.Heston`, from v0 to rho."""
+    option = _american(strike, days, True)
+    model = ql.HestonModel(ql.HestonProcess(*_market(spot, rate), *numbers))
+    option.setPricingEngine(ql.FdHestonVanillaEngine(model, size, 2 * size, size // 2))
+    return option.NPV()
+
+
+def _american(strike: float, days: int, put: bool) -> Any:
+    return ql.VanillaOption(_payoff(strike, put), ql.AmericanExercise(_today(), _today() + days))
+
+
+def _market(spot: float, rate: float) -> tuple[Any, ...]:
+    flat = (ql.FlatForward(_today(), x, ql.Actual360()) for x in (rate, 0.0))
+    return *map(ql.YieldTermStructureHandle, flat), ql.QuoteHandle(ql.SimpleQuote(spot))

@@ -1,13 +1,19 @@
 """Models, options, prices and Greeks. The names in `__all__` are public."""
 
+from torchstrat.finance.calibration.calibrate import calibrate
 from torchstrat.finance.engines.payoff import Paths, Payoff
+from torchstrat.finance.implied import implied_vol
 from torchstrat.finance.market.curve import Curve
+from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.bates import Bates
 from torchstrat.finance.models.black_scholes import BlackScholes
 from torchstrat.finance.models.heston import Heston
 from torchstrat.finance.models.local_vol import LocalVol
 from torchstrat.finance.models.merton import Merton
 from torchstrat.finance.models.process import Process
+from torchstrat.finance.models.rough_bergomi import RoughBergomi
+from torchstrat.finance.options.american import American
 from torchstrat.finance.options.asian import Asian
 from torchstrat.finance.options.autocall import Autocall
 from torchstrat.finance.options.barrier import Barrier
@@ -16,6 +22,7 @@ from torchstrat.finance.options.basket import Basket
 from torchstrat.finance.options.bermudan import Bermudan
 from torchstrat.finance.options.cliquet import Cliquet
 from torchstrat.finance.options.digital import Digital
+from torchstrat.finance.options.double_barrier import DoubleBarrier
 from torchstrat.finance.options.european import European
 from torchstrat.finance.options.lookback import Lookback
 from torchstrat.finance.options.rainbow import Rainbow
@@ -23,15 +30,18 @@ from torchstrat.finance.pricing import price
 from torchstrat.finance.risk.greeks import greeks
 
 __all__ = [
+    "American",
     "Asian",
     "Autocall",
     "Barrier",
     "Basket",
+    "Bates",
     "Bermudan",
     "BlackScholes",
     "Cliquet",
     "Curve",
     "Digital",
+    "DoubleBarrier",
     "European",
     "Heston",
     "LocalVol",
@@ -43,6 +53,10 @@ __all__ = [
     "Payoff",
     "Process",
     "Rainbow",
+    "RoughBergomi",
+    "VolSurface",
+    "calibrate",
     "greeks",
+    "implied_vol",
     "price",
 ]

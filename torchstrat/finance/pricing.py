@@ -46,7 +46,11 @@ def price(
     """
     if warm_start is not None and not isinstance(warm_start, Estimate):
         raise TypeError(f"warm_start must be an earlier result of price, got {warm_start!r}")
-    book = Book(option, model, arguments, warm=warm_start is not None)
+    return price_book(Book(option, model, arguments, warm=warm_start is not None), warm_start)
+
+
+def price_book(book: Book, warm_start: Estimate | None = None) -> Estimate:
+    """Do the work of `price`."""
     settings, groups = book.settings, book.groups
     known = warm_start.warm_starts if warm_start is not None else ()
     known = known if len(known) == len(groups) else (None,) * len(groups)

@@ -9,7 +9,7 @@ from helpers import assert_close
 from studies import processes
 from studies.diffusion_oracles import Strip, by_differences
 from torchstrat import finance as fi
-from torchstrat.finance.engines.kolmogorov import _solved
+from torchstrat.finance.market.finite_differences import solved
 
 F64 = torch.float64
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**12, "seed": 0}
@@ -103,7 +103,7 @@ def test_a_solve_has_two_derivatives(transposed):
     )
 
     def solve(inner, right):
-        return _solved(torch.nn.functional.pad(inner, (1, 1)), right, transposed)
+        return solved(torch.nn.functional.pad(inner, (1, 1)), right, transposed)
 
     assert torch.autograd.gradcheck(solve, (inner, right))
     assert torch.autograd.gradgradcheck(solve, (inner, right))

@@ -1,5 +1,8 @@
-"""The chance that a path touched a level between its dates, from Brownian bridges (Glasserman,
-Monte Carlo Methods in Financial Engineering, section 6.4)."""
+"""What a path does between its dates, from Brownian bridges: whether it touches a level, and how
+far it goes (Glasserman, Monte Carlo Methods in Financial Engineering, section 6.4)."""
+
+import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -8,28 +11,28 @@ from torchstrat.finance.market.capabilities import smooth_op
 from torchstrat.finance.models.protocols import Bridges
 from torchstrat.runtime.devices import cast
 
+_WIDEST = 400.0  # a bridge's variance over the squared width of a corridor; it leaves that at once
+_REACH = 4.0  # deviations; the further images weigh under 1e-13
+_NEWTON_STEPS = 6
+
+Levels = tuple[Tensor | None, Tensor | None]  # the lower and the upper one
+
 
 def touch(
-    bridges: Bridges,
-    spot: Tensor,
-    discounts: Tensor,
-    timing: Tensor,
-    level: Tensor,
-    up: bool,
-    valued: bool,
+    bridges: Bridges, spot: Tensor, discounts: Tensor, timing: Tensor, levels: Levels, valued: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """Return the chance of no touch by today and by each date, `(draws, dates + 1)`; and if
-    `valued`, the value today of 1 paid at a touch up to then.
+    """Return the chance of touching none of the `levels` by today and by each date,
+    `(draws, dates + 1)`; and if `valued`, the value today of 1 paid at a touch up to then.
 
     Args:
         discounts: `(dates + 1,)` or `(draws, dates + 1)`, today's first.
         timing: One more normal `(draws, 1)`, which places the touch within its interval.
     """
-    beyond = None
-    if bridges.leaps:  # the payoff then jumps, where a price lands on the level
-        prices, wall = bridges.prices[:, :, 0], cast(level, bridges.prices)
-        beyond = prices >= wall if up else prices <= wall
-    return _touch(bridges, spot, discounts, timing, level, up, valued, beyond)
+    prices = bridges.prices[:, :, 0]
+    walls = [(x, cast(y, prices)) for x, y in zip((-1, 1), levels, strict=True) if y is not None]
+    # The payoff jumps where a price can land on a level.
+    landed = [prices >= y if x > 0 else prices <= y for x, y in walls if bridges.leaps]
+    return _touch(bridges, spot, discounts, timing, walls, valued, landed)
 
 
 @smooth_op
@@ -38,39 +41,111 @@ def _touch(
     spot: Tensor,
     discounts: Tensor,
     timing: Tensor,
-    level: Tensor,
-    up: bool,
+    walls: list[tuple[int, Tensor]],
     valued: bool,
-    beyond: Tensor | None,
+    landed: list[Tensor],
 ) -> tuple[Tensor, Tensor | None]:
-    prices, side = bridges.prices[:, :, 0], 1 if up else -1
-    tiny = torch.finfo(prices.dtype).eps ** 0.5  # any smaller, and second derivatives overflow
-    wall = cast(level, prices).log()
-    path = torch.cat([cast(spot, prices).reshape(1, 1).expand(len(prices), 1), prices], 1)
-    room = side * (wall - path.clamp(min=1e-30).log())
-    before, after = room[:, :-1].relu(), side * (wall - bridges.arrivals)
-    variances = bridges.variances.clamp(min=tiny**3)
-    exponent = -2 * before * after.relu() / variances
-    inside = room > 0 if beyond is None else torch.cat([room[:, :1] > 0, ~beyond], 1)
-    inside = inside.to(prices.dtype)
-    stays = torch.cat([inside[:, :1], -exponent.expm1() * inside[:, 1:]], 1)
-    chance = _running_product(stays)
+    path, variances, tiny = _logs(bridges, spot)
+    rooms = [side * (level.log() - path) for side, level in walls]
+    ends = [side * (level.log() - bridges.arrivals) for side, level in walls]
+    inside = rooms[0].minimum(rooms[-1]) > 0
+    if landed:
+        inside = torch.cat([inside[:, :1], ~(landed[0] | landed[-1])], 1)
+    inside, starts = inside.to(path.dtype), [x[:, :-1].relu() for x in rooms]
+    if len(walls) == 1:
+        exponent = -2 * starts[0] * ends[0].relu() / variances
+        clear, images = -exponent.expm1(), [(exponent.exp(), starts[0], ends[0])] if valued else []
+    else:
+        width = walls[1][1].log() - walls[0][1].log()
+        variances = variances.minimum(_WIDEST * width**2)
+        images = list(_images(starts, ends, width, variances))
+        clear = 1 - sum((x[0] for x in images), torch.zeros_like(ends[0]))
+        clear = clear.relu() * (ends[0].minimum(ends[1]) > 0)
+    chance = _running_product(torch.cat([inside[:, :1], clear * inside[:, 1:]], 1))
     if not valued:
         return chance, None
-    # Given a touch, the time before it over the time after it is inverse Gaussian. The normal gives
-    # two roots, each with its chance (Michael, Schucany and Haas).
-    before, after = before.clamp(min=tiny), after.abs().clamp(min=tiny)
-    spread = (timing.square() * variances / (2 * before * after)).clamp(tiny, 1 / tiny)
-    ratio = 1 + spread + (spread * (spread + 2)).sqrt()
-    logs = discounts.log()
+    paid = clear * (1 - inside[:, 1:]) * discounts[..., 1:]
+    for weight, before, after in images:
+        distances = before.clamp(min=tiny), after.abs().clamp(min=tiny)
+        paid = paid + weight * _discount(*distances, timing.square() * variances, discounts, tiny)
+    return chance, torch.cat([1 - inside[:, :1], chance[:, :-1] * paid], 1).cumsum(1)
+
+
+def _images(
+    starts: list[Tensor], ends: list[Tensor], width: Tensor, variances: Tensor
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """The first exit from a corridor is a signed sum of first passages through one level, from the
+    images of the start (Anderson, 1960). Yield each one's weight, and its distances from that level
+    before and after."""
+    largest = torch.nn.functional.pad(variances.flatten(), (0, 1)).max().sqrt() / width
+    count = math.ceil(_REACH * float(largest.detach()))
+    for start, end in zip(starts, ends, strict=True):
+        start = start.minimum(width)
+        for image in range(count + 1):
+            before = image * width + (width - start if image % 2 else start)
+            # It is (before + |end|)² - (start - end)², with no cancellation.
+            excess = (before + start + 2 * (-end).relu()) * (before - start + 2 * end.relu())
+            yield (excess / (-2 * variances)).exp() * (-1) ** image, before, end
+
+
+def _discount(
+    before: Tensor, after: Tensor, noise: Tensor, discounts: Tensor, tiny: float
+) -> Tensor:
+    """Given a touch, the time before it over the time after it is inverse Gaussian. A squared
+    normal gives two roots, each with its chance (Michael, Schucany and Haas)."""
+    spread = (noise / (2 * before * after)).clamp(tiny, 1 / tiny)
+    ratio, logs = 1 + spread + (spread * (spread + 2)).sqrt(), discounts.log()
     early, late = (
         torch.addcmul(logs[..., :-1], share, logs.diff()).exp()
         for share in (before / (before + after * ratio), before * ratio / (before * ratio + after))
     )
-    bridged = exponent.exp()
-    leapt = (1 - bridged) * (1 - inside[:, 1:]) * discounts[..., 1:]
-    paid = chance[:, :-1] * (bridged * (ratio * early + late) / (ratio + 1) + leapt)
-    return chance, torch.cat([1 - inside[:, :1], paid], 1).cumsum(1)
+    return (ratio * early + late) / (ratio + 1)
+
+
+def extreme(bridges: Bridges, spot: Tensor, normal: Tensor, highest: bool) -> Tensor:
+    """Return the highest or the lowest price `(draws,)` of the whole path, by inverting its law at
+    one more `normal` `(draws, 1)`."""
+    found = _extreme(bridges, spot, normal, 1 if highest else -1)
+    if not bridges.leaps:
+        return found
+    return (torch.maximum if highest else torch.minimum)(found, bridges.prices[:, -1, 0])
+
+
+@smooth_op
+def _extreme(bridges: Bridges, spot: Tensor, normal: Tensor, side: int) -> Tensor:
+    """The log of that law is concave, so Newton's steps rise to the root from each bridge's own
+    quantile. They go by the log of its size, which is nearer to a line."""
+    path, variances, tiny = _logs(bridges, spot)
+    if not bridges.arrivals.shape[1]:
+        return path[:, 0].exp()
+    starts, ends = side * path[:, :-1], side * bridges.arrivals
+    target = torch.special.log_ndtr(normal.clamp(-5.0 if tiny > 1e-5 else -7.0, 7.0))
+    miss = (-target.expm1()).log().minimum(-target.exp())
+    spreads = (ends - starts).square() - 2 * variances * miss
+    level = ((starts + ends + spreads.sqrt()) / 2).amax(1, keepdim=True)
+
+    def improved(level: Tensor) -> Tensor:
+        rooms = level - starts, level - ends
+        exponents = (2 * rooms[0] * rooms[1] / variances).clamp(tiny**2, 80.0)
+        odds = 1 / exponents.expm1()
+        size = odds.log1p().sum(1, keepdim=True)
+        slope = (odds * (rooms[0] + rooms[1]) / variances).sum(1, keepdim=True) * 2
+        return level + (size / -target).log() * size / slope.clamp(min=1e-30)
+
+    if ends.shape[1] > 1:
+        with torch.no_grad():
+            for _ in range(_NEWTON_STEPS):
+                level = improved(level)
+        level = improved(improved(level)) if torch.is_grad_enabled() else level
+    return (side * level[:, 0]).exp()
+
+
+def _logs(bridges: Bridges, spot: Tensor) -> tuple[Tensor, Tensor, float]:
+    """Return the log-prices from today on, the variances, and the least distance that counts."""
+    prices = bridges.prices[:, :, 0]
+    tiny = torch.finfo(prices.dtype).eps ** 0.5  # any smaller, and second derivatives overflow
+    path = torch.cat([cast(spot, prices).reshape(1, 1).expand(len(prices), 1), prices], 1)
+    return path.clamp(min=1e-30).log(), bridges.variances.clamp(min=tiny**3), tiny
 
 
 def _running_product(factors: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.conditional import OwnFormula
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
+from torchstrat.finance.engines.free_boundary import FreeBoundary
 from torchstrat.finance.engines.induction import BermudanMesh
 from torchstrat.finance.engines.mesh import BarrierMesh, LookbackMesh
 from torchstrat.finance.engines.pde import BarrierEquation
@@ -84,6 +85,8 @@ class Contract:
         self._in_model: dict[int, str] = {}
         self._own_prefixes: list[str] = []
         model = copied(model, self._copy, "model.", compiled=True)
+        if traits_of(model).fitted:
+            model.keep_fit()  # type: ignore[operator]
         self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model)
 
     @cached_property
@@ -102,6 +105,7 @@ class Contract:
         with torch.no_grad():
             if coarsest is None:
                 first = None if self.known else BarrierEquation.of(*arguments, self.like)
+                first = first or FreeBoundary.of(*arguments, self.like)
             else:  # all levels must agree on whether they take draws
                 first = coarsest.engine.refined(*arguments, self.level)
             others = ENGINES if self.surprise is None else []

@@ -43,7 +43,7 @@ class Coupling:
         times = (x.simulation.normal_times(x.terms) for x in contracts)
         splits = (_split(*pair) for pair in itertools.pairwise(times))
         self._splits = [x and _Split(send(x[0], like.device), cast(x[1], like)) for x in splits]
-        self.is_linear = all(self._splits) and not _has_own_way(contracts[0])
+        self.is_linear = all(self._splits) and not _has_own_way(contracts[0], contracts[-1])
 
     def __call__(self, normals: Tensor) -> Iterator[Tensor]:
         """Yield the normals `(draws, its dim)` of each level, the finest first."""
@@ -58,7 +58,9 @@ class Coupling:
                 levels.append(found.addcmul(rows.index_select(0, further), weights[1]))
         found = levels.pop().T
         for coarse, fine in reversed([*itertools.pairwise(self._contracts)]):
-            following = _coarsened(found, fine, coarse) if _has_own_way(fine) else levels.pop().T
+            following = levels.pop().T
+            if _has_own_way(coarse, fine):
+                following = _coarsened(found, fine, coarse)
             yield found
             found = following
         yield found.clone()  # a user's model may overwrite its normals
@@ -87,8 +89,10 @@ def lifted(change: ChangeOfVariables, contracts: list[Contract]) -> ChangeOfVari
     return change._replace(directions=axes, drift=drift)
 
 
-def _has_own_way(contract: Contract) -> bool:
-    return implements(contract.terms.model, CoarsensNormals)
+def _has_own_way(coarse: Contract, fine: Contract) -> bool:
+    """Normals that belong to dates need it only where the finer level has more dates."""
+    more = fine.simulation.dates > coarse.simulation.dates
+    return more and implements(fine.terms.model, CoarsensNormals)
 
 
 def _coarsened(normals: Tensor, fine: Contract, coarse: Contract) -> Tensor:

@@ -5,20 +5,18 @@ For any martingale M from 0, the best price is at most E max(payoff - M) over th
 conditional means come from inner paths one date long. Their noise only raises the bound.
 """
 
-import itertools
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.rules import Training
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.base import discounts_of
-from torchstrat.finance.models.paths import Clock, PathBuilder
+from torchstrat.finance.models.base import Grid, Model, discounts_of, layout_of, prices_of
+from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.protocols import Forwards, Markov, Trajectory, traits_of
 from torchstrat.finance.options.base import Observed
 from torchstrat.finance.options.exercise import Chances, Fit, decide
-from torchstrat.finance.options.protocols import Learner
+from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.runtime.precision import matmul
@@ -36,21 +34,17 @@ def duality_gap(training: Training, terms: Terms, rule: list[list[Fit]]) -> tupl
     inner = power_of_two(max(training.draws / 2, 1) ** 0.5)
     outer, stream = max(training.draws // inner - 1, 1), Stream(training.seed, _STREAM)
     grid = simulation.grid(terms)
-    builder = PathBuilder(model, grid.layout.refined)
-    clock, ends = builder.clock(grid, like), [0, *itertools.accumulate(grid.layout.steps)]
-    ratios = cast(discounts_of(model, torch.nn.functional.pad(grid.times, (1, 0)), None), like)
-    state, discount = builder.initial(like).expand(outer, -1), like.new_ones(outer)
+    restarts = (_OfProcess if implements(model, Markov) else _OfReturns)(terms.model, grid, like)
+    ratios = cast(
+        discounts_of(terms.model, torch.nn.functional.pad(grid.times, (1, 0)), None), like
+    )
+    state, discount = restarts.initial.expand(outer, -1), like.new_ones(outer)
     martingale, excess, exercised = like.new_zeros(len(rule), outer), [], []
     for date, place in enumerate(simulation.places):
         if not place:  # to exercise today is a choice between two known numbers
             continue
-        steps = slice(ends[place - 1], ends[place])
-        count = steps.stop - steps.start
-        normals = _normals(stream, outer, inner, count, builder.process.factors, like)
-        start = state.repeat_interleave(inner + 1, 0)
-        paths = builder.follow(
-            normals, Clock(*(x[steps] for x in clock)), (count,), start, stateful=True
-        )
+        normals = _normals(stream, outer, inner, *restarts.normals_of(place), like)
+        paths = restarts.follow(place, state.repeat_interleave(inner + 1, 0), normals)
         ratio = (
             ratios[place] / ratios[place - 1] if paths.discounts is None else paths.discounts[:, 0]
         )
@@ -69,13 +63,59 @@ def duality_gap(training: Training, terms: Terms, rule: list[list[Fit]]) -> tupl
         # No rule gains by exercising for nothing before the end (Broadie and Cao, 2008).
         excess.append(paid if last else paid.masked_fill(worths[:, :, 0] <= 0, -torch.inf))
         exercised.append(stops[:, :, 0])
-        assert paths.states is not None
-        state, discount = paths.states[:: inner + 1, 0], factors[:, 0]
+        states = paths.prices if paths.states is None else paths.states
+        state, discount = states[:: inner + 1, 0], factors[:, 0]
     table, first = (
         torch.stack(excess),
         torch.stack(exercised).to(like.dtype).argmax(0, keepdim=True),
     )
-    return fetch((table.amax(0) - table.gather(0, first)[0]).mean(1)), outer * (inner + 1)
+    bound = table.amax(0)
+    if implements(terms.option, ExercisedAnyTime):
+        # The gain from more dates halves as they double, so all later gains add up to the last.
+        bound = 2 * bound - table[(len(table) - 1) % 2 :: 2].amax(0)
+    return fetch((bound - table.gather(0, first)[0]).mean(1)), outer * (inner + 1)
+
+
+def can_restart(terms: Terms, simulation: Simulation) -> bool:
+    """Say whether paths can be started from any state on any date, as the bound needs."""
+    model = terms.model
+    if implements(model, Markov):
+        return traits_of(terms.model).markov
+    return implements(model, Forwards) and model.exact_carry(simulation.grid(terms)) is not None
+
+
+class _OfProcess:
+    """Follows a process up to the date `place`, from its states on the date before."""
+
+    def __init__(self, model: Model, grid: Grid, like: Tensor) -> None:
+        self._builder, self._steps = PathBuilder(model, grid.layout.refined), grid.layout.steps
+        self._clock, self.initial = self._builder.clock(grid, like), self._builder.initial(like)
+
+    def normals_of(self, place: int) -> tuple[int, int]:
+        """Return the steps, and the normals of each."""
+        return self._steps[place - 1], self._builder.process.factors
+
+    def follow(self, place: int, start: Tensor, normals: Tensor) -> Trajectory:
+        """Return the paths on that one date."""
+        clock = self._clock.during(slice(sum(self._steps[: place - 1]), sum(self._steps[:place])))
+        return self._builder.follow(normals, clock, (len(clock.time),), start, stateful=True)
+
+
+class _OfReturns:
+    """The same for a model whose returns are independent, and whose state is its prices."""
+
+    def __init__(self, model: Model, grid: Grid, like: Tensor) -> None:
+        self._model, self._times = model, torch.nn.functional.pad(grid.times, (1, 0))
+        self.initial = cast(model.spot, like).reshape(1, -1)
+        self._layout = layout_of(model, grid.times[:1].tolist())
+
+    def normals_of(self, place: int) -> tuple[int, int]:
+        return 1, self._layout.dim
+
+    def follow(self, place: int, start: Tensor, normals: Tensor) -> Trajectory:
+        today, end = self._times[place - 1], self._times[place, None]
+        prices = prices_of(self._model, normals, Grid(end - today, self._layout, today))
+        return Trajectory(prices * (start / self.initial)[:, None])
 
 
 def _values(fits: list[Fit], paths: Chances) -> tuple[Tensor, Tensor, Tensor]:
@@ -84,8 +124,7 @@ def _values(fits: list[Fit], paths: Chances) -> tuple[Tensor, Tensor, Tensor]:
     if not fits:
         return worth.relu(), worth, torch.ones_like(worth, dtype=torch.bool)
     features, stops = decide(fits[0], paths, 0)
-    coefficients: Any = fits[0].waiting
-    return matmul(features, cast(coefficients, worth)).maximum(worth).relu(), worth, stops
+    return matmul(features, cast(fits[0].waiting, worth)).maximum(worth).relu(), worth, stops
 
 
 def _normals(

@@ -1,20 +1,24 @@
 """What is done before a trade with early exercise is priced: its rule, and its bounds."""
 
-import torch
+from typing import Any
 
-from torchstrat.estimate import Estimate
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import Estimate, warn
 from torchstrat.finance.engines.book import Group
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.duality import duality_gap
+from torchstrat.finance.engines.duality import can_restart, duality_gap
 from torchstrat.finance.engines.levels import price_task, run_contracts
-from torchstrat.finance.engines.refinement import Refinement
+from torchstrat.finance.engines.refinement import Refinement, needs_refinement
 from torchstrat.finance.engines.rules import MOST_DRAWS, Training
 from torchstrat.finance.engines.settings import Settings
+from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.protocols import Learner
+from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner
 
 _RULE_SHARE = 4  # a rule is learned on at most a quarter of the budget
 _RULE_DRAWS_A_SECOND = 2**15
@@ -36,16 +40,25 @@ def prepare_exercise(group: Group, settings: Settings) -> int:
             training = Training.within(fine.simulation, settings.seed, draws, contract.like)
             contract.simulation.rule, own = training.rule(fine.terms), training.draws
             contract.training = None if engine.exact else training
-            if implements(contract.terms.model, Markov) and not engine.exact:
-                contract.rule_gap, used = duality_gap(
-                    training, fine.terms, contract.simulation.rule
-                )
+            anytime = implements(contract.terms.option, ExercisedAnyTime)
+            if (anytime or implements(contract.terms.model, Markov)) and not engine.exact:
+                contract.rule_gap, used = _gap(training, fine.terms, contract.simulation.rule)
                 own += used
         if (european := option.held_to_maturity()) is not None:
             contract.lower_bound = _price(european, contract, settings, int(draws) // 4)
             own += 0 if contract.lower_bound is None else contract.lower_bound.evaluations
         spent = max(spent, own)
     return spent
+
+
+def _gap(training: Training, terms: Terms, rule: Any) -> tuple[Tensor | None, int]:
+    if can_restart(terms, training.simulation):
+        return duality_gap(training, terms, rule)
+    warn(
+        f"the price is a lower bound: paths of this {type(terms.model).__name__} cannot be started "
+        "afresh from a state, so the error bar leaves out what the learned exercise rule loses"
+    )
+    return None, 0
 
 
 @torch.no_grad()
@@ -61,7 +74,7 @@ def _price(option: Option, contract: Contract, settings: Settings, draws: int) -
         return None
     arguments = settings.for_trial(draws)
     arguments.pop("method", None)
-    if contract.refinement is not None:
+    if needs_refinement(european.terms):
         european.refine(Refinement([european.bind({})], contract.like))
     quiet = Settings(arguments, [], quiet=True)
     return run_contracts([european], price_task, quiet, 0, 1)[0].estimates[0]

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.kolmogorov import GAMMA, Axis
+from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, Axis
 from torchstrat.finance.models.base import Grid
 from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.runtime.bounds import CheckedOnHost
@@ -86,9 +86,7 @@ class FactorChain:
         *factors, _ = zgttrf(-up.ravel()[:-1], (1 + down + up - growth).ravel(), -down.ravel()[1:])
         flat = masses.ravel()
         stage = zgttrs(*factors, flat)[0]
-        return zgttrs(*factors, flat + (1 - GAMMA) / GAMMA * (stage - flat))[0].reshape(
-            masses.shape
-        )
+        return zgttrs(*factors, flat + SECOND_STAGE * (stage - flat))[0].reshape(masses.shape)
 
 
 @torch.no_grad()

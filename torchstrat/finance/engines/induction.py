@@ -22,7 +22,7 @@ from torchstrat.finance.engines.plain import no_limit
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.base import discounts_of
-from torchstrat.finance.options.protocols import Learner
+from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner
 from torchstrat.runtime.devices import cast, fetch
 
 _POINTS = 12  # of Lobatto's rule on a cell, which holds both ends and so misses no jump
@@ -44,7 +44,8 @@ class BermudanMesh(MeshEngine):
     @classmethod
     def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "BermudanMesh | None":
         option = terms.option
-        if not implements(option, Learner) or not cls.serves(simulation, terms):
+        on_dates = implements(option, Learner) and not implements(terms.option, ExercisedAnyTime)
+        if not on_dates or not cls.serves(simulation, terms):
             return None
         self, own = cls(terms, simulation), runs_own_code(terms.option)
         if own and like.dtype != torch.float64:

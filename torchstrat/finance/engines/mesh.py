@@ -6,7 +6,7 @@ barrier that no draw would reach is no harder than any other.
 """
 
 import math
-from functools import cache
+from functools import cache, partial, reduce
 
 import numpy as np
 import torch
@@ -239,7 +239,7 @@ class LookbackMesh(MeshEngine):
             or not cls.serves(simulation, terms)
         ):
             return None
-        self, (highest, strike) = cls(terms, simulation), option.extreme_terms()
+        self, (highest, strike, _) = cls(terms, simulation), option.extreme_terms()
         _, means, variances, _ = self.market(terms)
         self._width = PANEL * float(variances.min().sqrt())
         top = extent((means if highest else -means).clamp(min=0), variances)[1]
@@ -250,7 +250,7 @@ class LookbackMesh(MeshEngine):
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
         start, means, variances, discount = self.market(terms)
         assert implements(terms.option, Extremal)
-        highest, strike = terms.option.extreme_terms()
+        highest, strike, past = terms.option.extreme_terms()
         side, zero = 1.0 if highest else -1.0, start.new_zeros(())
         steps = side * means[1:], variances[1:]
         mesh = Mesh(zero, zero + self._width, self._panels, nodes, steps)
@@ -273,12 +273,16 @@ class LookbackMesh(MeshEngine):
                 black.parts(forwards[:, None], variances[0], payout), payout
             )
 
-        spot, counts_today = fetch(terms.model.spot).reshape(()), 0 in self.simulation.places
+        known = [fetch(x).reshape(()) for x in (past,) if x is not None]
+        known += [fetch(terms.model.spot).reshape(())] * (0 in self.simulation.places)
+        further = partial(reduce, torch.maximum if highest else torch.minimum)
         if strike is None:
-            extreme = spot + side * worth(spot)[0] if counts_today else masses @ forwards.exp()
+            extreme = (
+                further(known) + side * worth(further(known))[0]
+                if known
+                else masses @ forwards.exp()
+            )
             return discount * side * (extreme - (start + (means + variances / 2).sum()).exp())
         strike = fetch(strike)
-        level = (
-            (strike.maximum(spot) if highest else strike.minimum(spot)) if counts_today else strike
-        )
+        level = further([strike, *known])
         return discount * (worth(level).reshape(strike.shape) + side * (level - strike))

@@ -14,11 +14,14 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import OnLevels
 from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.kolmogorov import Axis, MarkovChain, advanced, coefficients
+from torchstrat.finance.engines.kolmogorov import Diffusion, MarkovChain
 from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.market.finite_differences import Axis, advanced
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.protocols import Diffusing, traits_of
 from torchstrat.runtime.devices import fetch
 
 _SPACING, _USUAL_STEPS = 0.2, 8  # of level 0; more steps than these call for smaller cells
@@ -26,13 +29,12 @@ _WIDTH = 0.5  # deviations of the log-price, within which the nodes are about ev
 _FIRST_REACH, _GROWTH, _MOST_REACH = 10.0, 2.5, 24.0  # deviations; a factor; in the log-price
 _LEAK = 1e-11  # the share of the mass, or of the forward, that may reach an end
 _MOST_DRIFT = 2.0  # deviations; past this the mass leaves the small cells
-_EARLY = 1e-5  # of the first step: a time that the finest grids read, and the coarsest does not
 # Of the spot, or of 1 for a digital. Level 0 overstates the tails, and importance sampling serves
 # smaller prices better.
 _LEAST_PRICE = 1e-6
 
 
-class ForwardEquation(OnLevels):
+class GridEngine(OnLevels):
     """A subclass says what is paid on the chain, in `values`."""
 
     exact = "finite differences"
@@ -46,7 +48,7 @@ class ForwardEquation(OnLevels):
 
     def rows(self, terms: Terms) -> Tensor:
         grid, axis = self.simulation.grid(terms), self._axis.halved(self.level)
-        chain = MarkovChain(_builder(terms), grid, axis, self._bench)
+        chain = MarkovChain(Diffusion(terms.model, grid, self._bench), axis)
         discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]
         found = discount * chain.at_spot(self.values(terms, chain))
         if terms is self.terms:  # the ends of the axis count as rounding
@@ -62,7 +64,7 @@ class ForwardEquation(OnLevels):
             return self.simulation.outline(terms, normals).prices
 
 
-class BarrierEquation(ForwardEquation):
+class BarrierEquation(GridEngine):
     """Calls, puts and digitals on the last price, behind any knock-outs and at most one knock-in
     that are watched on dates."""
 
@@ -113,36 +115,37 @@ def masses_on_dates(chain: MarkovChain) -> Iterator[Tensor]:
         yield (masses := advanced(masses, steps))
 
 
-@torch.no_grad()
 def axis_for(terms: Terms, simulation: Simulation, like: Tensor) -> Axis | None:
-    """Return an axis for level 0 whose ends the process does not reach, if it is of the kind that a
-    grid serves."""
-    if not simulation.one_dimensional:
-        return None
+    """Return an axis for level 0, if the paths are of the kind that a grid serves."""
+    return wide_axis(terms, simulation, like, _MOST_DRIFT) if simulation.one_dimensional else None
+
+
+@torch.no_grad()
+def wide_axis(terms: Terms, simulation: Simulation, like: Tensor, most: float) -> Axis | None:
+    """Return an axis for level 0 whose ends a one-dimensional model does not reach, unless it
+    drifts by more than the `most` deviations."""
     try:
-        return _wide_enough(_builder(terms), terms, simulation, like)
+        return _wide_enough(Diffusion(terms.model, simulation.grid(terms), like), most)
     except Exception:  # its coefficients fail where no path may go; a real fault recurs on paths
         return None
 
 
-def _wide_enough(
-    builder: PathBuilder, terms: Terms, simulation: Simulation, like: Tensor
-) -> Axis | None:
-    grid, start = simulation.grid(terms), fetch(builder.initial(like))[0]
-    clock = builder.clock(grid, start)
-    drifts, vols = coefficients(builder, clock.time, start, like)[:, :, 0]
-    variances = (vols.square() * clock.length).cumsum(0)
-    first, last = variances[[grid.layout.steps[0] - 1, -1]].sqrt().tolist()
-    drift = (drifts * clock.length + clock.carry).cumsum(0).abs().max().item()
-    if not first or drift > _MOST_DRIFT * last:
+def _wide_enough(diffusion: Diffusion, most: float) -> Axis | None:
+    start = diffusion.start
+    growths, variances = (x[:, 0].cumsum(0) for x in diffusion.moments(start[None]))
+    first, last = variances[[diffusion.counts[0] - 1, -1]].sqrt().tolist()
+    paid = sum(float(x) for x in diffusion.cash if x is not None) / math.exp(start)
+    drift = (growths - variances / 2).abs().max().item() + paid
+    if not first or drift > most * last:
         return None
     width = _WIDTH * math.sqrt(first * last)
     spacing = _SPACING * math.sqrt(min(max(_USUAL_STEPS / len(variances), 1 / 8), 1))
+    spacing /= max(drift / (_MOST_DRIFT * last), 1)
     reaches = [min(_FIRST_REACH * last, _MOST_REACH)] * 2
     while True:
         axis = Axis(width, spacing, *(math.ceil(math.asinh(x / width) / spacing) for x in reaches))
         fine = axis.halved(1)
-        chain = MarkovChain(builder, grid, fine, like)
+        chain = MarkovChain(diffusion, fine)
         *_, masses = masses_on_dates(chain)
         leaks = masses[1, 0].abs(), masses[1, -1].abs() * chain.prices[-1] / start.exp()
         # A price that falls that far counts as 0. One that rises that far holds a real share.
@@ -153,7 +156,7 @@ def _wide_enough(
             for x, y in zip(reaches, leaks, strict=True)
         ]
         if wider == reaches:
-            coefficients(builder, _EARLY * clock.length[:1], start + fine.offsets(), like)
+            diffusion.require_early(chain.logs)
             return axis
         reaches = wider
 
@@ -164,6 +167,8 @@ def _builder(terms: Terms) -> PathBuilder:
 
 def _reads_spot(terms: Terms, like: Tensor) -> bool:
     """Say whether the coefficients depend on the spot, besides the state."""
+    if traits_of(terms.model).fitted or implements(terms.model, Diffusing):
+        return traits_of(terms.model).fitted
     spot, state = terms.model.spot, _builder(terms).initial(like)
     leaf = spot.detach().requires_grad_()
     model = copied(terms.model, lambda _, __, x: leaf if x is spot else x)

@@ -17,7 +17,7 @@ from torchstrat.finance.engines.fourier import (
     log_moments,
 )
 from torchstrat.finance.engines.kolmogorov import MarkovChain
-from torchstrat.finance.engines.pde import ForwardEquation, axis_for, masses_on_dates
+from torchstrat.finance.engines.pde import GridEngine, axis_for, masses_on_dates
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.models.base import discounts_of
@@ -44,7 +44,7 @@ def portfolio_engine(
     return found
 
 
-class PortfolioEquation(ForwardEquation):
+class PortfolioEquation(GridEngine):
     """Prices a `portfolio` of calls on single prices."""
 
     portfolio: Portfolio

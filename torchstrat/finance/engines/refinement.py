@@ -61,7 +61,7 @@ class Refinement:
             if implements(model, Markov):
                 self._cost = max(self._cost, model.path_builder(True).step_cost(like))
                 found = scan(model.path_builder(), horizon, like)
-                knots += [*model.knots, *found.knots]
+                knots += [*model.all_knots(), *found.knots]
             elif implements(model, Jumping):
                 knots += model.jump_times()
             densities.append(found.density)

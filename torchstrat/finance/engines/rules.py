@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.protocols import Learner
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
@@ -48,7 +49,8 @@ class Training(NamedTuple):
         assert implements(option, Learner)
         observed = simulation.observe(terms, simulation.paths(terms, normals))
         rules = option.learn_rule(observed, hedged=True)
-        for factors, outputs in _starts(option, observed.prices) if simulation.dates else ():
+        movable = simulation.dates and not traits_of(terms.model).fitted
+        for factors, outputs in _starts(option, observed.prices) if movable else ():
             spot = terms.model.spot
             start = (spot * cast(factors, spot)).squeeze(0)
             model = copied(terms.model, lambda name, _, x, new=start: new if name == "spot" else x)  # type: ignore[misc]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.brownian_bridge import touch
+from torchstrat.finance.engines.brownian_bridge import extreme, touch
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import intervals, joined, merge, select
@@ -190,8 +190,8 @@ class Simulation:
         return Trajectory(builder.outline(normals, self.grid(terms)))
 
     def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
-        """Return the discounted payments of the simulated `paths`. Under a continuous barrier, the
-        first of the `normals` places a touch between two dates."""
+        """Return the discounted payments of the simulated `paths`. Under continuous monitoring,
+        the first of the `normals` places a touch between two dates, or gives the extreme."""
         (option, model, today, *_), prices = terms, paths.prices
         if paths.discounts is None:
             discount = cast(discounts_of(model, option.maturity, today)[0], prices)
@@ -226,11 +226,12 @@ class Simulation:
             if implements(option, Learner) and implements(model, Forwards)
             else None
         )
-        touches = states = shocks = None
+        touches = states = shocks = extremes = None
         if self.bridged:
             bridges = (paths.bridges or _no_bridges(prices))._replace(prices=prices)
             timing = prices.new_ones(len(prices), 1) if normals is None else normals[:, :1]
             touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
+            extremes = partial(extreme, bridges, spot, timing)
         if paths.states is not None and paths.shocks is not None:
             start = model.path_builder().initial(prices)  # type: ignore[operator]
             states = self.on_option_dates(paths.states, start)
@@ -243,6 +244,7 @@ class Simulation:
             self.rule if terms.rule is None else terms.rule,
             states,
             shocks,
+            extremes,
         )
 
     def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class Curve(Numbers):
             return values**power * times
         totals = values[self._first :] ** power * pillars
         slopes = intervals(totals) / intervals(pillars)
-        interval = torch.searchsorted(pillars, times.contiguous()).clamp_(max=len(pillars) - 1)
+        interval = torch.searchsorted(pillars, times.contiguous()).clamp(max=len(pillars) - 1)
         return totals[interval] + slopes[interval] * (times - pillars[interval])
 
 
@@ -124,7 +124,7 @@ def forward_rate(term: Term, time: Tensor) -> Tensor:
         return term
     start = together(time.detach().reshape(1))[0]
     span = torch.finfo(start.dtype).eps ** 0.5
-    return accrued(term, torch.cat([start, start + span]), None)[:, 0].diff()[0] / span
+    return accrued(term, torch.cat([start, start + span]), None).diff(dim=0)[0].squeeze(0) / span
 
 
 def step_variances(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:

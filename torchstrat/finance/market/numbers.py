@@ -1,7 +1,7 @@
 """How models and options hold their numbers, and how copies of them get other numbers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from types import FunctionType
 from typing import Any, Self, TypeVar
 
@@ -89,6 +89,14 @@ def hold(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
         module.register_buffer(name, value)
 
 
+def hold_optional(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
+    """As `hold`, but None leaves no key in the `state_dict`."""
+    if value is None:
+        module.register_buffer(name, None)
+    else:
+        hold(module, name, value, most_axes)
+
+
 def require(
     name: str,
     value: Tensor,
@@ -103,6 +111,12 @@ def require(
             bounds = f" and {'above' if open_low else 'at least'} {low:g}" * (low > -math.inf)
             bounds += f" and at most {high:g}" * (high < math.inf)
             raise ValueError(f"{name} must be finite{bounds}, got {entry:g}")
+
+
+def require_ranges(module: nn.Module, ranges: Iterable[tuple[str, float, float]]) -> None:
+    """Raise unless each named number of `module` lies between its lowest and its highest value."""
+    for name, low, high in ranges:
+        require(name, getattr(module, name), low, high)
 
 
 def flag(name: str, value: Any) -> bool:

@@ -46,6 +46,10 @@ class Absorption:
             return self._in_logs(before, after), None
         return self._in_prices(before, after, self._prices(after), deviations)
 
+    def paid(self, state: Tensor, cash: Tensor) -> Tensor:
+        """Return a `state` of log-prices after dividends of `cash` `(1 or assets,)`."""
+        return self._in_logs(state, (state.exp() - cash).maximum((self._floor - 1).exp()).log())
+
     @smooth_op
     def _in_logs(self, before: Tensor, after: Tensor) -> Tensor:
         return torch.where(before <= self._floor, before, after.clamp(min=self._floor))

@@ -170,8 +170,13 @@ class DividendModel(GriddedModel):
         """Return the log of forward over spot, `(dates, 1 or assets)`."""
         return torch.sub(*together(*(accrued(x, times, today) for x in (self.rate, self.dividend))))
 
+    def forward_prices(self, times: Tensor) -> Tensor:
+        """Return the forwards `(dates, assets)`."""
+        return torch.mul(*together(self.spot, self.log_carry(times, None).exp()))
+
     def carry_rate(self, time: Tensor) -> Tensor:
-        """Return one asset's instantaneous rate less its dividend, just after the 0-dim `time`."""
+        """Return the instantaneous rate less the dividend, `()` or `(assets,)`, just after the
+        0-dim `time`."""
         rate, dividend = (cast(forward_rate(x, time), time) for x in (self.rate, self.dividend))
         return rate - dividend
 

@@ -19,9 +19,10 @@ from torchstrat.finance.market.curve import (
     validate_term,
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
-from torchstrat.finance.market.numbers import as_numbers, hold, require
-from torchstrat.finance.models.base import DividendModel, Grid, Layout
-from torchstrat.finance.models.correlation import coherence, full_matrix, singular_root
+from torchstrat.finance.market.numbers import hold
+from torchstrat.finance.models.base import Grid, Layout
+from torchstrat.finance.models.cash import CashModel
+from torchstrat.finance.models.correlation import SINGULAR, coherence, full_matrix, singular_root
 from torchstrat.finance.models.protocols import (
     Bridges,
     GaussianIncrements,
@@ -38,7 +39,7 @@ _TERMS = ("spot", "vol", "dividend")  # those that each asset may have its own o
 
 
 @built_in
-class BlackScholes(DividendModel):
+class BlackScholes(CashModel):
     """Correlated geometric Brownian motions, simulated exactly.
 
     The normals are the Brownian increments in time order, all assets of one date together. Each
@@ -56,8 +57,6 @@ class BlackScholes(DividendModel):
 
     vol: Term
     correlation: Tensor | None
-    cash_times: Tensor | None
-    cash_amounts: Tensor | None
     _singular_root: Tensor | None
 
     def __init__(
@@ -93,22 +92,7 @@ class BlackScholes(DividendModel):
             raise ValueError(f"spot, vol and dividend must have the same length, got {sizes}")
         if self.correlation is not None:
             self._singular_root = singular_root(self.correlation, self.assets)
-        if self.cash_times is not None and self.cash_amounts is not None:
-            require("each time in cash_dividends", self.cash_times, 0)
-            require("each amount in cash_dividends", self.cash_amounts, 0)
-            if self.cash_amounts.shape[1] not in (1, self.assets):
-                raise ValueError(
-                    f"each amount in cash_dividends must be a number or hold one for each of the "
-                    f"{self.assets} assets, got {self.cash_amounts.shape[1]}"
-                )
-            self._paid_today = [i for i, time in enumerate(self.cash_times.tolist()) if not time]
-            require("spot less the cash_dividends at time 0", self.prices_today(), 0, open_low=True)
-
-    def prices_today(self) -> Tensor:
-        if self.cash_amounts is None or not self._paid_today:
-            return self.spot
-        spot, amounts = together(self.spot, select(self.cash_amounts, 0, self._paid_today))
-        return spot - amounts.sum(0).squeeze(0)
+        self.validate_cash()
 
     def path_layout(self, times: list[float]) -> Layout:
         """With cash dividends, `steps` has each date's interval and `order` each dividend's, which
@@ -207,14 +191,16 @@ class BlackScholes(DividendModel):
 
         return Steps(self.assets, list(range(len(drifts))), move)
 
+    def step_moments(self, grid: Grid) -> tuple[Tensor, Tensor, list[Tensor | None]]:
+        times, today = grid.times, 0.0 if grid.today is None else grid.today.item()
+        carry = intervals(self.log_carry(times, grid.today))
+        cash = self.cash_at([x + today for x in times.tolist()])
+        return carry, step_variances(self.vol, times, grid.today), cash
+
     def exact_carry(self, grid: Grid) -> Tensor | None:
         return self.log_carry(grid.times, grid.today) if self.cash_times is None else None
 
     def model_traits(self) -> Traits:
-        singular = (
-            "correlation",
-            "the correlation is singular, so the price has no derivative in it",
-        )
         return Traits(
             continuous=True,
             smooth=self.cash_times is None,
@@ -222,10 +208,11 @@ class BlackScholes(DividendModel):
             leaps=self.cash_times is not None,
             per_asset=_TERMS,
             unlisted=("cash_",),
-            frozen=() if self._singular_root is None else (singular,),
+            frozen=() if self._singular_root is None else (SINGULAR,),
             irregular=(("vol", first_without_variance(self.vol)),),
             times=("cash_times",),
             symmetric=("correlation",),
+            ranges=(("vol", 0.0, torch.inf),),
         )
 
     def _log_returns(self, times: Tensor, today: Tensor | None) -> GaussianLogReturns:
@@ -282,24 +269,3 @@ class BlackScholes(DividendModel):
         sold = cast(paid @ self.cash_amounts, normals) / growth
         left = spot - sold.cumsum(1)
         return (left + sold).relu() * growth, left.relu() * growth
-
-    def _hold_cash(self, pairs: Any) -> None:
-        try:
-            times, amounts = (
-                zip(*pairs, strict=True) if pairs is not None and len(pairs) else ((), ())
-            )
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"cash_dividends must be a list of (time, amount) pairs, got {pairs!r}"
-            ) from None
-        if not times:
-            self.cash_times = self.cash_amounts = None
-            return
-        hold(self, "cash_times", as_numbers("cash_dividends", list(times)), most_axes=1)
-        rows = [as_numbers("cash_dividends", amount).reshape(-1) for amount in amounts]
-        if len({len(row) for row in rows} - {1}) > 1:
-            raise ValueError(
-                "the amounts in cash_dividends must be numbers, or lists of one length"
-            )
-        rows = list(torch.broadcast_tensors(*together(*rows)))
-        hold(self, "cash_amounts", torch.stack(rows), most_axes=2)

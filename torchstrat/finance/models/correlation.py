@@ -6,7 +6,8 @@ from torch import Tensor
 from torchstrat.finance.market.numbers import require
 from torchstrat.runtime.precision import wide_dtype
 
-_SINGULAR = 1e-10  # an eigenvalue that counts as 0
+SINGULAR = ("correlation", "the correlation is singular, so the price has no derivative in it")
+_ZERO = 1e-10  # an eigenvalue that counts as 0
 
 
 def full_matrix(correlation: Tensor, assets: int) -> Tensor:
@@ -37,9 +38,9 @@ def singular_root(correlation: Tensor, assets: int) -> Tensor | None:
             "correlation must be positive semi-definite, but its smallest eigenvalue is "
             f"{values[0]:.4g}"
         )
-    if values[0] >= _SINGULAR:
+    if values[0] >= _ZERO:
         return None
-    return (vectors * torch.where(values > _SINGULAR, values, 0.0).sqrt()).flip(1).to(correlation)
+    return (vectors * torch.where(values > _ZERO, values, 0.0).sqrt()).flip(1).to(correlation)
 
 
 def coherence(variances: Tensor, ends: list[int]) -> Tensor:

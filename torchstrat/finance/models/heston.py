@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
-from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.numbers import hold, require_ranges
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.heston_paths import HestonPaths
 from torchstrat.finance.models.heston_transform import cumulant
@@ -26,6 +26,7 @@ from torchstrat.finance.models.variance_schemes import (
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, fetch, together
 
+_RANGES = (*((x, 0.0, math.inf) for x in ("v0", "kappa", "theta", "xi")), ("rho", -1.0, 1.0))
 _OFTEN_AT_ZERO = 6  # ξ² / κθ; up to 4, a path's derivative in its variance stays bounded
 _FROZEN = 1e-4  # κ + ξ, below which the derivatives of the transform are lost in rounding
 _BRIDGED_STEPS = 2  # times the usual, under a continuous barrier, whose bias falls more slowly
@@ -112,9 +113,7 @@ class Heston(Process, DividendModel):
         return torch.cat([state[:, 0] + moves.mean + noise + cast(carry, noise), moves.end]).T
 
     def path_builder(self, refined: bool = False) -> PathBuilder:
-        return (PathBuilder if self.overrides(*EQUATION, since=Heston) else HestonPaths)(
-            self, refined
-        )
+        return (PathBuilder if self._is_changed() else HestonPaths)(self, refined)
 
     def fixed_steps(self, horizon: float, bridged: bool = False) -> int:
         # The bias falls with (κh)², and more slowly with ξh once the variance can touch 0.
@@ -123,15 +122,15 @@ class Heston(Process, DividendModel):
         return self.steps or usual * (_BRIDGED_STEPS if bridged else 1)
 
     def model_traits(self) -> Traits:
-        if self.overrides(*EQUATION, since=Heston):
-            return super().model_traits()._replace(vol=("v0", 2))
-        return Traits(continuous=True, smooth=False, steady=True, scales=True, vol=("v0", 2))
+        if self._is_changed():
+            return super().model_traits()._replace(vol=("v0", 2), ranges=_RANGES)
+        return Traits(continuous=True, steady=True, scales=True, vol=("v0", 2), ranges=_RANGES)
 
     def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
         dynamics = Dynamics(*map(fetch, self.variance_dynamics()))
         v0, kappa, theta, xi, _ = (x.item() for x in dynamics)
         degenerate = not v0 + kappa * theta or kappa + xi < _FROZEN
-        if self.steps is not None or degenerate or self.overrides(*EQUATION, since=Heston):
+        if self.steps is not None or degenerate or self._is_changed():
             return None
         carry = intervals(fetch(self.log_carry(times.flatten(), today)).view_as(times))
         return cumulant(dynamics, powers, intervals(times)) + (powers * carry).sum(0)
@@ -148,6 +147,10 @@ class Heston(Process, DividendModel):
         )
         return Variant(self._mild() and not scored, whole, scored, self._compiled)
 
+    def _is_changed(self) -> bool:
+        """Say whether a subclass has changed the equation."""
+        return self.overrides(*EQUATION, since=Heston)
+
     def _mild(self) -> bool:
         # Only a shortcut, so it is not worth a read from an accelerator or a graph break.
         numbers = self.xi, self.kappa, self.theta
@@ -158,9 +161,7 @@ class Heston(Process, DividendModel):
     def validate_terms(self) -> None:
         super().validate_terms()
         self.require_one_asset()
-        for name in ("v0", "kappa", "theta", "xi"):
-            require(name, getattr(self, name), 0)
-        require("rho", self.rho, -1, 1)
+        require_ranges(self, _RANGES)
         square, limit = self.xi.item() ** 2, 4 * self.kappa.item() * self.theta.item()
         if self.scheme == "alfonsi" and not 0 < square <= limit * (1 + 1e-12):
             raise ValueError(

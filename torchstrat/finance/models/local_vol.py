@@ -1,125 +1,266 @@
 """Local volatility."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchstrat.finance.market.capabilities import built_in, smooth_op
-from torchstrat.finance.market.curve import hold_term
+from torchstrat.finance.market.curve import hold_term, length_of
 from torchstrat.finance.market.dates import intervals
-from torchstrat.finance.models.base import DividendModel, Grid
+from torchstrat.finance.market.numbers import Numbers, hold
+from torchstrat.finance.market.surface import VolSurface
+from torchstrat.finance.models.base import Grid
+from torchstrat.finance.models.cash import CashModel, dividend_times
+from torchstrat.finance.models.correlation import SINGULAR, full_matrix, singular_root
 from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.process import EQUATION, Process
 from torchstrat.finance.models.protocols import Traits
+from torchstrat.finance.models.quoted import Fits
+from torchstrat.finance.models.scanning import usual_steps
+from torchstrat.finance.models.splines import SplineSurface, vols_of
 from torchstrat.runtime.devices import cast
+
+_FIXED = "the grid and the fit do not move with {}, so the price has no derivative in it"
 
 
 @built_in
-class LocalVol(Process, DividendModel):
-    """One asset whose volatility is a function of time and price. Its state is the log-price,
-    which takes Euler steps on one normal each.
+class LocalVol(Process, CashModel):
+    """Assets whose volatilities are functions of time and of their own prices. The state is the
+    log-prices, which take Euler steps on one normal each.
 
     Args:
-        spot: A number.
-        vol: A function or an `nn.Module`. It maps a 0-dim time and prices `(draws,)` to
-            volatilities `(draws,)`, or to one for all. A module's parameters train through `price`.
-        rate, dividend: Numbers or curves.
+        spot: A number or `(assets,)`.
+        vol: A `VolSurface`, to which a local volatility is fitted. Or a function or an
+            `nn.Module` that maps a 0-dim time and prices `(draws,)` to volatilities `(draws,)`, or
+            to one for all; a module's parameters train through `price`. With several spots, a
+            list with one of these for each.
+        rate, dividend, correlation, cash_dividends: As for `BlackScholes`.
         steps, knots: As for `Process`.
     """
 
     vol_shift: Tensor
+    correlation: Tensor | None
+    _singular_root: Tensor | None
 
     def __init__(
         self,
         spot: Any,
-        vol: Callable[[Tensor, Tensor], Any],
+        vol: Any,
         rate: Any = 0,
         dividend: Any = 0,
         steps: int | None = None,
         *,
+        correlation: Any = None,
+        cash_dividends: Any = (),
         knots: Any = (),
     ) -> None:
         super().__init__(spot, rate, steps=steps, knots=knots)
-        if not callable(vol):
-            raise TypeError(
-                f"vol must be a function or a module of (time, prices), got {vol!r}; "
-                "BlackScholes takes a number or a Curve"
-            )
-        self.vol = vol
-        hold_term(self, "dividend", dividend)
-        # Vega is the derivative in this parallel shift of the surface.
+        self.factors, self.vol = self.assets, _checked_vol(vol, self.assets)
+        hold_term(self, "dividend", dividend, most_axes=int(self.assets > 1))
+        if correlation is None:
+            self.correlation = None
+        else:
+            hold(self, "correlation", correlation, most_axes=2)
+        self._hold_cash(cash_dividends)
+        # With no quotes, vega is the derivative in this parallel shift of the surface.
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
         self.register_buffer("vol_shift", zero, persistent=False)
+        self.register_buffer("_singular_root", None, persistent=False)
+        self._fits = Fits()
         LocalVol.validate_terms(self)
 
     def initial_state(self) -> Tensor:
-        return self.spot.log().reshape(1)
+        return CashModel.prices_today(self).log().reshape(-1)
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
-        return self.carry_rate(time) - LocalVol.diffusion(self, time, state)[:, 0].square() / 2
+        return self.carry_rate(time) - self.vols(time, state, self.splines(state)).square() / 2
 
     def diffusion(self, time: Tensor, state: Tensor) -> Tensor:
-        vols = _valid(self.vols_at(time, state[:, 0].exp())) + cast(self.vol_shift, state)
-        return vols[:, None, None]
+        return _loadings(self.vols(time, state, self.splines(state)), self.root())
+
+    # What follows is private.
 
     def validate_terms(self) -> None:
         super().validate_terms()
-        self.require_one_asset()
+        if length_of(self.dividend) not in (None, self.assets):
+            raise ValueError(
+                f"dividend must be one term, or one for each of the {self.assets} spots, got "
+                f"{length_of(self.dividend)}"
+            )
+        if self.correlation is not None:
+            self._singular_root = singular_root(self.correlation, self.assets)
+        self.validate_cash()
+        self._fits = self._fits.renewed(self, self.surfaces())
+
+    def keep_fit(self) -> None:
+        """From now on, follow the numbers by the fit's derivatives, and do not fit again."""
+        self._fits = self._fits._replace(kept=True)
+
+    def surfaces(self) -> list[Any]:
+        """Return each asset's `vol`."""
+        return list(self.vol) if isinstance(self.vol, nn.ModuleList) else [self.vol]
+
+    @smooth_op
+    def splines(self, like: Tensor) -> list[SplineSurface | None]:
+        """Return the local volatility of each asset that has quotes, for states like `like`."""
+        self._fits = self._fits.renewed(self, self.surfaces())
+        found = self._fits.splines(self, self.surfaces())
+        return [x and SplineSurface(*(cast(y, like) for y in x)) for x in found]
+
+    def root(self) -> Tensor | None:
+        """Return R with R Rᵀ the correlation, or None for one asset."""
+        if self.assets == 1 or self._singular_root is not None:
+            return None if self.assets == 1 else self._singular_root
+        given = self.vol_shift.new_zeros(()) if self.correlation is None else self.correlation
+        return _cholesky(given, self.assets)
+
+    def vols(self, time: Tensor, state: Tensor, splines: list[SplineSurface | None]) -> Tensor:
+        """Return the volatilities `(draws, assets)`."""
+        columns = [
+            _valid(_called(vol, time, logs.exp())) if own is None else vols_of(own, time, logs)
+            for vol, own, logs in zip(self.surfaces(), splines, state.T, strict=False)
+        ]
+        found = columns[0][:, None] if len(columns) == 1 else torch.stack(columns).T
+        return found + cast(self.vol_shift, state)
+
+    def all_knots(self) -> tuple[float, ...]:
+        return tuple(sorted({*self.knots, *dividend_times(self), *self._fits.maturities()}))
+
+    def cash_on_steps(self, grid: Grid) -> list[Tensor | None]:
+        if self.cash_times is None:
+            return super().cash_on_steps(grid)
+        today = 0.0 if grid.today is None else grid.today.item()
+        return self.cash_at([x + today for x in grid.step_times().tolist()])
 
     def path_builder(self, refined: bool = False) -> PathBuilder:
         return (PathBuilder if self.overrides(*EQUATION, since=LocalVol) else _Paths)(self, refined)
 
     def exact_carry(self, grid: Grid) -> Tensor | None:
-        changed = self.overrides(*EQUATION, since=LocalVol)
+        changed = self.overrides(*EQUATION, since=LocalVol) or self.cash_times is not None
         return None if changed else self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
-        traits = (
-            super().model_traits()._replace(vol=("vol_shift", 1), unlisted=("vol.", "vol_shift"))
+        quoted = [x for x, module in self.named_modules() if isinstance(module, VolSurface)]
+        fixed = ["cash_times", *(f"{x}.{y}" for x in quoted for y in ("maturities", "strikes"))]
+        singular = () if self._singular_root is None else (SINGULAR,)
+        all_quoted = all(isinstance(x, VolSurface) for x in self.surfaces())
+        traits = super().model_traits()
+        return traits._replace(
+            leaps=self.cash_times is not None,
+            vol=("vol" if all_quoted else "vol_shift", 1),
+            per_asset=("vol_shift", "dividend"),
+            unlisted=("vol", "cash_"),
+            frozen=(*singular, *((x, _FIXED.format(x)) for x in fixed)),
+            symmetric=("correlation",),
+            any_dtype=() if self.overrides(*EQUATION, since=LocalVol) else ("vol.",),
+            fitted=bool(quoted),
         )
-        changed = self.overrides(*EQUATION, since=LocalVol)
-        return traits if changed else traits._replace(any_dtype=("vol.",))
-
-    def vols_at(self, time: Tensor, prices: Tensor) -> Tensor:
-        """Return the surface `(draws,)`, as it was given."""
-        own = self.vol.parameters() if isinstance(self.vol, torch.nn.Module) else iter(())
-        dtype = next(own, prices).dtype
-        vols = self.vol(time.to(dtype), prices.to(dtype))
-        vols = cast(
-            vols if isinstance(vols, Tensor) else torch.as_tensor(vols, dtype=prices.dtype), prices
-        )
-        if vols.shape not in ((), (1,), prices.shape, (*prices.shape, 1)):
-            raise ValueError(
-                f"vol must map prices of shape {tuple(prices.shape)} to that shape or to one "
-                f"number, got shape {tuple(vols.shape)}"
-            )
-        return vols if vols.shape == prices.shape else vols.reshape(-1).expand_as(prices)
 
 
 class _Paths(PathBuilder):
-    """Calls the surface once a step, and takes the carry from the curves."""
+    """Calls each surface once a step, and takes the carry from the curves."""
+
+    def __init__(self, process: LocalVol, refined: bool = False) -> None:
+        super().__init__(process, refined)
+        self._quoted = [isinstance(x, VolSurface) for x in process.surfaces()]
+        self._placed: dict[Any, tuple[list[SplineSurface | None], Tensor | None]] = {}
 
     def prices_today(self) -> Tensor:
-        return self.process.spot
+        return CashModel.prices_today(self.process)
 
     def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        diffusion = self.process.diffusion(time, state)
-        vols = diffusion.squeeze(2)
-        return vols * vols * -0.5, diffusion
+        if (key := (state.device, state.dtype, torch.is_grad_enabled())) not in self._placed:
+            root = self.process.root()
+            self._placed[key] = (
+                self.process.splines(state),
+                root if root is None else cast(root, state),
+            )
+        splines, root = self._placed[key]
+        vols = self.process.vols(time, state, splines)
+        return vols * vols * -0.5, _loadings(vols, root)
 
     def carry(self, ends: Tensor, today: Tensor | None) -> Tensor:
-        return intervals(self.process.log_carry(ends, today)[:, 0])
+        return intervals(self.process.log_carry(ends, today))
+
+    def coarsest_steps(self, horizon: float) -> int | None:
+        return usual_steps(horizon) if all(self._quoted) else None
+
+    def has_density(self, like: Tensor) -> bool:
+        if self.process.assets == 1:
+            return super().has_density(like)
+        return SINGULAR not in self.process.model_traits().frozen
+
+    @cached_property
+    def _has_few_numbers(self) -> bool:
+        return not any(self._quoted) and super()._has_few_numbers
 
     def complaint_at(self, time: Tensor, state: Tensor) -> str | None:
-        price = state[0].exp()
-        if 0 <= (vol := self.process.vols_at(time, price).item()) < torch.inf:
-            return None
-        return (
-            f"vol must return finite volatilities of at least 0, got {vol:g} at time "
-            f"{time.item():g} and price {price.item():g}"
+        for vol, price in zip(self.process.surfaces(), state.T.exp(), strict=True):
+            found = 0 if isinstance(vol, VolSurface) else _called(vol, time, price).item()
+            if not 0 <= found < torch.inf:
+                return (
+                    f"vol must return finite volatilities of at least 0, got {found:g} at time "
+                    f"{time.item():g} and price {price.item():g}"
+                )
+        return None
+
+
+@built_in
+class _Function(Numbers):
+    """Holds a plain function in a list of modules."""
+
+    def __init__(self, function: Callable[[Tensor, Tensor], Any]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, time: Tensor, prices: Tensor) -> Any:
+        return self.function(time, prices)
+
+
+def _checked_vol(vol: Any, assets: int) -> Any:
+    listed = isinstance(vol, list | tuple | nn.ModuleList)
+    each = list(vol) if listed else [vol]
+    if not all(map(callable, each)):
+        raise TypeError(
+            "vol must be a function or a module of (time, prices), or a VolSurface, got "
+            f"{vol!r}; BlackScholes takes a number or a Curve"
         )
+    if len(each) != assets:
+        raise ValueError(
+            f"vol must list one surface for each of the {assets} spots, got {len(each)}"
+        )
+    modules = (x if isinstance(x, nn.Module) else _Function(x) for x in each)
+    return nn.ModuleList(modules) if assets > 1 else each[0]
+
+
+def _called(vol: Any, time: Tensor, prices: Tensor) -> Tensor:
+    """Return a user's surface `(draws,)`, as it was given."""
+    dtype = next(vol.parameters() if isinstance(vol, nn.Module) else iter(()), prices).dtype
+    vols = vol(time.to(dtype), prices.to(dtype))
+    vols = cast(
+        vols if isinstance(vols, Tensor) else torch.as_tensor(vols, dtype=prices.dtype), prices
+    )
+    if vols.shape not in ((), (1,), prices.shape, (*prices.shape, 1)):
+        raise ValueError(
+            f"vol must map prices of shape {tuple(prices.shape)} to that shape or to one "
+            f"number, got shape {tuple(vols.shape)}"
+        )
+    return vols if vols.shape == prices.shape else vols.reshape(-1).expand_as(prices)
+
+
+def _loadings(vols: Tensor, root: Tensor | None) -> Tensor:
+    """Return the diffusion, laid out so that the draws lie next to each other in memory."""
+    if root is None:
+        return vols[:, :, None]
+    return (cast(root, vols)[:, :, None] * vols.T[:, None]).permute(2, 0, 1)
+
+
+@smooth_op
+def _cholesky(correlation: Tensor, assets: int) -> Tensor:
+    return torch.linalg.cholesky_ex(full_matrix(correlation, assets)).L
 
 
 @smooth_op

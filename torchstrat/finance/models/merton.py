@@ -18,8 +18,9 @@ from torchstrat.finance.market.curve import (
     validate_term,
 )
 from torchstrat.finance.market.dates import intervals
-from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.numbers import hold, require_ranges
 from torchstrat.finance.models.base import DividendModel, Grid, Layout
+from torchstrat.finance.models.jumps import JUMP_RANGES, Jumps
 from torchstrat.finance.models.protocols import (
     Bridges,
     GaussianIncrements,
@@ -27,11 +28,8 @@ from torchstrat.finance.models.protocols import (
     LognormalMixture,
     Traits,
 )
-from torchstrat.runtime.devices import cast, fetch, together
-from torchstrat.sampling.normals import normal_cdf
+from torchstrat.runtime.devices import cast, together
 
-_NAMES = ("intensity", "jump_mean", "jump_std")
-_MOST_JUMPS = 10_000  # expected over the life of a trade
 _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
 
 
@@ -66,7 +64,7 @@ class Merton(DividendModel):
     ) -> None:
         super().__init__(spot, rate)
         hold_term(self, "vol", vol)
-        for name, value in zip(_NAMES, (intensity, jump_mean, jump_std), strict=True):
+        for (name, *_), value in zip(JUMP_RANGES, (intensity, jump_mean, jump_std), strict=True):
             hold(self, name, value)
         hold_term(self, "dividend", dividend)
         Merton.validate_terms(self)
@@ -75,25 +73,23 @@ class Merton(DividendModel):
         super().validate_terms()
         self.require_one_asset()
         validate_term("vol", self.vol, power=2)
-        for name in _NAMES:
-            require(name, getattr(self, name), -math.inf if name == "jump_mean" else 0)
+        require_ranges(self, JUMP_RANGES)
 
     def path_layout(self, times: list[float]) -> Layout:
-        self._most_jumps(times[-1])
+        self._jumps().most(times[-1])
         return Layout(3 * len(times))
 
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
         return self._increments(normals, grid)[0].prices(self.spot)
 
     def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture:
-        numbers = (getattr(self, name) for name in _NAMES)
         variance = accrued(self.vol, maturities, today, power=2)[:, 0]
         carry, times, variance, intensity, mean, std = together(
-            self.log_carry(maturities, today)[:, 0], maturities, variance, *numbers
+            self.log_carry(maturities, today)[:, 0], maturities, variance, *self._jumps()
         )
         # A call weighs the counts as if jumps came e^(mean + std²/2) times as often.
         size = mean + std * std / 2
-        count = self._most_jumps(times.max().item() * math.exp(max(size.item(), 0)))
+        count = self._jumps().most(times.max().item() * math.exp(max(size.item(), 0)))
         jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
         carry = carry - intensity * times * size.expm1() + jumps * size
         return LognormalMixture(
@@ -112,13 +108,7 @@ class Merton(DividendModel):
         return LikelihoodRatio(torch.cat([noise, normals[:, noise.shape[1] :]], 1), log_ratio)
 
     def probability_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
-        expected = self._expected(grid)
-        if not expected.requires_grad:
-            return None
-        logs = expected.clamp(min=torch.finfo(expected.dtype).tiny).log()
-        density = (self._counts(normals, expected) * cast(logs, normals)[:, None]).sum(0)
-        density = density - cast(expected.sum(), normals)
-        return (density - density.detach()).exp()
+        return self._jumps().probability_ratio(intervals(grid.times), normals.T.chunk(3)[2])
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """A jump is put at the end of its interval, so the intervals must be short."""
@@ -135,29 +125,8 @@ class Merton(DividendModel):
         return [(kind, time) for kind in range(3) for time in times]
 
     def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
-        """A coarse interval gets all the jumps of its one or two parts."""
-        fine, coarse = (self._expected(grid).detach() for grid in grids)
-        first = torch.cat([last.new_zeros(1), last[:-1] + 1])
-        counts, (noise, sizes, levels) = self._counts(normals, fine), normals.T.chunk(3)
-
-        def merged(values: Tensor, weights: Tensor) -> Tensor:
-            a, b = (weights[x] + 1e-20 for x in (first, last))
-            pair = (a.sqrt() * values[first] + b.sqrt() * values[last]) / (a + b).sqrt()
-            return pair.where((first != last)[:, None], values[last])
-
-        # Where a normal lies among those that give its count is uniform, whatever that count.
-        above, at = (_at_least(counts + x, cast(fine, counts)[:, None]) for x in (1, 0))
-        share = ((normal_cdf(-levels) - above) / (at - above)).nan_to_num(0.5).clamp(1e-6, 1 - 1e-6)
-        total = counts[last] + counts[first] * (first != last)[:, None]
-        above, at = (_at_least(total + x, cast(coarse, counts)[:, None]) for x in (1, 0))
-        chance = above.lerp(at, share[last]).clamp(min=torch.finfo(share.dtype).tiny)
-        spans = cast(intervals(grids[0].times.detach()), noise)[:, None]
-        parts = (
-            merged(noise, spans),
-            merged(sizes, counts),
-            -torch.special.ndtri(chance).clamp(max=8),
-        )
-        return torch.cat(parts).T
+        blocks, lengths = normals.T.unflatten(0, (3, -1)), [intervals(x.times) for x in grids]
+        return self._jumps().coarser(blocks, lengths, last).flatten(0, 1).T
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         increments, jumps = self._increments(normals, grid)
@@ -170,25 +139,21 @@ class Merton(DividendModel):
         return self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
-        # At an intensity of 0 no path jumps, so none shows the derivative in it.
-        idle = ("intensity", math.inf if self.intensity.item() else 0.0)
-        irregular = idle, ("vol", first_without_variance(self.vol))
-        return Traits(continuous=True, smooth=True, leaps=True, irregular=irregular)
+        irregular = self._jumps().irregular(), ("vol", first_without_variance(self.vol))
+        ranges = ("vol", 0.0, math.inf), *JUMP_RANGES
+        return Traits(continuous=True, smooth=True, leaps=True, irregular=irregular, ranges=ranges)
 
     def _increments(self, normals: Tensor, grid: Grid) -> tuple[GaussianIncrements, Tensor]:
         """Return the diffusion given the jumps, and the jumps `(dates, draws)` in the log."""
-        numbers = (getattr(self, name) for name in _NAMES)
-        carry, spans, deviation, intensity, mean, std = together(
+        carry, spans, deviation, compensator = together(
             intervals(self.log_carry(grid.times, grid.today)[:, 0]),
             intervals(grid.times),
             step_deviations(self.vol, grid.times, grid.today)[:, 0],
-            *numbers,
+            self._jumps().compensator(),
         )
-        drift = carry - deviation.square() / 2 - intensity * (mean + std * std / 2).expm1() * spans
-        counts, (noise, sizes, _) = self._counts(normals, intensity * spans), normals.T.chunk(3)
-        jumps = torch.addcmul(
-            counts * cast(mean, normals), counts.sqrt() * sizes, cast(std, normals)
-        )
+        drift = carry - deviation.square() / 2 - compensator * spans
+        noise, sizes, levels = normals.T.chunk(3)
+        jumps = self._jumps().totals(spans, sizes, levels)
         deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
         return GaussianIncrements(
@@ -198,36 +163,8 @@ class Merton(DividendModel):
     def _diffuses(self, grid: Grid) -> bool:
         return bool(step_deviations(self.vol, grid.times, grid.today).all())
 
-    def _expected(self, grid: Grid) -> Tensor:
-        return torch.mul(*together(self.intensity, intervals(grid.times)))
-
-    def _counts(self, normals: Tensor, expected: Tensor) -> Tensor:
-        """Return the jumps `(dates, draws)` in each interval, by inverting their law."""
-        expected = fetch(expected.detach())[:, None]
-        counts = torch.arange(1, _count_limit(float(expected.max())), device="cpu").double()
-        # The chance of at least so many is the regularised gamma function, exact in the far tail.
-        edges = -torch.special.ndtri(torch.special.gammainc(counts, expected))
-        own = normals.detach().T[2 * len(expected) :].contiguous()
-        return torch.searchsorted(cast(edges, normals), own).to(normals.dtype)
-
-    def _most_jumps(self, horizon: float) -> int:
-        expected = self.intensity.item() * horizon
-        if expected > _MOST_JUMPS:
-            raise ValueError(
-                f"intensity × maturity must be at most {_MOST_JUMPS:,}, got {expected:g}; so many "
-                "jumps act as a diffusion, so add their variance to vol"
-            )
-        return _count_limit(expected)
-
-
-def _at_least(counts: Tensor, expected: Tensor) -> Tensor:
-    """Return the chance of so many jumps or more."""
-    return torch.special.gammainc(counts.clamp(min=1), expected).where(counts > 0, 1.0)
-
-
-def _count_limit(expected: float) -> int:
-    """Return a count that has no chance in float64."""
-    return math.ceil(expected + 10 * math.sqrt(expected) + 25)
+    def _jumps(self) -> Jumps:
+        return Jumps(*together(self.intensity, self.jump_mean, self.jump_std))
 
 
 def _poisson(expected: Tensor, counts: Tensor) -> Tensor:

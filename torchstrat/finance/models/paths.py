@@ -13,6 +13,7 @@ from torchstrat.finance.market.capabilities import depth, smooth_op
 from torchstrat.finance.models import density, euler, platen
 from torchstrat.finance.models.absorption import Absorption, log_floor
 from torchstrat.finance.models.base import Grid, Layout
+from torchstrat.finance.models.clock import Clock, Tick
 from torchstrat.finance.models.protocols import (
     Bridges,
     GaussianIncrements,
@@ -27,27 +28,18 @@ _OUTLINE_SPREAD = 0.1  # of made-up log-prices
 _MANY_NUMBERS = 256  # more than finite differences serve, so their Greeks need a density
 
 
-class Clock(NamedTuple):
-    """Each step's `start`; the `time` at which its coefficients are taken; its `length`, and the
-    `root` of that. Each is `(steps,)`, or 0-dim for one step."""
-
-    start: Tensor
-    time: Tensor
-    length: Tensor
-    root: Tensor
-    carry: Tensor  # a known part of the drift's integral
-
-
 class Move(NamedTuple):
     """One step: the state `before` and `after` it, and its `diffusion` if it was an Euler step.
-    `prices` are those after it, if the process has its own."""
+    `prices` are those after it, if the process has its own. It reached the `arrival` before any
+    dividend."""
 
-    clock: Clock
+    clock: Tick
     before: Tensor
     after: Tensor
     diffusion: Tensor | None
     increments: Tensor
     prices: Tensor | None
+    arrival: Tensor
 
 
 class PathBuilder:
@@ -61,6 +53,7 @@ class PathBuilder:
         self.process, self.refined = process, refined
         kind: type = type(process)
         self.own_prices, self.discounts = map(process.overrides, ("prices", "short_rate"))
+        self.has_coefficients = process.overrides("diffusion")
         # A scheme no longer holds once a subclass has changed the equation.
         equation = min(depth(kind, "drift"), depth(kind, "diffusion"))
         self.own_step = process.overrides("step") and depth(kind, "step") <= equation
@@ -78,7 +71,7 @@ class PathBuilder:
         return euler.coefficients(self.process, time, state)
 
     def carry(self, ends: Tensor, today: Tensor | None) -> Tensor | None:
-        """Return a part `(steps,)` of each step's drift that is known exactly, if there is one."""
+        """Return any part `(steps, 1 or assets)` of each step's drift that is known exactly."""
         return None
 
     def coarsest_steps(self, horizon: float) -> int | None:
@@ -124,8 +117,12 @@ class PathBuilder:
         starts = starts + (starts.detach().round(decimals=12) - starts.detach())
         starts = starts if grid.today is None else starts + cast(grid.today, starts)
         times = starts + lengths / 2 if self.refined else starts
-        carry = torch.zeros_like(ends) if carry is None else cast(carry, ends)
-        return Clock(*cast(torch.stack([starts, times, lengths, lengths.sqrt(), carry]), like))
+        carry = ends.new_zeros(len(ends), 1) if carry is None else cast(carry, ends)
+        table = cast(
+            torch.cat([torch.stack([starts, times, lengths, lengths.sqrt()]), carry.T]), like
+        )
+        cash = [x if x is None else cast(x, like) for x in self.process.cash_on_steps(grid)]
+        return Clock(table[0], table[1], table[2], table[3], table[4:].T, cash)
 
     def moves(self, normals: Tensor, clock: Clock, start: Tensor | None = None) -> Iterator[Move]:
         """Yield the steps of the `clock`, from the initial state or from `start` `(draws, states)`.
@@ -136,14 +133,14 @@ class PathBuilder:
         state = initial.T.repeat(1, len(normals)).T if start is None else start
         noise = normals.T.contiguous().unflatten(0, (len(clock.start), -1)).mT
         absorb = Absorption(initial, self.process.assets, self._prices if self.own_prices else None)
-        for row, shocks in zip(zip(*clock, strict=True), noise, strict=True):
-            now = Clock(*row)
+        for now, shocks in zip(clock.ticks(), noise, strict=True):
             increments = shocks * now.root
             after, diffusion = self._advance(now, state, shocks, increments)
             shifted = self.refined and self.own_prices and diffusion is not None
             spreads = self._deviations(state, diffusion, now.root) if shifted else 0.0
-            after, prices = absorb(state, after, spreads)
-            yield Move(now, state, after, diffusion, increments, prices)
+            arrival, prices = absorb(state, after, spreads)
+            after = arrival if now.cash is None else absorb.paid(arrival, now.cash)
+            yield Move(now, state, after, diffusion, increments, prices, arrival)
             state = after
 
     def trajectory(
@@ -165,6 +162,7 @@ class PathBuilder:
         """As `trajectory`, for so many `steps` up to each date, and from any `start`."""
         moves, accrued = self.moves(normals, clock, start), normals.new_zeros(())
         columns: dict[str, list[Tensor]] = {}
+        leaps = any(x is not None for x in clock.cash)
         for count in steps:
             totals: dict[str, Tensor] = {}
             for move in itertools.islice(moves, count):
@@ -173,6 +171,7 @@ class PathBuilder:
                 parts |= {"shocks": self._shocks(move)} if stateful else {}
                 totals = {name: totals.get(name, 0) + x for name, x in parts.items()}
             totals |= {"states": move.after} | ({"accrued": accrued} if self.discounts else {})
+            totals |= {"arrivals": move.arrival[:, 0]} if bridged and leaps else {}
             totals |= {} if move.prices is None else {"prices": move.prices}
             for name, total in totals.items():
                 columns.setdefault(name, []).append(total)
@@ -181,8 +180,8 @@ class PathBuilder:
         prices = found["prices"] if self.own_prices else self._exponentials(found["states"])
         bridges = None
         if bridged:
-            logs = prices[:, :, 0].clamp(min=1e-30).log()
-            bridges = Bridges(prices, logs, found["variances"])
+            logs = found["arrivals"] if leaps else prices[:, :, 0].clamp(min=1e-30).log()
+            bridges = Bridges(prices, logs, found["variances"], leaps)
         discounts = found["accrued"].neg().exp() if self.discounts else None
         states = found["states"] if stateful else None
         return Trajectory(prices, bridges, discounts, states, found.get("shocks"))
@@ -190,14 +189,17 @@ class PathBuilder:
     def outline(self, normals: Tensor, grid: Grid) -> Tensor:
         """Return made-up prices of a one-dimensional process, which have been through every op
         that paths would go through, at every time. That takes two calls in place of a loop."""
-        clock, shocks = torch.stack(self.clock(grid, normals), 1), normals[:, :1]
+        whole, shocks = self.clock(grid, normals), normals[:, :1]
+        clock = torch.column_stack(whole[:5])
         state = torch.add(self.initial(normals), shocks, alpha=_OUTLINE_SPREAD)
 
         def step(row: Tensor) -> Tensor:
-            now = Clock(*row.unbind())
+            now = Tick(row[0], row[1], row[2], row[3], row[4:])
             return self._advance(now, state, shocks, shocks * now.root)[0]
 
         state = mapped(step, clock, len(clock)).mean(0)
+        for cash in (x for x in whole.cash if x is not None):
+            state = Absorption(self.initial(normals), 1, None).paid(state, cash)
         if state.requires_grad:  # only now does the state depend on all that any step does
             state = mapped(step, clock, len(clock)).mean(0)
         return state.exp()[:, None].repeat(1, len(grid.times), 1)
@@ -207,8 +209,10 @@ class PathBuilder:
         if len(grid.layout.steps) > 1 or not self._is_gaussian(normals):
             return None
         clock, floor = self.clock(grid, normals), self.floor(self.initial(normals))
-        last, state = Clock(*(x[-1] for x in clock)), self.initial(normals).expand(len(normals), 1)
-        earlier = normals[:, :-1], Clock(*(x[:-1] for x in clock))
+        last, state = clock.at(-1), self.initial(normals).expand(len(normals), 1)
+        if last.cash is not None:
+            return None
+        earlier = normals[:, :-1], clock.during(slice(-1))
         for move in self.moves(*earlier) if len(clock.start) > 1 else ():
             state = move.after
         drift, diffusion = self.coefficients(last.time, state)
@@ -219,25 +223,29 @@ class PathBuilder:
         return GaussianIncrements(mean.T, deviation.T, normals.T[-1:], [0], free=False)
 
     def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
-        """Euler steps of a lone log-price have a density, wherever its diffusion is not 0."""
-        has_density = self._is_gaussian(like)
+        """Euler steps of log-prices have a density, wherever their diffusion is not 0."""
+        has_density = self.has_density(like)
         with torch.no_grad():
             moves = self.moves(like.new_zeros(1, grid.layout.dim), self.clock(grid, like))
-            has_density = has_density and bool(torch.cat([x.diffusion for x in moves]).all())  # type: ignore[misc]
-        return lambda name: has_density
+            vols = (x.diffusion.diagonal(0, 1, 2) for x in moves)  # type: ignore[union-attr]
+            has_density = has_density and bool(torch.cat([*vols]).all())
+        return lambda name: has_density and name != "cash_amounts"
+
+    def has_density(self, like: Tensor) -> bool:
+        """Say whether each step is normal in the log-prices, with a triangular diffusion."""
+        return self._is_gaussian(like)
 
     def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
-        """Hold the path still on the dates. A move of the spot fades out evenly up to the first
-        one, or its score would grow without bound as the steps shrink (Fournié et al., 1999)."""
-        clock = self.clock(grid, normals)
-        offsets = density.fading(self.initial(normals)[0], clock.length, grid.layout.steps[0])
-        held = zip(clock.time, self._held_states(normals, clock), offsets, strict=False)
-        pairs = [self.coefficients(time, state + offset) for time, state, offset in held]
-        drifts, vols = (torch.stack(x).flatten(1) for x in zip(*pairs, strict=True))
-        means = torch.addcmul(
-            (clock.carry - offsets.diff())[:, None], drifts, clock.length[:, None]
-        )
-        return density.holding_still(means, vols * clock.root[:, None], normals.T)
+        """Hold the path still on the dates, and wherever a dividend is paid."""
+        clock, held = self.clock(grid, normals), set(grid.last_steps())
+        held |= {step for step, cash in enumerate(clock.cash) if cash is not None}
+        states = self._held_states(normals, clock)
+        noise = normals.T.contiguous().unflatten(0, (len(states), -1)).mT
+        steering = density.Steering(self.initial(normals), clock.length, held)
+        for now, state, shocks in zip(clock.ticks(), states, noise, strict=True):
+            drift, diffusion = self.coefficients(now.time, state + steering.offset)
+            steering.step(torch.addcmul(now.carry, drift, now.length), diffusion * now.root, shocks)
+        return steering.ratio()
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
         """A lone log-price can be stepped from the price, which allows sorted paths."""
@@ -246,8 +254,9 @@ class PathBuilder:
         clock, floor = self.clock(grid, like), self.floor(self.initial(like))
 
         def move(step: int, prices: Tensor, normals: Tensor) -> Tensor:
-            now, state = Clock(*(x[step] for x in clock)), prices.log().maximum(floor)
-            return self._advance(now, state, normals, normals * now.root)[0].exp()
+            now, state = clock.at(step), prices.log().maximum(floor)
+            prices = self._advance(now, state, normals, normals * now.root)[0].exp()
+            return prices if now.cash is None else (prices - now.cash).relu()
 
         return Steps(1, grid.last_steps(), move)
 
@@ -287,7 +296,7 @@ class PathBuilder:
         )
 
     def _advance(
-        self, now: Clock, state: Tensor, normals: Tensor, increments: Tensor
+        self, now: Tick, state: Tensor, normals: Tensor, increments: Tensor
     ) -> tuple[Tensor, Tensor | None]:
         if self.own_step:
             found = self.process.step(now.start, now.length, state, normals)

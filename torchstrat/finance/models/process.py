@@ -103,6 +103,14 @@ class Process(GriddedModel):
         """Return what turns normals into this model's paths."""
         return PathBuilder(self, refined)
 
+    def all_knots(self) -> tuple[float, ...]:
+        """Return the `knots`, and any that follow from its other terms."""
+        return self.knots
+
+    def cash_on_steps(self, grid: Grid) -> list[Tensor | None]:
+        """Return the dividends `(1 or assets,)` that are paid at the end of each step, if any."""
+        return [None] * sum(grid.layout.steps)
+
     def fixed_steps(self, horizon: float, bridged: bool = False) -> int:
         """Return the steps of a grid that is not refined, as that of `Payoff` is not."""
         least, most = _DEFAULT_STEPS
@@ -111,7 +119,7 @@ class Process(GriddedModel):
     def path_layout(self, times: list[float], nodes: Nodes | None = None) -> Layout:
         """With `nodes`, the steps are those of a model in continuous time."""
         refined = nodes is not None
-        nodes = nodes or even_nodes(times, self.fixed_steps(times[-1]), self.knots)
+        nodes = nodes or even_nodes(times, self.fixed_steps(times[-1]), self.all_knots())
         layout = self.path_builder().layout(steps_by_date(times, nodes))
         return layout._replace(nodes=MovingNodes.of(times, nodes), refined=refined)
 
@@ -130,7 +138,7 @@ class Process(GriddedModel):
         return self.path_builder().prices_today()
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
-        nodes = even_nodes([length], self.fixed_steps(length, bridged=True), self.knots)
+        nodes = even_nodes([length], self.fixed_steps(length, bridged=True), self.all_knots())
         return MovingNodes.of([length], nodes)(horizon.reshape(1), today)
 
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:

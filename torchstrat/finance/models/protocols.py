@@ -228,7 +228,9 @@ class Markov(Protocol):
     """The model is a `Process`: it takes time steps, and has a state besides its prices."""
 
     steps: int | None
-    knots: tuple[float, ...]
+
+    def all_knots(self) -> tuple[float, ...]:
+        """Return the times at which its coefficients or its prices jump."""
 
     def overrides(self, *names: str) -> bool:
         """Say whether it has written one of these methods for itself."""
@@ -241,6 +243,18 @@ class Markov(Protocol):
     ) -> Trajectory:
         """Return the paths of `normals` `(draws, dim)`: if `bridged` with their bridges, and if
         `stateful` with their states and shocks."""
+
+
+class Diffusing(Protocol):
+    """Between cash dividends, one price is a diffusion whose coefficients depend only on time. This
+    allows finite differences."""
+
+    def prices_today(self) -> Tensor:
+        """Return the price that it starts from."""
+
+    def step_moments(self, grid: Grid) -> tuple[Tensor, Tensor, list[Tensor | None]]:
+        """Return the growth of the forward's log and the log-price's variance, `(dates, 1)` each,
+        and any dividend `(1,)`, up to each date from the one before. Dividends fall on dates."""
 
 
 class Jumping(Protocol):
@@ -298,6 +312,10 @@ class Traits(NamedTuple):
         times: Numbers that are times, at which the paths jump.
         symmetric: Numbers that may be correlation matrices.
         any_dtype: Prefixes of a user's modules that are given their input in their own dtype.
+        fitted: Its coefficients are fitted to quotes. After a call of its `keep_fit`, they follow
+            small moves of the spot to second order, and of its other numbers to first order.
+        markov: If it is a process, its state holds all that its future depends on.
+        ranges: The lowest and the highest valid value of some numbers, for a calibration.
     """
 
     continuous: bool | None = None
@@ -313,6 +331,9 @@ class Traits(NamedTuple):
     times: tuple[str, ...] = ()
     symmetric: tuple[str, ...] = ()
     any_dtype: tuple[str, ...] = ()
+    fitted: bool = False
+    markov: bool = True
+    ranges: tuple[tuple[str, float, float], ...] = ()
 
 
 class Described(Protocol):

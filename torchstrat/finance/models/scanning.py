@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.models.paths import Clock, PathBuilder
+from torchstrat.finance.models.clock import Clock
+from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.runtime.devices import cast, fetch
 
 _YEARLY_CELLS, _CELLS = 4 * 365, (512, 2**15)  # so that an event of one day fills two or more
@@ -38,16 +39,20 @@ class Scan(NamedTuple):
     density: np.ndarray
 
 
+def usual_steps(horizon: float) -> int:
+    """Return those of the coarsest grid, where nothing calls for more."""
+    return min(max(_LEAST_STEPS, math.ceil(_YEARLY_STEPS * horizon)), _MOST_STEPS)
+
+
 def even_scan(horizon: float, steps: int | None = None) -> Scan:
     """Return that of coefficients that do not depend on time."""
-    steps = steps or min(max(_LEAST_STEPS, math.ceil(_YEARLY_STEPS * horizon)), _MOST_STEPS)
-    return Scan((), np.array([steps / horizon]))
+    return Scan((), np.array([(steps or usual_steps(horizon)) / horizon]))
 
 
 def scan(builder: PathBuilder, horizon: float, like: Tensor) -> Scan:
     """Read the coefficients up to `horizon`, on states like `like`."""
     even = even_scan(horizon, builder.coarsest_steps(horizon))
-    if builder.coarsest_steps(horizon) or not builder.process.overrides("diffusion"):
+    if builder.coarsest_steps(horizon) or not builder.has_coefficients:
         return even
     usual = max(even.density[0], min(_reversion(builder, horizon, like), _MOST_STEPS / horizon))
     cells = int(np.clip(_YEARLY_CELLS * horizon, *_CELLS))
@@ -124,9 +129,8 @@ def _states(builder: PathBuilder, horizon: float, density: float, like: Tensor) 
     count, factors = math.ceil(density * horizon), builder.process.factors
     length = torch.full((count,), horizon / count, dtype=torch.float64, device="cpu")
     start = length.cumsum(0) - length
-    clock = Clock(
-        *cast(torch.stack([start, start + length / 2, length, length.sqrt(), 0 * start]), like)
-    )
+    table = cast(torch.stack([start, start + length / 2, length, length.sqrt(), 0 * start]), like)
+    clock = Clock(table[0], table[1], table[2], table[3], table[4:].T, [None] * count)
     levels = torch.tensor(_PROBES, device="cpu") * (_LEAST_STEPS / count / factors) ** 0.5
     moves = list(builder.moves(cast(levels, like)[:, None].expand(-1, count * factors), clock))
     initial = builder.initial(like)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in
-from torchstrat.finance.market.dates import joined, same_time
-from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.dates import Schedule, joined, merge, select
+from torchstrat.finance.market.numbers import flag, hold, require
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.envelope import FAR, envelope_mean, last_reaching, mass
-from torchstrat.runtime.devices import cast
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast, send
 from torchstrat.sampling.normals import normal_cdf
 
 _LEVELS = ("coupon_level", "knock_in", "call_level")
@@ -27,6 +28,11 @@ class Autocall(Option):
     Args:
         dates: A count n, for times T/n … T, or a list of times.
         reference: A number, or `(assets,)` prices.
+        call_level: A number, or `(dates,)` with one for each date.
+        memory: A coupon that is paid brings all those that were missed before it.
+        knock_in_monitoring: A count or a list of times. The note is knocked in if w < `knock_in` on
+            any of them. If never called, it then pays `notional` × min(1, w), and otherwise
+            `notional`.
     """
 
     reference: Tensor
@@ -35,6 +41,7 @@ class Autocall(Option):
     knock_in: Tensor
     call_level: Tensor
     notional: Tensor
+    monitoring: Schedule | None
 
     def __init__(
         self,
@@ -46,49 +53,63 @@ class Autocall(Option):
         knock_in: Any,
         call_level: Any = 1,
         notional: Any = 100,
+        memory: bool = False,
+        knock_in_monitoring: Any = None,
     ) -> None:
         super().__init__(maturity, dates)
         hold(self, "reference", reference, most_axes=1)
         values = coupon, notional, coupon_level, knock_in, call_level
         for name, value in zip(("coupon", "notional", *_LEVELS), values, strict=True):
-            hold(self, name, value)
+            hold(self, name, value, most_axes=name == "call_level")
+        self.memory, self.monitoring = flag("memory", memory), None
+        if knock_in_monitoring is not None:
+            self.monitoring = Schedule("knock_in_monitoring", knock_in_monitoring)
         Autocall.validate_terms(self)
 
     def times(self) -> Tensor:
-        """Return the dates, and the maturity if they end before it."""
-        dates = super().times()
-        return joined(dates if self._ends_early else dates[:-1], self.maturity)
+        """Return the dates, any times at which the knock-in is monitored, and the maturity."""
+        return select(self._all_times(), 0, self._kept)
 
     def cash_flows(self, prices: Tensor) -> Tensor:
-        """Map `prices` `(draws, dates, assets)` to payments `(draws, dates)`."""
+        """Map `prices` `(draws, times, assets)` to payments `(draws, times)`."""
         coupon_level, knock_in, call_level = (cast(getattr(self, x), prices) for x in _LEVELS)
-        worst, count = (prices / cast(self.reference, prices)).amin(2), len(self.schedule)
-        called = (worst[:, :count] >= call_level).to(prices.dtype)
+        worst = (prices / cast(self.reference, prices)).amin(2)
+        last, on_dates = worst[:, -1], select(worst, 1, self._dates)
+        called, coupons = ((on_dates >= x).to(prices.dtype) for x in (call_level, coupon_level))
+        if self.memory:  # all that is due by the last date that paid, less what was paid before
+            due = torch.ones_like(coupons[:1]).cumsum(1) * coupons
+            coupons = due.cummax(1).values.diff(prepend=torch.zeros_like(due[:, :1]))
         calls = called.cumsum(1)
-        coupons = (worst[:, :count] >= coupon_level) * cast(self.coupon, prices)
-        flows = torch.nn.functional.pad(
-            (called + coupons) * (calls == called), (0, self._ends_early)
-        )
-        redeemed = torch.where(worst[:, -1] >= knock_in, 1.0, worst[:, -1]) * (calls[:, -1] == 0)
-        flows = torch.cat([flows[:, :-1], flows[:, -1:] + redeemed[:, None]], 1)
-        return flows * cast(self.notional, prices)
+        flows = (called + coupons * cast(self.coupon, prices)) * (calls == called)
+        if self.monitoring is None:
+            redeemed = torch.where(last >= knock_in, 1.0, last)
+        else:
+            safe = select(worst, 1, self._watched).amin(1) >= knock_in
+            redeemed = torch.where(safe, 1.0, last.clamp(max=1))
+        flows = torch.cat([flows, (redeemed * (calls[:, -1] == 0))[:, None]], 1)
+        places = send(torch.tensor([*self._dates, worst.shape[1] - 1], device="cpu"), flows.device)
+        return torch.zeros_like(worst).index_add(1, places, flows * cast(self.notional, prices))
 
     def value_on_line(self, logs: Tensor, slopes: Tensor, discounts: Tensor) -> Tensor:
         coupon_level, knock_in, call_level = (cast(getattr(self, x), logs) for x in _LEVELS)
-        logs, count = logs - cast(self.reference, logs).log().reshape(-1, 1), len(self.schedule)
-        # The worst asset is above a level from where the last of them reaches it.
-        calls, coupons = (
-            last_reaching(logs[:count], slopes[:count], level)
-            for level in (call_level, coupon_level)
-        )
+        logs = logs - cast(self.reference, logs).log().reshape(-1, 1)
+
+        def reaching(places: list[int], level: Tensor) -> Tensor:
+            """The worst asset is above a level from where the last of them reaches it."""
+            own, rises = (select(x, 0, places) for x in (logs, slopes))
+            return last_reaching(own, rises, level.reshape(-1, 1, 1))
+
+        calls, coupons = (reaching(self._dates, x) for x in (call_level, coupon_level))
         # The note is alive for x below these: before each date, and after them all.
         alive = [torch.full_like(calls[0], FAR)]
         for call in calls:
             alive.append(alive[-1].minimum(call))
         chances = normal_cdf(torch.stack(alive))
-        paid = (chances[:-1] - normal_cdf(coupons)).relu() * cast(self.coupon, logs)
-        value = ((paid - chances.diff(dim=0)) * discounts[:count, None]).sum(0)
-        safe = last_reaching(logs[-1], slopes[-1], knock_in).minimum(alive[-1])
+        paid = self._coupons(chances[:-1], normal_cdf(coupons)) * cast(self.coupon, logs)
+        value = ((paid - chances.diff(dim=0)) * select(discounts, 0, self._dates)[:, None]).sum(0)
+        safe = reaching(self._watched, knock_in).amax(0).minimum(alive[-1])
+        if self.monitoring is not None:
+            safe = safe.minimum(last_reaching(logs[-1], slopes[-1], torch.ones_like(knock_in)))
         loss = envelope_mean(logs[-1], slopes[-1], False, -alive[0], safe)
         return (value + discounts[-1] * (mass(safe, alive[-1]) + loss)) * cast(self.notional, logs)
 
@@ -100,7 +121,18 @@ class Autocall(Option):
             require(name, getattr(self, name))
         for name in _LEVELS:
             require(name, getattr(self, name), 0)
-        self._ends_early = int(not same_time(super().times()[-1].item(), self.maturity.item()))
+        count = len(self.schedule)
+        if self.call_level.numel() not in (1, count):
+            raise ValueError(
+                f"call_level must be a number or have one entry for each of the {count} dates, "
+                f"got {len(self.call_level)}"
+            )
+        if self.monitoring is not None:
+            self.monitoring.check(self.maturity)
+            checks.count("the number of times in knock_in_monitoring", len(self.monitoring))
+        times = self._all_times().tolist()
+        self._kept, places = merge(times, preferred=range(len(times) - count - 1, len(times)))
+        self._dates, self._watched = places[-count - 1 : -1], places[: -count - 1] or places[-1:]
 
     def validate_assets(self, assets: int) -> None:
         if self.reference.ndim and len(self.reference) != assets:
@@ -108,3 +140,19 @@ class Autocall(Option):
                 f"reference must be a number or have one entry for each of the model's {assets} "
                 f"assets, got {len(self.reference)}"
             )
+
+    def _all_times(self) -> Tensor:
+        watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]
+        return joined(*watched, super().times(), self.maturity)
+
+    def _coupons(self, alive: Tensor, missed: Tensor) -> Tensor:
+        """Return the mean number `(dates, draws)` that is paid, given the chances that the note is
+        `alive` before each date, and that its coupon is `missed`. All are events x < some level."""
+        if not self.memory:
+            return (alive - missed).relu()
+        unpaid, found = alive[:0], []  # for each coupon so far, that it is still owed
+        for living, missing in zip(alive, missed, strict=True):
+            owed = torch.cat([unpaid.minimum(living), living[None]])
+            unpaid = owed.minimum(missing)
+            found.append((owed - unpaid).sum(0))
+        return torch.stack(found)

@@ -6,10 +6,17 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, implements
-from torchstrat.finance.market.dates import Schedule, joined, merge, select
+from torchstrat.finance.market.dates import joined, merge, select
 from torchstrat.finance.market.grids import Nodes
-from torchstrat.finance.market.numbers import copied, hold, require
-from torchstrat.finance.options.base import Observed, Option, Payments, Settling, payments_of
+from torchstrat.finance.market.numbers import as_numbers, copied, hold, hold_optional, require
+from torchstrat.finance.options.base import (
+    Observed,
+    Option,
+    Payments,
+    Settling,
+    monitoring_schedule,
+    payments_of,
+)
 from torchstrat.finance.options.protocols import (
     Average,
     Averaged,
@@ -51,7 +58,7 @@ class Barrier(Option):
     knock-ins must all be touched.
 
     Args:
-        option: Any option but a `Bermudan`; another `Barrier` too.
+        option: Any option but a `Bermudan` or an `American`; another `Barrier` too.
         level: A number.
         kind: `"up-out"`, `"up-in"`, `"down-out"` or `"down-in"`.
         monitoring: A count n, for times T/n … T, a list of times, or `"continuous"`.
@@ -64,26 +71,9 @@ class Barrier(Option):
     def __init__(
         self, option: Option, level: Any, kind: str, monitoring: Any, rebate: Any = 0
     ) -> None:
-        if not isinstance(option, Option):
-            raise TypeError(f"option must be a finance.Option, got {option!r}")
-        continuous = isinstance(monitoring, str)
-        if continuous:
-            checks.choice("monitoring, if it is no count or list,", monitoring, ("continuous",))
-        super().__init__(option.maturity, Schedule("monitoring", 1 if continuous else monitoring))
-        self.option, self.continuous = option, continuous
+        self._hold_terms(option, monitoring, rebate)
         self.kind = checks.choice("kind", kind, ("up-out", "up-in", "down-out", "down-in"))
         hold(self, "level", level)
-        if isinstance(rebate, int | float) and not rebate:
-            self.register_buffer("rebate", None)
-        else:
-            hold(self, "rebate", rebate)
-        if implements(option, Learner):
-            raise ValueError("option cannot be one with early exercise, whose rule sees no barrier")
-        if continuous and monitors_continuously(self.option):
-            raise ValueError(
-                "monitoring can be continuous for only one of two nested barriers, as a bridge "
-                "gives the chance of touching one level; monitor the other on dates"
-            )
         Barrier.validate_terms(self)
 
     def times(self) -> Tensor:
@@ -148,10 +138,9 @@ class Barrier(Option):
             return [self._paid[place] for place in places]
 
         knocks = [x._replace(places=x.places and placed(x.places)) for x in inner.knocks]
-        up, out = self.kind.startswith("up"), self.kind.endswith("out")
-        knocks.append(
-            Knock(self.level, up, out, None if self.continuous else self._watched, self.rebate)
-        )
+        watched, out = None if self.continuous else self._watched, self.kind.endswith("out")
+        levels = zip(self._levels(), (False, True), strict=True)
+        knocks += [Knock(x, up, out, watched, self.rebate) for x, up in levels if x is not None]
         return inner._replace(places=placed(inner.places), knocks=tuple(knocks))
 
     def on_nodes(self, nodes: Nodes) -> "Barrier | None":
@@ -184,7 +173,7 @@ class Barrier(Option):
         super().validate_terms()
         self.require_dates()
         self.option.validate_terms()
-        require("level", self.level, *([0] if self.continuous else []), open_low=True)
+        self._validate_levels()
         if self.rebate is not None:
             require("rebate", self.rebate)
         paid, watched = self.option.times().tolist(), super().times().tolist()
@@ -207,13 +196,37 @@ class Barrier(Option):
                 "between dates; give a count of dates"
             )
 
+    def _hold_terms(self, option: Option, monitoring: Any, rebate: Any) -> None:
+        if not isinstance(option, Option):
+            raise TypeError(f"option must be a finance.Option, got {option!r}")
+        schedule, continuous = monitoring_schedule(monitoring)
+        Option.__init__(self, option.maturity, schedule)
+        self.option, self.continuous = option, continuous
+        none = isinstance(rebate, int | float) and not rebate
+        hold_optional(self, "rebate", None if none else as_numbers("rebate", rebate))
+        if implements(option, Learner):
+            raise ValueError("option cannot be one with early exercise, whose rule sees no barrier")
+        if continuous and monitors_continuously(option):
+            raise ValueError(
+                "monitoring can be continuous for only one of two nested options, as a bridge "
+                "answers one question; monitor the other on dates, or use a DoubleBarrier"
+            )
+
+    def _levels(self) -> tuple[Tensor | None, Tensor | None]:
+        """Return the lower and the upper one."""
+        return (None, self.level) if self.kind.startswith("up") else (self.level, None)
+
+    def _validate_levels(self) -> None:
+        require("level", self.level, *([0] if self.continuous else []), open_low=True)
+
     def _underlying(self, prices: Tensor) -> Tensor:
         weights = self.barrier_weights()
         return prices[..., 0] if weights is None else matmul(prices, cast(weights, prices))
 
     def _reached(self, watched: Tensor) -> Tensor:
-        level = cast(self.level, watched)
-        return watched >= level if self.kind.startswith("up") else watched <= level
+        pairs = zip((torch.le, torch.ge), self._levels(), strict=True)
+        first, *other = (test(watched, cast(x, watched)) for test, x in pairs if x is not None)
+        return first | other[0] if other else first
 
     def _inner_flows(self, observed: Observed, places: list[int], for_rebate: bool) -> Flows:
         if implements(self.option, Settling) and isinstance(self.option, Barrier):
@@ -228,14 +241,14 @@ class Barrier(Option):
     ) -> tuple[Tensor, Tensor | None]:
         """Return the chance `(draws, dates)` of no touch by each date, or unless `by_date` maybe
         only by the last; and if `valued`, the value today of 1 paid at a touch, by date."""
-        prices, up = observed.prices, self.kind.startswith("up")
+        prices, (lower, upper) = observed.prices, self._levels()
         if self.continuous:
             assert observed.touch is not None
-            chance, value = observed.touch(self.level, up, valued)
+            chance, value = observed.touch((lower, upper), valued)
             return chance, None if value is None else _increments(value, 0)
         watched = self._underlying(select(prices, 1, places))
-        if not by_date:
-            extreme = watched.amax(1, True) if up else watched.amin(1, True)
+        if not by_date and (lower is None or upper is None):
+            extreme = watched.amax(1, True) if lower is None else watched.amin(1, True)
             return (~self._reached(extreme)).to(prices.dtype), None
         touches = _scattered(self._reached(watched), places, prices)
         chance = (touches.cumsum(1) == 0).to(prices.dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstrat.finance.market.capabilities import altered, built_in, depth, implements
 from torchstrat.finance.market.dates import Schedule, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.runtime import checks
 
 
 @built_in
@@ -61,6 +62,14 @@ class Option(Numbers):
             raise ValueError(f"{self.schedule.name} must hold at least one date, got none")
 
 
+def monitoring_schedule(monitoring: Any) -> tuple[Schedule, bool]:
+    """Return the dates of an argument `monitoring`, and whether it is continuous."""
+    continuous = isinstance(monitoring, str)
+    if continuous:
+        checks.choice("monitoring, if it is no count or list,", monitoring, ("continuous",))
+    return Schedule("monitoring", 1 if continuous else monitoring), continuous
+
+
 def require_one_asset(option: Option, assets: int, way_out: str = "") -> None:
     """Raise if the model has several `assets`."""
     if assets != 1:
@@ -68,16 +77,16 @@ def require_one_asset(option: Option, assets: int, way_out: str = "") -> None:
         raise ValueError(f"{name} is written on one asset, but the model has {assets}{way_out}")
 
 
-# A level and whether it lies above, to the chance (draws, dates) of not having touched it by each
-# date, and to the value today (draws, dates) of 1 paid at a touch up to each date.
-Touch = Callable[[Tensor, bool, bool], tuple[Tensor, Tensor | None]]
+# A lower and an upper level, either of which may be None, to the chance (draws, dates) of having
+# touched neither by each date, and to the value today (draws, dates) of 1 paid at a touch so far.
+Touch = Callable[[tuple[Tensor | None, Tensor | None], bool], tuple[Tensor, Tensor | None]]
 
 
 def touch_on(whole: Touch, places: list[int]) -> Touch:
     """Return what `whole` says of some of its dates."""
 
-    def touch(level: Tensor, up: bool, valued: bool) -> tuple[Tensor, Tensor | None]:
-        chance, value = whole(level, up, valued)
+    def touch(levels: Any, valued: bool) -> tuple[Tensor, Tensor | None]:
+        chance, value = whole(levels, valued)
         return select(chance, 1, places), None if value is None else select(value, 1, places)
 
     return touch
@@ -93,6 +102,8 @@ class Observed(NamedTuple):
         carry: The log of forward over spot `(dates, 1 or assets)`, if prices keep to it exactly.
         rule: What the option has learned from separate draws.
         states, shocks: A process's, as in `Trajectory`, for an option that learns.
+        extreme: Maps True to the highest price `(draws,)` up to the last date, and False to the
+            lowest, for an option that watches continuously.
     """
 
     prices: Tensor
@@ -102,11 +113,13 @@ class Observed(NamedTuple):
     rule: Any = None
     states: Tensor | None = None
     shocks: Tensor | None = None
+    extreme: Callable[[bool], Tensor] | None = None
 
     def on(self, places: list[int]) -> "Observed":
         """Return what is seen on some of the dates."""
         prices, discounts = select(self.prices, 1, places), select(self.discounts, -1, places)
-        return Observed(prices, discounts, self.touch and touch_on(self.touch, places))
+        touch = self.touch and touch_on(self.touch, places)
+        return Observed(prices, discounts, touch, extreme=self.extreme)
 
 
 class Payments(NamedTuple):
@@ -118,7 +131,7 @@ class Payments(NamedTuple):
 
 
 class Settling(Protocol):
-    """My payments need more than prices."""
+    """The payments need more than prices, unless the option's `settles` is False."""
 
     def settle_paths(self, observed: Observed) -> Payments:
         """Return the payments."""
@@ -126,13 +139,13 @@ class Settling(Protocol):
 
 def pays_once(option: Option) -> bool:
     """Say whether `forward` is all that there is to `option`."""
-    return not implements(option, Settling) and not _has_cash_flows(type(option))
+    return not _settles(option) and not _has_cash_flows(type(option))
 
 
 def payments_of(option: Option, observed: Observed) -> Payments:
     """Return the payments of any option."""
-    if implements(option, Settling):
-        return option.settle_paths(observed)
+    if _settles(option):
+        return option.settle_paths(observed)  # type: ignore[operator]
     if not _has_cash_flows(type(option)):
         return Payments(option(observed.prices))
     if altered(option):
@@ -144,6 +157,10 @@ def payments_of(option: Option, observed: Observed) -> Payments:
             f"{tuple(flows.shape) if isinstance(flows, Tensor) else type(flows).__name__}"
         )
     return Payments(dated=flows * observed.discounts)
+
+
+def _settles(option: Option) -> bool:
+    return implements(option, Settling) and getattr(option, "settles", True)
 
 
 def _has_cash_flows(kind: type) -> bool:

@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     spread: Tensor
     holding: Tensor
     hedge: Tensor | None
-    waiting: Tensor | None = None
+    waiting: Tensor
 
 
 class Chances(NamedTuple):
@@ -92,7 +92,7 @@ def learn(paths: Chances) -> list[Fit]:
             hedge = hedge.view(-1, surprises.shape[2])
         chosen = (now > 0).to(now.dtype)
         holding = _regress(features * chosen[:, None], value * chosen)
-        waiting = None if paths.states is None else _regress(features, value)
+        waiting = _regress(features, value)
         value = torch.where((now > 0) & (now > matmul(features, cast(holding, now))), now, value)
         fits.append(Fit(fetch(centre), fetch(spread), holding, hedge, waiting))
     return fits[::-1]

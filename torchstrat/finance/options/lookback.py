@@ -5,11 +5,17 @@ from typing import Any
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in
-from torchstrat.finance.market.dates import Schedule
-from torchstrat.finance.market.numbers import flag, hold
-from torchstrat.finance.options.base import Option, require_one_asset
+from torchstrat.finance.market.numbers import flag, hold_optional, require
+from torchstrat.finance.options.base import (
+    Observed,
+    Option,
+    Payments,
+    monitoring_schedule,
+    require_one_asset,
+)
 from torchstrat.finance.options.protocols import Extreme
 from torchstrat.finance.options.struck import excess_over, require_strikes
+from torchstrat.runtime.devices import cast
 
 
 @built_in
@@ -22,30 +28,44 @@ class Lookback(Option):
     Args:
         strike: A number, `(strikes,)` or None.
         maturity: In years.
-        monitoring: A count n, for times T/n … T, or a list of times. Time 0 counts only if listed.
+        monitoring: A count n, for times T/n … T, a list of times, or `"continuous"`. Time 0 counts
+            only if it is listed, or monitoring is continuous.
+        past: The highest or the lowest price so far, whichever the payoff uses.
     """
 
     strike: Tensor | None
+    past: Tensor | None
 
-    def __init__(self, strike: Any, maturity: Any, monitoring: Any, put: bool = False) -> None:
-        super().__init__(maturity, Schedule("monitoring", monitoring))
-        if strike is None:
-            self.register_buffer("strike", None)
-        else:
-            hold(self, "strike", strike, most_axes=1)
-        self.put = flag("put", put)
+    def __init__(
+        self, strike: Any, maturity: Any, monitoring: Any, put: bool = False, past: Any = None
+    ) -> None:
+        schedule, continuous = monitoring_schedule(monitoring)
+        super().__init__(maturity, schedule)
+        hold_optional(self, "strike", strike, most_axes=1)
+        hold_optional(self, "past", past)
+        self.put, self.continuous = flag("put", put), continuous
         Lookback.validate_terms(self)
 
     def forward(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, dates, 1)` to payoffs, `(draws,)` or `(draws, strikes)`."""
-        path, highest = prices[:, :, 0], self.extreme_terms().highest
-        extreme = path.amax(1) if highest else path.amin(1)
-        if self.strike is None:
-            return extreme - path[:, -1] if highest else path[:, -1] - extreme
-        return excess_over(extreme, self.strike, self.put).relu()
+        if self.continuous:
+            raise ValueError("a continuous lookback needs a model's bridges; use price or Payoff")
+        path = prices[:, :, 0]
+        return self._paid(path.amax(1) if self._highest else path.amin(1), path[:, -1])
+
+    @property
+    def settles(self) -> bool:
+        return self.continuous
+
+    def settle_paths(self, observed: Observed) -> Payments:
+        assert observed.extreme is not None
+        return Payments(self._paid(observed.extreme(self._highest), observed.prices[:, -1, 0]))
+
+    def monitors_continuously(self) -> bool:
+        return self.continuous
 
     def extreme_terms(self) -> Extreme:
-        return Extreme(self.put == (self.strike is None), self.strike)
+        return Extreme(self._highest, self.strike, self.past)
 
     def payoff_is_continuous(self) -> bool:
         return True
@@ -55,6 +75,20 @@ class Lookback(Option):
         self.require_dates()
         if self.strike is not None:
             require_strikes(self.strike)
+        if self.past is not None:
+            require("past", self.past, 0, open_low=True)
 
     def validate_assets(self, assets: int) -> None:
         require_one_asset(self, assets)
+
+    @property
+    def _highest(self) -> bool:
+        return self.put == (self.strike is None)
+
+    def _paid(self, extreme: Tensor, last: Tensor) -> Tensor:
+        if self.past is not None:
+            past = cast(self.past, extreme)
+            extreme = extreme.maximum(past) if self._highest else extreme.minimum(past)
+        if self.strike is None:
+            return extreme - last if self._highest else last - extreme
+        return excess_over(extreme, self.strike, self.put).relu()

@@ -4,7 +4,7 @@ A method that returns None declines for these terms. A protocol lapses in a subc
 `forward` or `cash_flows`, unless the subclass implements it again.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -75,10 +75,11 @@ class Plain(Protocol):
 
 class Extreme(NamedTuple):
     """A call on the `highest` price of all the dates, or a put on the lowest. With no `strike`,
-    the distance from that price to the last one."""
+    the distance from that price to the last one. A `past` price counts among those of the dates."""
 
     highest: bool
     strike: Tensor | None
+    past: Tensor | None = None
 
 
 class Extremal(Protocol):
@@ -127,6 +128,18 @@ class Learner(Protocol):
     def learn_rule(self, observed: Observed, hedged: bool) -> list[Any]:
         """Return a rule for each output, which later come back as `Observed.rule`. If `hedged`,
         they may hold a hedge, as a control variate."""
+
+
+class ExercisedAnyTime(Protocol):
+    """The option is a `Learner` whose dates only stand for continuous time. This allows finite
+    differences."""
+
+    def is_on_every_step(self) -> bool:
+        """Say whether it came from `Refinable.on_nodes`."""
+
+    def on_fixed_dates(self, dividends: Sequence[float]) -> Option:
+        """Return a copy whose dates are no longer refined, as a learned rule needs. It has one
+        just before each of these times."""
 
 
 class ContinuouslyMonitored(Protocol):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.market.curve import Curve
+from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.protocols import traits_of
 from torchstrat.runtime.devices import cast
 
@@ -67,7 +68,7 @@ class RiskFactor(NamedTuple):
     def magnitudes(self) -> list[float]:
         """Return the size of what each shift is added to."""
         flat = torch.cat([x.flatten() for x in self.numbers.values()])
-        return (flat.abs() ** (1 / self.power)).tolist()
+        return (flat.nan_to_num(0.0).abs() ** (1 / self.power)).tolist()
 
     def may_be_price(self) -> bool:
         """Say whether it moves the spot, or one of the option's numbers."""
@@ -160,7 +161,7 @@ def choose(contract: Contract, which: list[str] | None) -> tuple[RiskFactors, di
     known = [*factors, *(name for name, pair in _SECOND.items() if set(pair) <= set(factors))]
     if which is None:
         frozen = dict(frozen_numbers(contract))
-        for reason in frozen.values():
+        for reason in (frozen[x] for key in usual for x in factors[key].numbers if x in frozen):
             warn(reason)
         which = [name for name in usual if not set(factors[name].numbers) & set(frozen)]
         which = sorted(
@@ -171,6 +172,11 @@ def choose(contract: Contract, which: list[str] | None) -> tuple[RiskFactors, di
             hint = "; time decay is 'time_decay'" * (name == "theta")
             raise ValueError(
                 f"which must hold names among {', '.join(map(repr, known))}, got {name!r}{hint}"
+            )
+        if traits_of(contract.terms.model).fitted and "vega" in _SECOND.get(name, ()):
+            raise ValueError(
+                f"{name} cannot be had under a fit to quotes, which follows them to first order "
+                "only; take the Greeks of a list of models with shifted quotes"
             )
     needed = {factor for name in which for factor in _SECOND.get(name, (name,))}
     chosen = {name: factor for name, factor in factors.items() if name in needed}
@@ -212,15 +218,16 @@ def _model_factors(contract: Contract) -> tuple[dict[str, RiskFactor], list[str]
 
 
 def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
-    """Return the model's numbers in groups: one tensor, or the values of a list of curves."""
+    """Return the model's numbers in groups: one tensor, or the values of a list of curves or of
+    surfaces."""
     model = contract.terms.model
-    curves = {name for name, x in model.named_modules() if isinstance(x, Curve)}
+    curves = {name for name, x in model.named_modules() if isinstance(x, Curve | VolSurface)}
     groups: dict[str, dict[str, Tensor]] = {}
     per_asset = traits_of(model).per_asset if model.assets > 1 else ()
     for full, number in contract.numbers.items():
         name = full.removeprefix("model.")
         owner, _, field = name.rpartition(".")
-        if name == full or "._" in full or (owner in curves and field == "times"):
+        if name == full or "._" in full or (owner in curves and field not in ("values", "vols")):
             continue
         listed, _, index = owner.rpartition(".")
         key = name if owner not in curves else listed if index.isdigit() else owner
@@ -232,7 +239,7 @@ def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
 
 def _factor(contract: Contract, numbers: dict[str, Tensor]) -> RiskFactor:
     shapes = [tuple(x.shape) for x in numbers.values()]
-    shape = shapes[0] if len(shapes) == 1 else (sum(x[0] for x in shapes),)
+    shape = shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
     shape = (len(shapes), *shapes[0]) if len(shapes) > 1 and len(set(shapes)) == 1 else shape
     matrices = traits_of(contract.terms.model).symmetric if len(shape) == 2 else ()
     return RiskFactor(numbers, shape, symmetric=any(f"model.{x}" in numbers for x in matrices))

@@ -1,0 +1,120 @@
+"""`implied_vol`: the volatility at which Black's formula gives a price."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import Estimate
+from torchstrat.finance.engines.simulation import has_short_rate
+from torchstrat.finance.engines.vanilla import Vanillas, is_vanilla
+from torchstrat.finance.market.black_vol import implied_deviation
+from torchstrat.finance.market.capabilities import built_in, is_own_code
+from torchstrat.finance.market.numbers import as_numbers, require
+from torchstrat.finance.models.base import DividendModel, Model, discounts_of
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.pricing import price as price_of
+from torchstrat.runtime.devices import cast, together
+
+_ROUNDING = 8  # epsilons of the forward, within which a price is the intrinsic value
+_DRAWS, _SAME = 2**16, 4  # that find a forward; errors within which it is that of no dividend
+
+
+def implied_vol(price: Any, option: Option | Sequence[Option], model: Model) -> Tensor:
+    """Return Black's volatility, on the forward and the discount of `model`.
+
+    It has derivatives in the price, and in the tensors of the option and the model. A price that is
+    the intrinsic value gives 0. One that no volatility gives, being below that value or at or above
+    the discounted forward (for a put, the discounted strike), gives NaN.
+
+    Args:
+        price: A number, a tensor or an `Estimate`. It broadcasts against the shape that `price`
+            gives for `option`, and so does the result.
+        option: A `European`, or a list of them.
+        model: One with a single asset. The forward of your own model is found from its paths.
+    """
+    options = _checked(option, model)
+    book = Vanillas(options)
+    given = as_numbers("price", price.value if isinstance(price, Estimate) else price)
+    puts = torch.from_numpy(book.flags[:, 0].copy())
+    market = forwards_and_discounts(model, book.maturity)
+    prices, *terms = together(given, book.strike, book.maturity, puts, *market)
+    if isinstance(option, Option) and not option.strike.ndim:
+        terms = [x[0] for x in terms]
+    elif prices.ndim and len(puts) != 1 and prices.shape[-1] not in (1, len(puts)):
+        raise ValueError(
+            f"price must have a last axis of {len(puts)}, one for each strike, got shape "
+            f"{tuple(prices.shape)}"
+        )
+    strikes, maturities, puts, forwards, discounts = terms
+    epsilon = torch.finfo(given.dtype).eps
+    found = black_deviations(prices / discounts, strikes, forwards, 1 - 2 * puts, epsilon)
+    return cast(found / maturities.sqrt(), given)
+
+
+def black_deviations(
+    prices: Tensor, strikes: Tensor, forwards: Tensor, sides: Tensor, epsilon: float
+) -> Tensor:
+    """Return vol × √time for undiscounted `prices` of calls (`sides` 1) and puts (-1), which were
+    rounded by `epsilon`."""
+    outer = cast(strikes >= forwards, prices) * 2 - 1  # the side that is out of the money
+    inside = cast(outer != sides, prices)
+    excess, depths = (
+        prices - inside * sides * (forwards - strikes),
+        outer * (strikes / forwards).log(),
+    )
+    valid = (excess > 0) & (excess < forwards.minimum(strikes))
+    logs = excess.where(valid, forwards.minimum(strikes) / 4).log() - (forwards * strikes).log() / 2
+    found = implied_deviation(*torch.broadcast_tensors(logs, depths))
+    intrinsic = (excess <= 0) & (
+        -excess <= _ROUNDING * epsilon * inside * forwards.maximum(strikes)
+    )
+    return found.where(valid, torch.where(intrinsic, 0.0, torch.nan))
+
+
+def forwards_and_discounts(model: Model, maturities: Tensor) -> tuple[Tensor, Tensor]:
+    """Return those `(maturities,)` of a model with one asset."""
+    discounts = discounts_of(model, maturities, None)
+    if isinstance(model, DividendModel) and not is_own_code(model):
+        return model.forward_prices(maturities)[:, 0], discounts
+    times, places = maturities.detach().unique(return_inverse=True)
+    claims = [_AssetAndBond(x) for x in times.tolist()]
+    found = price_of(claims, model, max_evaluations=_DRAWS, seed=0, progress=False)
+    value, stderr, spot, discounts = together(found.value, found.stderr, model.spot, discounts)
+    (assets, bonds), errors = value.view(-1, 2)[places].T, stderr.view(-1, 2)[places, 0]
+    discounts = bonds if has_short_rate(model) else discounts
+    return assets.where((assets - spot).abs() > _SAME * errors, spot) / discounts, discounts
+
+
+@built_in
+class _AssetAndBond(Option):
+    """Pays the price, and 1."""
+
+    def forward(self, prices: Tensor) -> Tensor:
+        return torch.nn.functional.pad(prices[:, 0], (0, 1), value=1.0)
+
+    def payoff_is_continuous(self) -> bool:
+        return True
+
+
+def _checked(option: Any, model: Any) -> list[Option]:
+    require_one_asset(model)
+    options: list[Any] = (
+        list(option) if isinstance(option, list | tuple | torch.nn.ModuleList) else [option]
+    )
+    for x in options or [None]:
+        if not (isinstance(x, Option) and is_vanilla(x)) or x.vanilla_terms().digital:  # type: ignore[operator]
+            raise TypeError(f"option must be a European or a list of them, got {type(x).__name__}")
+        require("maturity", x.maturity, 0, open_low=True)
+        require("strike", x.strike, 0, open_low=True)  # type: ignore[arg-type]
+    return options
+
+
+def require_one_asset(model: Any) -> None:
+    """Raise unless `model` is a valid one with a single asset."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a finance.Model, got {type(model).__name__}")
+    model.validate_terms()
+    if model.assets != 1:
+        raise ValueError(f"model must have one asset, as a quote has, got {model.assets}")

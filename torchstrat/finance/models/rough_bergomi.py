@@ -1,0 +1,165 @@
+"""The rough Bergomi model (Bayer, Friz and Gatheral, 2016)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.capabilities import built_in, smooth_op
+from torchstrat.finance.market.curve import Curve, hold_term
+from torchstrat.finance.market.numbers import as_numbers, hold, require, require_ranges
+from torchstrat.finance.models.base import DividendModel, Grid
+from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.process import EQUATION, Process
+from torchstrat.finance.models.protocols import Traits
+from torchstrat.finance.models.scanning import usual_steps
+from torchstrat.finance.models.variance_paths import VariancePaths, by_date
+from torchstrat.finance.models.variance_schemes import Moves
+from torchstrat.runtime.devices import cast, together, widen
+from torchstrat.runtime.precision import matmul
+from torchstrat.runtime.transforms import mapped
+
+_RANGES = (("hurst", 0.0, 1.0), ("eta", 0.0, math.inf), ("rho", -1.0, 1.0))
+
+
+@built_in
+class RoughBergomi(Process, DividendModel):
+    """One asset whose variance is ξ(t) exp(η Y - η² t^2H / 2), where Y(t) is the integral of
+    √(2H) (t - s)^(H - 1/2) dW(s), and W is correlated ρ to the price.
+
+    The variance depends on its whole past, so there is no `drift` or `diffusion`. The normals are
+    W's, one a step, and then the price's own, one a date.
+
+    Args:
+        spot, hurst, eta, rho: Numbers.
+        forward_variance: ξ, as a number, or as a function or a module of a 0-dim time.
+        rate, dividend: Numbers or curves.
+        steps: As for `Process`.
+    """
+
+    forward_variance: Any
+    hurst: Tensor
+    eta: Tensor
+    rho: Tensor
+
+    def __init__(
+        self,
+        spot: Any,
+        forward_variance: Any,
+        hurst: Any,
+        eta: Any,
+        rho: Any,
+        rate: Any = 0,
+        dividend: Any = 0,
+        steps: int | None = None,
+    ) -> None:
+        super().__init__(spot, rate, factors=2, steps=steps)
+        if isinstance(forward_variance, Curve):
+            raise TypeError("forward_variance must be a number or a function of time, not a Curve")
+        if callable(forward_variance):
+            self.forward_variance = forward_variance
+        else:
+            hold(self, "forward_variance", forward_variance)
+        hold(self, "hurst", hurst)
+        hold(self, "eta", eta)
+        hold(self, "rho", rho)
+        hold_term(self, "dividend", dividend)
+        RoughBergomi.validate_terms(self)
+
+    def initial_state(self) -> Tensor:
+        """Return the log-price, and the variance over its forward."""
+        return torch.nn.functional.pad(self.spot.log().reshape(1), (0, 1), value=1.0)
+
+    # What follows is private.
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        self.require_one_asset()
+        require("hurst", self.hurst, 0, 1, open_low=True)
+        require_ranges(self, self.model_traits().ranges)
+        if self.overrides(*EQUATION, since=RoughBergomi):
+            raise TypeError(f"{type(self).__name__} cannot change the equation of RoughBergomi")
+
+    def path_builder(self, refined: bool = False) -> PathBuilder:
+        return _Paths(self, refined)
+
+    def model_traits(self) -> Traits:
+        traits = Traits(steady=True, scales=True, markov=False, ranges=_RANGES)
+        if callable(self.forward_variance):
+            return traits._replace(unlisted=("forward_variance.",))
+        ranges = ("forward_variance", 0.0, math.inf), *_RANGES
+        return traits._replace(continuous=True, vol=("forward_variance", 2), ranges=ranges)
+
+    def forward_variance_at(self, time: Tensor) -> Tensor:
+        """Return ξ `()` at a 0-dim `time`."""
+        found = self.forward_variance
+        if callable(found):
+            own = found.parameters() if isinstance(found, torch.nn.Module) else iter(())
+            found = as_numbers("forward_variance", found(time.to(next(own, time).dtype)))
+        if found.numel() != 1:
+            raise ValueError(
+                f"forward_variance must map a time to one number, got shape {tuple(found.shape)}"
+            )
+        return cast(found.reshape(()), time)
+
+
+class _Paths(VariancePaths):
+    """A step starts from the mean of the variance given W's increments so far.
+
+    What those leave open of Y changes from step to step, and so averages out in the integral of the
+    variance. It lowers the mean of the vol, and so the part of the price's noise that W explains.
+    """
+
+    def __init__(self, process: RoughBergomi, refined: bool = False) -> None:
+        super().__init__(process, refined)
+        self.has_coefficients = callable(process.forward_variance)
+
+    def coarsest_steps(self, horizon: float) -> int | None:
+        return None if self.has_coefficients else usual_steps(horizon)
+
+    def has_one_factor(self, like: Tensor) -> bool:
+        return False
+
+    def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return those with no vol of vol. They show where ξ changes, which places the steps."""
+        vol, pad = self.process.forward_variance_at(time).abs().sqrt(), torch.nn.functional.pad
+        return torch.zeros_like(state), pad(vol.expand(len(state), 1, 1), (0, 1, 0, 1))
+
+    def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
+        model, clock = self.process, self.clock(grid, normals)
+        hurst, eta, rho, ends = (
+            widen(x, normals.device)
+            for x in together(model.hurst, model.eta, model.rho, grid.step_times())
+        )
+        weights = eta * _weights(ends, hurst)
+        known, shocks = weights.square().sum(1), normals[:, : len(ends)].T.contiguous()
+        levels = matmul(cast(weights, shocks), shocks, plus=cast(known / -2, shocks)[:, None]).exp()
+        unknown = eta**2 * ends ** (2 * hurst) - known
+        shares = cast(torch.cat([rho.reshape(1), rho * (unknown[:-1] / -8).exp()]), shocks)[:, None]
+        variances = torch.nn.functional.pad(levels[:-1], (0, 0, 1, 0), value=1.0)
+        times = clock.start + clock.length / 2
+        forwards = _checked(mapped(model.forward_variance_at, times, len(times)), times)
+        variances = (variances * (forwards * clock.length)[:, None]).clamp(min=1e-30)
+        mean = torch.addcmul(variances / -2, variances.sqrt(), shocks * shares)
+        own = by_date(mean, grid), by_date(variances * (1 - shares.square()), grid)
+        return Moves(*own, variances, end=levels) if whole else Moves(*own, None)
+
+
+@smooth_op
+def _weights(ends: Tensor, hurst: Tensor) -> Tensor:
+    """Return the matrix `(steps, steps)` that maps normals to the mean of Y at each step's end."""
+    nodes = torch.nn.functional.pad(ends, (1, 0))
+    gaps, power = ends[:, None] - nodes, hurst + 0.5
+    integrals = gaps.where(gaps > 0, 1.0) ** power * (gaps > 0)
+    return -integrals.diff() * ((2 * hurst).sqrt() / power / nodes.diff().sqrt())
+
+
+@smooth_op
+def _checked(forwards: Tensor, times: Tensor) -> Tensor:
+    if not forwards.is_meta and (bad := ~((forwards >= 0) & forwards.isfinite())).any():
+        raise ValueError(
+            f"forward_variance must be finite and at least 0, got {forwards[bad][0]:g} at time "
+            f"{times[bad][0]:g}"
+        )
+    return forwards
