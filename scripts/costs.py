@@ -20,9 +20,10 @@ import torch
 import torch.distributed as dist
 
 import torchstrat as ts
+from studies import quantlib_oracle
 from studies.cases import contract, payoff
 from studies.files import ROOT, Results, publish, table
-from studies.heston_oracle import calibrated, heston_european
+from studies.heston_oracle import calibrated
 from studies.processes import power_law
 from torchstrat import finance as fi
 
@@ -181,15 +182,54 @@ def neural_training() -> Iterator[Line]:
 
 def calibration() -> Iterator[Line]:
     names = runpy.run_path(str(ROOT / "examples/calibrate.py"))
-    true, start = names["TRUE"].tolist(), names["START"].tolist()
-    terms = [(k, t) for t in names["MATURITIES"] for k in names["STRIKES"].tolist()]
-    quotes = [heston_european(*x, 100, *true, 0.03) for x in terms]
-    ours = partial(names["calibrate"], torch.tensor(quotes, dtype=F64), names["START"])
-    off = float((ours() / names["TRUE"] - 1).abs().max())
-    yield (
-        f"Heston from 40 quotes, to {off:.1%} in each parameter ÷ QuantLib's calibration",
-        ratio(ours, partial(calibrated, terms, quotes, 100, 0.03, start), 1),
+    surface, start, spot = names["SURFACE"], names["START"], names["MARKET"]["spot"]
+    quotes = torch.stack(surface.quotes()[:3], 1).tolist()
+    calls = [fi.European(strike, maturity) for maturity, strike, _ in quotes]
+
+    def error(model: fi.Model) -> str:
+        misses = fi.implied_vol(fi.price(calls, model), calls, model) - surface.quotes().vols
+        return f"{1e4 * misses.square().mean().sqrt():.2f}"
+
+    ours = partial(fi.calibrate, start, surface)
+    for order in (144, 64, 32):  # QuantLib's default first
+        peer = partial(
+            calibrated, quotes, spot, [x.item() for x in start.variance_dynamics()], order
+        )
+        yield (
+            f"`calibrate` ÷ QuantLib with {order} nodes, Heston on 155 quotes; errors of "
+            f"{error(ours().model)} and {error(fi.Heston(spot, *peer()))} basis points",
+            ratio(ours, peer, 5),
+        )
+
+
+def american() -> Iterator[Line]:
+    """QuantLib gets the smallest grid that is as exact, and bumps for its vega and its rho."""
+    option, model = fi.American(fi.European(100, 1, put=True)), fi.BlackScholes(100, 0.2, 0.05)
+    truth = quantlib_oracle.american(100, 360, True, 100, 0.2, 0.05)
+    ours = partial(fi.greeks, option, model, which=["delta", "gamma", "vega", "rho"])
+
+    def peer(grid: tuple[int, int], bumps: Any = ((0, 0), (1e-4, 0), (0, 1e-4))) -> list[float]:
+        on_grid = partial(quantlib_oracle.american_on_grid, 100, 360, True, [], grid, 100)
+        return [on_grid(0.2 + x, 0.05 + y).NPV() for x, y in bumps]
+
+    grids = sorted(
+        itertools.product([50 << x for x in range(10)], [50, 100, 200, 400, 800, 1600]),
+        key=math.prod,
     )
+    own = abs(float(ours()["price"]) - truth)
+    for error in (2e-3, own):
+        # Two grids in a row must be that exact, or errors of opposite signs might just cancel.
+        exact = (
+            x
+            for x in grids
+            if all(abs(peer((x[0] * k, x[1]), [(0, 0)])[0] - truth) < error for k in (1, 2))
+        )
+        grid = next(exact, grids[-1])
+        yield (
+            f"`greeks` of an American put to {own:.0e} ÷ QuantLib to {error:.0e}, on {grid[0]:,} "
+            f"steps and {grid[1]:,} nodes",
+            ratio(ours, partial(peer, grid), 3),
+        )
 
 
 def scaling() -> Iterator[Line]:
@@ -305,6 +345,7 @@ def main() -> None:
             stepping_greeks,
             neural_training,
             calibration,
+            american,
             scaling,
             compiling,
             fusing,

@@ -1,7 +1,5 @@
 """Analytic Heston prices, from QuantLib."""
 
-import math
-
 import QuantLib as ql
 
 
@@ -52,32 +50,18 @@ def heston_barrier(
 
 
 def calibrated(
-    terms: list[tuple[float, float]],
-    quotes: list[float],
-    spot: float,
-    rate: float,
-    start: list[float],
+    quotes: list[tuple[float, float, float]], spot: float, start: list[float], order: int = 144
 ) -> list[float]:
-    """Fit Heston to calls of these (strike, maturity) by QuantLib's Levenberg-Marquardt. `start`
-    is v0, kappa, theta, xi and rho."""
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual360()
-    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, x, days)) for x in (rate, 0.0)]
+    """Fit Heston to these (maturity, strike, vol) at a rate of 0, by QuantLib's Levenberg-Marquardt
+    on errors in vol. `start` is v0, kappa, theta, xi and rho, and `order` is the quadrature's."""
+    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+    curves = [ql.YieldTermStructureHandle(ql.FlatForward(today, 0.0, days))] * 2
     model = ql.HestonModel(ql.HestonProcess(*curves, ql.QuoteHandle(ql.SimpleQuote(spot)), *start))
-    engine, helpers = ql.AnalyticHestonEngine(model), []
-    for (strike, maturity), quote in zip(terms, quotes, strict=True):
-        growth = math.exp(rate * maturity)
-        deviation = ql.blackFormulaImpliedStdDev(
-            ql.Option.Call, strike, spot * growth, quote * growth
-        )
-        vol, life = (
-            ql.SimpleQuote(deviation / maturity**0.5),
-            ql.Period(round(360 * maturity), ql.Days),
-        )
-        helpers.append(
-            ql.HestonModelHelper(
-                life, ql.NullCalendar(), spot, strike, ql.QuoteHandle(vol), *curves
-            )
-        )
+    engine, helpers = ql.AnalyticHestonEngine(model, order), []
+    for maturity, strike, vol in quotes:
+        life, quote = ql.Period(round(365 * maturity), ql.Days), ql.QuoteHandle(ql.SimpleQuote(vol))
+        terms = life, ql.NullCalendar(), spot, strike, quote, *curves
+        helpers.append(ql.HestonModelHelper(*terms, ql.BlackCalibrationHelper.ImpliedVolError))
         helpers[-1].setPricingEngine(engine)
     model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(500, 50, 1e-8, 1e-8, 1e-8))
     return [model.v0(), model.kappa(), model.theta(), model.sigma(), model.rho()]

@@ -73,14 +73,17 @@ def american(strike: float, days: int, put: bool, *market: float) -> float:
 
 
 def american_on_grid(
-    strike: float, days: int, put: bool, paid: list[tuple[int, float]], size: int, *market: float
+    strike: float,
+    days: int,
+    put: bool,
+    paid: list[tuple[int, float]],
+    grid: tuple[int, int],
+    *market: float,
 ) -> Any:
-    """Return the option, priced on `size` steps in time and in price, with cash dividends."""
+    """Return the option, priced on a `grid` of steps in time and in price, with cash dividends."""
     option = _american(strike, days, put)
     dividends = ql.DividendVector([_today() + x for x, _ in paid], [x for _, x in paid])
-    option.setPricingEngine(
-        ql.FdBlackScholesVanillaEngine(_process(*market), dividends, size, size)
-    )
+    option.setPricingEngine(ql.FdBlackScholesVanillaEngine(_process(*market), dividends, *grid))
     return option
 
 

@@ -72,10 +72,8 @@ def american_with_cash(rng: Rng) -> Stepped:
     def oracle(spot: float, vol: float, rate: float, resolution: int) -> float:
         numbers = 100 + spot, market.vol + vol, market.rate + rate, 0.0
         on_grid = partial(quantlib_oracle.american_on_grid, *terms, paid)
-        return (
-            2 * on_grid(1600 << resolution, *numbers).NPV()
-            - on_grid(800 << resolution, *numbers).NPV()
-        )
+        coarse, fine = (on_grid((x << resolution,) * 2, *numbers).NPV() for x in (800, 1600))
+        return 2 * fine - coarse
 
     cash = {"cash_dividends": [(day / 360, amount) for day, amount in paid]}
     local = rng.random() < 0.3
@@ -89,6 +87,7 @@ def _heston(rng: Rng) -> list[float]:
 
 def american_under_heston(rng: Rng) -> Stepped:
     market, numbers = Market.drawn(rng, 720), _heston(rng)
+    numbers[0] = numbers[2] * rng.uniform(0.5, 1.5)  # or QuantLib's grid may not hold v0
     strike = market._replace(vol=numbers[0] ** 0.5).level(rng.uniform(-1, 1))
 
     def oracle(*moves: Any) -> float:

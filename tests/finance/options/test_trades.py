@@ -214,7 +214,7 @@ def test_a_continuous_average_that_has_begun():
         (lambda: fi.Merton(100, 0.2, -1, 0, 0.1), "intensity"),
         (lambda: fi.Cliquet(1, 4, 0.05, 0.01), "floor must be at most cap"),
         (lambda: fi.Rainbow(100, 1, "middle"), "kind"),
-        (lambda: fi.Lookback(100, 1, "continuous"), "monitoring"),
+        (lambda: fi.Lookback(100, 1, "daily"), "monitoring"),
         (lambda: fi.Lookback(100, 1, 10**7), "monitoring"),
         (lambda: fi.Barrier(CALL, 90, "down-out", "daily"), "monitoring"),
         (lambda: fi.Barrier(REBATED, 120, "up-out", "continuous"), "only one of two"),

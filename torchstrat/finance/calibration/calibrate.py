@@ -19,7 +19,7 @@ from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Model
 from torchstrat.runtime.precision import plain_mode
 
-_MOST_TRIALS, _TOLERANCE = 200, 1e-8  # of the optimiser, on formulas
+_MOST_TRIALS, _TOLERANCE = 200, 1e-5  # of the optimiser, on formulas; a step's gain in the loss
 _QUICK_TRIALS, _QUICK_TOLERANCE = 25, 1e-3  # on paths, in each round
 _MOST_ROUNDS = 6
 _SETTLED, _NEGLIGIBLE = 0.02, 1e-5  # a round's gain: as a share of the error; and in vol
@@ -100,7 +100,7 @@ class _Search:
         from scipy.optimize import least_squares
 
         bounds = self._parameters.low, self._parameters.high
-        options = {"ftol": tolerance, "xtol": _TOLERANCE, "gtol": 1e-14, "max_nfev": trials}
+        options = {"ftol": tolerance, "xtol": 1e-8, "gtol": 1e-14, "max_nfev": trials}
         try:
             found = least_squares(self._tried, self.numbers, self._slopes, bounds, **options)
         except TimeoutError:

@@ -24,6 +24,7 @@ from torchstrat.finance.engines.extrapolation import Measured, Remainders, remai
 from torchstrat.finance.engines.level_choice import (
     CALL_DRAWS,
     CONTROLLED_LEVEL,
+    LONGEST_PATH,
     USUAL_STEPS,
     Choice,
     Forecast,
@@ -60,7 +61,7 @@ class Study:
         runs_left: Those that share the time.
 
     Attributes:
-        spent: The evaluations that it took.
+        spent: The evaluations that it took, and those that the run gives up for longer paths.
     """
 
     def __init__(
@@ -107,6 +108,9 @@ class Study:
                 break
             measured = measured.pooled(self._measure(*further, forecast))
         level, sizes, whole = max(choice.level, least), [len(x) for x in self._first], list(known)
+        if choice.level and not (self._goal.has_tolerance or self._goal.timed):
+            draws = max(choice.work / steps(choice.level), self._least)
+            self.spent = max(self.spent, self._budget - round(draws))
         offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
         for index, offset, error in zip(self._scenarios, offsets, errors, strict=True):
             whole[index] = Correction.of(offset, error, TOO_FEW_STEPS).plus(known[index])
@@ -225,7 +229,7 @@ class Study:
         )
         tops = [*range(max(count - 1, 1), min(count + 2, self._refinement.finest) + 1)]
         if not (self._goal.has_tolerance or self._goal.timed):  # the run will not go so far
-            tops = [x for x in tops if x <= count or self._path_work(x) <= 2 * USUAL_STEPS]
+            tops = [x for x in tops if x <= count or self._path_work(x) <= LONGEST_PATH]
         best, most = None, _WORTH_A_ROUND
         for top, part in itertools.product(tops, (1, 4)):
             steps = 2 * self._path_work(top)

@@ -10,6 +10,7 @@ from torchstrat.finance.engines.extrapolation import Measured
 from torchstrat.integration.goal import Goal
 
 USUAL_STEPS = 256  # the most that one evaluation of a budget buys
+LONGEST_PATH = 4 * USUAL_STEPS  # under a budget; a longer path counts as several evaluations
 CONTROLLED_LEVEL = 1  # the same with a control variate, which removes more bias than five levels do
 _STEP_COST = 0.15  # under a budget, twice the work must cut the error by 10% to be worth it
 _LEAST_RUN = 4096  # evaluations, with which a tolerance is met
@@ -87,8 +88,9 @@ class Forecast(NamedTuple):
         goal, choices, kept = self.goal, [], self.results
         smooth, allowed = _HOPE * self.draws * self.spread[kept], self.allowed[kept]
         rough = np.median((measured.noise * measured.draws**0.5)[-2:], 0)[kept]
+        longest = LONGEST_PATH if self.usual == USUAL_STEPS else self.usual
         for level, (steps, error) in enumerate(zip(self.steps, errors[:, kept], strict=True)):
-            if level and steps > self.usual and not (goal.has_tolerance or goal.timed):
+            if level and steps > longest and not (goal.has_tolerance or goal.timed):
                 break
             in_time = max(means.work / steps - _SET_UP, means.work / steps / 16)
             draws = min(means.draws * min(1, max(self.usual, USUAL_STEPS) / steps), in_time)
@@ -100,7 +102,8 @@ class Forecast(NamedTuple):
                 cost = math.log(needed * steps)
             else:
                 variance = (smooth / draws) ** 2 + rough**2 / draws + error**2 + 1e-300
-                cost = np.log(variance).mean() / 2 + _STEP_COST * math.log(steps) * (not goal.timed)
+                work = 1 if goal.timed else steps * draws / means.draws
+                cost = np.log(variance).mean() / 2 + _STEP_COST * math.log(work)
             cost -= _WARM_START * (level == self.preferred)
             choices.append(Choice(needed <= draws, cost, level, min(needed, draws) * steps))
         return min(choices, key=lambda x: (not x.met, x.cost))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import hold_term, length_of
-from torchstrat.finance.market.dates import intervals
+from torchstrat.finance.market.dates import intervals, select
 from torchstrat.finance.market.numbers import Numbers, hold
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Grid
@@ -104,11 +104,11 @@ class LocalVol(Process, CashModel):
         return list(self.vol) if isinstance(self.vol, nn.ModuleList) else [self.vol]
 
     @smooth_op
-    def splines(self, like: Tensor) -> list[SplineSurface | None]:
-        """Return the local volatility of each asset that has quotes, for states like `like`."""
+    def splines(self, like: Tensor) -> SplineSurface | None:
+        """Return the local volatility of any assets that have quotes, for states like `like`."""
         self._fits = self._fits.renewed(self, self.surfaces())
-        found = self._fits.splines(self, self.surfaces())
-        return [x and SplineSurface(*(cast(y, like) for y in x)) for x in found]
+        found = self._fits.splines(self, self.surfaces()) if self._fits.fits else None
+        return found and SplineSurface(*(cast(x, like) for x in found))
 
     def root(self) -> Tensor | None:
         """Return R with R Rᵀ the correlation, or None for one asset."""
@@ -117,14 +117,18 @@ class LocalVol(Process, CashModel):
         given = self.vol_shift.new_zeros(()) if self.correlation is None else self.correlation
         return _cholesky(given, self.assets)
 
-    def vols(self, time: Tensor, state: Tensor, splines: list[SplineSurface | None]) -> Tensor:
+    def vols(self, time: Tensor, state: Tensor, splines: SplineSurface | None) -> Tensor:
         """Return the volatilities `(draws, assets)`."""
-        columns = [
-            _valid(_called(vol, time, logs.exp())) if own is None else vols_of(own, time, logs)
-            for vol, own, logs in zip(self.surfaces(), splines, state.T, strict=False)
-        ]
-        found = columns[0][:, None] if len(columns) == 1 else torch.stack(columns).T
-        return found + cast(self.vol_shift, state)
+        logs, quoted = state.T[: self.assets], list(self._fits.fits)
+        found = logs if splines is None else vols_of(splines, time, select(logs, 0, quoted))
+        if len(quoted) < self.assets:
+            fitted = iter(found)
+            rows = [
+                next(fitted) if asset in quoted else _valid(_called(vol, time, logs[asset].exp()))
+                for asset, vol in enumerate(self.surfaces())
+            ]
+            found = rows[0][None] if len(rows) == 1 else torch.stack(rows)
+        return found.T + cast(self.vol_shift, state)
 
     def all_knots(self) -> tuple[float, ...]:
         return tuple(sorted({*self.knots, *dividend_times(self), *self._fits.maturities()}))
@@ -166,7 +170,7 @@ class _Paths(PathBuilder):
     def __init__(self, process: LocalVol, refined: bool = False) -> None:
         super().__init__(process, refined)
         self._quoted = [isinstance(x, VolSurface) for x in process.surfaces()]
-        self._placed: dict[Any, tuple[list[SplineSurface | None], Tensor | None]] = {}
+        self._placed: dict[Any, tuple[SplineSurface | None, Tensor | None]] = {}
 
     def prices_today(self) -> Tensor:
         return CashModel.prices_today(self.process)

@@ -38,13 +38,14 @@ class Fits(NamedTuple):
         """Return those of all the quotes."""
         return [x for fit in self.fits.values() for x in fit.quotes.maturities.unique().tolist()]
 
-    def splines(self, model: CashModel, vols: list[Any]) -> list[SplineSurface | None]:
-        """Return each asset's local volatility on the host, with its graph, if it has quotes."""
-        found = {
-            asset: fit.surface(fetch(vols[asset].vols).flatten(), _market(model, asset, fit.ends))
-            for asset, fit in self.fits.items()
-        }
-        return [found.get(asset) for asset in range(len(vols))]
+    def splines(self, model: CashModel, vols: list[Any]) -> SplineSurface:
+        """Return the local volatility of the assets with quotes, on the host, with its graph."""
+        return SplineSurface.of(
+            [
+                fit.pieces(fetch(vols[asset].vols).flatten(), _market(model, asset, fit.ends))
+                for asset, fit in self.fits.items()
+            ]
+        )
 
     def _fit(self, model: CashModel, asset: int, surface: VolSurface) -> SurfaceFit:
         quotes, curves = surface.quotes(), (*curves_of(model.rate), *curves_of(model.dividend))

@@ -1,6 +1,7 @@
 """A local volatility that is constant in time between maturities, and whose log is a cubic spline
 in the log-price."""
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import smooth_op
-from torchstrat.finance.market.dates import TOLERANCE
+from torchstrat.finance.market.dates import TOLERANCE, select
 
 
 class Spline(NamedTuple):
@@ -47,6 +48,10 @@ class Spline(NamedTuple):
         pieces = torch.searchsorted(self.edges, points, right=True) - 1
         return _cubic(self.cubics[:, pieces], (points - self.edges[pieces])[:, None])
 
+    def pieces(self, values: Tensor) -> Tensor:
+        """Return the edges and the coefficients `(5, nodes + 2)`, given the nodes' `values`."""
+        return torch.cat([self.edges[None], self.cubics @ values])
+
     def roughness(self) -> Tensor:
         """Return the matrix `(nodes, nodes)` of the integral of the squared second derivative."""
         gaps, bends = self.edges.diff()[1:-1, None], 2 * self.cubics[1, 1:-2]
@@ -56,42 +61,42 @@ class Spline(NamedTuple):
 
 
 class SplineSurface(NamedTuple):
-    """The splines of all the maturities, padded to one length.
+    """The splines of some assets, padded to one length.
 
     Attributes:
-        switches: `(maturities - 1,)`, the times from which each later spline holds.
-        edges: `(maturities, pieces)`.
-        coefficients: `(maturities, 4, pieces)`.
+        switches: `(periods - 1,)`, the times from which each later period's splines hold.
+        table: `(periods, 5, assets, pieces)`: each piece's edge, and then its coefficients.
     """
 
     switches: Tensor
-    edges: Tensor
-    coefficients: Tensor
+    table: Tensor
 
     @classmethod
-    def of(cls, maturities: Tensor, splines: list[Spline], values: Tensor) -> "SplineSurface":
-        """Return the one with these `values` at the nodes, laid end to end."""
-        most, pad = max(len(x.edges) for x in splines), torch.nn.functional.pad
-        parts = values.split([x.cubics.shape[2] for x in splines])
-        rows = [
-            torch.cat([x.edges[None], x.cubics @ y]) for x, y in zip(splines, parts, strict=True)
-        ]
-        table = torch.stack([pad(x, (0, most - x.shape[1]), "replicate") for x in rows])
+    def of(cls, assets: list[dict[float, Tensor]]) -> "SplineSurface":
+        """Join each asset's pieces `(5, pieces)`, given by the maturity up to which they hold."""
+        ends = sorted({x for own in assets for x in own})
+        most, columns = max(x.shape[1] for own in assets for x in own.values()), []
+        for own in assets:
+            padded = [
+                torch.nn.functional.pad(x, (0, most - x.shape[1]), "replicate")
+                for x in own.values()
+            ]
+            rows = [min(bisect.bisect_left([*own], x), len(own) - 1) for x in ends]
+            columns.append(select(torch.stack(padded), 0, rows))
         # A step that starts on a date which rounding has left just short of a maturity is past it.
-        switches = maturities[:-1] - (2 * TOLERANCE * maturities[:-1].clamp(min=1))
-        return cls(switches, table[:, 0].detach(), table[:, 1:])
+        switches = [x - 2 * TOLERANCE * max(x, 1) for x in ends[:-1]]
+        return cls(columns[0].new_tensor(switches), torch.stack(columns, 2))
 
 
 @smooth_op
 def vols_of(surface: SplineSurface, time: Tensor, logs: Tensor) -> Tensor:
-    """Return the volatilities `(draws,)` at a 0-dim `time` and these log-prices."""
-    row = (surface.switches <= time).sum().reshape(1)
-    edges, coefficients = (x.index_select(0, row)[0] for x in surface[1:])
-    logs = logs.maximum(edges[0])
-    pieces = torch.searchsorted(edges, logs.detach(), right=True) - 1
-    own = (x.index_select(0, pieces) for x in (edges, *coefficients))
-    gaps = logs - next(own)
-    return _cubic(list(own), gaps).exp()
+    """Return the volatilities `(assets, draws)` at a 0-dim `time` and these log-prices."""
+    table = surface.table.index_select(0, (surface.switches <= time).sum().reshape(1))[0]
+    edges = table[0].detach()
+    logs = logs.clamp(min=edges[:, :1])
+    pieces = torch.searchsorted(edges[:, 1:].contiguous(), logs.detach().contiguous(), right=True)
+    coefficients = [x.gather(1, pieces) for x in table[1:]]
+    return _cubic(coefficients, logs - edges.gather(1, pieces)).exp()
 
 
 def _cubic(coefficients: Tensor | list[Tensor], gaps: Tensor) -> Tensor:

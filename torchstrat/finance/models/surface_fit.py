@@ -1,8 +1,7 @@
 """Fitting a positive local volatility to quotes, one maturity after the other.
 
 As in Andreasen and Huge, Volatility interpolation (2011), there is an unknown for each quote, and
-the prices come from a forward equation, so they have no arbitrage. The loss is the absolute error
-in vol, plus a little of the spline's roughness. So a quote is met unless that would take a spike.
+the prices come from a forward equation, so they have no arbitrage.
 """
 
 import bisect
@@ -15,14 +14,13 @@ from torch import Tensor
 from torchstrat.finance.market.black_vol import log_price
 from torchstrat.finance.market.surface import Quotes
 from torchstrat.finance.models.dupire import Dupire, Laws, Market, Slice
-from torchstrat.finance.models.splines import Spline, SplineSurface
+from torchstrat.finance.models.smile_loss import Loss
+from torchstrat.finance.models.splines import Spline
 
 _POINT = 1e-4  # of vol; the loss is in these basis points
-_CORNER = 0.01  # basis points, within which the absolute error is rounded off
-_ROUGHNESS, _PULL = 3e-4, 1.0  # weights: of the log vol's bends; of its distance from the quote
 _CLOSEST, _MOST_NODES = 0.08, 64  # deviations between two nodes; nodes of a maturity
 _FURTHEST = 6.5  # deviations from the forward, where a price is about 1e-11 of it
-_MOST_STEPS, _REWEIGHTINGS = 40, 30
+_MOST_STEPS = 40
 _LONGEST, _SETTLED = 1.0, 1e-4  # a step in the log vol; a gain in the loss
 _NOTICED, _NAMED = 5 * _POINT, 12  # a miss that is warned of; quotes in that warning
 _NUDGE, _WIDE_NUDGE = 1e-7, 1e-3  # relative, of first differences; in deviations, of second ones
@@ -71,9 +69,9 @@ class SurfaceFit:
             f" as happens at or near an arbitrage: {'; '.join(missed[:_NAMED])}{more}"
         )
 
-    def surface(self, vols: Tensor, market: Market) -> SplineSurface:
-        """Return the fit for flat `vols` and a `market` that are near its own. It follows them by
-        the implicit function theorem: to second order in the spot, and to first in the others."""
+    def pieces(self, vols: Tensor, market: Market) -> dict[float, Tensor]:
+        """Return each maturity's `Spline.pieces`, for flat `vols` and a `market` near its own. They
+        follow by the implicit function theorem: the spot to second order, and the rest to first."""
         values, errors = torch.cat(self._values), []
         if _moves(change := self._fitted.vols - vols[self._fitted.places]):
             errors.append(change)
@@ -82,8 +80,8 @@ class SurfaceFit:
                 errors.append(self._slope(name) @ change)
                 errors += [self._curvature * change.square() / 2] if name == "spot" else []
         values = values - self._inverse @ sum(errors) if errors else values
-        maturities = self._fitted.maturities.unique()
-        return SplineSurface.of(maturities, [x.spline for x in self._dupire.slices], values)
+        parts = zip(self._dupire.slices, self._split(values), strict=True)
+        return {float(x.quotes.maturities[0]): x.spline.pieces(own) for x, own in parts}
 
     def _fit(self, index: int, laws: Laws) -> tuple[Tensor, Tensor, Laws]:
         """Take Gauss-Newton steps, and halve any that does not lower the loss."""
@@ -150,47 +148,15 @@ class SurfaceFit:
         return (up + down - 2 * self._errors) / nudge**2
 
     def _errors_at(self, values: Tensor, market: Market) -> Tensor:
-        parts = list(values.split([len(x) for x in self._values]))
-        return torch.cat(self._dupire.errors(parts, market))[:, 0]
+        return torch.cat(self._dupire.errors(self._split(values), market))[:, 0]
 
-
-class _Loss:
-    """That of one maturity, whose errors are in basis points.
-
-    Args:
-        start: The log of the implied vol at each node.
-        deviation: Of the log-price, in which roughness is measured.
-    """
-
-    def __init__(self, spline: Spline, start: np.ndarray, deviation: float) -> None:
-        self.start, self._bends = start, _ROUGHNESS * deviation**3 * spline.roughness().numpy()
-        self._penalty = self._bends + _PULL * np.eye(len(start))
-
-    def __call__(self, values: np.ndarray, errors: np.ndarray) -> float:
-        penalty = values @ self._bends @ values + _PULL * np.square(values - self.start).sum()
-        return np.hypot(errors, _CORNER).sum() + penalty / 2
-
-    def step(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Return the best one if the `errors` `(quotes, 1 + values)` were linear in the `values`,
-        by iteratively reweighted least squares."""
-        gradient = self._bends @ values + _PULL * (values - self.start)
-        step, errors, jacobian = np.zeros_like(values), errors[:, 0], errors[:, 1:]
-        for _ in range(_REWEIGHTINGS):
-            weighted = jacobian.T / np.hypot(errors + jacobian @ step, _CORNER)
-            step = -np.linalg.solve(
-                weighted @ jacobian + self._penalty, weighted @ errors + gradient
-            )
-        return step
-
-    def inverse(self, errors: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-        """Return the fall `(values, quotes)` of the best values as the errors rise."""
-        weighted = jacobian.T * (_CORNER**2 / np.hypot(errors, _CORNER) ** 3)
-        return np.linalg.solve(weighted @ jacobian + self._penalty, weighted)
+    def _split(self, values: Tensor) -> list[Tensor]:
+        return list(values.split([len(x) for x in self._values]))
 
 
 def _slices(
     quotes: Quotes, ends: list[float], market: Market
-) -> tuple[list[Slice], list[tuple[float, float]], list[_Loss]]:
+) -> tuple[list[Slice], list[tuple[float, float]], list[Loss]]:
     """Return the quotes that can be fitted; the maturities and strikes of the others; and the
     losses."""
     slices, too_far, losses, first = [], [], [], 0
@@ -209,7 +175,7 @@ def _slices(
                 log_price(depths, own.vols * root)[1] * root,
             )
             slices.append(Slice(own, spline, range(first, last + 1), slopes))
-            losses.append(_Loss(spline, own.vols[nodes].log().numpy(), deviation))
+            losses.append(Loss(spline, own.vols[nodes].log().numpy(), deviation))
             first = last + 1
     if not slices:
         raise ValueError(

@@ -1,5 +1,6 @@
 """The worst-of autocallable note."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -72,23 +73,17 @@ class Autocall(Option):
 
     def cash_flows(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, times, assets)` to payments `(draws, times)`."""
-        coupon_level, knock_in, call_level = (cast(getattr(self, x), prices) for x in _LEVELS)
         worst = (prices / cast(self.reference, prices)).amin(2)
-        last, on_dates = worst[:, -1], select(worst, 1, self._dates)
-        called, coupons = ((on_dates >= x).to(prices.dtype) for x in (call_level, coupon_level))
-        if self.memory:  # all that is due by the last date that paid, less what was paid before
-            due = torch.ones_like(coupons[:1]).cumsum(1) * coupons
-            coupons = due.cummax(1).values.diff(prepend=torch.zeros_like(due[:, :1]))
-        calls = called.cumsum(1)
-        flows = (called + coupons * cast(self.coupon, prices)) * (calls == called)
-        if self.monitoring is None:
-            redeemed = torch.where(last >= knock_in, 1.0, last)
-        else:
-            safe = select(worst, 1, self._watched).amin(1) >= knock_in
-            redeemed = torch.where(safe, 1.0, last.clamp(max=1))
-        flows = torch.cat([flows, (redeemed * (calls[:, -1] == 0))[:, None]], 1)
-        places = send(torch.tensor([*self._dates, worst.shape[1] - 1], device="cpu"), flows.device)
-        return torch.zeros_like(worst).index_add(1, places, flows * cast(self.notional, prices))
+        lowest = select(worst, 1, self._watched).amin(1)
+        return self._flows(worst, lowest, lambda x, level: (x >= level).to(x.dtype))
+
+    def smooth_cash_flows(self, prices: Tensor, width: float) -> Tensor:
+        def least(values: Tensor, axis: int) -> Tensor:
+            return (values * (-values / width).softmax(axis)).sum(axis)
+
+        worst = least(prices / cast(self.reference, prices), 2)
+        lowest = least(select(worst, 1, self._watched), 1)
+        return self._flows(worst, lowest, lambda x, level: ((x - level) / width).sigmoid())
 
     def value_on_line(self, logs: Tensor, slopes: Tensor, discounts: Tensor) -> Tensor:
         coupon_level, knock_in, call_level = (cast(getattr(self, x), logs) for x in _LEVELS)
@@ -140,6 +135,32 @@ class Autocall(Option):
                 f"reference must be a number or have one entry for each of the model's {assets} "
                 f"assets, got {len(self.reference)}"
             )
+
+    def _flows(
+        self, worst: Tensor, lowest: Tensor, reaches: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """Return the payments `(draws, times)`, given w `(draws, times)` and its `lowest` monitored
+        value. `reaches` maps values and a level to 1 from that level on, and to 0 below."""
+        coupon_level, knock_in, call_level = (cast(getattr(self, x), worst) for x in _LEVELS)
+        on_dates, last, coupon = (
+            select(worst, 1, self._dates),
+            worst[:, -1],
+            cast(self.coupon, worst),
+        )
+        alive, owed, flows = torch.ones_like(last), torch.zeros_like(last), []
+        calls, coupons = (reaches(on_dates, x).T for x in (call_level, coupon_level))
+        for called, paid in zip(calls, coupons, strict=True):
+            flows.append(alive * (called + paid * (owed + coupon)))
+            alive, owed = (
+                alive * (1 - called),
+                (owed + coupon) * (1 - paid) if self.memory else owed,
+            )
+        if self.monitoring is not None:
+            last = last + reaches(last, torch.ones_like(knock_in)) * (1 - last)
+        flows.append(alive * (last + reaches(lowest, knock_in) * (1 - last)))
+        places = send(torch.tensor([*self._dates, worst.shape[1] - 1], device="cpu"), worst.device)
+        found = torch.stack(flows, 1) * cast(self.notional, worst)
+        return torch.zeros_like(worst).index_add(1, places, found)
 
     def _all_times(self) -> Tensor:
         watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]

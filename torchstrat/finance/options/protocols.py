@@ -103,6 +103,15 @@ class ConditionalValue(Protocol):
         """
 
 
+class Smoothable(Protocol):
+    """The cash flows jump, but smooth ones lie close to them. This allows likelihood ratios to be
+    kept to the paths that come near a jump."""
+
+    def smooth_cash_flows(self, prices: Tensor, width: float) -> Tensor:
+        """Return cash flows that have two derivatives in the prices, and that differ from the true
+        ones only within a few `width`s of a jump or a kink, as a share of the price."""
+
+
 class Tracked(Protocol):
     """One number sums up how a path stands. This allows sorted paths. A poor one costs only
     speed."""

@@ -21,6 +21,7 @@ from torchstrat.finance.engines.simulation import Terms, per_row
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.base import Scores
 from torchstrat.finance.models.protocols import HasDensity, Markov, Trajectory, traits_of
+from torchstrat.finance.options.protocols import Smoothable
 from torchstrat.finance.risk.continuity import (
     WATCHED_DRAWS,
     Watch,
@@ -38,6 +39,7 @@ _BASELINE_DRAWS, _GUESS_DRAWS, _STEEPNESS_DRAWS = 63, 1024, 128
 _PROBED_DRAWS = (64, 4096)
 _WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5
 _INSTANT = 1e-4  # years; more than two times may differ by and still be one date
+_SMOOTHING = 0.03  # of the last log-price's deviation
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
 Shifts = Mapping[str, Tensor]  # by risk factor
@@ -84,6 +86,7 @@ class DerivativeMethod:
             contract.plain if self.by_likelihood else contract.engine,
         )
         vars(found).pop("_guess", None)
+        vars(found)["_width"] = self._width if self.by_likelihood else 0.0
         return found
 
     def terms(self, shifts: Shifts) -> Terms:
@@ -156,6 +159,8 @@ class DerivativeMethod:
         if self.engine.exact:
             return self.engine.pricer(terms, normals)(normals)
         simulation, ratio = self.contract.simulation, None
+        if self.by_likelihood and self._width:
+            return self._localised(terms, normals)
         if self.by_likelihood or by_ratio is not None:
             moved = simulation.likelihood_ratio(
                 terms if by_ratio is None else self.terms(by_ratio)._replace(memo=terms.memo),
@@ -173,6 +178,32 @@ class DerivativeMethod:
             return found if ratio is None else found * per_row(ratio, found)
         baseline = cast(self._baseline, found)
         return torch.addcmul(baseline, found - baseline, per_row(ratio, found))
+
+    def _localised(self, terms: Terms, normals: Tensor) -> Tensor:
+        """Differentiate a smooth payoff along the paths, and only what it misses by likelihood
+        ratio. That is the localisation of Fournié et al. (1999)."""
+        simulation, option = self.contract.simulation, terms.option
+        assert implements(option, Smoothable)
+        paths = simulation.paths(terms, normals)
+        still = paths._replace(prices=paths.prices.detach())
+        moving, held = (
+            (option.smooth_cash_flows(x.prices, self._width) * x.discounts).sum(1)
+            for x in (simulation.observe(terms, paths), simulation.observe(terms, still))
+        )
+        ratio = simulation.likelihood_ratio(terms, normals).log_ratio.exp()
+        found = moving + (simulation.pay(terms, still) - held) * ratio
+        baseline = cast(self._baseline, found)
+        return simulation.weighted(terms, normals, found - baseline) + baseline
+
+    @cached_property
+    @torch.no_grad()
+    def _width(self) -> float:
+        """That over which jumps are smoothed, or 0 if they are not."""
+        terms, simulation = self.contract.terms, self.contract.simulation
+        if simulation.control is not None or not implements(terms.option, Smoothable):
+            return 0.0
+        logs = simulation.simulate(terms, self.probe(_BASELINE_DRAWS))[:, -1].clamp(min=1e-3).log()
+        return _SMOOTHING * float(logs.std(0).mean())
 
     @cached_property
     def _baseline(self) -> Tensor:

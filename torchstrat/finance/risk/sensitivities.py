@@ -25,7 +25,7 @@ _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of su
 _LONG_PATH = 16  # normals
 _MOST_ANALYTIC = 512
 _QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
-_GRAPH_NORMALS = 2**19  # in one batch
+_GRAPH_STEPS = 2**19  # normals of each asset, in one batch
 _WORK = 4  # times that of a price, as far as the choice of a time grid goes
 _GRAPH_COST = 12  # times the memory of a price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
@@ -89,9 +89,8 @@ class Sensitivities:
         if (
             self.contract.refinement and not self.method.traits.continuous
         ):  # a user's graph is large
-            hints = dataclasses.replace(
-                hints, rows=power_of_two(max(_GRAPH_NORMALS / engine.dim, 1024))
-            )
+            steps = engine.dim / self.contract.terms.model.assets
+            hints = dataclasses.replace(hints, rows=power_of_two(max(_GRAPH_STEPS / steps, 1024)))
         if not self._by_row or count > _MOST_BY_ROW or checks:
             # The pilot then sees the price alone. A difference would pass for a rare event.
             hints = dataclasses.replace(
@@ -106,7 +105,7 @@ class Sensitivities:
         # at a time, which only the CPU does not mind.
         long = engine.dim >= _LONG_PATH and engine.like.is_cpu and engine.chain is None
         return Task(
-            engine, hints, self.prices, reducer if long and count > 3 * self.prices else None
+            engine, hints, self.prices, reducer if long and count >= 3 * self.prices else None
         )
 
     def rows(self, normals: Tensor) -> Tensor:
