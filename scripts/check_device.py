@@ -104,12 +104,42 @@ def training(**arguments: Any) -> list[ts.Estimate]:
     return [found, ts.Estimate(spot.grad, torch.tensor(0.01), 0)]
 
 
+def smiles(**arguments: Any) -> list[ts.Estimate]:
+    """Fitted surfaces, jumps and rough paths, with Americans, notes and continuous monitoring."""
+    quotes, which = fi.VolSurface([1], [80, 100], [[0.26, 0.21]]), ["delta", "vega"]
+    terms = {"steps": 3, "correlation": 0.5, "cash_dividends": [(0.4, 2)]}
+    pair = fi.LocalVol([100, 100], [quotes, skew], 0.03, **terms)
+    note = fi.Autocall(1, 2, 100, 0.03, 0.8, 0.7, [1, 0.9], memory=True, knock_in_monitoring=4)
+    american, local = fi.American(fi.European(100, 1, put=True)), fi.LocalVol(100, quotes, 0.03)
+    book = [
+        fi.DoubleBarrier(CALL, 80, 130, "out", "continuous", 1),
+        fi.Lookback(105, 1, "continuous"),
+    ]
+    models = [
+        fi.Bates(100, 0.04, 1.5, 0.04, 0.3, -0.7, 0.5, -0.15, 0.2, steps=3),
+        fi.RoughBergomi(100, lambda time: 0.04 + time / 50, 0.1, 1.5, -0.7, steps=3),
+    ]
+    found = [*fi.greeks(note, pair, which=which, **arguments).values()]
+    found += [fi.greeks(book, models, which=["delta"], **arguments)["delta"]]
+    found += [fi.price(american, local, **arguments), fi.price(note, BS, **arguments)]
+    found += [fi.price(american, fi.Merton(100, 0.2, 1, -0.1, 0.1, 0.03), **arguments)]
+    fit = fi.calibrate(
+        fi.RoughBergomi(100, 0.1, 0.1, 1, -0.7, steps=2),
+        quotes,
+        which=["forward_variance"],
+        **arguments,
+    )
+    vol = fi.implied_vol(fi.price(CALL, fit.model, **arguments), CALL, fit.model)
+    return [*found, ts.Estimate(vol, torch.full_like(vol, 1e-3), 0)]
+
+
 CHECKS: dict[str, Check] = {
     **{name: partial(risk, *contract) for name, contract in CONTRACTS.items()},
     "backward": gradient,
     "continuous time": continuous_time,
     "known prices": known_prices,
     "training": training,
+    "smiles": smiles,
     "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),
     "many rare regions": partial(integral, lambda y: y.abs().amax(1) > 4.5, 8, "auto"),
     "peaks": partial(integral, peaks, 8, "auto"),

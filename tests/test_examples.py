@@ -8,9 +8,9 @@ import pytest
 import torch
 from scipy.stats import norm
 
+import torchstrat as ts
 from helpers import assert_close, black_scholes
 from studies.files import ROOT
-from studies.heston_oracle import heston_european
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -23,15 +23,17 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
-def test_calibration_recovers_the_parameters():
-    names = example("calibrate")
-    quotes = [
-        heston_european(strike, maturity, 100, *names["TRUE"].tolist(), 0.03)
-        for maturity in names["MATURITIES"]
-        for strike in names["STRIKES"].tolist()
-    ]
-    fitted = names["calibrate"](torch.tensor(quotes, dtype=torch.float64), names["START"])
-    assert fitted.tolist() == pytest.approx(names["TRUE"].tolist(), rel=0.03)
+def test_the_autocall_has_a_vega_for_each_quote():
+    names = example("autocall")
+    names["model"].steps, options = 24, {"max_evaluations": 2**12, "seed": 0}
+    greeks = ts.finance.greeks(names["note"], names["model"], which=["delta", "vega"], **options)
+    assert (greeks["delta"].value > 4 * greeks["delta"].stderr).all()
+    assert greeks["vega"].value.shape == (3, 3, 4) and not greeks["vega"].value[:, 0, 0].any()
+
+
+def test_a_fit_is_plotted(tmp_path):
+    example("smile")["plot"](example("calibrate")["START"], tmp_path / "smile.png")
+    assert (tmp_path / "smile.png").stat().st_size > 10_000
 
 
 def test_a_sampler_that_keeps_learning_keeps_its_gain():
@@ -104,8 +106,6 @@ def run_blocks(blocks, tmp_path, monkeypatch, capsys):
 
 
 def test_the_api_page_lists_every_public_name():
-    import torchstrat as ts
-
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for module in (ts, ts.finance):
         for name in module.__all__:

@@ -94,7 +94,7 @@ def vols_of(surface: SplineSurface, time: Tensor, logs: Tensor) -> Tensor:
     table = surface.table.index_select(0, (surface.switches <= time).sum().reshape(1))[0]
     edges = table[0].detach()
     logs = logs.clamp(min=edges[:, :1])
-    pieces = torch.searchsorted(edges[:, 1:].contiguous(), logs.detach().contiguous(), right=True)
+    pieces = torch.searchsorted(edges[:, 1:].clone(), logs.detach().contiguous(), right=True)
     coefficients = [x.gather(1, pieces) for x in table[1:]]
     return _cubic(coefficients, logs - edges.gather(1, pieces)).exp()
 

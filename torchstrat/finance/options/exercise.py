@@ -19,6 +19,7 @@ _REACH = 3.5  # deviations; beyond, the features stay as they are there
 _DEGREES = ((1, 6), (2, 4), (3, 3), (8, 2))  # by the most variables that each serves
 _MOST_HEDGED = 8  # shocks
 _CENTRES, _MOST_LOCAL = (-0.6, 0.0, 0.6), 3  # of radial basis functions; and the states with them
+_PATHS_A_TERM = 16  # of a hedge
 _RIDGE = 1e-9
 _LEAST_GAIN = 1e-4  # of an average step's variance
 
@@ -82,7 +83,7 @@ def learn(paths: Chances) -> list[Fit]:
         rounding = 100 * torch.finfo(state.dtype).eps * centre.abs()
         spread = torch.where(spread > rounding, spread, torch.inf)
         features, hedge = _features((state - centre) / spread, paths.prices.shape[2]), None
-        if surprises is not None and hedged:
+        if surprises is not None and hedged and _can_fit(features, surprises):
             gains = (features[:, :, None] * surprises[:, date + 1, None]).flatten(1)
             # Over a step with next to no variance, noise alone would set a huge hedge.
             least = _LEAST_GAIN * features.square().sum(0)[:, None] * surprises.var(0).mean(0)
@@ -96,6 +97,11 @@ def learn(paths: Chances) -> list[Fit]:
         value = torch.where((now > 0) & (now > matmul(features, cast(holding, now))), now, value)
         fits.append(Fit(fetch(centre), fetch(spread), holding, hedge, waiting))
     return fits[::-1]
+
+
+def _can_fit(features: Tensor, surprises: Tensor) -> bool:
+    """A hedge that is fitted to too few paths adds noise, which then grows from date to date."""
+    return len(features) >= _PATHS_A_TERM * features.shape[1] * surprises.shape[2]
 
 
 def follow(fits: list[Fit], paths: Chances) -> Tensor:
