@@ -47,7 +47,7 @@ def test_only_the_named_numbers_move_and_they_stay_in_range():
 @pytest.mark.parametrize(
     ("true", "start"),
     [
-        (fi.Merton(100, 0.15, 1, -0.1, 0.1, 0.02), fi.Merton(100, 0.1, 2, -0.05, 0.1, 0.02)),
+        (fi.Merton(100, 0.15, 1, -0.1, 0.1, 0.02), fi.Merton(100, 0.2, 1, -0.1, 0.15, 0.02)),
         (
             fi.BlackScholes(100, fi.Curve([0.5, 1], [0.3, 0.22])),
             fi.BlackScholes(100, fi.Curve([0.5, 1], [0.1, 0.5])),

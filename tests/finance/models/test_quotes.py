@@ -92,7 +92,7 @@ def test_quotes_that_cannot_be_met_are_named_and_the_others_are_met():
 
 def test_each_asset_meets_its_own_quotes_and_has_its_own_vegas():
     surfaces = [fi.VolSurface([0.7], [50, 60], [[0.3, 0.27]]), small().vol]
-    model = fi.LocalVol([50, 100], surfaces, steps=32, correlation=0.6)
+    model = fi.LocalVol([50, 100], surfaces, correlation=0.6)
     put = fi.Basket(80, 1, [0, 1], put=True)
     found = fi.greeks(put, model, which=["vega"], max_evaluations=2**14, seed=0)
     black = fi.greeks(fi.European(80, 1, put=True), fi.BlackScholes(100, 0.26))

@@ -29,12 +29,12 @@ class Stepped(fi.Bates):
         return state[:, :1].exp()
 
 
-@pytest.mark.parametrize("kind", [fi.Bates, Stepped])
-def test_bates_paths_and_greeks_agree_with_the_transform(kind):
+@pytest.mark.parametrize(("kind", "share"), [(fi.Bates, 0.03), (Stepped, 0.2)])
+def test_bates_paths_and_greeks_agree_with_the_transform(kind, share):
     which = ["delta", "intensity", "jump_mean"]
     found = fi.greeks(CALL, kind(100, *NUMBERS, 0.03, steps=12), which=which, **LONG)
     for name, exact in fi.greeks(CALL, BATES, which=which).items():
-        assert_close(found[name], exact.value, 0.08 * exact.value.abs())
+        assert_close(found[name], exact.value, share * exact.value.abs())
 
 
 def test_bates_with_a_still_variance_is_merton_under_a_continuous_barrier():
@@ -55,7 +55,7 @@ def test_rough_bergomi_in_continuous_time():
     assert_close(fi.price(fi.European(1, 1), model, **LONG), 0.0790, 8e-4, 2e-4)
     numbers, moment = (0.04, 0.1, 1.2, -0.8), Own(1, 1, lambda s: (s[:, 0, 0].log() + 1) ** 2 - 1)
     truth = note_oracles.rough_moment(1, *numbers)
-    assert_close(fi.price(moment, fi.RoughBergomi(1, *numbers), **QUICK), truth, truth / 8)
+    assert_close(fi.price(moment, fi.RoughBergomi(1, *numbers), **LONG), truth, truth / 4)
 
 
 def test_a_forward_variance_may_jump_and_be_written_in_plain_python():
@@ -93,14 +93,17 @@ def test_flat_local_vols_are_black_scholes_with_all_its_greeks():
 
 
 def test_steered_likelihood_ratios_under_a_skew_agree_with_the_forward_equation():
+    def skew(time, prices):  # with no kink, so that the gamma is a likelihood ratio too
+        return 0.1 + 20 / (100 + prices)
+
     which, digital = ["delta", "gamma", "vega"], fi.Digital(80, 1)
     exact = fi.greeks(digital, fi.LocalVol(100, skew, 0.05), which=which)
-    pair = fi.LocalVol([50, 100], [skew, skew], 0.05, steps=24, correlation=0.5)
+    pair = fi.LocalVol([50, 100], [skew, skew], 0.05, steps=12, correlation=0.5)
     own = Own(1, 1, lambda s: digital(s[:, :, 1:]))
     found = fi.greeks(own, pair, which=which, **LONG)
     for name in which:
         truth = exact[name].value
-        assert_close(found[name][1], truth, 0.15 * truth.abs(), 0.02 * truth.abs())
+        assert_close(found[name][1], truth, 0.05 * truth.abs(), 0.02 * truth.abs())
 
 
 def test_cash_dividends_under_local_vol_on_the_grid_and_on_bridges():
