@@ -21,6 +21,7 @@ from studies.integrands import Known
 from studies.parallel import in_parallel
 from studies.random_combinations import COMBINATIONS
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
+from studies.random_derived import DERIVED, Derived
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from studies.random_integrands import SHAPES
 from studies.random_notes import NOTES, OnQuote
@@ -38,6 +39,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "stepping": STEPPING,
     "stepping-greeks": WITH_GREEKS,
     "notes": NOTES,
+    "derived": DERIVED,
 }
 
 
@@ -55,7 +57,7 @@ class Verdict(NamedTuple):
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
     """Return each of the library's estimates, with the truth and how far that may be off."""
-    if isinstance(case, Combination | OnQuote | Stepped):
+    if isinstance(case, Combination | Derived | OnQuote | Stepped):
         return case.judged(options)
     if isinstance(case, Known):
         estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)

@@ -13,7 +13,7 @@ LAYERS = [
     ("runtime",),
     ("estimate",),
     ("sampling", "monitoring"),
-    ("learning",),
+    ("learning", "inputs"),
     ("estimators",),
     ("integration",),
     ("finance.market",),

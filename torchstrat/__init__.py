@@ -11,7 +11,9 @@ from torchstrat.estimators.base import Estimator
 from torchstrat.estimators.latin_hypercube import LatinHypercube
 from torchstrat.estimators.monte_carlo import MonteCarlo
 from torchstrat.estimators.stratified import Stratified
+from torchstrat.inputs.with_inputs import with_inputs
 from torchstrat.integration.integrate import integrate
+from torchstrat.integration.tails import expected_shortfall, quantile
 from torchstrat.learning.references import hessian_direction, optimal_drift, regression_direction
 from torchstrat.monitoring.tensorboard import TensorBoardLogger
 
@@ -26,9 +28,12 @@ __all__ = [
     "Step",
     "Stratified",
     "TensorBoardLogger",
+    "expected_shortfall",
     "finance",
     "hessian_direction",
     "integrate",
     "optimal_drift",
+    "quantile",
     "regression_direction",
+    "with_inputs",
 ]

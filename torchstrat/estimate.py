@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.runtime import propagation
 from torchstrat.runtime.hints import Hinted
 
 # With fewer draws behind it, a mean is too skewed for its interval to hold its level.
@@ -49,11 +50,31 @@ class Estimate:
     method: str = ""
     dof: float = math.inf
     warm_starts: tuple[Any, ...] = ()  # what `price` has learned, for its `warm_start`; not public
+    deviations: Tensor | None = None  # `(..., replicates)`, for the correlations; not public
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """Return the two-sided confidence interval `(low, high)`, each shaped like `value`."""
         half_width = student_quantile(level, self.dof) * self.stderr
         return self.value - half_width, self.value + half_width
+
+    def map(self, function: Callable[[Tensor], Any]) -> "Estimate":
+        """Return `function(value)`, with an error bar that knows how the outputs' errors are
+        correlated. `function` maps a tensor shaped like `value` to a number or a tensor of any
+        shape, and is called about a hundred times. The result keeps any graph."""
+
+        def mapped(value: Tensor) -> Tensor:
+            found = torch.as_tensor(function(value.clone()), device=value.device)
+            return found if found.is_floating_point() else found.to(value.dtype)
+
+        result, value = mapped(self.value), self.value.detach()
+        with torch.no_grad():
+            changes = propagation.shifts(value, self.stderr, self.deviations)
+            stderr, deviations = propagation.propagated(mapped, value, result.detach(), changes)
+        grouped = self.deviations is not None and value.numel() > 1
+        dof = min(self.dof, propagation.GROUPS - 1) if grouped else self.dof
+        return replace(
+            self, value=result, stderr=stderr, dof=dof, warm_starts=(), deviations=deviations
+        )
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return the flat columns `value` and `stderr`, as `pandas.DataFrame` takes them."""
@@ -70,7 +91,10 @@ class Estimate:
         return np.array(_array(self.value), dtype=dtype)
 
     def __getitem__(self, index: Any) -> "Estimate":
-        return replace(self, value=self.value[index], stderr=self.stderr[index], warm_starts=())
+        value, stderr, deviations = self.value[index], self.stderr[index], self.deviations
+        if deviations is not None:
+            deviations = deviations[*(index if isinstance(index, tuple) else [index]), :]
+        return replace(self, value=value, stderr=stderr, warm_starts=(), deviations=deviations)
 
     def __len__(self) -> int:
         if not self.value.ndim:

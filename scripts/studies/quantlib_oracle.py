@@ -69,7 +69,9 @@ def american(strike: float, days: int, put: bool, *market: float) -> float:
     """By Andersen, Lake and Offengenden's fixed point."""
     option, engine = _american(strike, days, put), ql.QdFpAmericanEngine
     option.setPricingEngine(engine(_process(*market), engine.highPrecisionScheme()))
-    return option.NPV()
+    now = (market[0] - strike) * (-1 if put else 1)
+    # Where it is exercised at once, the engine is off by up to 1e-6, which differences magnify.
+    return now if option.NPV() - now < 1e-6 else option.NPV()
 
 
 def american_on_grid(

@@ -17,7 +17,7 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 S = TypeVar("S", bound=State)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = ("format_version", "settings", "scalars")
 _RECORDS = {"pool": Pool, "move": Descent, "turn": Descent, "mixture": Mixture, "trend": Trend}
 

@@ -1,13 +1,20 @@
 """Latin hypercube sampling, plain or rotated."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimators.base import Common, Estimator
-from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise, weighted
+from torchstrat.estimators.moments import (
+    deviations_of,
+    mean_and_variance,
+    replicate_means,
+    summarise,
+    weighted,
+)
 from torchstrat.estimators.monte_carlo import equal_weights, shifted
 from torchstrat.estimators.state import State
 from torchstrat.estimators.stepper import Outcome
@@ -57,13 +64,23 @@ class LatinHypercube(Estimator[State]):
         points, weights = shifted(noise, state.drift)
         values = f(points)
         terms = weighted(values, weights).unflatten(0, (-1, self.draws // self.replicates))
-        mean, variance = mean_and_variance(replicate_means(terms, self.replicates, self.ranks))
-        summary, plain = summarise(mean, variance, values, weights, self.draws, self.ranks)
+        means = replicate_means(terms, self.replicates, self.ranks)
+        summary, plain = summarise(
+            *mean_and_variance(means), values, weights, self.draws, self.ranks
+        )
         earlier = state.pool.plain_variance
         state.pool.plain_variance = plain if earlier is None else plain.maximum(earlier)
         directions = self.directions
         details = {} if directions is None else {"directions": directions}
-        return Outcome(summary, plain, self.draws, self.replicates - 1, 1.0, details)
+        return Outcome(
+            summary,
+            plain,
+            self.draws,
+            self.replicates - 1,
+            1.0,
+            details,
+            partial(deviations_of, means),
+        )
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         # With no error bar to give, one large hypercube beats several small ones.

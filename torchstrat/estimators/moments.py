@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Summary
+from torchstrat.runtime.propagation import GROUPS
 from torchstrat.runtime.ranks import Ranks
 
 
@@ -20,6 +21,19 @@ def mean_and_variance(samples: Tensor) -> tuple[Tensor, Tensor]:
     origin = samples[0].detach()
     centred = samples - origin
     return origin + centred.mean(0), centred.detach().var(0) / len(samples)
+
+
+def deviations_of(means: Tensor) -> Tensor:
+    """Map replicates' `means` `(replicates, outputs)` to errors `(outputs, replicates)`, whose
+    squares add up to the variance of their mean."""
+    centred = means.detach() - means[0].detach()
+    return (centred - centred.mean(0)).T / (len(means) * (len(means) - 1)) ** 0.5
+
+
+def grouped(errors: Tensor, ranks: Ranks) -> Tensor:
+    """The same from each draw's part `(draws, outputs)` in the error, dealt to groups in turn."""
+    rows = torch.nn.functional.pad(errors.detach(), (0, 0, 0, -len(errors) % GROUPS))
+    return ranks.sum(rows.unflatten(0, (-1, GROUPS)).sum(0)).T
 
 
 def replicate_means(terms: Tensor, replicates: int, ranks: Ranks) -> Tensor:

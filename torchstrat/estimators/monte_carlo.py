@@ -5,7 +5,7 @@ from typing import Unpack
 from torch import Tensor
 
 from torchstrat.estimators.base import Common, Estimator
-from torchstrat.estimators.moments import gather_replicates, summarise, weighted
+from torchstrat.estimators.moments import gather_replicates, grouped, summarise, weighted
 from torchstrat.estimators.state import State
 from torchstrat.estimators.stepper import Outcome
 from torchstrat.runtime.integrand import Integrand
@@ -47,7 +47,8 @@ class MonteCarlo(Estimator[State]):
         mean = origin + ranks.sum((terms - origin).sum(0)) / draws
         variance = ranks.sum((terms - mean).detach().square_().sum(0)) / (draws * (draws - 1))
         summary, plain_variance = summarise(mean, variance, values, weights, draws, ranks)
-        return Outcome(summary, plain_variance, draws, draws - 1, 1.0, {})
+        outcome = Outcome(summary, plain_variance, draws, draws - 1, 1.0, {})
+        return outcome._replace(deviations=lambda: grouped((terms - mean) / draws, ranks))
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         noise = stream.normals(self.draws, self.dim, dtype=self.dtype)

@@ -1,13 +1,19 @@
 """An estimator on sorted paths. It is private: `price` picks it where a trade has a sorting key."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimators.base import Common, Estimator
-from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
+from torchstrat.estimators.moments import (
+    deviations_of,
+    mean_and_variance,
+    replicate_means,
+    summarise,
+)
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stepper import SCRAMBLES, Outcome
 from torchstrat.runtime.integrand import Integrand
@@ -59,7 +65,15 @@ class SortedPaths(Estimator[State]):
         summary, plain = summarise(*mean_and_variance(means), values, None, draws, self.ranks)
         state.pool.plain_variance = plain
         self._history[state.steps :] = [(replicates, size, rows)]
-        return Outcome(summary, plain, draws, replicates - 1, float(draws * size), {})
+        return Outcome(
+            summary,
+            plain,
+            draws,
+            replicates - 1,
+            float(draws * size),
+            {},
+            partial(deviations_of, means),
+        )
 
     def _pool(self, pool: Pool, outcome: Outcome) -> None:
         share = outcome.weight / (pool.weight + outcome.weight)

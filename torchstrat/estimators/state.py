@@ -31,6 +31,7 @@ class Pool:
     square: Tensor | None = None
     cube: Tensor | None = None
     plain_variance: Tensor | None = None  # kept where replicates can tie
+    deviations: Tensor | None = None  # (outputs, replicates), where they are no `means`
     # Replicates that grow.
     length: int = 0
     means: Tensor | None = None  # (replicates, outputs)

@@ -4,15 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate, Step, Summary
+from torchstrat.estimators.moments import deviations_of
 from torchstrat.estimators.state import Pool, draft
 from torchstrat.estimators.stateful import S, Stateful
 from torchstrat.runtime.hints import Function, Hinted, describe
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import default_batch_size
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.propagation import padded
 from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.normals import Stream
 
@@ -23,7 +26,8 @@ STEPS, SAMPLES, SCRAMBLES, PILOTS, REHEARSALS = range(5)
 
 
 class Outcome(NamedTuple):
-    """One step's sample, reduced. `details` are further fields of `Step`."""
+    """One step's sample, reduced. `details` are further fields of `Step`. If asked for,
+    `deviations` gives `(outputs, replicates)`: the errors of independent parts of the step."""
 
     summary: Summary
     plain_variance: Tensor
@@ -31,6 +35,7 @@ class Outcome(NamedTuple):
     dof: int
     weight: Tensor | float
     details: dict[str, Tensor]
+    deviations: Callable[[], Tensor] | None = None
 
 
 class Stepper(Stateful[S]):
@@ -40,6 +45,7 @@ class Stepper(Stateful[S]):
     dim: int
     batch_size: int | None
     ranks: Ranks
+    joins_others = False  # even a lone output's error may be combined with those of other runs
     _least_skew_draws = 30  # Cochran's rule, for a mean to be nearly normal
     _rows_that_fit: float = math.inf
 
@@ -136,12 +142,19 @@ class Stepper(Stateful[S]):
         new = outcome.summary._replace(mean=outcome.summary.mean.detach())
         pool.weight = pool.weight + outcome.weight
         pool.dof += outcome.dof
+        if outcome.deviations and (self.joins_others or len(new.mean) > 1):
+            own = outcome.deviations()
+            earlier = torch.zeros_like(own) if pool.deviations is None else pool.deviations
+            count = max(own.shape[1], earlier.shape[1])
+            share = outcome.weight / pool.weight
+            pool.deviations = padded(earlier, count).lerp(padded(own, count), share)
         pool.keep(
             new if pool.mean is None else pool.summary.pooled(new, outcome.weight / pool.weight)
         )
 
     def _estimate(self, pool: Pool) -> Estimate:
         pooled, shape = pool.summary, pool.shape or ()
+        deviations = pool.deviations if pool.means is None else deviations_of(pool.means)
         if pool.plain_variance is not None:
             pooled = pooled.untied(pool.plain_variance, pool.epsilon)
         return Estimate(
@@ -150,6 +163,7 @@ class Stepper(Stateful[S]):
             evaluations=pool.evaluations,
             method=self.method,
             dof=pool.dof,
+            deviations=None if deviations is None else deviations.reshape(*shape, -1),
         )
 
     def _epsilon(self, pool: Pool) -> Tensor | float:

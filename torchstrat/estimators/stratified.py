@@ -1,6 +1,7 @@
 """Stratified sampling along fixed directions."""
 
 import numbers
+from functools import partial
 from typing import Any, Unpack
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Common, Estimator
-from torchstrat.estimators.moments import gather_replicates, power_sums, weighted
+from torchstrat.estimators.moments import gather_replicates, grouped, power_sums, weighted
 from torchstrat.estimators.rules import SafeRules, Strata
 from torchstrat.estimators.state import StratifiedState
 from torchstrat.estimators.stepper import Outcome
@@ -106,7 +107,17 @@ class Stratified(Estimator[StratifiedState]):
             "counts": state.counts.clone(),
         }
         weight, dof = self._rules.weight(state, strata), max(self.draws - grid.cells, 1)
-        return Outcome(summary, plain, self.draws, dof, weight, details), strata
+        deviations = partial(self._deviations, values, weights, cells, state.counts)
+        return Outcome(summary, plain, self.draws, dof, weight, details, deviations), strata
+
+    def _deviations(
+        self, values: Tensor, weights: Tensor | None, cells: Tensor, counts: Tensor
+    ) -> Tensor:
+        terms = weighted(values.detach(), weights)
+        terms = torch.cat([terms, torch.ones_like(terms[:, :1])], 1)
+        sums = terms.new_zeros(len(counts), terms.shape[1]).index_add_(0, cells, terms)[cells]
+        shares = (self._grid().probabilities / counts)[cells, None]
+        return grouped((terms - sums / sums[:, -1:])[:, :-1] * shares, self.ranks)
 
     def _reduce(
         self, values: Tensor, weights: Tensor | None, cells: Tensor, counts: Tensor, ranks: Ranks

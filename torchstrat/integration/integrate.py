@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchstrat.estimate import Estimate, Step
+from torchstrat.integration.logs import integrate_logs
 from torchstrat.integration.run import Run
 from torchstrat.runtime.hints import Function
 
@@ -14,6 +15,7 @@ def integrate(
     f: Function,
     dim: int | None = None,
     *,
+    log: bool = False,
     method: str = "auto",
     atol: float | None = None,
     rtol: float | None = None,
@@ -36,6 +38,8 @@ def integrate(
     Args:
         f: Maps `(draws, dim)` to `(draws,)` or `(draws, outputs)`.
         dim: By default `f.dim`. If `f.passive` exists, it is used too.
+        log: `f` returns logs, and -inf stands for 0. The result is the log of the mean of exp(f),
+            and the error bar and the tolerances are those of that log.
         method: `"auto"`, `"sobol"`, `"stratified"`, `"latin"` or `"plain"`.
         atol, rtol: Stop once the 95% half-width of every output is within the larger of `atol`
             and `rtol * abs(value)`. With no budget, give up after 2^28 evaluations.
@@ -46,19 +50,20 @@ def integrate(
             terminal gets it, once two seconds have passed.
         batch_size, seed, device, dtype, process_group: As for the estimators.
     """
-    return Run(
-        f,
-        dim,
-        method=method,
-        atol=atol,
-        rtol=rtol,
-        max_evaluations=max_evaluations,
-        max_seconds=max_seconds,
-        callbacks=callbacks,
-        progress=progress,
-        batch_size=batch_size,
-        seed=seed,
-        device=device,
-        dtype=dtype,
-        process_group=process_group,
-    ).finish()
+    if log not in (True, False):
+        raise TypeError(f"log must be True or False, got {log!r}")
+    arguments: dict[str, Any] = {
+        "method": method,
+        "atol": atol,
+        "rtol": rtol,
+        "max_evaluations": max_evaluations,
+        "max_seconds": max_seconds,
+        "callbacks": callbacks,
+        "progress": progress,
+        "batch_size": batch_size,
+        "seed": seed,
+        "device": device,
+        "dtype": dtype,
+        "process_group": process_group,
+    }
+    return integrate_logs(f, dim, arguments) if log else Run(f, dim, **arguments).finish()

@@ -31,8 +31,9 @@ class Ledger:
         callbacks: list[Callable[[Step], Any]],
         progress: Progress,
         correction: Correction | None,
+        report: Callable[[Estimate], Estimate] | None,
     ) -> None:
-        self.correction = correction
+        self.correction, self.report = correction, report
         self.f, self.goal, self.estimator = f, goal, estimator
         self.callbacks, self.progress = callbacks, progress
         self.latest: Estimate | None = None
@@ -69,8 +70,11 @@ class Ledger:
         inner = torch.zeros_like(stderr)
         if f.magnitude is not None:
             inner = torch.finfo(value.dtype).eps * f.magnitude(value.reshape(-1)).view_as(value)
-        stderr = stderr.hypot(inner) * goal.allowance(step.estimate.dof)
-        estimate = dataclasses.replace(step.estimate, stderr=stderr, evaluations=self.spent())
+        mean = dataclasses.replace(
+            step.estimate, stderr=stderr.hypot(inner), evaluations=self.spent()
+        )
+        estimate = mean if self.report is None else self.report(mean)
+        estimate = dataclasses.replace(estimate, stderr=estimate.stderr * goal.allowance(mean.dof))
         bias = None
         if self.correction is not None:
             self.correction = self.correction.placed(value)
@@ -82,7 +86,10 @@ class Ledger:
         self.rate = (self.spent() - spent) / max(now - before, 1e-9)
         if self.excess > 1 and goal.has_tolerance:
             rounding = self.estimator.rounding().to(stderr).view_as(stderr)
-            goal.require_reachable(estimate, rounding.hypot(inner), f.tolerance_scale)
+            floor = dataclasses.replace(mean, stderr=rounding.hypot(inner), deviations=None)
+            floor = floor if self.report is None else self.report(floor)
+            goal.require_reachable(estimate, floor.stderr, f.tolerance_scale)
+        step = step if self.report is None else _reported(step, estimate)
         for callback in self.callbacks:
             callback(dataclasses.replace(step, index=self.steps, estimate=estimate))
         self.steps += 1
@@ -90,3 +97,19 @@ class Ledger:
             self.needed(order), goal.evaluations - self.spent(), self.rate * (goal.seconds - now)
         )
         self.progress.update(estimate, self.spent() / (self.spent() + max(left, 0)), now)
+
+
+def _reported(step: Step, estimate: Estimate) -> Step:
+    """A step by itself says little of a function of the mean, so it shows the result so far."""
+    variance = estimate.stderr.square() * estimate.evaluations
+    plain = torch.full_like(variance, torch.nan)
+    return Step(
+        step.index,
+        estimate.value,
+        estimate.stderr,
+        estimate,
+        variance,
+        plain,
+        None,
+        step.directions,
+    )

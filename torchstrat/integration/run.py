@@ -52,16 +52,21 @@ class Run:
     ) -> None:
         self.ranks = Ranks(common.get("process_group"), resolve_device(common.get("device")))
         self.goal = Goal(atol, rtol, max_evaluations, max_seconds, self.ranks)
-        if dim is None and not hasattr(f, "dim"):
-            raise TypeError("dim is needed, since f has no dim attribute")
-        dim = checks.count("dim", getattr(f, "dim", None) if dim is None else dim)
+        dim = dim_of(f, dim)
         shared = Common(passive=getattr(f, "passive", 0), **common)  # type: ignore[typeddict-item]
         aids = aids or Aids()
         self._runner = self._choose(method, dim, shared, aids)
         self.sampler = self._runner.sampler
+        self.sampler.joins_others = aids.reducer is None
         display = Progress(progress if self.ranks.rank == 0 else False)
         self._ledger = Ledger(
-            describe(f), self.goal, self.sampler, listed(callbacks), display, aids.correction
+            describe(f),
+            self.goal,
+            self.sampler,
+            listed(callbacks),
+            display,
+            aids.correction,
+            aids.report,
         )
 
     def finish(self, quiet: bool = False) -> Estimate:
@@ -92,7 +97,8 @@ class Run:
                 f"the budget ran out with the interval {excess:.3g} times as wide as the "
                 "tolerance; raise max_evaluations or max_seconds"
             )
-        blind = self.goal.has_tolerance and bool(doubt) and not ledger.latest.value.any()
+        mean = ledger.latest.value if ledger.report is None else ledger.estimator.pool.summary.mean
+        blind = self.goal.has_tolerance and bool(doubt) and not mean.any()
         return dataclasses.replace(ledger.latest, converged=not (missed or blind))
 
     def _doubt(self) -> str | None:
@@ -119,6 +125,13 @@ class Run:
         if not (ledger.excess <= 1 and ledger.earlier_excess <= _NEAR):
             return False
         return ledger.spent() >= _PATIENCE or self._doubt() is None
+
+
+def dim_of(f: Function, dim: int | None) -> int:
+    """Return the `dim` that is given, or else that of `f`."""
+    if dim is None and not hasattr(f, "dim"):
+        raise TypeError("dim is needed, since f has no dim attribute")
+    return checks.count("dim", getattr(f, "dim", None) if dim is None else dim)
 
 
 def listed(callbacks: Any) -> list[Any]:

@@ -1,11 +1,12 @@
 """One small runner for each kind of estimator. Each yields wherever the run could well stop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import torch
 
+from torchstrat.estimate import Estimate
 from torchstrat.estimators.adaptive_sobol import AdaptiveSobol
 from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
 from torchstrat.estimators.base import Common, Estimator
@@ -47,6 +48,7 @@ class Aids(NamedTuple):
         final: No later pilot is to replace that change.
         rate: The evaluations a second that f takes, if that has been measured.
         correction: Apply this to every estimate.
+        report: Maps each estimate to the result that is wanted, and that the goal is for.
     """
 
     reducer: Reducer | None = None
@@ -55,6 +57,7 @@ class Aids(NamedTuple):
     final: bool = False
     rate: float = 0.0
     correction: Correction | None = None
+    report: Callable[[Estimate], Estimate] | None = None
 
 
 class Runner(Protocol):

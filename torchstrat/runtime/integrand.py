@@ -103,8 +103,7 @@ class Integrand:
         return nullcontext() if safe else CheckedOnHost()
 
     def _checked(self, values: Any, points: Tensor, given: tuple[int, ...]) -> Tensor:
-        if not isinstance(values, Tensor):
-            values = _as_tensor(values)
+        values = as_tensor(values)
         if values.ndim not in (1, 2) or len(values) != given[0] or values.numel() == 0:
             raise ValueError(
                 f"f must map points of shape {given} to shape ({given[0]},) or "
@@ -136,7 +135,10 @@ def not_finite(bad: Tensor, point: Tensor) -> ValueError:
     )
 
 
-def _as_tensor(values: Any) -> Tensor:
+def as_tensor(values: Any) -> Tensor:
+    """Return what f has given as a tensor."""
+    if isinstance(values, Tensor):
+        return values
     if not isinstance(values, np.ndarray | np.generic | float | int):
         raise TypeError(f"f must return a tensor or a NumPy array, got {type(values).__name__}")
     return torch.from_numpy(np.array(values))

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchstrat.estimate import Estimate, Step, warn
 from torchstrat.finance.calibration.parameters import Parameters
 from torchstrat.finance.calibration.smiles import Formulas, Simulated, Smile
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.vanilla import has_closed_forms
 from torchstrat.finance.implied import require_one_asset
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Model
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime.precision import plain_mode
 
 _MOST_TRIALS, _TOLERANCE = 200, 1e-5  # of the optimiser, on formulas; a step's gain in the loss

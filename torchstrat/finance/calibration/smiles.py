@@ -11,7 +11,6 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.calibration.parameters import Parameters
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms
 from torchstrat.finance.implied import black_deviations, forwards_and_discounts
 from torchstrat.finance.market.capabilities import implements
@@ -19,6 +18,7 @@ from torchstrat.finance.market.surface import Quotes
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.european import European
 from torchstrat.finance.pricing import price_book
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import fetch
 
 _NUDGE, _WIDE_NUDGE, _LEAST_SIZE = 1e-7, 1e-2, 0.02  # of a number, on formulas and on paths

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.refinement import Refinement, needs_refinement
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.sharing import Shared, can_share, outputs_of
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements, is_own_code
@@ -21,9 +20,11 @@ from torchstrat.finance.models.cash import dividend_times
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner, Poolable
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.propagation import padded
 from torchstrat.runtime.transforms import is_traced, outside_transforms
 
 MOST_TRADES, MOST_SCENARIOS = 100_000, 10_000
@@ -93,7 +94,21 @@ class Book:
             converged=all(x.converged for x in flat),
             method=", ".join(dict.fromkeys(x.method for x in flat)),
             dof=min(x.dof for x in flat),
+            deviations=self._deviations(parts),
         )
+
+    def _deviations(self, parts: list[list[Estimate]]) -> Tensor | None:
+        """Runs have the same seed, so any draws that they share lie in the same replicate."""
+        known = [x.deviations for row in parts for x in row if x.deviations is not None]
+        if not known:
+            return None
+        count = max(x.shape[-1] for x in known)
+
+        def own(x: Estimate) -> Tensor:
+            none = known[0].new_zeros(*x.value.shape, 0)
+            return padded(none if x.deviations is None else x.deviations, count)
+
+        return self._laid_out([list(map(own, row)) for row in parts])
 
     def _laid_out(self, parts: list[list[Tensor]]) -> Tensor:
         if len({x.shape[1:] for row in parts for x in row}) > 1:

@@ -17,10 +17,10 @@ from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.portfolio_prices import portfolio_engine
 from torchstrat.finance.engines.preintegration import Preintegration
 from torchstrat.finance.engines.replication import LEAST_BUDGET, Replicator
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.protocols import Learner
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import fetch
 
 _NO_STRIKE = 1e-9  # of the spot

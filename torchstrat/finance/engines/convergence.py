@@ -32,12 +32,12 @@ from torchstrat.finance.engines.level_choice import (
 )
 from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
 from torchstrat.finance.engines.running import Task
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.goal import Correction
 from torchstrat.integration.pacing import LEAST_BUDGET
 from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_DIM

@@ -12,13 +12,13 @@ from torchstrat.finance.engines.duality import can_restart, duality_gap
 from torchstrat.finance.engines.levels import price_task, run_contracts
 from torchstrat.finance.engines.refinement import Refinement, needs_refinement
 from torchstrat.finance.engines.rules import MOST_DRAWS, Training
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner
+from torchstrat.integration.settings import Settings
 
 _RULE_SHARE = 4  # a rule is learned on at most a quarter of the budget
 _RULE_DRAWS_A_SECOND = 2**15

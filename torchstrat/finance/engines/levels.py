@@ -12,8 +12,8 @@ from torchstrat.finance.engines.convergence import Study
 from torchstrat.finance.engines.exact_levels import extrapolated
 from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
 from torchstrat.finance.engines.running import Finished, Task, WarmStart, exact_rows, run_tasks
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.integration.goal import Correction, Goal
+from torchstrat.integration.settings import Settings
 
 _LEAST_BUDGET = 64  # a rank; with fewer evaluations, their own error dwarfs the bias of the steps
 _FEW_STEPS = 64  # that such a run takes

@@ -15,11 +15,11 @@ from torchstrat.estimators.replicated import Reducer
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.goal import Correction
 from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Hinted
 from torchstrat.sampling.transform import ChangeOfVariables
@@ -169,7 +169,7 @@ def _blank(contract: Contract, first: Estimate, book: Book) -> Estimate:
     """Return NaN for each output, given the `first` estimate, which has as many for each price."""
     prices = [math.prod(x.engine.shape) for x in (contract, book.groups[0].contracts[0])]
     blank = first.value.new_full((len(first.value) // prices[1] * prices[0],), torch.nan)
-    return dataclasses.replace(first, value=blank, stderr=blank, evaluations=0)
+    return dataclasses.replace(first, value=blank, stderr=blank, evaluations=0, deviations=None)
 
 
 def _aids(

@@ -48,9 +48,12 @@ class Stack:
     def split(self, estimate: Estimate) -> list[Estimate]:
         """Return each part's estimate, `(its outputs,)`."""
         value, stderr = (self._apart(x.reshape(-1)) for x in (estimate.value, estimate.stderr))
+        deviations: list[Tensor | None] = [None] * len(value)
+        if (whole := estimate.deviations) is not None:
+            deviations = [x.T for x in self._apart(whole.reshape(-1, whole.shape[-1]).T)]
         return [
-            dataclasses.replace(estimate, value=x, stderr=y)
-            for x, y in zip(value, stderr, strict=True)
+            dataclasses.replace(estimate, value=x, stderr=y, deviations=z)
+            for x, y, z in zip(value, stderr, deviations, strict=True)
         ]
 
     def joined(self, parts: list[Tensor]) -> Tensor:

@@ -14,13 +14,13 @@ from torchstrat.estimators.base import Estimator
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.exact_levels import usual_level
 from torchstrat.finance.engines.levels import run_contracts
-from torchstrat.finance.engines.settings import Settings
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.differences import Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
 from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.finance.risk.tape import Tape
+from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
 

@@ -149,12 +149,18 @@ class Sensitivities:
         sizes = [math.prod(shape) for shape in shapes.values()]
         finite = (value[: len(stderr)].isfinite() & stderr.isfinite()).all(1).cpu()
         parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
-        found = {}
+        found, deviations = {}, None
+        if estimate.deviations is not None:
+            deviations = iter(
+                estimate.deviations.unflatten(0, (-1, self.prices))[: sum(sizes)].split(sizes)
+            )
         for (name, shape), (mean, error, fine) in zip(shapes.items(), parts, strict=True):
             if strict and not fine.all():
                 raise ValueError(f"{name} is not finite at these parameters")
             mean, error = (x.T.reshape(self.prices, *shape) for x in (mean, error))
-            found[name] = dataclasses.replace(estimate, value=mean, stderr=error)
+            own = None if deviations is None else next(deviations).transpose(0, 1)
+            own = None if own is None else own.reshape(self.prices, *shape, -1)
+            found[name] = dataclasses.replace(estimate, value=mean, stderr=error, deviations=own)
         return found
 
     def _with_bias(self, estimate: Estimate) -> Estimate:

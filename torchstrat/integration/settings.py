@@ -1,4 +1,4 @@
-"""The arguments of `integrate`, as `price` and `greeks` share them out."""
+"""The arguments of `integrate`, for a call that shares them out among several runs."""
 
 import secrets
 from typing import Any

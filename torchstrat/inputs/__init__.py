@@ -1,0 +1,1 @@
+"""Inputs that follow other laws than the standard normal."""

@@ -1,0 +1,101 @@
+"""Histograms of f's tails, from which quantiles and shortfalls are read in constant memory."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchstrat.estimate import Estimate
+from torchstrat.runtime.devices import cast, fetch, widen
+
+_BINS, _ALL_BINS = (512, 4096), 2**14  # of one tail, the fewest and the most; and of all together
+_REACH = 8.0  # the bins end at the sinh of this, in scales
+_REACHES = (3.0, 7.0)  # standard errors of a tail's chance, at which the quantile is read again
+
+
+class Histogram:
+    """Each tail's bins gather around a guess of its quantile. A bin holds the chance of lying in
+    it, and the first two moments there, so an atom that has a bin to itself is found exactly.
+
+    Args:
+        chances: Of lying above each quantile, `(tails,)`.
+        centres, scales: The guesses, and about how far they may be off, `(tails,)`.
+    """
+
+    def __init__(self, chances: Tensor, centres: Tensor, scales: Tensor, like: Tensor) -> None:
+        self._chances, self._centres, self._scales, self._like = chances, centres, scales, like
+        self._count = min(max(_ALL_BINS // len(chances), _BINS[0]), _BINS[1])
+        places = torch.linspace(-_REACH, _REACH, self._count, dtype=torch.float64, device="cpu")
+        self._middles = places.sinh()
+        self._placed = [widen(x, like.device) for x in (centres, scales, self._middles)]
+
+    def sums(self, values: Tensor, weights: Tensor) -> Tensor:
+        """Return the moments `(3 × tails × bins,)` of `values` `(draws, tails)`."""
+        (centres, scales, middles), last = self._placed, self._count - 1
+        scaled = ((values - centres) / scales).clamp(min=middles[0])
+        bins = ((scaled.asinh() / _REACH + 1) * (last / 2)).round().clamp(0, last).long()
+        offsets, weights = scaled - middles[bins], cast(weights, scaled)[:, None].expand_as(scaled)
+        bins = (bins + self._count * torch.arange(len(centres), device=bins.device)).flatten()
+        moments = torch.stack([weights, weights * offsets, weights * offsets**2]).flatten(1)
+        return (
+            scaled.new_zeros(3, len(centres) * self._count).index_add_(1, bins, moments).flatten()
+        )
+
+    def quantiles(self, mean: Estimate) -> Estimate:
+        """Return them `(tails,)`, given the `mean` of the `sums`. The error is Woodruff's (1952):
+        how far a quantile moves with the error of the chance above it."""
+        table, deviations = self._tables(mean)
+        found, blur, bins = self._read(table, self._chances)
+        errors = (deviations[0] * self._from(bins)[:, :, None]).sum(1)
+        spread, widths = errors.square().sum(1).sqrt(), []
+        for reach in _REACHES:  # the further one shows a neighbouring atom
+            low, high = (self._read(table, self._chances + x * reach * spread)[0] for x in (1, -1))
+            widths.append((high - low) / (2 * reach))
+        stderr = torch.maximum(*widths).hypot(blur)
+        return self._estimate(mean, found, stderr, errors)
+
+    def shortfalls(self, mean: Estimate) -> Estimate:
+        """Return the means of the tails: the quantile, plus the mean excess over it divided by the
+        chance (Rockafellar and Uryasev, 2000). The quantile's own error cancels to first order."""
+        table, deviations = self._tables(mean)
+        found, blur, bins = self._read(table, self._chances)
+        above = self._from(bins + 1) / self._chances[:, None]
+        moments = torch.cat([table[..., None], deviations], 3)
+        gaps = (self._middles - found[:, None])[:, :, None]
+        excess = ((moments[0] * gaps + moments[1]) * above[:, :, None]).sum(1)
+        blur = blur * (table[0].gather(1, bins[:, None])[:, 0] / self._chances).clamp(0, 1)
+        # On an atom the excess is sure, and the doubt is in which atom it is.
+        doubt = self.quantiles(mean).stderr
+        doubt = fetch(doubt) / self._scales * (excess[:, 1:] == 0).all(1)
+        stderr = excess[:, 1:].square().sum(1).sqrt().hypot(blur).hypot(doubt)
+        return self._estimate(mean, found + excess[:, 0], stderr, excess[:, 1:])
+
+    def _tables(self, mean: Estimate) -> tuple[Tensor, Tensor]:
+        """Return the moments `(3, tails, bins)`, and their deviations on one more axis."""
+        table = fetch(mean.value).view(3, len(self._chances), -1)
+        if mean.deviations is None:
+            return table, torch.zeros_like(table)[..., None]
+        return table, fetch(mean.deviations).unflatten(0, table.shape)
+
+    def _from(self, bins: Tensor) -> Tensor:
+        return torch.arange(self._count, device="cpu") >= bins[:, None]
+
+    def _read(self, table: Tensor, chances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean and the deviation of the highest bin that has more than these `chances` in
+        it and above it, in scales; and that bin."""
+        reached = (table[0].flip(1).cumsum(1).flip(1) > chances[:, None]) & (table[0] > 0)
+        order = torch.arange(self._count, device="cpu")
+        lowest = order.where(table[0] > 0, self._count - 1).amin(1, keepdim=True)
+        bins = order.where(reached, lowest).amax(1)
+        mass, first, second = table.gather(2, bins[None, :, None].expand(3, -1, 1))[:, :, 0]
+        offset = first / mass
+        return self._middles[bins] + offset, (second / mass - offset**2).relu().sqrt(), bins
+
+    def _estimate(self, mean: Estimate, found: Tensor, stderr: Tensor, errors: Tensor) -> Estimate:
+        value, like = self._centres + self._scales * found, self._like
+        rounding = torch.finfo(like.dtype).eps * (self._centres.abs() + self._scales * found.abs())
+        stderr = cast((self._scales * stderr).hypot(4 * rounding), like)
+        deviations = widen(errors, like.device)
+        return dataclasses.replace(
+            mean, value=cast(value, like), stderr=stderr, deviations=deviations
+        )
