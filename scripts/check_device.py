@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from scipy import stats
 from torch import Tensor
 
 import torchstrat as ts
@@ -133,6 +134,19 @@ def smiles(**arguments: Any) -> list[ts.Estimate]:
     return [*found, ts.Estimate(vol, torch.full_like(vol, 1e-3), 0)]
 
 
+def beyond_the_mean(**arguments: Any) -> list[ts.Estimate]:
+    """Logs with two modes, inputs from torch and from SciPy, both tails, and a mapped estimate."""
+    laws = [stats.gamma(2.0), torch.distributions.Weibull(torch.ones(2), 2.0)]
+    f = ts.with_inputs(lambda x: x.sum(1), laws)
+    arguments["max_evaluations"] *= 4
+    return [
+        ts.integrate(lambda y: -50 * (y[:, 0].abs() - 1).square() - 900, 2, log=True, **arguments),
+        ts.quantile(f, level=[0.01, 0.999], **arguments).map(torch.diff),
+        ts.expected_shortfall(f, level=0.999, **arguments),
+        ts.integrate(lambda y: y.exp(), 2, method="stratified", **arguments).map(torch.prod),
+    ]
+
+
 CHECKS: dict[str, Check] = {
     **{name: partial(risk, *contract) for name, contract in CONTRACTS.items()},
     "backward": gradient,
@@ -140,6 +154,7 @@ CHECKS: dict[str, Check] = {
     "known prices": known_prices,
     "training": training,
     "smiles": smiles,
+    "beyond the mean": beyond_the_mean,
     "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),
     "many rare regions": partial(integral, lambda y: y.abs().amax(1) > 4.5, 8, "auto"),
     "peaks": partial(integral, peaks, 8, "auto"),

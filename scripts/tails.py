@@ -1,5 +1,5 @@
-"""True errors of quantiles and shortfalls, beside plain and Sobol points given the same time. Run it
-on an idle machine."""
+"""True errors of quantiles and shortfalls, beside plain and Sobol points given the same time. Run
+it on an idle machine."""
 
 import argparse
 import math
@@ -48,13 +48,20 @@ def row(kind: str, level: float, shortfall: bool, seeds: int) -> list[str]:
     for seed in range(seeds):
         f, options = loss(np.random.default_rng(seed), kind), {"max_evaluations": EVALUATIONS}
         start = time.perf_counter()
-        found = [float(estimator(f, len(f.axes), level=level, seed=seed, progress=False, **options))]
+        found = [
+            float(estimator(f, len(f.axes), level=level, seed=seed, progress=False, **options))
+        ]
         times.append(time.perf_counter() - start)
         found += [peer(x, f, level, times[-1], seed)[shortfall] for x in (plain, sobol)]
         errors.append(np.array(found) / f.exact(level)[shortfall] - 1)
     ours, *others = np.square(errors).mean(0) ** 0.5
     name = f"{kind}, {'shortfall' if shortfall else 'quantile'} at {level:.2%}"
-    return [name, f"{statistics.median(times):.2f}", f"{ours:.1e}", *(f"{x / ours:.1f}" for x in others)]
+    return [
+        name,
+        f"{statistics.median(times):.2f}",
+        f"{ours:.1e}",
+        *(f"{x / ours:.1f}" for x in others),
+    ]
 
 
 def main() -> None:

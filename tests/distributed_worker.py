@@ -119,6 +119,17 @@ def main(folder):
         calls = [fi.European(100, time) for time in (0.5, 1)]
         fi.price(calls, local, max_evaluations=2**12, seed=0, **group).value.sum().backward()
         seen["kept graph"].append(spot.grad.item())
+    options = {"max_evaluations": 2**14, "seed": 0} | shared
+    gamma = ts.with_inputs(lambda x: x.sum(1), [torch.distributions.Exponential(1.0)] * 2)
+    derived = [
+        ts.integrate(lambda y: 30 * y[:, 0] + 1000, 2, log=True, **options),
+        ts.quantile(gamma, level=0.999, **options),
+        ts.expected_shortfall(lambda y: y[:, 0], 2, level=0.999, **options),
+        ts.integrate(lambda y: y[:, :1] + y.new_tensor([1, 3]), 2, method="plain", **options).map(
+            torch.diff
+        ),
+    ]
+    seen["derived"] = [(float(x), float(x.stderr)) for x in derived]
     torch.save(seen, folder / f"rank{rank}.pt")
 
     sampler = ts.MonteCarlo(5, **shared)

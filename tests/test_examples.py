@@ -71,12 +71,10 @@ def test_torch_distributions():
     names = example("distributions")
     inputs = names["inputs"]
     covariance = inputs @ names["prior"].covariance_matrix @ inputs.T + 0.25 * torch.eye(12)
-    truth = (
-        torch.distributions.MultivariateNormal(inputs.new_zeros(12), covariance)
-        .log_prob(names["observed"])
-        .exp()
+    truth = torch.distributions.MultivariateNormal(inputs.new_zeros(12), covariance).log_prob(
+        names["observed"]
     )
-    assert_close(names["estimate"], truth, 1e-4 * truth)
+    assert_close(names["estimate"], truth, 1e-4, 1e-12)
 
 
 def test_an_estimator_as_a_submodule():

@@ -65,6 +65,8 @@ def american(rng: Rng) -> Stepped:
 
 def american_with_cash(rng: Rng) -> Stepped:
     market = Market.drawn(rng, 1080)
+    # QuantLib's grid stops short of 0, so it errs where a dividend can be most of the price.
+    market = market._replace(vol=min(market.vol, 0.5 / market.maturity**0.5))
     option, terms = _vanilla(rng, market)
     days = sorted(set(rng.integers(1, market.days, rng.integers(1, 5)).tolist()))
     paid = [(day, rng.uniform(0.2, 4)) for day in days]

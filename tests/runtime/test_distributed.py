@@ -60,6 +60,9 @@ def test_two_ranks(tmp_path):
     assert first["process"] == second["process"] and abs(value - 29.597624) < 4 * stderr < 0.1
     value, stderr = first["control"]
     assert first["control"] == second["control"] and abs(value - 5.389178) < 4 * stderr < 0.02
+    assert first["derived"] == second["derived"]
+    for (value, stderr), truth in zip(first["derived"], (1450, 9.233413, 3.367090, 2), strict=True):
+        assert abs(value - truth) <= 4 * stderr < 0.1
     assert first["kept graph"] == second["kept graph"]
     assert first["kept graph"][0] == pytest.approx(first["kept graph"][1], rel=1e-4)
     (value, stderr, method), (alone, noise, _) = first["book"]

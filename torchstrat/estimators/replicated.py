@@ -24,10 +24,12 @@ _AUDITED = 32  # the source's small sample is held to the standard of so many dr
 
 class Reducer(NamedTuple):
     """`sums` maps points and weights `(draws,)` to a weighted sum `(outputs,)`. If it takes `many`
-    weights `(draws, sums)` at once, at a higher cost for each point, it gives `(sums, outputs)`."""
+    weights `(draws, sums)` at once, at a higher cost for each point, it gives `(sums, outputs)`.
+    Unless it is `audited`, its caller judges whether enough draws stand behind the sums."""
 
     sums: Callable[[Tensor, Tensor], Tensor]
     many: bool = False
+    audited: bool = True
 
 
 class Replicated(Estimator[S]):
@@ -85,7 +87,9 @@ class Reduced(Replicated[State]):
     def doubt(self, f: Hinted | None = None) -> str | None:
         """Sums say nothing of the draws behind them, so the source's own few steps must."""
         pool = self.source.pool
-        return None if pool.mean is None else pool.summary.doubt(_AUDITED, 0, f)
+        if pool.mean is None or not self.reducer.audited:
+            return None
+        return pool.summary.doubt(_AUDITED, 0, f)
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         own, wide = self._own(), wide_dtype(self.device)

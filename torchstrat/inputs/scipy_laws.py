@@ -44,7 +44,7 @@ def by_quantiles(law: Any) -> Map:
 
 
 def of_scipy(law: Any) -> tuple[int, Map]:
-    """Return the number of inputs of `law`, and the map to it. Raise a `TypeError` if it has none."""
+    """Return the number of inputs of `law`, and the map to it, or raise a `TypeError`."""
     if type(law).__name__ == "multivariate_normal_frozen":
         values, vectors = np.linalg.eigh(law.cov)
         mean, root = (

@@ -1,7 +1,7 @@
 """Maps from standard normals to the laws of `torch.distributions`.
 
-An inverse distribution function at Φ(z) loses the upper tail, where Φ(z) rounds to 1. So each law is
-written in the chance of the nearer tail, or in its log.
+An inverse distribution function at Φ(z) loses the upper tail, where Φ(z) rounds to 1. So each law
+is written in the chance of the nearer tail, or in its log.
 """
 
 import math
@@ -89,7 +89,7 @@ _IN_SCIPY: dict[type, tuple[str, tuple[str, ...]]] = {
 
 
 def of_torch(law: laws.Distribution) -> tuple[int, Map]:
-    """Return the number of inputs of `law`, and the map to it. Raise a `TypeError` if it has none."""
+    """Return the number of inputs of `law`, and the map to it, or raise a `TypeError`."""
     shape = law.batch_shape + law.event_shape
     if len(shape) > 1:
         raise TypeError(f"its draws have the shape {tuple(shape)}, and not one axis at most")

@@ -50,7 +50,7 @@ class _WithInputs:
     def __call__(self, normals: Tensor) -> Any:
         if normals.ndim != 2 or normals.shape[1] != self.dim:
             raise ValueError(
-                f"this integrand takes normals of shape (draws, {self.dim}), got {tuple(normals.shape)}"
+                f"normals must have the shape (draws, {self.dim}), got {tuple(normals.shape)}"
             )
         device = normals.device if wide_dtype(normals.device) == torch.float64 else CPU
         columns = send(normals, device, torch.float64).split(self._sizes, 1)

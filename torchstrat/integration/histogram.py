@@ -9,7 +9,8 @@ from torchstrat.estimate import Estimate
 from torchstrat.runtime.devices import cast, fetch, widen
 
 _BINS, _ALL_BINS = (512, 4096), 2**14  # of one tail, the fewest and the most; and of all together
-_REACH = 8.0  # the bins end at the sinh of this, in scales
+_REACH = 11.0  # the bins end at the sinh of this, in scales
+_THIN = 0.2  # a relative error, as that of 25 draws is
 _REACHES = (3.0, 7.0)  # standard errors of a tail's chance, at which the quantile is read again
 
 
@@ -24,9 +25,11 @@ class Histogram:
 
     def __init__(self, chances: Tensor, centres: Tensor, scales: Tensor, like: Tensor) -> None:
         self._chances, self._centres, self._scales, self._like = chances, centres, scales, like
-        self._count = min(max(_ALL_BINS // len(chances), _BINS[0]), _BINS[1])
+        self._count = (
+            min(max(_ALL_BINS // len(chances), _BINS[0]), _BINS[1]) | 1
+        )  # one is in the middle
         places = torch.linspace(-_REACH, _REACH, self._count, dtype=torch.float64, device="cpu")
-        self._middles = places.sinh()
+        self._middles = ((places - places.flip(0)) / 2).sinh()
         self._placed = [widen(x, like.device) for x in (centres, scales, self._middles)]
 
     def sums(self, values: Tensor, weights: Tensor) -> Tensor:
@@ -46,10 +49,12 @@ class Histogram:
         how far a quantile moves with the error of the chance above it."""
         table, deviations = self._tables(mean)
         found, blur, bins = self._read(table, self._chances)
-        errors = (deviations[0] * self._from(bins)[:, :, None]).sum(1)
-        spread, widths = errors.square().sum(1).sqrt(), []
+        # It falls if the chance from its bin on is less, and rises if that above its bin is more.
+        errors, beyond = ((deviations[0] * self._from(bins + x)[:, :, None]).sum(1) for x in (0, 1))
+        widths = []
         for reach in _REACHES:  # the further one shows a neighbouring atom
-            low, high = (self._read(table, self._chances + x * reach * spread)[0] for x in (1, -1))
+            moves = reach * errors.norm(dim=1), -reach * beyond.norm(dim=1)
+            low, high = (self._read(table, self._chances + x)[0] for x in moves)
             widths.append((high - low) / (2 * reach))
         stderr = torch.maximum(*widths).hypot(blur)
         return self._estimate(mean, found, stderr, errors)
@@ -59,16 +64,30 @@ class Histogram:
         chance (Rockafellar and Uryasev, 2000). The quantile's own error cancels to first order."""
         table, deviations = self._tables(mean)
         found, blur, bins = self._read(table, self._chances)
-        above = self._from(bins + 1) / self._chances[:, None]
-        moments = torch.cat([table[..., None], deviations], 3)
-        gaps = (self._middles - found[:, None])[:, :, None]
-        excess = ((moments[0] * gaps + moments[1]) * above[:, :, None]).sum(1)
+        excess = self._excesses(table, deviations, found, bins) / self._chances[:, None]
         blur = blur * (table[0].gather(1, bins[:, None])[:, 0] / self._chances).clamp(0, 1)
         # On an atom the excess is sure, and the doubt is in which atom it is.
         doubt = self.quantiles(mean).stderr
         doubt = fetch(doubt) / self._scales * (excess[:, 1:] == 0).all(1)
         stderr = excess[:, 1:].square().sum(1).sqrt().hypot(blur).hypot(doubt)
         return self._estimate(mean, found + excess[:, 0], stderr, excess[:, 1:])
+
+    def is_thin(self, mean: Estimate, shortfall: bool) -> bool:
+        """Say whether any tail's chance, or with `shortfall` its excess, rests on a few draws."""
+        table, deviations = self._tables(mean)
+        found, _, bins = self._read(table, self._chances)
+        totals, sizes = (deviations[0] * self._from(bins + 1)[:, :, None]).sum(1), self._chances
+        if shortfall:
+            excess = self._excesses(table, deviations, found, bins)
+            totals, sizes = excess[:, 1:], excess[:, 0]
+        return bool((totals.norm(dim=1) > _THIN * sizes).any())
+
+    def _excesses(self, table: Tensor, deviations: Tensor, found: Tensor, bins: Tensor) -> Tensor:
+        """Return the mean excess over the quantiles `found`, and then its deviations."""
+        moments, gaps = torch.cat([table[..., None], deviations], 3), self._middles - found[:, None]
+        return ((moments[0] * gaps[..., None] + moments[1]) * self._from(bins + 1)[..., None]).sum(
+            1
+        )
 
     def _tables(self, mean: Estimate) -> tuple[Tensor, Tensor]:
         """Return the moments `(3, tails, bins)`, and their deviations on one more axis."""
@@ -81,8 +100,8 @@ class Histogram:
         return torch.arange(self._count, device="cpu") >= bins[:, None]
 
     def _read(self, table: Tensor, chances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the mean and the deviation of the highest bin that has more than these `chances` in
-        it and above it, in scales; and that bin."""
+        """Return the mean and the deviation of the highest bin that has more than these `chances`
+        in it and above it, in scales; and that bin."""
         reached = (table[0].flip(1).cumsum(1).flip(1) > chances[:, None]) & (table[0] > 0)
         order = torch.arange(self._count, device="cpu")
         lowest = order.where(table[0] > 0, self._count - 1).amin(1, keepdim=True)
@@ -93,7 +112,9 @@ class Histogram:
 
     def _estimate(self, mean: Estimate, found: Tensor, stderr: Tensor, errors: Tensor) -> Estimate:
         value, like = self._centres + self._scales * found, self._like
-        rounding = torch.finfo(like.dtype).eps * (self._centres.abs() + self._scales * found.abs())
+        rounding = torch.finfo(like.dtype).eps * (
+            self._centres.abs() + self._scales * (found.abs() + 1)
+        )
         stderr = cast((self._scales * stderr).hypot(4 * rounding), like)
         deviations = widen(errors, like.device)
         return dataclasses.replace(

@@ -16,33 +16,37 @@ from torchstrat.integration.preparation import Preparation
 from torchstrat.integration.runners import Aids
 from torchstrat.learning.evaluator import MOST_NUMBERS, Effort, Evaluator
 from torchstrat.learning.exploration import widen_draws
+from torchstrat.learning.importance.heavy_tails import with_tails
 from torchstrat.learning.importance.laplace import MOST_DIM, NOTHING, modes
 from torchstrat.runtime.devices import cast, fetch, widen
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import as_tensor
 from torchstrat.runtime.memory import power_of_two
-from torchstrat.runtime.precision import matmul
-from torchstrat.sampling.mixture import Mixture
 from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.transport import Transport
 
 _SHARE, _MOST_EFFORT = 1 / 4, 2**17  # of the budget, and evaluations: for finding the modes
 _DRAWS = 512  # of each sample
 _MORE_MASS = 0.5  # in the log, by which the modes must hold more than plain draws have found
+_ROUNDING, _FAR = 4, 24.0  # epsilons of a log; deviations beyond the modes
 _STREAM = (1, 1, 1, 3)  # no estimator's key is so long
 
 
 def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> Estimate:
     """Do the work of `integrate` with `log=True`."""
     job = Preparation(f, dim, arguments)
-    mixture, level, epsilon = job.look(lambda: _locate(job))
-    like, carried = job.settings.like, _Carried(job.f, mixture, job.settings.like)
+    transport, level, epsilon = job.look(lambda: _locate(job))
+    like, carried = job.settings.like, _Carried(job.f, transport, job.settings.like)
     level = widen(level, like.device)
     # Rounding in a log is an error in proportion to the value.
-    rounding = (level.abs() + 1) * epsilon / torch.finfo(like.dtype).eps
+    rounding = _ROUNDING * (level.abs() + 1) * epsilon / torch.finfo(like.dtype).eps
+    most = math.log(torch.finfo(like.dtype).max) / 4  # so that a cube stays finite
 
     def scaled(normals: Tensor) -> Tensor:
         logs = carried(normals)
-        return (logs - level.view(logs.shape[1:])).exp()
+        logs = logs - level.view(logs.shape[1:])
+        # A peak that was missed then shows as too few effective draws, and not as an overflow.
+        return logs.where(logs.isinf(), logs.clamp(max=most)).exp()
 
     def report(mean: Estimate) -> Estimate:
         value = mean.value.relu()
@@ -52,9 +56,9 @@ def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> E
 
     hints = Hinted(
         scaled,
-        job.f.dim + carried.selects,
+        carried.dim,
         job.f.passive,
-        footprint=job.f.footprint + (0 if mixture is None else 3 * mixture.means.numel()),
+        footprint=job.f.footprint + (0 if transport is None else 3 * transport.means.numel()),
         rows=job.f.rows,
         magnitude=lambda x: cast(rounding, x) * x.abs(),
     )
@@ -62,39 +66,30 @@ def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> E
 
 
 class _Carried:
-    """Maps normals to draws of a `mixture`, and gives f there plus the log of their weight. With
-    several components, one more normal comes first and `selects` one."""
+    """Maps normals to the points of a `transport`, and gives f there plus their log weight."""
 
-    def __init__(self, f: Hinted, mixture: Mixture | None, like: Tensor) -> None:
-        self._f, self._mixture = f, mixture and Mixture(*(widen(x, like.device) for x in mixture))
-        self.selects = int(mixture is not None and len(mixture.shares) > 1)
-        if mixture is not None:
-            self._edges = widen(torch.special.ndtri(mixture.shares.cumsum(0)[:-1]), like.device)
+    def __init__(self, f: Hinted, transport: Transport | None, like: Tensor) -> None:
+        self._f, self._transport = (
+            f,
+            transport and Transport(*(widen(x, like.device) for x in transport)),
+        )
+        furthest = 0.0 if transport is None else float(transport.means.norm(dim=1).max())
+        self._radius = furthest + 2 * f.dim**0.5 + _FAR
+        self.dim = f.dim + bool(transport and transport.selects())
 
     def __call__(self, normals: Tensor) -> Tensor:
-        if self._mixture is None:
+        if self._transport is None:
             return widen(as_tensor(self._f(normals)), normals.device)
-        shares, means, axes, scales, _ = self._mixture
-        active = means.shape[1] + self.selects
-        latent = normals[:, self.selects : active].to(means.dtype)
-        each = matmul(latent * scales[:, None], axes.mT) + means[:, None]
-        points, densities = each[0], -latent.square().sum(1) / 2 - scales[0].log().sum()
-        if self.selects:
-            labels = torch.bucketize(
-                normals[:, 0].detach().to(means.dtype).contiguous(), self._edges
-            )
-            points = each.take_along_dim(labels[None, :, None], 0)[0]
-            distances = (matmul(points - means[:, None], axes) / scales[:, None]).square().sum(2)
-            volumes = shares.log() - scales.log().sum(1)
-            densities = (volumes[:, None] - distances / 2).logsumexp(0)
-        logs = as_tensor(self._f(torch.cat([points.to(normals.dtype), normals[:, active:]], 1)))
-        weights = -points.square().sum(1) / 2 - densities
-        if logs.shape[:1] != weights.shape:
-            return logs  # the caller says what is wrong with it
-        return widen(logs, normals.device) + weights.view(-1, *[1] * (logs.ndim - 1))
+        active = self.dim - self._f.passive
+        points, weights = self._transport(widen(normals[:, :active], normals.device))
+        # Heavy tails reach where the normal has no mass, and where f need not be finite.
+        near = points.detach().norm(dim=1, keepdim=True) < self._radius
+        points = torch.cat([(points * near).to(normals.dtype), normals[:, active:]], 1)
+        logs = widen(as_tensor(self._f(points)), normals.device)
+        return logs + weights.where(near[:, 0], -math.inf).view(-1, *[1] * (logs.ndim - 1))
 
 
-def _locate(job: Preparation) -> tuple[Mixture | None, Tensor, float]:
+def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
     """Return the modes, if they serve better than plain draws; about the log of each output's mean;
     and the epsilon of f's dtype."""
     f, settings, stream = job.f, job.settings, Stream(job.settings.seed, _STREAM)
@@ -112,21 +107,24 @@ def _locate(job: Preparation) -> tuple[Mixture | None, Tensor, float]:
     own = evaluator(f, f.dim)
     points = torch.cat([own.normals(draws, own.dim), widen_draws(own.normals(draws, own.dim))])
     logs = own.explore(points, draws)
-    mixture = modes(own, points, logs, lambda: job.is_past(_SHARE)) if own.dim <= MOST_DIM else None
+    transport = (
+        modes(own, points, logs, lambda: job.is_past(_SHARE)) if own.dim <= MOST_DIM else None
+    )
+    transport = transport and with_tails(own, transport)
     job.evaluations, (level, share) = own.integrand.evaluations, _weighed(logs[:draws])
-    if mixture is not None:
-        carried = _Carried(f, mixture, settings.like)
-        trial = evaluator(carried, f.dim + carried.selects)
+    if transport is not None:
+        carried = _Carried(f, transport, settings.like)
+        trial = evaluator(carried, carried.dim)
         found, job.evaluations = (
             _weighed(trial.values(trial.normals(draws, trial.dim))),
             job.evaluations + draws,
         )
         better = found[1].min() > share.min() or (found[0] > level + _MORE_MASS).any()
-        mixture, level = (mixture, found[0]) if better else (None, level)
+        transport, level = (transport, found[0]) if better else (None, level)
     # An event that only wide draws have hit is left for the pilot to find.
     highest = logs.nan_to_num(NOTHING).amax(0)
     level = level.where(level > NOTHING / 2, highest.where(highest > NOTHING / 2, 0.0))
-    return mixture, fetch(level), own.integrand.epsilon
+    return transport, fetch(level), own.integrand.epsilon
 
 
 def _weighed(logs: Tensor) -> tuple[Tensor, Tensor]:

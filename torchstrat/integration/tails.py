@@ -27,9 +27,9 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 _MOST_TAILS = 1024  # levels times outputs
 _SHARE = 1 / 2  # of the budget, at most, for reaching the tails
-_DRAWS, _EFFORT, _PILOT_SHARE = 2**13, 2**15, 1 / 8  # of a sample; of a pilot, also of the budget
+_DRAWS, _EFFORT, _PILOT_SHARE = 2**13, 2**15, 1 / 5  # of a sample; of a pilot, also of the budget
 _USUAL_SHARE = 1 / 4  # of a pilot's effort, where the tail is not rare
-_MOST_ROUNDS = 16
+_MOST_ROUNDS, _FEW_DRAWS = 16, 30  # the second are too few plain draws to stand behind a tail
 
 
 def quantile(f: Function, dim: int | None = None, *, level: Any, **arguments: Any) -> Estimate:
@@ -74,7 +74,7 @@ class _Tails:
         levels = self._levels.reshape(-1)
         if self._levels.ndim > 1 or not len(levels) or not ((levels > 0) & (levels < 1)).all():
             raise ValueError(
-                f"level must be a number or a list, strictly between 0 and 1, such as 0.99; got {level!r}"
+                f"level must be a number or a list, strictly between 0 and 1, got {level!r}"
             )
         upper = (levels >= 0.5) | shortfall
         self._signs = widen(upper.double() * 2 - 1, job.settings.like.device)
@@ -95,19 +95,22 @@ class _Tails:
             return histogram.sums(self._signed(values), weights)
 
         def report(mean: Estimate) -> Estimate:
+            if mean.deviations is not None:
+                self._latest = mean
             found = histogram.shortfalls(mean) if self._shortfall else histogram.quantiles(mean)
             assert found.deviations is not None
-            value, stderr = (found.value * cast(signs, like)).view(shape), found.stderr.view(shape)
+            value, stderr = (
+                (found.value * cast(signs, like) + 0).view(shape),
+                found.stderr.view(shape),
+            )
             deviations = (found.deviations * signs[:, None]).view(*shape, -1)
             return dataclasses.replace(found, value=value, stderr=stderr, deviations=deviations)
 
-        aids = Aids(Reducer(sums), change=change, final=change is not None)
-        hints = dataclasses.replace(self._excess(target), nonzero_outputs=0)
-        found = job.finish(hints, aids, report)
-        # Past the last draw that is known to count, nothing says how far the tail goes.
-        if (~thresholds.reached & (chances * found.evaluations < 30)).any() or (
-            change and change.unsettled
-        ):
+        aids = Aids(Reducer(sums, audited=False), change=change, final=change is not None)
+        found = job.finish(self._excess(target), aids, report)
+        unseen = (~thresholds.reached & (chances * found.evaluations < _FEW_DRAWS)).any()
+        unsettled = change is not None and change.unsettled
+        if unseen or unsettled or histogram.is_thin(self._latest, self._shortfall):
             warn(
                 "the draws did not settle in the tail of that level, so the error bar cannot be "
                 "trusted; raise max_evaluations or max_seconds"
@@ -115,12 +118,12 @@ class _Tails:
         return found
 
     def _reach(self) -> _Found:
-        """Raise the thresholds, and learn to sample beyond them, until they are where they belong."""
+        """Raise the thresholds, and learn to sample beyond them, until they are in place."""
         job, settings, like = self._job, self._job.settings, self._job.settings.like
         budget, f = settings.goal.evaluations, job.integrand(job.f)
         draws = power_of_two(max(min(_DRAWS, budget / 16, 4 * MOST_NUMBERS / job.f.dim), 64))
         most = int(min(_EFFORT, _PILOT_SHARE * budget))
-        effort = Effort(int(_USUAL_SHARE * most), most, power_of_two(min(budget, 2**20) / 16))
+        horizon = power_of_two(min(budget, 2**20) / 16)
         sampler = AdaptiveSobol(
             job.f.dim,
             draws=draws,
@@ -143,10 +146,11 @@ class _Tails:
         spent, change = 0, None
         target = thresholds = sampled()
         for _ in range(_MOST_ROUNDS if settings.method in ("auto", "sobol") else 0):
-            if job.evaluations + most + draws > _SHARE * budget or (change and job.is_past(_SHARE)):
+            room = int(min(most, _SHARE * budget - job.evaluations - draws))
+            if room < most / 2 or (change and job.is_past(_SHARE)):
                 break
             target = thresholds
-            sampler.relearn(self._excess(target), effort)
+            sampler.relearn(self._excess(target), Effort(int(_USUAL_SHARE * room), room, horizon))
             spent, change = spent + sampler.pool.evaluations, sampler.change
             thresholds = sampled()
             rose = (thresholds.values > target.values) & ~target.reached
@@ -162,7 +166,7 @@ class _Tails:
 
     def _excess(self, thresholds: Thresholds) -> Hinted:
         """Return what the pilot is to sample. It is continuous and has gradients wherever f does.
-        A quantile needs its draws near the threshold, and a shortfall in proportion to the excess."""
+        A quantile needs its draws near the threshold, and a shortfall by their excess."""
         f, device = self._job.f, self._signs.device
         levels, sizes = (widen(x, device) for x in (thresholds.values, thresholds.excesses))
 

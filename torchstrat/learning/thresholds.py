@@ -8,7 +8,7 @@ from torch import Tensor
 
 _ENOUGH = 24  # effective draws above a threshold
 _MARGIN, _NEAR = 2.0, 8.0  # times a tail's chance: where its threshold is put, and where it will do
-_BAND = 1.15  # a factor on that chance, by which a guess of the quantile may well be off
+_GUESS = 1 / 64  # of the median excess, by which a guess of the quantile may well be off
 
 
 class Thresholds(NamedTuple):
@@ -16,14 +16,12 @@ class Thresholds(NamedTuple):
 
     Attributes:
         values: The thresholds.
-        chances: Of lying above them.
         excesses: The median excess over them.
         reached: They lie just below their quantiles.
         guesses, scales: Of the quantiles, and about how far those may be off.
     """
 
     values: Tensor
-    chances: Tensor
     excesses: Tensor
     reached: Tensor
     guesses: Tensor
@@ -53,5 +51,4 @@ class Thresholds(NamedTuple):
         mass = totals.gather(1, (above - 1).clamp(min=0))[:, 0] * (above[:, 0] > 0)
         least = 1e-9 * (values[:, 0] - values[:, -1]) + 1e-12 * values[:, 0].abs()
         excesses = (at(place(mass / 2)) - at(places)).maximum(least.where(least > 0, 1.0))
-        scales = (at(place(chances / _BAND)) - at(place(chances * _BAND))).maximum(excesses / 16)
-        return cls(at(places), mass, excesses, reached, at(place(chances)), scales)
+        return cls(at(places), excesses, reached, at(place(chances)), _GUESS * excesses)

@@ -48,6 +48,14 @@ class Mixture(NamedTuple):
     def place(self, normals: Tensor, labels: Tensor) -> Tensor:
         """Map `normals` `(draws, dim)` to draws of the components `labels` `(draws,)`."""
         count, _, rank = self.axes.shape
+        if normals.is_cpu:  # where reading the counts costs no wait
+            order, sizes = labels.argsort(), labels.bincount(minlength=count).tolist()
+            parts = zip(normals.index_select(0, order).split(sizes), *self[1:], strict=True)
+            placed = [
+                (mean + rest * x).addmm_(x @ axes, (axes * (scales - rest)).T)
+                for x, mean, axes, scales, rest in parts
+            ]
+            return torch.empty_like(normals).index_copy_(0, order, torch.cat(placed))
         own = (labels[:, None] == torch.arange(count, device=labels.device)).to(normals.dtype)
         axes = self.axes.transpose(0, 1).flatten(1)
         along = matmul(normals, axes).unflatten(1, (count, rank)) * (
@@ -58,15 +66,16 @@ class Mixture(NamedTuple):
 
     def log_ratios(self, points: Tensor) -> Tensor:
         """Return ln(share × density ÷ the standard normal's), `(draws, components)`."""
-        count, dim, rank = self.axes.shape
-        along = matmul(points, self.axes.transpose(0, 1).flatten(1)).unflatten(1, (count, rank))
-        along = along.sub_((self.means[:, :, None] * self.axes).sum(1)).square_()
-        length = points.square().sum(1, keepdim=True)
-        distance = matmul(points, -2 * self.means.T, plus=self.means.square().sum(1)).add_(length)
-        excess = along.mul_(self.scales**-2 - self.rest[:, None] ** -2).sum(2)
-        volume = self.scales.log().sum(1) + (dim - rank) * self.rest.log()
-        quadratic = excess.addcmul_(distance, self.rest**-2).sub_(length)
-        return quadratic.mul_(-0.5).add_(self.shares.log() - volume)
+        dim, rank = self.axes.shape[1:]
+        # The draws lie next to each other in memory, so that each op runs along them.
+        centres = -(self.means[:, :, None] * self.axes).sum(1).view(-1, 1)
+        along = matmul(self.axes.mT.flatten(0, 1), points.T, plus=centres).square_()
+        bends = (self.rest[:, None] ** -2 - self.scales**-2)[:, None] / 2
+        found = matmul(bends, along.unflatten(0, (len(bends), rank)))[:, 0]
+        volume, pull = self.scales.log().sum(1) + (dim - rank) * self.rest.log(), self.rest**-2
+        level = self.shares.log() - volume - pull * self.means.square().sum(1) / 2
+        found.add_(matmul(self.means * pull[:, None], points.T, plus=level[:, None]))
+        return found.addcmul_((1 - pull[:, None]) / 2, points.square().sum(1)).T
 
 
 class Sampler:

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchstrat.learning.evaluator import Evaluator
-from torchstrat.sampling.mixture import Mixture
+from torchstrat.sampling.transport import LIGHT, Transport
 
 NOTHING = -1e30  # stands for a log of minus infinity
-MOST_DIM = 512  # past this, the Hessians cost more than most runs
-_STARTS, _MOST_STEPS = 16, 60
+MOST_DIM = 2048  # past this, the Hessians cost more than most runs
+_STARTS, _MOST_STEPS = 16, 60  # starts that may find nothing new, or fewer near that dim
+_MOST_MODES = 64
 _FIRST_SCALE, _WIDEST = 0.1, 2.0  # deviations: of the first differences; and of any fit
 _SHRINKING, _MOST_SHRINKS = 8, 4  # of differences that reach where f has no mass
 _LENGTHS = tuple(2.0**x for x in range(3, -14, -1))  # that are tried, in Newton steps
@@ -43,30 +44,44 @@ class _Mode(NamedTuple):
         return output == self.output and bool(distance < _SAME**2)
 
 
-def modes(f: Evaluator, points: Tensor, logs: Tensor, late: Callable[[], bool]) -> Mixture | None:
+def modes(f: Evaluator, points: Tensor, logs: Tensor, late: Callable[[], bool]) -> Transport | None:
     """Return a component for each mode that is found, or None.
 
     Args:
         f: It gives logs, and `NOTHING` for minus infinity.
         points, logs: Draws to start from, `(draws, dim)` and `(draws, outputs)`. The outputs take
-            turns, and half of each one's starts are its best draws.
+            turns. Each starts where its modes so far explain least, and now and then anywhere.
     """
-    alive, outputs, found = logs > NOTHING, logs.shape[1], list[_Mode]()
-    density = logs.nan_to_num(NOTHING) - points.square().sum(1, keepdim=True) / 2
-    orders = torch.stack([density, f.uniforms(*logs.shape) * alive]).argsort(1, descending=True)
-    climber = _Climber(f, outputs, late)
-    for rank, output in itertools.product(range(max(_STARTS // outputs, 2)), range(outputs)):
-        row = orders[rank % 2, rank // 2, output]
-        if alive[row, output] and (mode := climber.climb(output, points[row], found)):
-            found.append(mode)
+    climber, found = _Climber(f, logs.shape[1], late), list[_Mode]()
+    heights = logs.nan_to_num(NOTHING) - points.square().sum(1, keepdim=True) / 2
+    unused, starts = logs > NOTHING, max(min(_STARTS // logs.shape[1], MOST_DIM // f.dim), 2)
+    failures = [0] * logs.shape[1]
+    for _, output in itertools.product(range(_MOST_MODES + starts), range(logs.shape[1])):
+        if failures[output] < starts - 1 and unused[:, output].any() and len(found) < _MOST_MODES:
+            own = [x for x in found if x.output == output]
+            ranks = _unexplained(own, points, heights[:, output]) if own else heights[:, output]
+            ranks = f.uniforms(len(points)) if failures[output] % 2 else ranks
+            row = ranks.where(unused[:, output], -torch.inf).argmax()
+            unused[row, output] = False
+            if mode := climber.climb(output, points[row], found):
+                found.append(mode)
+            else:
+                failures[output] += 1
     if not found:
         return None
     best = {x.output: x.log_mass() for x in sorted(found, key=_Mode.log_mass)}
     gaps = points.new_tensor([x.log_mass() - best[x.output] for x in found])
     shares, fields = gaps.exp().clamp(min=_LEAST_SHARE), zip(*(x[1:4] for x in found), strict=True)
-    means, axes, scales = map(torch.stack, fields)
     kept = gaps > -_NEGLIGIBLE
-    return Mixture(shares / shares[kept].sum(), means, axes, scales, shares**0).pick(kept)
+    means, axes, scales = (torch.stack(x)[kept] for x in fields)
+    return Transport(shares[kept] / shares[kept].sum(), means, axes, scales, 0 * means[0] + LIGHT)
+
+
+def _unexplained(known: list[_Mode], points: Tensor, heights: Tensor) -> Tensor:
+    """Return by what share `(draws,)` the `heights` fall less than the `known` modes predict."""
+    falls = (((points - x.centre) @ x.axes / x.scales).square().sum(1) / 2 for x in known)
+    predicted = torch.stack([x.height - y for x, y in zip(known, falls, strict=True)]).logsumexp(0)
+    return (heights - predicted) / (max(x.height for x in known) - predicted).clamp(min=1)
 
 
 class _Climber:
