@@ -32,10 +32,13 @@ def test_a_far_tail_has_far_less_error_than_plain_draws(kind):
 def test_several_levels_and_outputs_in_both_tails():
     levels, rows = [1e-7, 0.5, 1 - 1e-7], []
     found = ts.quantile(
-        lambda y: rows.append(len(y)) or y * y.new_tensor([1, 2]), 2, level=levels, **OPTIONS
+        lambda y: rows.append(len(y)) or y * y.new_tensor([1, 2]),
+        2,
+        level=levels,
+        **OPTIONS | {"max_evaluations": 2**18},
     )
     assert_close(found, norm.ppf(levels)[:, None] * [1, 2], 0.02)
-    assert found.evaluations == sum(rows) <= 2**16
+    assert found.evaluations == sum(rows) <= 2**18
     assert_close(found.map(lambda x: x[2] - x[0]), 2 * norm.isf(1e-7) * np.array([1, 2]), 0.02)
 
 

@@ -17,6 +17,7 @@ from torchstrat.integration.histogram import Histogram
 from torchstrat.integration.preparation import Preparation
 from torchstrat.integration.runners import Aids
 from torchstrat.learning.evaluator import MOST_NUMBERS, Effort
+from torchstrat.learning.exploration import HARD_SHARE
 from torchstrat.learning.thresholds import Thresholds
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, fetch, widen
@@ -28,6 +29,7 @@ from torchstrat.sampling.transform import ChangeOfVariables
 _MOST_TAILS = 1024  # levels times outputs
 _SHARE = 1 / 2  # of the budget, at most, for reaching the tails
 _DRAWS, _EFFORT, _PILOT_SHARE = 2**13, 2**15, 1 / 5  # of a sample; of a pilot, also of the budget
+_SHORT_HORIZON = 16  # points of a replicate
 _USUAL_SHARE = 1 / 4  # of a pilot's effort, where the tail is not rare
 _MOST_ROUNDS, _FEW_DRAWS = 16, 30  # the second are too few plain draws to stand behind a tail
 
@@ -123,7 +125,9 @@ class _Tails:
         budget, f = settings.goal.evaluations, job.integrand(job.f)
         draws = power_of_two(max(min(_DRAWS, budget / 16, 4 * MOST_NUMBERS / job.f.dim), 64))
         most = int(min(_EFFORT, _PILOT_SHARE * budget))
-        horizon = power_of_two(min(budget, 2**20) / 16)
+        # For a long run the pilot may settle for wider draws, which would not raise a threshold.
+        rare = self._chances.min() < HARD_SHARE
+        horizon = _SHORT_HORIZON if rare else power_of_two(min(budget, 2**20) / 16)
         sampler = AdaptiveSobol(
             job.f.dim,
             draws=draws,

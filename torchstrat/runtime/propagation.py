@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstrat.runtime.devices import cast
 
-GROUPS = 32  # the parts of a run that has no replicates of its own
+GROUPS = 24  # the parts of a run that has no replicates of its own
 _SIGNS = 16  # patterns, which stand for errors whose correlation is not known
 
 

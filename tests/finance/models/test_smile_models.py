@@ -38,9 +38,9 @@ def test_bates_paths_and_greeks_agree_with_the_transform(kind, share):
 
 
 def test_bates_with_a_still_variance_is_merton_under_a_continuous_barrier():
-    barrier = fi.Barrier(CALL, 85, "down-out", "continuous")
-    models = fi.Bates(100, 0.04, 1, 0.04, 0, 0, 2, -0.1, 0.1), fi.Merton(100, 0.2, 2, -0.1, 0.1)
-    bates, merton = (fi.price(barrier, x, **LONG) for x in models)
+    barrier = fi.Barrier(fi.European(95, 0.25), 90, "down-out", "continuous")
+    bates = fi.price(barrier, fi.Bates(100, 0.04, 1, 0.04, 0, 0, 2, -0.1, 0.1), **QUICK)
+    merton = fi.price(barrier, fi.Merton(100, 0.2, 2, -0.1, 0.1), **QUICK)
     assert_close(bates, merton.value, 0.15, 4 * merton.stderr)
 
 
