@@ -70,8 +70,9 @@ def american(strike: float, days: int, put: bool, *market: float) -> float:
     option, engine = _american(strike, days, put), ql.QdFpAmericanEngine
     option.setPricingEngine(engine(_process(*market), engine.highPrecisionScheme()))
     now = (market[0] - strike) * (-1 if put else 1)
-    # Where it is exercised at once, the engine is off by up to 1e-6, which differences magnify.
-    return now if option.NPV() - now < 1e-6 else option.NPV()
+    # Where it is exercised at once, the engine is off by 1e-8 or so of the strike, which
+    # differences magnify.
+    return now if option.NPV() - now < 1e-7 * strike else option.NPV()
 
 
 def american_on_grid(

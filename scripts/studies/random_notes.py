@@ -13,6 +13,7 @@ from scipy import stats
 from studies import note_oracles, quantlib_oracle
 from studies.differenced import Judged
 from studies.random_contracts import Own
+from studies.random_derived import Derived
 from studies.random_processes import Rng, Stepped
 from torchstrat import finance as fi
 
@@ -63,7 +64,7 @@ def american(rng: Rng) -> Stepped:
     return market.case(fi.American(option), price, local=rng.random() < 0.3)
 
 
-def american_with_cash(rng: Rng) -> Stepped:
+def american_with_cash(rng: Rng) -> Derived:
     market = Market.drawn(rng, 1080)
     # QuantLib's grid stops short of 0, so it errs where a dividend can be most of the price.
     market = market._replace(vol=min(market.vol, 0.5 / market.maturity**0.5))
@@ -71,16 +72,15 @@ def american_with_cash(rng: Rng) -> Stepped:
     days = sorted(set(rng.integers(1, market.days, rng.integers(1, 5)).tolist()))
     paid = [(day, rng.uniform(0.2, 4)) for day in days]
 
-    def oracle(spot: float, vol: float, rate: float, resolution: int) -> float:
-        numbers = 100 + spot, market.vol + vol, market.rate + rate, 0.0
-        on_grid = partial(quantlib_oracle.american_on_grid, *terms, paid)
-        coarse, fine = (on_grid((x << resolution,) * 2, *numbers).NPV() for x in (800, 1600))
-        return 2 * fine - coarse
-
+    on_grid, steps = partial(quantlib_oracle.american_on_grid, *terms, paid), 8000
+    rough, truth = (on_grid((steps, x), 100, market.vol, market.rate).NPV() for x in (800, 1600))
+    # QuantLib exercises only on its steps, and so loses up to one step's interest on the strike.
+    slack = abs(truth - rough) + market.rate * terms[0] * market.maturity / steps
     cash = {"cash_dividends": [(day / 360, amount) for day, amount in paid]}
     local = rng.random() < 0.3
     kind, vol = (fi.LocalVol, lambda *_: market.vol) if local else (fi.BlackScholes, market.vol)
-    return Stepped(fi.American(option), kind(100, vol, market.rate, **cash), oracle)
+    model = kind(100, vol, market.rate, **cash)
+    return Derived(partial(fi.price, fi.American(option), model), truth, slack)
 
 
 def _heston(rng: Rng) -> list[float]:

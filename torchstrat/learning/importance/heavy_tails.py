@@ -14,7 +14,7 @@ from torchstrat.sampling.transport import LIGHT, Transport, axis_log_densities
 _TAILS = (LIGHT, 0.15, 0.3, 0.45, 0.6, 0.8, 1.0, 1.3, 1.7)
 _SCALES = tuple(2 ** (x / 6) for x in range(-6, 10))
 _DRAWS, _ROUNDS = 4096, 6
-_NORMAL = 0.98  # the effective share of the draws, from which the approximation is left as it is
+_NORMAL = 0.9999  # the effective share of the draws, from which the approximation is left as it is
 _KEPT = 0.1  # the share that tempering keeps effective
 _SIGNIFICANT = 2.0  # a gain in the log-likelihood of the effective draws, for which an axis changes
 
@@ -23,7 +23,9 @@ def with_tails(f: Evaluator, transport: Transport) -> Transport:
     """Iterate until no axis changes. Each round draws with slightly heavier tails than it has."""
     components, dim = transport.means.shape
     draws = int(min(_DRAWS, f.left() / _ROUNDS, MOST_NUMBERS / dim / components / len(_TAILS)))
-    for index in range(_ROUNDS if draws >= 64 else 0):
+    if draws < 64:
+        return transport
+    for index in range(_ROUNDS):
         wider = transport._replace(tails=transport.tails + bool(index) * _TAILS[1])
         points, logs = wider(f.normals(draws, dim + transport.selects()))
         logs = f.explore(points).nan_to_num(NOTHING) + logs[:, None]
@@ -31,12 +33,13 @@ def with_tails(f: Evaluator, transport: Transport) -> Transport:
         shares = (torch.logspace(0, -8, 17, 2, device="cpu")[:, None] * logs).softmax(1)
         sizes = 1 / shares.square().sum(1)
         if not index and sizes[0] > _NORMAL * draws:
-            break
+            return transport
         tempered = int((sizes >= _KEPT * sizes[-1]).nonzero()[0])
         transport, changed = _fitted(transport, points, shares[tempered], float(sizes[tempered]))
         if index and not changed:
             break
-    return transport
+    # A tail too faint for these draws to show may still outweigh a small error bar.
+    return transport._replace(tails=transport.tails.clamp(min=_TAILS[1]))
 
 
 def _fitted(old: Transport, points: Tensor, shares: Tensor, size: float) -> tuple[Transport, bool]:
