@@ -43,7 +43,7 @@ def peer(draw: Draw, f: Loss, level: float, seconds: float, seed: int) -> list[f
 
 
 def row(kind: str, level: float, shortfall: bool, seeds: int) -> list[str]:
-    """Each seed has a loss of its own, and errors are relative."""
+    """Each seed has a loss of its own, and errors are in its distance from the median."""
     estimator, errors, times = ts.expected_shortfall if shortfall else ts.quantile, [], []
     for seed in range(seeds):
         f, options = loss(np.random.default_rng(seed), kind), {"max_evaluations": EVALUATIONS}
@@ -53,7 +53,8 @@ def row(kind: str, level: float, shortfall: bool, seeds: int) -> list[str]:
         ]
         times.append(time.perf_counter() - start)
         found += [peer(x, f, level, times[-1], seed)[shortfall] for x in (plain, sobol)]
-        errors.append(np.array(found) / f.exact(level)[shortfall] - 1)
+        truth = f.exact(level, 2**15)[shortfall]
+        errors.append((np.array(found) - truth) / (truth - f.exact(0.5, 2**10)[0]))
     ours, *others = np.square(errors).mean(0) ** 0.5
     name = f"{kind}, {'shortfall' if shortfall else 'quantile'} at {level:.2%}"
     return [

@@ -107,9 +107,10 @@ def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
     own = evaluator(f, f.dim)
     points = torch.cat([own.normals(draws, own.dim), widen_draws(own.normals(draws, own.dim))])
     logs = own.explore(points, draws)
-    transport = (
-        modes(own, points, logs, lambda: job.is_past(_SHARE)) if own.dim <= MOST_DIM else None
-    )
+    # Where f is flat on its support, as an event's log is, the usual pilot does far better.
+    highest = logs.nan_to_num(NOTHING).amax(0)
+    varies = ((logs > NOTHING) & (logs < highest)).any() and own.dim <= MOST_DIM
+    transport = modes(own, points, logs, lambda: job.is_past(_SHARE)) if varies else None
     transport = transport and with_tails(own, transport)
     job.evaluations, (level, share) = own.integrand.evaluations, _weighed(logs[:draws])
     if transport is not None:
@@ -122,7 +123,6 @@ def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
         better = found[1].min() > share.min() or (found[0] > level + _MORE_MASS).any()
         transport, level = (transport, found[0]) if better else (None, level)
     # An event that only wide draws have hit is left for the pilot to find.
-    highest = logs.nan_to_num(NOTHING).amax(0)
     level = level.where(level > NOTHING / 2, highest.where(highest > NOTHING / 2, 0.0))
     return transport, fetch(level), own.integrand.epsilon
 
