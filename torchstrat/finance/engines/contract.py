@@ -182,7 +182,7 @@ class Contract:
         """Say whether bumped `terms` are valid, and have their dates in the same order."""
         try:
             for module in terms[: 2 if terms.today is None else 0]:
-                copied(module, lambda _, __, tensor: tensor).validate_terms()  # type: ignore[type-var, union-attr]
+                copied(module).validate_terms()  # type: ignore[type-var, union-attr]
         except ValueError:
             return False
         return self.simulation.fits(terms)

@@ -56,6 +56,12 @@ class MovingNodes(NamedTuple):
             found.shares.append(1.0 if same_time(end, stop) else (end - start) / (stop - start))
         return found
 
+    @classmethod
+    def up_to(cls, maturity: float, nodes: Nodes) -> "MovingNodes":
+        """Tie the `nodes` to one date, which is the last of them."""
+        ends = (*(x for x in nodes.ends if not same_time(x, maturity)), maturity)
+        return cls.of([maturity], nodes._replace(ends=ends))
+
     def __call__(self, times: Tensor, today: Tensor | None) -> Tensor:
         """Return the nodes `(steps,)` for dates at `times` `(dates,)`, counted from `today`."""
         numbers = torch.tensor([*self.knots, *self.shares], dtype=torch.float64, device="cpu")

@@ -126,8 +126,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def copied(module: M, replace: Replace, prefix: str = "", compiled: bool = False) -> M:
-    """Return a copy of `module` and its submodules, with each tensor put through `replace`.
+def copied(
+    module: M, replace: Replace = lambda _, __, x: x, prefix: str = "", compiled: bool = False
+) -> M:
+    """Return a copy of `module` and its submodules, with each tensor put through `replace`. By
+    default it shares the tensors.
 
     This is how numbers are passed in: nothing is ever written to the original.
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, implements
-from torchstrat.finance.market.dates import TOLERANCE, joined, merge, same_time
-from torchstrat.finance.market.grids import MovingNodes, Nodes
+from torchstrat.finance.market.dates import TOLERANCE, joined
+from torchstrat.finance.market.grids import MovingNodes, Nodes, anchors_of
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.bermudan import Bermudan
@@ -44,23 +44,22 @@ class American(Bermudan):
         return joined(times.new_zeros(1), times)
 
     def on_nodes(self, nodes: Nodes) -> "American | None":
-        return self._on(nodes) if self._refinable and self.maturity.item() else None
+        maturity = self.maturity.item()
+        if not (self._refinable and maturity):
+            return None
+        found = copied(self)
+        found._nodes = MovingNodes.up_to(maturity, nodes)
+        return found
 
     def is_on_every_step(self) -> bool:
         return self._refinable and self._nodes is not None
 
     def on_fixed_dates(self, dividends: Sequence[float]) -> "American":
-        maturity, found = self.maturity.item(), copied(self, lambda _, __, tensor: tensor)
+        maturity, found = self.maturity.item(), copied(self)
         if maturity:
             knots = [x - 4 * TOLERANCE * max(x, 1) for x in dividends]
             knots = [x for x in knots if 0 < x < maturity]
-            ends = [*knots, *super().times().tolist()]
-            found = self._on(Nodes(tuple(ends[x] for x in merge(ends)[0]), tuple(knots)))
+            ends = anchors_of(super().times().tolist(), knots)[1:]
+            found._nodes = MovingNodes.up_to(maturity, Nodes(tuple(ends), tuple(knots)))
         found._refinable = False
-        return found
-
-    def _on(self, nodes: Nodes) -> "American":
-        maturity, found = self.maturity.item(), copied(self, lambda _, __, tensor: tensor)
-        ends = (*(x for x in nodes.ends if not same_time(x, maturity)), maturity)
-        found._nodes = MovingNodes.of([maturity], nodes._replace(ends=ends))
         return found

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in
-from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined, same_time
+from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import copied, hold, require
 from torchstrat.finance.options.protocols import Average
@@ -73,9 +73,8 @@ class Asian(Struck):
         maturity = self.maturity.item()
         if not (self.continuous and maturity):
             return None
-        found = copied(self, lambda _, __, tensor: tensor)
-        ends = (*(x for x in nodes.ends if not same_time(x, maturity)), maturity)
-        found._nodes = MovingNodes.of([maturity], nodes._replace(ends=ends))
+        found = copied(self)
+        found._nodes = MovingNodes.up_to(maturity, nodes)
         return found
 
     def pooling_key(self) -> Hashable:

@@ -146,7 +146,7 @@ class Barrier(Option):
     def on_nodes(self, nodes: Nodes) -> "Barrier | None":
         if (inner := on_nodes(self.option, nodes)) is None:
             return None
-        found = copied(self, lambda _, __, tensor: tensor)
+        found = copied(self)
         found.option = inner
         Barrier.validate_terms(found)  # which merges the dates anew
         return found
