@@ -90,8 +90,11 @@ class Goal:
 
     def elapsed(self) -> float:
         """Return the seconds so far, the same on all ranks where they decide anything."""
-        seconds = time.perf_counter() - self._start
-        return self._ranks.first(seconds) if self.timed else seconds
+        return self._ranks.first(self._own_seconds()) if self.timed else self._own_seconds()
+
+    def is_past(self, share: float) -> bool:
+        """Say whether this `share` of the time has gone, for work that one rank does alone."""
+        return self._own_seconds() > share * self.seconds
 
     def allowance(self, dof: float) -> float:
         """Return the factor on a standard error that decides when to stop.
@@ -136,6 +139,9 @@ class Goal:
                 f"atol={self.atol:g} and rtol={self.rtol:g} cannot be reached, as rounding alone "
                 f"leaves a half-width of {floor.max():.1e}; {way_out}, or loosen the tolerance"
             )
+
+    def _own_seconds(self) -> float:
+        return time.perf_counter() - self._start
 
     def _tolerance(
         self, size: Tensor, estimate: Estimate, tolerance_scale: PerOutput | None

@@ -1,7 +1,6 @@
 """A run that needs a first look at f, which rank 0 takes alone, as it does the pilot."""
 
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -34,22 +33,16 @@ class Preparation:
         self.f = dataclasses.replace(
             describe(f), dim=dim_of(f, dim), passive=getattr(f, "passive", 0)
         )
-        dtype, self._start = checks.float_dtype(arguments.get("dtype")), time.perf_counter()
+        dtype = checks.float_dtype(arguments.get("dtype"))
         self.settings, self.evaluations = Settings(arguments | {"dtype": dtype}, []), 0
-        self._batch_size, least = (
-            arguments.get("batch_size"),
-            _LEAST_BUDGET * self.settings.ranks.size,
-        )
+        self._batch_size = arguments.get("batch_size")
+        least = _LEAST_BUDGET * self.settings.ranks.size
         checks.count("max_evaluations", self.settings.goal.evaluations, least)
 
     def integrand(self, f: Function) -> Integrand:
         """Return `f`, which calls the one given, in batches that suit it."""
         device = self.settings.like.device
         return Integrand(f, self._batch_size or default_batch_size(self.f.dim, device, self.f))
-
-    def is_past(self, share: float) -> bool:
-        """Say whether this `share` of the time has gone, on this rank's own clock."""
-        return time.perf_counter() - self._start > share * self.settings.goal.seconds
 
     def look(self, work: Callable[[], T]) -> T:
         """Return on every rank what `work` gives on rank 0. Its tensors must be on the host."""

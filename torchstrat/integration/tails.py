@@ -151,7 +151,7 @@ class _Tails:
         target = thresholds = sampled()
         for _ in range(_MOST_ROUNDS if settings.method in ("auto", "sobol") else 0):
             room = int(min(most, _SHARE * budget - job.evaluations - draws))
-            if room < most / 2 or (change and job.is_past(_SHARE)):
+            if room < most / 2 or (change and settings.goal.is_past(_SHARE)):
                 break
             target = thresholds
             sampler.relearn(self._excess(target), Effort(int(_USUAL_SHARE * room), room, horizon))
