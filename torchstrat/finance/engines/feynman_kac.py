@@ -6,19 +6,17 @@ Nguyen (2017). The work is done in NumPy, so it has no derivatives.
 """
 
 import math
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.finance.engines.kolmogorov import read_coefficients
 from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, Axis
 from torchstrat.finance.models.base import Grid
 from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.runtime.bounds import CheckedOnHost
-from torchstrat.runtime.devices import cast, fetch
-from torchstrat.runtime.transforms import mapped
+from torchstrat.runtime.devices import fetch
 
 _SPACING = 0.4  # of level 0
 _FIRST_REACH, _GROWTH, _MOST_WIDENINGS = 6.0, 3.0, 6  # deviations of the factor; and a factor on it
@@ -26,7 +24,6 @@ _LEAK = 1e-8  # the share of the mass, or of the forward, that may reach an end
 _PROBES, _ZOOMS = 33, 5  # of the search for a level at which the factor has no noise
 _VANISHED, _NEAR_ZERO = 1e-2, 1e-2  # of today's variance; and of today's distance from that level
 _SHIFTS = (-4.0, -0.7, -0.1, 0.15, 0.6, 3.0)  # of the log-price, at which nothing may change
-_NUMBERS = 2**15  # states that are read at once
 
 
 class FactorAxis(NamedTuple):
@@ -149,20 +146,10 @@ def _read(
 ) -> np.ndarray:
     """Return the two drifts, the log-price's variance, the covariance and the factor's variance,
     `(5, times, nodes)`."""
-    states = cast(torch.from_numpy(np.stack(np.broadcast_arrays(logs, nodes), 1)), like)
-
-    def at(time: Tensor) -> Tensor:
-        drift, diffusion = builder.coefficients(time, states.clone())
-        own, other = diffusion.unbind(1)
-        return torch.stack(
-            [*drift.T, *((x * y).sum(1) for x, y in ((own, own), (own, other), (other, other)))]
-        )
-
-    with nullcontext() if like.is_cpu else CheckedOnHost():
-        found = fetch(mapped(at, cast(times, like), max(_NUMBERS // len(nodes), 1))).numpy()
-    if not np.isfinite(found).all():
-        raise ValueError(f"{type(builder.process).__name__}'s coefficients are not finite")
-    return found.swapaxes(0, 1)
+    states = torch.from_numpy(np.stack(np.broadcast_arrays(logs, nodes), 1))
+    found = read_coefficients(builder, times, states, like).numpy()
+    own, other = found[1:, 0], found[1:, 1]
+    return np.stack([*found[0], *(x.sum(0) for x in (own**2, own * other, other**2))])
 
 
 def _cubic_weights(nodes: np.ndarray, point: float) -> np.ndarray:

@@ -7,7 +7,7 @@ from torchstrat.finance.engines import black
 from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.base import discounts_of, prices_today
+from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.options.protocols import Average, Averaged, Knock
 from torchstrat.runtime.devices import fetch
 from torchstrat.sampling.normals import normal_cdf
@@ -39,7 +39,7 @@ class OneAsset(Exact):
         log_returns = self.simulation.log_returns(terms)
         assert log_returns is not None
         means = fetch(log_returns.means()[:, 0])
-        discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]
+        discount = fetch(terms.discount())
         steps = (
             torch.diff(means, prepend=means.new_zeros(1)),
             fetch(log_returns.step_variances()[:, 0]),

@@ -51,14 +51,16 @@ class Diffusion:
         if self._builder is None:
             return fetch(self._carry), fetch(self._variances).expand(-1, len(logs))
         lengths = self._clock.length[:, None]
-        drifts, vols = _coefficients(self._builder, self._clock.time, logs, self._like)
+        found = read_coefficients(self._builder, self._clock.time, logs[:, None], self._like)
+        drifts, vols = found[:, 0]
         variances = vols.square() * lengths
         return torch.addcmul(self._clock.carry + variances / 2, drifts, lengths), variances
 
     def require_early(self, logs: Tensor) -> None:
         """Raise unless the coefficients are finite at times that only finer grids read."""
         if self._builder is not None:
-            _coefficients(self._builder, _EARLY * self._clock.length[:1], logs, self._like)
+            times = _EARLY * self._clock.length[:1]
+            read_coefficients(self._builder, times, logs[:, None], self._like)
 
 
 class MarkovChain(PriceGrid):
@@ -87,17 +89,18 @@ class MarkovChain(PriceGrid):
         return self.at(self._start.exp(), values)
 
 
-def _coefficients(builder: PathBuilder, times: Tensor, logs: Tensor, like: Tensor) -> Tensor:
-    """Return the drift and the volatility `(2, times, nodes)` on the host, if they are finite."""
-    states, placed = cast(logs, like)[:, None], cast(times, like)
+def read_coefficients(builder: PathBuilder, times: Tensor, states: Tensor, like: Tensor) -> Tensor:
+    """Return those `(1 + factors, states, times, nodes)` at `states` `(nodes, states)`, on the
+    host: the drift, and then the diffusion. Raise if any is not finite."""
+    states, times = cast(states, like), cast(times, like)
 
     def at(time: Tensor) -> Tensor:
         drift, diffusion = builder.coefficients(time, states.clone())
-        return torch.stack([drift[:, 0], diffusion[:, 0, 0]])
+        return torch.cat([drift.T[None], diffusion.permute(2, 1, 0)])
 
     with nullcontext() if like.is_cpu else CheckedOnHost():
-        found = fetch(mapped(at, placed, max(_NUMBERS[like.is_cpu] // len(logs), 1)))
+        found = fetch(mapped(at, times, max(_NUMBERS[like.is_cpu] // len(states), 1)))
     if not math.isfinite(found.sum().item()):
-        time, _, node = found.isfinite().logical_not().nonzero()[0]
-        raise ValueError(builder.complaint_at(placed[time], states[node, None]))
-    return found.transpose(0, 1)
+        time, *_, node = found.isfinite().logical_not().nonzero()[0]
+        raise ValueError(builder.complaint_at(times[time], states[node, None]))
+    return found.permute(1, 2, 0, 3)

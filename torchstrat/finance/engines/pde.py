@@ -19,8 +19,6 @@ from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.finite_differences import Axis, advanced
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.models.base import discounts_of
-from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.protocols import Diffusing, traits_of
 from torchstrat.runtime.devices import fetch
 
@@ -49,7 +47,7 @@ class GridEngine(OnLevels):
     def rows(self, terms: Terms) -> Tensor:
         grid, axis = self.simulation.grid(terms), self._axis.halved(self.level)
         chain = MarkovChain(Diffusion(terms.model, grid, self._bench), axis)
-        discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]
+        discount = fetch(terms.discount())
         found = discount * chain.at_spot(self.values(terms, chain))
         if terms is self.terms:  # the ends of the axis count as rounding
             self.magnitude = _LEAK / torch.finfo(found.dtype).eps * (1 + found.abs().reshape(-1))
@@ -161,20 +159,20 @@ def _wide_enough(diffusion: Diffusion, most: float) -> Axis | None:
         reaches = wider
 
 
-def _builder(terms: Terms) -> PathBuilder:
-    return terms.model.path_builder(True)  # type: ignore[operator]
-
-
 def _reads_spot(terms: Terms, like: Tensor) -> bool:
     """Say whether the coefficients depend on the spot, besides the state."""
     if traits_of(terms.model).fitted or implements(terms.model, Diffusing):
         return traits_of(terms.model).fitted
-    spot, state = terms.model.spot, _builder(terms).initial(like)
+    spot, state = terms.model.spot, terms.path_builder(True).initial(like)
     leaf = spot.detach().requires_grad_()
     model = copied(terms.model, lambda _, __, x: leaf if x is spot else x)
     try:
         with torch.enable_grad():
-            found = _builder(terms._replace(model=model)).coefficients(like.new_ones(()), state)
+            found = (
+                terms._replace(model=model)
+                .path_builder(True)
+                .coefficients(like.new_ones(()), state)
+            )
     except Exception:  # it takes the spot out of torch
         return True
     return any(x.requires_grad for x in found)

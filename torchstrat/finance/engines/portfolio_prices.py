@@ -20,7 +20,6 @@ from torchstrat.finance.engines.kolmogorov import MarkovChain
 from torchstrat.finance.engines.pde import GridEngine, axis_for, masses_on_dates
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.simulation import Simulation, Terms
-from torchstrat.finance.models.base import discounts_of
 from torchstrat.runtime.devices import fetch
 
 _FREQUENCIES, _PERIOD = 96, 28.0  # of the inversion on a grid; its period in deviations
@@ -31,7 +30,7 @@ def portfolio_engine(
 ) -> Exact | None:
     """Return one for prices of this `shape`, if any serves the model."""
     found: PortfolioTransform | PortfolioEquation | PortfolioMoments
-    builder = terms.model.path_builder(True)  # type: ignore[operator]
+    builder = terms.path_builder(True)
     if has_transform(terms.model):
         found = PortfolioTransform(terms, simulation, portfolio, like)
     elif (axis := axis_for(terms, simulation, like)) is not None:
@@ -88,7 +87,7 @@ class PortfolioTransform(Exact):
             self.portfolio.edges(fetch(terms.model.spot)),
             self.portfolio.calls(),
         )
-        discount = _discount(terms)
+        discount = fetch(terms.discount())
         calls = self._inversion.found
         if terms is self.terms:
             self.magnitude = discount * (self._inversion.magnitude * units) @ amounts.abs()
@@ -145,13 +144,11 @@ class PortfolioMoments(OnLevels):
         payout = black.Payout(edges.exp(), 1.0, False)
         parts = black.parts(logs[underlyings, 0], self._variances[underlyings], payout)
         calls = (black.worth(parts, payout) + corrections) * units
-        return (_discount(terms) * (calls @ amounts + self.portfolio.cash)).view(2, *self.shape)
+        return (fetch(terms.discount()) * (calls @ amounts + self.portfolio.cash)).view(
+            2, *self.shape
+        )
 
     def _moments(self, terms: Terms, tails: Tensor, powers: np.ndarray) -> Tensor:
-        builder, grid = terms.model.path_builder(True), self.simulation.grid(terms)  # type: ignore[operator]
+        builder, grid = terms.path_builder(True), self.simulation.grid(terms)
         chain = FactorChain(builder, grid, self._axis.nodes(self.level), self._bench)
         return torch.from_numpy(chain.moments(tails.numpy(), powers).sum(2))
-
-
-def _discount(terms: Terms) -> Tensor:
-    return fetch(discounts_of(terms.model, terms.option.maturity, terms.today))[0]

@@ -19,7 +19,7 @@ from torchstrat.finance.engines.limits import barrier_edge, paying_range, releas
 from torchstrat.finance.engines.root_finding import Series, newton, reach, root
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.models.base import discounts_of, prices_today
+from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.protocols import Average
 from torchstrat.runtime.devices import cast, fetch, together
@@ -129,11 +129,11 @@ class Preintegration(ConditionalEngine):
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
-        average, (option, model, today, *_) = average_of(terms), terms
+        average, (option, model, *_) = average_of(terms), terms
         assert average is not None
         split, whole = self.conditioning.split(terms, like, transform), self.sum_of(terms, average)
         solve, side = self.solver(whole, like), cast(self.side, like)
-        discount = cast(discounts_of(model, option.maturity, today)[0], whole.amounts)
+        discount = cast(terms.discount(), whole.amounts)
         amounts, levels = discount * whole.amounts[None], cast(discount * whole.levels, like)
         weights, watched = option.barrier_weights(), cast(prices_today(model), like).reshape(-1)
         watched = (

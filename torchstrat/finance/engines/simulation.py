@@ -22,6 +22,7 @@ from torchstrat.finance.models.base import (
     prices_of,
     prices_today,
 )
+from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.protocols import (
     Bridged,
     Bridges,
@@ -51,6 +52,15 @@ class Terms(NamedTuple):
     scores: list[Scores] | None = None
     rule: Any = None
     memo: dict[str, Any] | None = None
+
+    def discount(self) -> Tensor:
+        """Return the discount factor `()` of the maturity."""
+        return discounts_of(self.model, self.option.maturity, self.today)[0]
+
+    def path_builder(self, refined: bool = False) -> PathBuilder:
+        """Return that of a model which is a process."""
+        assert implements(self.model, Markov)
+        return self.model.path_builder(refined)
 
 
 def validate(option: Any, model: Any) -> None:
@@ -186,15 +196,15 @@ class Simulation:
 
     def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
         """Return `one_dimensional` paths, for code that only watches which ops are used."""
-        builder = terms.model.path_builder(self.layout.refined)  # type: ignore[operator]
+        builder = terms.path_builder(self.layout.refined)
         return Trajectory(builder.outline(normals, self.grid(terms)))
 
     def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
         """Return the discounted payments of the simulated `paths`. Under continuous monitoring,
         the first of the `normals` places a touch between two dates, or gives the extreme."""
-        (option, model, today, *_), prices = terms, paths.prices
+        (option, model, *_), prices = terms, paths.prices
         if paths.discounts is None:
-            discount = cast(discounts_of(model, option.maturity, today)[0], prices)
+            discount = cast(terms.discount(), prices)
         else:
             discount = paths.discounts[:, -1]
         if pays_once(option):
@@ -233,7 +243,7 @@ class Simulation:
             touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
             extremes = partial(extreme, bridges, spot, timing)
         if paths.states is not None and paths.shocks is not None:
-            start = model.path_builder().initial(prices)  # type: ignore[operator]
+            start = terms.path_builder().initial(prices)
             states = self.on_option_dates(paths.states, start)
             shocks = self.on_option_dates(paths.shocks, prices.new_zeros(1))
         return Observed(

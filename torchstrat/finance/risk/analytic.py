@@ -16,7 +16,6 @@ from torchstrat.finance.engines.preintegration import Preintegration, twice_chan
 from torchstrat.finance.engines.root_finding import reach
 from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.risk.derivatives import Request, derivatives
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import matmul
@@ -126,7 +125,7 @@ class Analytic:
         average, log_returns = average_of(terms), engine.simulation.log_returns(terms)
         assert average is not None and log_returns is not None
         amounts, levels, _ = engine.sum_of(terms, average)
-        discount = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))
+        discount = fetch(terms.discount())
         carry = select(fetch(log_returns.carry), 0, engine.rows).flatten()
         covariance = select(select(fetch(log_returns.covariance()), 0, engine.rows), 2, engine.rows)
         return (
