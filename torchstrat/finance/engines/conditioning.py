@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchstrat.finance.engines.simulation import Simulation, Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.protocols import ConditionallyGaussian, GaussianLogReturns
+from torchstrat.finance.models.gaussian import GaussianLogReturns
+from torchstrat.finance.models.protocols import ConditionallyGaussian
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.hints import Function
 from torchstrat.runtime.precision import matmul

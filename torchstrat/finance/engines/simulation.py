@@ -22,13 +22,12 @@ from torchstrat.finance.models.base import (
     prices_of,
     prices_today,
 )
+from torchstrat.finance.models.gaussian import GaussianLogReturns, LikelihoodRatio
 from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.protocols import (
     Bridged,
     Bridges,
     Forwards,
-    GaussianLogReturns,
-    LikelihoodRatio,
     Lognormal,
     Markov,
     Reweighted,

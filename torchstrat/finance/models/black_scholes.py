@@ -23,15 +23,12 @@ from torchstrat.finance.market.numbers import hold
 from torchstrat.finance.models.base import Grid, Layout
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.correlation import SINGULAR, coherence, full_matrix, singular_root
-from torchstrat.finance.models.protocols import (
-    Bridges,
+from torchstrat.finance.models.gaussian import (
     GaussianIncrements,
     GaussianLogReturns,
     LikelihoodRatio,
-    LognormalMixture,
-    Steps,
-    Traits,
 )
+from torchstrat.finance.models.protocols import Bridges, LognormalMixture, Steps, Traits
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchstrat.finance.market.capabilities import smooth_op
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.models import euler
-from torchstrat.finance.models.protocols import LikelihoodRatio
+from torchstrat.finance.models.gaussian import LikelihoodRatio
 
 _DEVIATIONS = (1e-12, 10.0)  # of a step: formulas stay finite within them
 

@@ -14,13 +14,8 @@ from torchstrat.finance.models import density, euler, platen
 from torchstrat.finance.models.absorption import Absorption, log_floor
 from torchstrat.finance.models.base import Grid, Layout
 from torchstrat.finance.models.clock import Clock, Tick
-from torchstrat.finance.models.protocols import (
-    Bridges,
-    GaussianIncrements,
-    LikelihoodRatio,
-    Steps,
-    Trajectory,
-)
+from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.models.protocols import Bridges, Steps, Trajectory
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.transforms import mapped
 

@@ -11,14 +11,9 @@ from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import as_numbers, require
 from torchstrat.finance.models import euler
 from torchstrat.finance.models.base import Grid, GriddedModel, Layout
+from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
 from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.finance.models.protocols import (
-    GaussianIncrements,
-    LikelihoodRatio,
-    Steps,
-    Traits,
-    Trajectory,
-)
+from torchstrat.finance.models.protocols import Steps, Traits, Trajectory
 from torchstrat.finance.models.time_steps import checked_steps, even_nodes, steps_by_date
 from torchstrat.runtime import checks
 

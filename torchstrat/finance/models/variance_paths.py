@@ -7,13 +7,9 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import intervals, select
 from torchstrat.finance.models.base import Grid, Layout
+from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
 from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.finance.models.protocols import (
-    Bridges,
-    GaussianIncrements,
-    LikelihoodRatio,
-    Trajectory,
-)
+from torchstrat.finance.models.protocols import Bridges, Trajectory
 from torchstrat.finance.models.variance_schemes import Moves
 from torchstrat.runtime.devices import cast
 
