@@ -14,6 +14,7 @@ from torchstrat.finance.models import density, euler, platen
 from torchstrat.finance.models.absorption import Absorption, log_floor
 from torchstrat.finance.models.base import Grid, Layout
 from torchstrat.finance.models.clock import Clock, Tick
+from torchstrat.finance.models.finiteness import not_finite, require_finite
 from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
 from torchstrat.finance.models.protocols import Bridges, Steps, Trajectory
 from torchstrat.runtime.devices import cast
@@ -65,6 +66,11 @@ class PathBuilder:
         """Return the drift, less any `carry`, and the diffusion."""
         return euler.coefficients(self.process, time, state)
 
+    def short_rate(self, time: Tensor, state: Tensor) -> Tensor:
+        """Return the short rate `(draws,)`, checked."""
+        found, shape = self.process.short_rate(time, state), {"draws": len(state)}
+        return euler.shaped(self.process, "short_rate", found, shape, time, state)
+
     def carry(self, ends: Tensor, today: Tensor | None) -> Tensor | None:
         """Return any part `(steps, 1 or assets)` of each step's drift that is known exactly."""
         return None
@@ -75,11 +81,15 @@ class PathBuilder:
 
     def step_cost(self, like: Tensor) -> int:
         """Return the time of a step, in units of Euler's."""
-        return 2 if self._is_second_order(self.initial(like).shape[1]) else 1
+        return 2 if self.is_second_order(self.initial(like).shape[1]) else 1
 
     def is_one_dimensional(self, like: Tensor) -> bool:
         """Say whether the process is a lone log-price, and gives nothing but prices."""
         return self._is_scalar(self.initial(like).shape[1]) and not self.discounts
+
+    def is_second_order(self, states: int) -> bool:
+        """Say whether a state of this size takes Platen's steps, and not Euler's."""
+        return self.refined and self._is_scalar(states) and self._has_few_numbers
 
     def has_one_factor(self, like: Tensor) -> bool:
         """Say whether the state is one log-price and one other number, which take Euler's steps."""
@@ -171,7 +181,7 @@ class PathBuilder:
             for name, total in totals.items():
                 columns.setdefault(name, []).append(total)
         found = {name: torch.stack(x, 1) for name, x in columns.items()}
-        self._require_finite([x[:, -1] for x in found.values()], normals, clock, start)
+        require_finite(self, [x[:, -1] for x in found.values()], normals, clock, start)
         prices = found["prices"] if self.own_prices else self._exponentials(found["states"])
         bridges = None
         if bridged:
@@ -213,7 +223,7 @@ class PathBuilder:
         drift, diffusion = self.coefficients(last.time, state)
         mean, deviation = state + drift * last.length + last.carry, diffusion[:, 0] * last.root
         mean, deviation = density.last_step(state, mean, deviation, floor)
-        self._require_finite([mean, deviation], normals, clock, None)
+        require_finite(self, [mean, deviation], normals, clock, None)
         mean = mean - cast(self.prices_today(), mean).log()
         return GaussianIncrements(mean.T, deviation.T, normals.T[-1:], [0], free=False)
 
@@ -262,33 +272,7 @@ class PathBuilder:
     def complaint_at(self, time: Tensor, state: Tensor) -> str | None:
         """Say which coefficient is not finite at one `state` `(1, states)`, if any is not."""
         pair = zip(("drift", "diffusion"), self.coefficients(time, state), strict=True)
-        return next(filter(None, (self._not_finite(*x, time, state) for x in pair)), None)
-
-    def _complaints(self, move: Move) -> Iterator[str | None]:
-        """Go through what a step of one draw has called, in order."""
-        now, state = move.clock, move.before
-        if not self.own_step:
-            yield self.complaint_at(now.time, state)
-        if self._is_second_order(state.shape[1]):
-            drift, diffusion = self.coefficients(now.time, state)
-            points = platen.supports(
-                state, drift * now.length + now.carry, diffusion[:, 0] * now.root
-            )
-            yield from (self.complaint_at(now.time, x[None]) for x in points)
-        yield self._not_finite("step", move.after, now.start, state)
-        if move.prices is not None:
-            yield self._not_finite("prices", move.prices, now.start + now.length, move.after)
-        for at in (state, move.after) if self.discounts else ():
-            yield self._not_finite("short_rate", self.short_rate(now.time, at), now.time, at)
-
-    def _not_finite(self, method: str, values: Tensor, *at: Tensor) -> str | None:
-        if values.isfinite().all():
-            return None
-        return (
-            f"{type(self.process).__name__}.{method} gave {values.flatten().tolist()} "
-            f"{euler.place(*at)}; it must be finite wherever a step can land, so clamp what goes "
-            "under a root or a log"
-        )
+        return next(filter(None, (not_finite(self.process, *x, time, state) for x in pair)), None)
 
     def _advance(
         self, now: Tick, state: Tensor, normals: Tensor, increments: Tensor
@@ -297,7 +281,7 @@ class PathBuilder:
             found = self.process.step(now.start, now.length, state, normals)
             shape = {"draws": len(state), "states": state.shape[1]}
             return euler.shaped(self.process, "step", found, shape, now.start, state), None
-        if self._is_second_order(state.shape[1]):
+        if self.is_second_order(state.shape[1]):
             at = partial(self.coefficients, now.time)
             return platen.step(at, state, now.length, now.root, now.carry, normals)
         drift, diffusion = self.coefficients(now.time, state)
@@ -309,12 +293,9 @@ class PathBuilder:
         """Say whether the state is a lone log-price, which the engine's own schemes step."""
         return states == self.process.factors == 1 and not (self.own_prices or self.own_step)
 
-    def _is_second_order(self, states: int) -> bool:
-        return self.refined and self._is_scalar(states) and self._has_few_numbers
-
     def _is_gaussian(self, like: Tensor) -> bool:
         """Say whether each step of a lone log-price is normal, and prices are all that it gives."""
-        return self.is_one_dimensional(like) and not self._is_second_order(1)
+        return self.is_one_dimensional(like) and not self.is_second_order(1)
 
     @cached_property
     def _has_few_numbers(self) -> bool:
@@ -332,11 +313,6 @@ class PathBuilder:
         assets = self.process.assets
         logs, floor = states[:, :, :assets], self.floor(self.initial(states))[:, :assets]
         return logs.exp() * (logs > floor)
-
-    def short_rate(self, time: Tensor, state: Tensor) -> Tensor:
-        """Return the short rate `(draws,)`, checked."""
-        found, shape = self.process.short_rate(time, state), {"draws": len(state)}
-        return euler.shaped(self.process, "short_rate", found, shape, time, state)
 
     def _interest(self, move: Move) -> Tensor:
         """Integrate the short rate over a step, by the trapezoid rule in the state."""
@@ -375,19 +351,3 @@ class PathBuilder:
     def _held_states(self, normals: Tensor, clock: Clock) -> list[Tensor]:
         with torch.no_grad():
             return [move.before for move in self.moves(normals, clock)]
-
-    @smooth_op
-    @torch.no_grad()
-    def _require_finite(
-        self, results: list[Tensor], normals: Tensor, clock: Clock, start: Tensor | None
-    ) -> None:
-        """One check serves all the steps. Only if it fails is a path taken again to find why."""
-        if normals.is_meta or torch.compiler.is_compiling():
-            return
-        fine = sum(x.reshape(len(x), -1).sum(1) for x in results).isfinite()  # type: ignore[union-attr]
-        if fine.all():
-            return
-        row = int(fine.logical_not().nonzero()[0])
-        moves = self.moves(normals[row, None], clock, None if start is None else start[row, None])
-        found = next((x for move in moves for x in self._complaints(move) if x), None)
-        raise ValueError(found or f"{type(self.process).__name__}.diffusion is not finite")
