@@ -32,6 +32,7 @@ from torchstrat.finance.options.protocols import on_nodes
 from torchstrat.runtime.devices import CPU, cast, send
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.runtime.transforms import bare
+from torchstrat.sampling.normals import Stream
 
 # The best first. Each returns an engine, or None if it does not serve these terms.
 ENGINES: list[Callable[[Terms, Simulation, Tensor], Engine | None]] = [
@@ -177,6 +178,13 @@ class Contract:
             if isinstance(module, Schedule):
                 module.today = today
         return Terms(option, copied(model, replace, "model."), today)
+
+    def probe(self, draws: int) -> Tensor:
+        """Return fixed normals `(draws, dim)`, as precise as the contract's own tensors allow."""
+        like = self.like
+        single = any(x.dtype == torch.float32 for x in self.numbers.values())
+        dtype = torch.promote_types(like.dtype, like.dtype if single else wide_dtype(like.device))
+        return send(Stream(0, ()).normals(draws, self.simulation.dim, dtype=dtype), like.device)
 
     def admits(self, terms: Terms) -> bool:
         """Say whether bumped `terms` are valid, and have their dates in the same order."""

@@ -8,7 +8,7 @@ Engineering, chapter 7.
 """
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,27 +18,21 @@ from torch import Tensor
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.simulation import Terms, per_row
-from torchstrat.finance.market.capabilities import implements, runs_own_code
+from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import Scores
-from torchstrat.finance.models.protocols import HasDensity, Markov, Trajectory, traits_of
+from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.protocols import Smoothable
+from torchstrat.finance.risk.conditions import Conditions
 from torchstrat.finance.risk.continuity import (
-    WATCHED_DRAWS,
-    Watch,
     graph_is_whole,
-    is_steep,
     shows_jump,
 )
-from torchstrat.finance.risk.risk_factors import SPOT, TODAY, RiskFactors, frozen_numbers
+from torchstrat.finance.risk.risk_factors import SPOT, RiskFactors, frozen_numbers
 from torchstrat.finance.risk.scores import Baseline
-from torchstrat.runtime.devices import cast, send
-from torchstrat.runtime.precision import wide_dtype
-from torchstrat.sampling.normals import Stream
+from torchstrat.runtime.devices import cast
 
-_BASELINE_DRAWS, _GUESS_DRAWS, _STEEPNESS_DRAWS = 63, 1024, 128
+_BASELINE_DRAWS, _GUESS_DRAWS = 63, 1024
 _PROBED_DRAWS = (64, 4096)
-_WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5
-_INSTANT = 1e-4  # years; more than two times may differ by and still be one date
 _SMOOTHING = 0.03  # of the last log-price's deviation
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
@@ -62,17 +56,18 @@ class DerivativeMethod:
     def __init__(self, contract: Contract, factors: RiskFactors, scored: bool = False) -> None:
         self.contract, self.factors, self.engine = contract, factors, contract.engine
         self.traits = traits_of(contract.terms.model)
-        self.by_likelihood = self._scored = self._ramps = False
+        self.by_likelihood = self._scored = False
         for name, reason in frozen_numbers(contract):
             if factors.moving(name):
                 raise ValueError(f"{reason}; leave it out, or detach it")
         if factors.moving(SPOT):
             self.engine.require_derivatives()
-        irregular, self.differenced = self._irregular(), self._pathwise_faults()
+        self._conditions = conditions = Conditions(contract, factors)
+        irregular, self.differenced = conditions.irregular(), conditions.pathwise_faults()
         left = set() if self.engine.exact else self.differenced - irregular
-        if left and left - self._likelihood_faults:
+        if left and left - conditions.likelihood_faults:
             self.engine, self.by_likelihood = contract.plain, True
-            self.differenced = set(self._likelihood_faults)
+            self.differenced = set(conditions.likelihood_faults)
         self.differenced |= irregular
         if sum(factors[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
@@ -91,8 +86,7 @@ class DerivativeMethod:
 
     def terms(self, shifts: Shifts) -> Terms:
         """Return the contract's terms after these `shifts`."""
-        values = self.factors.moved(shifts)
-        return self.contract.bind(values, values.pop(TODAY, None))
+        return self.factors.bound(self.contract, shifts)
 
     def __call__(
         self,
@@ -123,7 +117,7 @@ class DerivativeMethod:
             # A model that does not declare its paths continuous has been watched instead.
             smooth = self.traits.smooth or not self.traits.continuous
             smooth = smooth and not self.moves_rule(outer)
-            return (spot or smooth) and outer not in self._still_watch.kinks
+            return (spot or smooth) and outer not in self._conditions.kinks
         in_payoff = SPOT in self.contract.shared.values()
         return self.engine.smooth_in_spot if spot and not in_payoff else self.engine.smooth
 
@@ -144,15 +138,8 @@ class DerivativeMethod:
         derivative."""
         if self.by_likelihood or self.engine.exact or outer not in self.factors.moving(SPOT):
             return False
-        return outer not in self._likelihood_faults and outer not in self._still_watch.kinks
-
-    def probe(self, draws: int) -> Tensor:
-        """Return fixed normals `(draws, dim)`, as precise as the contract's own tensors allow."""
-        like = self.contract.like
-        single = any(x.dtype == torch.float32 for x in self.contract.numbers.values())
-        dtype = torch.promote_types(like.dtype, like.dtype if single else wide_dtype(like.device))
-        return send(
-            Stream(0, ()).normals(draws, self.contract.simulation.dim, dtype=dtype), like.device
+        return (
+            outer not in self._conditions.likelihood_faults and outer not in self._conditions.kinks
         )
 
     def _value(self, terms: Terms, normals: Tensor, by_ratio: Shifts | None) -> Tensor:
@@ -202,139 +189,36 @@ class DerivativeMethod:
         terms, simulation = self.contract.terms, self.contract.simulation
         if simulation.control is not None or not implements(terms.option, Smoothable):
             return 0.0
-        logs = simulation.simulate(terms, self.probe(_BASELINE_DRAWS))[:, -1].clamp(min=1e-3).log()
+        logs = (
+            simulation.simulate(terms, self.contract.probe(_BASELINE_DRAWS))[:, -1]
+            .clamp(min=1e-3)
+            .log()
+        )
         return _SMOOTHING * float(logs.std(0).mean())
 
     @cached_property
     def _baseline(self) -> Tensor:
         with torch.no_grad():
             values = self.contract.simulation.value(
-                self.contract.terms, self.probe(_BASELINE_DRAWS)
+                self.contract.terms, self.contract.probe(_BASELINE_DRAWS)
             )
         return values.sort(0).values[_BASELINE_DRAWS // 2]
 
     @cached_property
     def _guess(self) -> Baseline:
         scores: list[Scores] = []
-        normals = cast(self.probe(_GUESS_DRAWS), self.engine.like)
+        normals = cast(self.contract.probe(_GUESS_DRAWS), self.engine.like)
         with torch.no_grad():
             values = self.engine.pricer(self.contract.terms._replace(scores=scores), normals)(
                 normals
             )
         return Baseline(scores[0], values)
 
-    def _irregular(self) -> set[str]:
-        """Return the risk factors that the model itself cannot be differentiated in along its
-        paths."""
-        if self.engine.exact or not self.contract.simulation.dates:
-            return set()
-        if self._absorbs():
-            return set(self.factors)
-        horizon = self.contract.simulation.times[-1]
-        names = (f"model.{name}" for name, since in self.traits.irregular if since < horizon)
-        timed = (key for name in self.traits.times for key in self.factors.moving(f"model.{name}"))
-        # The price jumps as one of the model's times passes a date.
-        tied = {
-            key
-            for key in timed
-            if not self.contract.admits(self.terms({key: self.factors[key].zeros() - _INSTANT}))
-        }
-        return tied | {key for name in names for key in self.factors.moving(name)}
-
-    @torch.no_grad()
-    def _absorbs(self) -> bool:
-        """Say whether a process's own prices reach 0, where a path may jump with any number."""
-        terms = self.contract.terms
-        if not (implements(terms.model, Markov) and terms.model.overrides("prices")):
-            return False
-        normals = _WIDER * self.probe(min(_GUESS_DRAWS, 2**20 // self.contract.simulation.dim + 1))
-        return not self.contract.simulation.simulate(terms, normals)[:, -1].all()
-
-    def _pathwise_faults(self) -> set[str]:
-        """Return the risk factors in which the engine's function is not known to be continuous."""
-        if self.engine.continuous or not self.factors:
-            return set()
-        # A learned rule is not quite the best, so a path's value jumps where it is exercised.
-        if self.contract.training is not None:
-            return set(self.factors)
-        jumps = self._watched(self.engine.expose).jumps
-        # Once a jump is known, a probe could not tell a steep ramp from it.
-        self._ramps = not jumps and self._payoff_is_steep()
-        return set(self.factors) if self._ramps else set(jumps)
-
-    @cached_property
-    def _likelihood_faults(self) -> set[str]:
-        """The risk factors that a likelihood ratio is not known to cover."""
-        terms, simulation = self.contract.terms, self.contract.simulation
-        model = terms.model
-        if not (simulation.dates and implements(model, HasDensity)):
-            return set(self.factors)
-        is_covered = model.likelihood_numbers(simulation.grid(terms), self.contract.like)
-        uncovered = {
-            key
-            for key, factor in self.factors.items()
-            if not all(is_covered(name.removeprefix("model.")) for name in factor.numbers)
-        }
-        uncovered |= set(self.factors.moving("option") if self._ramps else ())
-        return (
-            uncovered
-            if len(uncovered) == len(self.factors)
-            else uncovered | self._still_watch.jumps
-        )
-
-    @cached_property
-    def _still_watch(self) -> Watch:
-        """What the risk factors do besides moving the paths."""
-        simulation = self.contract.simulation
-
-        def run(terms: Terms, normals: Tensor, watch: Watch) -> Tensor:
-            if not self.traits.continuous:
-                with watch:
-                    simulation.likelihood_ratio(terms, normals)
-            paths = simulation.paths(terms, normals, still=True)
-            paths = paths._replace(prices=watch.random(paths.prices))
-            with watch:
-                return simulation.pay(terms, paths, normals)
-
-        return self._watched(run)
-
-    def _watched(self, run: Callable[[Terms, Tensor, Watch], Tensor]) -> Watch:
-        leaves = {key: factor.zeros().requires_grad_() for key, factor in self.factors.items()}
-        watch = Watch(leaves)
-        try:
-            with torch.enable_grad():
-                values = run(self.terms(leaves), watch.random(self.probe(WATCHED_DRAWS)), watch)
-                if self._own_payoff or not self.traits.continuous:
-                    watch.jumps |= _not_finite(values, leaves)
-        except (RuntimeError, TypeError):  # autograd refuses it; a real fault recurs without it
-            watch.jumps |= set(leaves)
-        return watch
-
-    @property
-    def _own_payoff(self) -> bool:
-        return runs_own_code(self.contract.terms.option)
-
-    def _payoff_is_steep(self) -> bool:
-        """A ramp that no draw would land on is continuous, but as good as a jump."""
-        simulation, terms = self.contract.simulation, self.contract.terms
-        if not self._own_payoff or self.engine is not self.contract.plain or not simulation.dates:
-            return False
-        with torch.no_grad():
-            prices = simulation.simulate(terms, self.probe(_STEEPNESS_DRAWS))
-        if simulation.bridged or not (prices > 0).all():
-            return False
-        centre = prices.log().mean(0)
-
-        def pay(moves: Tensor) -> Tensor:
-            return simulation.pay(terms, Trajectory((centre + moves.view(-1, *centre.shape)).exp()))
-
-        return is_steep(pay, (prices.log() - centre).flatten(1))
-
     def _rely_on_probes(self) -> None:
         """There are too many numbers for differences, so take a shortcut that no probe refutes."""
         simulation, terms = self.contract.simulation, self.contract.terms
         draws = min(max(2**19 // simulation.dim, _PROBED_DRAWS[0]), _PROBED_DRAWS[1])
-        normals, count = self.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
+        normals, count = self.contract.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
         self.engine, self.by_likelihood = self.contract.engine, False
         zeros = {key: factor.zeros() for key, factor in self.factors.items()}
         pricer = self.engine.pricer(terms, normals)
@@ -351,11 +235,3 @@ class DerivativeMethod:
             "along the paths; they miss any jump that there is. Use relu, clamp or maximum."
         )
         self.differenced = set()
-
-
-def _not_finite(values: Tensor, leaves: dict[str, Tensor]) -> set[str]:
-    """Return the leaves whose gradient is NaN or infinite, as that of a root is at 0."""
-    if not values.requires_grad:
-        return set()
-    found = torch.autograd.grad(values.sum(), list(leaves.values()), materialize_grads=True)
-    return {key for key, x in zip(leaves, found, strict=True) if not x.isfinite().all()}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.engines.simulation import Terms
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.protocols import traits_of
@@ -115,6 +116,11 @@ class RiskFactors(dict[str, RiskFactor]):
                 same = values[source].shape == own.shape
                 values[name] = cast(values[source] if same else values[source].mean(), own)
         return values
+
+    def bound(self, contract: Contract, shifts: Mapping[str, Tensor]) -> Terms:
+        """Return the terms of `contract` after these `shifts`."""
+        values = self.moved(shifts)
+        return contract.bind(values, values.pop(TODAY, None))
 
 
 class Greek(NamedTuple):

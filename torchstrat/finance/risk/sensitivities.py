@@ -189,7 +189,7 @@ class Sensitivities:
         if self.engine.continuous:
             return True
         keys = [key for key in self.factors if key not in self.method.differenced]
-        normals = cast(self.method.probe(2 * len(keys) + 4), self.engine.like)
+        normals = cast(self.contract.probe(2 * len(keys) + 4), self.engine.like)
         try:
             Derivatives(self.method, [((key, 0),) for key in keys], 0)(normals, torch.ravel)
         except RuntimeError:

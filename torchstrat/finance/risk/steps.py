@@ -69,7 +69,7 @@ class StepTrial:
         share, (least, most) = self._budget // _TRIAL_SHARE, _TRIAL_DRAWS
         draws = max(min(share, most, _TRIAL_NUMBERS // engine.dim), least) // _BLOCKS * _BLOCKS
         self.spent = min(draws, share)
-        return cast(self.method.probe(draws), engine.like)
+        return cast(self.method.contract.probe(draws), engine.like)
 
     def _trial(
         self, place: Place, offset: float, inner: list[Entry], normals: Tensor, blocks: int = 0
