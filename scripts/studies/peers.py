@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from studies import brownian
 from torchstrat import finance as fi
+from torchstrat.sampling import brownian
 
 Run = Callable[[int, int], float]
 F64 = torch.float64
@@ -26,10 +26,12 @@ CONSTRUCTIONS = ("principal components", "Brownian bridge", "step by step")
 
 def motions(steps: int, count: int, construction: str) -> Tensor:
     """Return the rotation of `count` Brownian motions, whose leading directions alternate."""
-    build = brownian.principal if construction == CONSTRUCTIONS[0] else brownian.bridge
-    axes = (
-        torch.eye(steps, dtype=F64) if construction == CONSTRUCTIONS[2] else build(steps, steps).T
-    )
+    if construction == CONSTRUCTIONS[0]:
+        axes = brownian.cosines(torch.ones(steps, dtype=F64), steps).T
+    elif construction == CONSTRUCTIONS[1]:
+        axes = brownian.bridge(steps, steps).T
+    else:
+        axes = torch.eye(steps, dtype=F64)
     return torch.block_diag(*[axes] * count).view(count, steps, -1).transpose(0, 1).flatten(0, 1)
 
 
