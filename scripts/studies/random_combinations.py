@@ -1,11 +1,13 @@
 """Random trades, wrapped and nested, under random markets that are exact on their dates."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.special import ndtr
 from torch import Tensor
 
 from studies import oracle_trades as oracle
@@ -45,9 +47,9 @@ def asian(d: Draw) -> Core:
     dates, past, geometric = d.dates(), [d.spot * 1.02] * d.chance(0.3), d.chance(0.4)
     weights, continuous = (
         dict.fromkeys(dates, 1 / (len(dates) + len(past))),
-        not past and d.chance(0.25),
+        not past and d.chance(0.25) and d.kind == "local",
     )
-    if continuous:
+    if continuous:  # on fixed steps, that is the trapezoid rule
         spans = d.first, d.maturity, d.maturity - d.first
         weights = {t: x / 2 / d.maturity for t, x in zip([0.0, *d.times], spans, strict=True)}
         del d.extras["today"]  # the average then runs on, which the oracle's weights do not follow
@@ -177,6 +179,34 @@ def on_one_asset(
     return d.combination(build, price, sides, 10 * max(size, 0.01 * min(d.spot, 1)))
 
 
+def continuous_average(rng: Rng) -> Combination:
+    """The log of a geometric average is normal, with moments that are integrals over time."""
+    d = Draw(rng, ("flat", "close pillars", "no forward variance"))
+    d.level("strike")
+    d.lay_out_market(False)
+    del d.extras["today"]
+    end, dates = d.maturity, d.dates()
+
+    def build(n: Numbers) -> tuple[fi.Option, fi.Model]:
+        return fi.Asian(n["strike"], end, dates, d.put, "geometric", continuous=True), d.model(n)
+
+    def price(n: Numbers, nodes: int, tolerance: float) -> float:
+        market, edges = d.market(n), np.unique(np.clip([0, *d.pillars, end], 0, end))
+        pieces = np.array([market.variance(*x) for x in itertools.pairwise(edges)])
+        left, right = 1 - edges[:-1] / end, 1 - edges[1:] / end  # of the average, still to come
+        variance = pieces @ (left**2 + left * right + right**2) / 3
+        mean = (n["rate"] - n["dividend"]) * end / 2 - pieces @ (left + right) / 4
+        forward = n["spot"] * np.exp(mean + variance / 2)
+        high = np.log(forward / n["strike"]) / variance**0.5 + variance**0.5 / 2
+        chances = ndtr(d.side * np.array([high, high - variance**0.5]))
+        return market.discount(end) * d.side * (forward * chances[0] - n["strike"] * chances[1])
+
+    def sides(n: Numbers) -> list[float]:
+        return [*np.diff(d.market(n).totals()) + 1e-13 * d.spread**2]
+
+    return d.combination(build, price, sides, d.spot)
+
+
 def on_two_assets(rng: Rng) -> Combination:
     d, kind = (
         Draw(rng, ("flat",)),
@@ -275,4 +305,5 @@ COMBINATIONS: dict[str, Callable[[Rng], Combination]] = {
     "nested barriers": partial(on_one_asset, barriers=2),
     "nested, one continuous": partial(on_one_asset, barriers=2, continuous=True),
     "two assets": on_two_assets,
+    "continuous average": continuous_average,
 }

@@ -14,6 +14,7 @@ from torchstrat.runtime.devices import fetch, together
 
 MOST_PILLARS = 10_000
 _LITTLE_VARIANCE = 1e-3  # of the usual; a path's slope in the curve is then 30 times the usual
+_ROUNDING = 16  # epsilons of the total variance
 
 
 @built_in
@@ -134,12 +135,14 @@ def step_variances(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
 
 
 def step_deviations(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
-    """Return the roots of `step_variances`. Where a curve has none, no gradient flows."""
+    """Return the roots of `step_variances`. Where a curve has none but for rounding, they are 0
+    and no gradient flows."""
     if isinstance(vol, Tensor):
         vol, spans = together(vol, intervals(times))
         return spans.sqrt()[:, None] * vol
-    deviations = step_variances(vol, times, today).clamp(min=1e-300).sqrt()
-    return deviations * (deviations > 1e-100)
+    variances = step_variances(vol, times, today)
+    rounding = _ROUNDING * torch.finfo(variances.dtype).eps * variances.detach().cumsum(0)
+    return variances.clamp(min=1e-300).sqrt() * (variances > rounding + 1e-200)
 
 
 def first_without_variance(vol: Term) -> float:
