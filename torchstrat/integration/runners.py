@@ -190,9 +190,9 @@ class SobolRunner:
             sampler.adopt(change)
         estimator: Estimator[Any] = sampler
         if self.reducer is not None:
-            # One step on f itself shows how many draws carry each output.
-            size = power_of_two(effort.usual / 2 / sampler.replicates)
-            sampler.advance(ledger.f, size * sampler.replicates)
+            if self.reducer.audited:  # one step on f itself shows how many draws carry each output
+                size = power_of_two(effort.usual / 2 / sampler.replicates)
+                sampler.advance(ledger.f, size * sampler.replicates)
             estimator = Reduced(sampler, self.reducer, sampler.replicates)
         ledger.restart(estimator, spent + sampler.pool.evaluations)
         return effort

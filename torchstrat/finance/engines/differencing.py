@@ -31,7 +31,7 @@ def differences_of(tasks: list[Task], coupling: Coupling) -> Part:
     finest = tasks[-1].f
     footprint = finest.footprint + 4 * coupling.dim
     f = Hinted(rows, coupling.dim, 0, finest.continuous, footprint=footprint, rows=finest.rows)
-    return f, 0, tasks[0].reducer and tasks[0].reducer._replace(sums=sums)
+    return f, 0, tasks[0].reducer and tasks[0].reducer._replace(sums=sums, audited=False)
 
 
 def extended(

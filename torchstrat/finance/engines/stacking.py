@@ -28,7 +28,8 @@ class Stack:
         same = len({(f.dim, f.passive) for f in fs}) == 1
         low_dimension = all(f.low_dimension for f in fs)
         many = all(reducer is None or reducer.many for _, _, reducer in parts)
-        self.reducer = Reducer(self._sums, many) if reduces else None
+        audited = any(reducer is None or reducer.audited for _, _, reducer in parts)
+        self.reducer = Reducer(self._sums, many, audited) if reduces else None
         self.f = Hinted(
             self._values,
             dim,

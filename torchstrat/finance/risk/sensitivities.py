@@ -103,7 +103,8 @@ class Sensitivities:
             return Task(engine, hints, self.prices, reducer)
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate
         # at a time, which only the CPU does not mind.
-        long = engine.dim >= _LONG_PATH and engine.like.is_cpu and engine.chain is None
+        long = engine.dim >= _LONG_PATH or self.contract.simulation.stepped
+        long = long and engine.like.is_cpu and engine.chain is None
         return Task(
             engine, hints, self.prices, reducer if long and count >= 3 * self.prices else None
         )
