@@ -63,6 +63,13 @@ class SortedPaths(Estimator[State]):
         values, draws = torch.cat(parts), size * replicates
         means = replicate_means(values.unflatten(0, (-1, size)), replicates, self.ranks)
         summary, plain = summarise(*mean_and_variance(means), values, None, draws, self.ranks)
+        if not f.f.continuous:
+            # A jump along one step's normal gives a replicate one of two values, and all can get
+            # the same. So one path's share counts too.
+            spread = self.ranks.sum((values - summary.mean).detach().abs().sum(0))
+            summary = summary._replace(
+                variance=summary.variance + (plain / spread).nan_to_num(0.0) ** 2
+            )
         state.pool.plain_variance = plain
         self._history[state.steps :] = [(replicates, size, rows)]
         return Outcome(

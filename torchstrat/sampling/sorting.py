@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.runtime.devices import send
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
 
@@ -36,6 +37,7 @@ def sorted_normals(
     points = like.new_empty(steps, replicates, size, width)
     walk = chain.start(like.new_empty(rows, 0))
     keys, group = next(walk), max(1, _NETS_AT_ONCE // (rows * width))
+    shuffled = shuffle = send(stream.uniforms(size, dtype=torch.float32).argsort(), like.device)
     for first in range(0, steps, group):
         count = min(group, steps - first)
         # In their natural order, Sobol points make a net with the rank as one more coordinate.
@@ -45,9 +47,11 @@ def sorted_normals(
             if keys is None:
                 normals.copy_(net)
             else:
-                normals.scatter_(
-                    1, _order(keys.view(replicates, size))[..., None].expand_as(net), net
-                )
+                # Paths that tie would otherwise keep their ranks, and with them the same points of
+                # each net. Those are functions of each other.
+                shuffled = shuffled[shuffle]
+                order = shuffled[_order(keys.view(replicates, size).index_select(1, shuffled))]
+                normals.scatter_(1, order[..., None].expand_as(net), net)
             keys = walk.send(normals.view(rows, width))
     return points.view(steps, rows, width).transpose(0, 1).flatten(1)
 
