@@ -9,6 +9,7 @@ import torchstrat as ts
 from helpers import assert_close
 from studies.random_markets import OwnModel, OwnOption
 from torchstrat import finance as fi
+from torchstrat.finance.risk.steps import StepTrial
 
 BS, Curve = fi.BlackScholes, fi.Curve
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}
@@ -225,3 +226,27 @@ def test_a_derivative_that_no_draw_shows_is_not_called_exact():
     cap = fi.greeks(CALL, model, which=["cap"], method="plain", **SMALL)["cap"]
     assert cap.value == 0
     assert_close(cap, fi.price(fi.Digital(300, 1), BS(100, 0.2, 0.05)).value, 1e-3)
+
+
+@pytest.mark.parametrize("rounding", [0, 4e-16])
+def test_a_forward_variance_that_is_only_rounding_counts_as_none(rounding):
+    model = BS(100, Curve([0.25, 1], [0.4, 0.2 * (1 + rounding)]), 0.05)
+    option = OwnOption(1, [0.25, 1], lambda s, k: (s[:, 1] > k).double(), torch.tensor(100.0))
+    low = (0.05 - 0.02) / 0.2
+    truth = np.exp(-0.05) * (norm.pdf(low) / 0.2 - norm.cdf(low))
+    assert_close(fi.greeks(option, model, which=["rho"], **SMALL)["rho"], truth, 0.05)
+
+
+def test_a_step_too_short_for_any_path_to_cross_a_kink_shows_in_the_error_bar(monkeypatch):
+    shrunk = StepTrial.stencil
+    monkeypatch.setattr(
+        StepTrial, "stencil", lambda *x: (y := shrunk(*x))._replace(step=np.sign(y.step) * 1e-6)
+    )
+    first, last, vol = 2.74, 3.5, 0.26
+    model = BS(100, Curve([first, last], [vol, vol * (first / last) ** 0.5]), 0.09, 0.05)
+    option = OwnOption(last, [first, last], lambda s, k: (k - s.amin(1)).relu(), leaf(100.0))
+    vanna = fi.greeks(option, model, which=["vanna"], max_evaluations=2**15, seed=0)["vanna"][0]
+    # The second price is surely the higher, so it is a put on the first.
+    low = (0.04 / vol - vol / 2) * first**0.5
+    truth = -np.exp(0.04 * first - 0.09 * last) * norm.pdf(low + vol * first**0.5) * low / vol
+    assert_close(vanna, truth, 5)

@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 from torchstrat.finance.risk.stencils import Stencil, choose_stencil
 
@@ -38,3 +39,21 @@ def test_the_search_keeps_to_the_valid_range_and_to_one_side(edge, distance, jum
 
     stencil, smooth = choose_stencil(trial, 1.0, 1, 1e-16)
     assert smooth and applied(stencil, f, 1)[0] == pytest.approx(1, abs=1e-4)
+
+
+@given(st.floats(1e-3, 0.2))
+def test_a_slope_that_changes_well_within_one_step_is_covered(gap):
+    def call(variance):
+        deviation = math.sqrt(variance + 1e-300)
+        return deviation * norm.pdf(gap / deviation) - gap * norm.sf(gap / deviation)
+
+    error, bound = applied(Stencil(0.1, False), call, 1)
+    assert abs(error) <= 2 * bound
+
+
+def test_a_jump_of_all_paths_is_avoided_though_its_mean_is_lost_in_noise():
+    slopes, jumps = torch.randn(2, 64, 1, generator=torch.Generator().manual_seed(0)).double()
+    stencil, smooth = choose_stencil(
+        lambda x: x * slopes + (x > 0.007) * (0.3 + jumps), 0.01, 1, 1e-16
+    )
+    assert smooth and max(stencil.offsets()) <= 0.007

@@ -1,6 +1,7 @@
 """A price, and what autograd gives of its derivatives, at bumped numbers."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchstrat.finance.market.dates import select
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
+from torchstrat.runtime.devices import cast
 
 Reduce = Callable[[Tensor], Tensor]  # values `(draws, ...)`, to the `(count,)` that are wanted
 Point = tuple[tuple[Place, float], ...]  # offsets from today's numbers
@@ -59,6 +61,32 @@ class Bumped:
         quarter: int | None = None,
     ) -> Tensor:
         """Return the `inner` derivatives at `point`, `(inner, reduced)`; `()` is the price."""
+        found = self._parted(point, inner, normals, reduce, quarter)
+        if not any(key in self.method.irregular for (key, _), _ in point) or self._signs is None:
+            return found
+        mirrored = normals * cast(self._signs, normals)
+        return (found + self._parted(point, inner, mirrored, reduce, quarter)) / 2
+
+    def forget(self) -> None:
+        """Let go of what the model has kept of the last normals."""
+        self._memo.clear()
+        self._normals = None
+
+    @cached_property
+    def _signs(self) -> Tensor | None:
+        """-1 for the normals `(dim,)` that have no variance until a bump gives them some, if there
+        are any. A path then moves by the root of the bump, which antithetic normals cancel."""
+        contract = self.method.contract
+        log_returns = contract.simulation.log_returns(contract.terms)
+        if log_returns is None or contract.engine is not contract.plain:
+            return None
+        idle = ~log_returns.factors().any(1).flatten()
+        idle = torch.nn.functional.pad(idle, (contract.simulation.dim - len(idle), 0))
+        return 1 - 2 * idle.double() if idle.any() else None
+
+    def _parted(
+        self, point: Point, inner: list[Entry], normals: Tensor, reduce: Reduce, quarter: int | None
+    ) -> Tensor:
         if normals is not self._normals:
             self.forget()
             self._normals = normals
@@ -72,11 +100,6 @@ class Bumped:
             [self._at(point, x, normals.detach(), reduce, quarter) for x in (rest, apart)]
         )
         return select(found, 0, [(rest + apart).index(x) for x in inner])
-
-    def forget(self) -> None:
-        """Let go of what the model has kept of the last normals."""
-        self._memo.clear()
-        self._normals = None
 
     def _at(
         self, point: Point, inner: list[Entry], normals: Tensor, reduce: Reduce, quarter: int | None

@@ -22,6 +22,7 @@ from torchstrat.runtime.precision import matmul
 _THINNING, _BLOCK = 8, 16  # one block of Sobol points in so many serves a stencil's outer points
 _WIDER = 2.5  # the step of a lone second difference, whose noise falls faster with it
 _REACH = 3  # first steps; a derivative is known no better than the price, over that distance
+_SHORT_REACH = 64  # steps, if that is less: a far shorter step can miss every path that would jump
 
 
 class Quotient(NamedTuple):
@@ -206,6 +207,7 @@ def _quotient(
     points = [tuple(x for x in zip(places, offsets, strict=True) if x[1]) for offsets in grid]
     # A jump that few paths come near shows in the level's noise, though none may cross it.
     level = weights.new_tensor([not point for point in points])
-    weights = torch.cat([weights, level[None] / math.prod(_REACH * steps[x] for x in outer)])
+    reaches = (min(_REACH * steps[x], _SHORT_REACH * abs(stencils[x].step)) for x in outer)
+    weights = torch.cat([weights, level[None] / math.prod(reaches)])
     used = weights.any(0)
     return Quotient(inner, list(itertools.compress(points, used.tolist())), weights[:, used])

@@ -51,6 +51,7 @@ class DerivativeMethod:
         engine: What gives that function.
         by_likelihood: The paths are held still, and their density carries the derivatives.
         differenced: The risk factors that neither shortcut serves.
+        irregular: Those among them in which the paths themselves have no derivative.
     """
 
     def __init__(self, contract: Contract, factors: RiskFactors, scored: bool = False) -> None:
@@ -63,12 +64,12 @@ class DerivativeMethod:
         if factors.moving(SPOT):
             self.engine.require_derivatives()
         self._conditions = conditions = Conditions(contract, factors)
-        irregular, self.differenced = conditions.irregular(), conditions.pathwise_faults()
-        left = set() if self.engine.exact else self.differenced - irregular
+        self.irregular, self.differenced = conditions.irregular(), conditions.pathwise_faults()
+        left = set() if self.engine.exact else self.differenced - self.irregular
         if left and left - conditions.likelihood_faults:
             self.engine, self.by_likelihood = contract.plain, True
             self.differenced = set(conditions.likelihood_faults)
-        self.differenced |= irregular
+        self.differenced |= self.irregular
         if sum(factors[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
         self._scored = scored and not self.engine.exact

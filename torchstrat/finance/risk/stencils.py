@@ -4,6 +4,7 @@ A stencil's third and fourth differences vanish on a parabola. Where the functio
 bound the bias; a kink or a jump between the points makes them as large as the error it causes.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
@@ -11,27 +12,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# Weights on five points in a row: of the first derivative, of the second, and of the two checks.
-_FOURTH = (1 / 4, -1, 3 / 2, -1, 1 / 4)
+_NEAR = 1 / 32  # of a step
+# Weights on the points: of the first derivative, of the second, and of the two checks.
 _CENTRAL = (
     (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12),
     (-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12),
     (-1 / 12, 1 / 6, 0, -1 / 6, 1 / 12),
-    _FOURTH,
+    (1 / 4, -1, 3 / 2, -1, 1 / 4),
 )
 _ONE_SIDED = (
-    (-25 / 12, 4, -3, 4 / 3, -1 / 4),
-    (35 / 12, -26 / 3, 19 / 2, -14 / 3, 11 / 12),
-    (-2, 6, -6, 2, 0),  # larger, as at the edge of its range a number may act by its root
-    _FOURTH,
+    (-25 / 12, 4, -3, 4 / 3, -1 / 4, 0),
+    (35 / 12, -26 / 3, 19 / 2, -14 / 3, 11 / 12, 0),
+    (-2, 6, -6, 2, 0, 0),  # larger, as at the edge of its range a number may act by its root
+    # The slope up to the sixth point, less that of the quartic through the other five.
+    (
+        *(-math.prod((_NEAR - j) / (i - j) for j in range(5) if j != i) / _NEAR for i in range(5)),
+        1 / _NEAR,
+    ),
 )
 CHECKS = 2
 
 _SHRINK, _MOST_SHRINKS = 4, 12
 _SIGNIFICANT = 4.5  # standard errors of a check
+_LOPSIDED = 4  # times; on a smooth price, each interval has about as many paths that jump
 _NEGLIGIBLE = 1 / 8  # of the trial's standard error, as the run itself is far longer
 _SMOOTH_PATHS = 0.02  # of that error; one path with a kink or a jump would put more into a check
-_AT_THE_EDGE = 1e-3  # steps from the end of a number's range
 _PRECISE = 1e-5  # the share of a derivative below which a bias does not matter
 _ROUNDING = 256  # epsilons of the function
 
@@ -40,17 +45,18 @@ Trial = Callable[[float], Tensor | None]
 
 
 class Stencil(NamedTuple):
-    """Five points, `step` apart: around 0 if it is `central`, and otherwise from 0 onwards."""
+    """Five points, `step` apart: around 0 if it is `central`, and otherwise from 0 onwards. Those
+    get a sixth just beside 0, as a slope can change on any scale near a kink or an edge."""
 
     step: float
     central: bool = True
 
     def offsets(self) -> list[float]:
         """Return the points."""
-        return [(index - 2 * self.central) * self.step for index in range(5)]
+        return [x * self.step for x in (range(-2, 3) if self.central else [*range(5), _NEAR])]
 
     def weights(self, order: int) -> Tensor:
-        """Return those `(1 + CHECKS, 5)` of the derivative of this `order`, and of its checks."""
+        """Return those `(1 + CHECKS, points)` of the derivative of this `order`, and its checks."""
         table = _CENTRAL if self.central else _ONE_SIDED
         rows = torch.tensor([table[order - 1], *table[2:]], dtype=torch.float64, device="cpu")
         return rows / self.step**order
@@ -77,10 +83,7 @@ def choose_stencil(
         if len(smooth) == 1:
             return search.narrowed(smooth[0]), True
         found = {x: search.roughness(x) for x in (central, *sides)}
-        valid = {x: float(checks.sum()) for x, checks in found.items() if checks is not None}
-        if len(valid) == 1 and search.is_singular(*valid):
-            return next(iter(valid)), False
-        rough |= valid
+        rough |= {x: float(checks.sum()) for x, checks in found.items() if checks is not None}
         step /= _SHRINK
     return min(rough, key=rough.__getitem__, default=None), False
 
@@ -110,21 +113,19 @@ class _Search(NamedTuple):
         size = centre.abs().mean(0).clamp(min=self.cancelling)
         rounding = _ROUNDING * self.epsilon * size / abs(stencil.step) ** self.order
         allowed = _NEGLIGIBLE * errors[0] + _PRECISE * sizes[0] + rounding
-        return sizes[1:] * (sizes[1:] > allowed + _SIGNIFICANT * errors[1:])
+        significant = sizes[1:] > allowed + _SIGNIFICANT * errors[1:]
+        return sizes[1:] * (significant | (self._all_paths_jump(stencil) & (sizes[1:] > rounding)))
+
+    def _all_paths_jump(self, stencil: Stencil) -> Tensor:
+        """Say which outputs move far more between two of the points than between any others, as at
+        a level that is observed today. The noise of that jump may hide its mean."""
+        values = torch.stack([self.trial(x) for x in sorted(stencil.offsets())])  # type: ignore[misc]
+        changes = (values - values.mean(1, keepdim=True)).diff(dim=0).abs()
+        return changes.median(1).values.amax(0) > _LOPSIDED * changes.mean(1).sort(0).values[-2]
 
     def is_smooth(self, stencil: Stencil) -> bool:
         found = self.roughness(stencil)
         return found is not None and not found.any()
-
-    def is_singular(self, stencil: Stencil) -> bool:
-        """Say whether the function stays as rough towards the edge of its range, as a root does.
-        Smaller steps would then only hide that in noise."""
-        if stencil.central or self.trial(-stencil.step * _AT_THE_EDGE) is not None:
-            return False
-        wide, narrow = map(self.roughness, (stencil, stencil._replace(step=stencil.step / _SHRINK)))
-        return (
-            wide is not None and narrow is not None and bool(((narrow > wide) & (wide > 0)).any())
-        )
 
     def narrowed(self, stencil: Stencil) -> Stencil:
         """Where every path is smooth, a smaller step adds no noise, and cuts the checks."""
