@@ -88,7 +88,9 @@ def _local(trade: Strip, surface: Callable[[Tensor, Tensor], Tensor], rate: floa
         def vol(time: float, prices: np.ndarray) -> np.ndarray:
             return surface(torch.tensor(time), torch.from_numpy(prices)).numpy() + shift
 
-        return by_differences(trade, vol, _SPOT, rate + move, (160, 240)[resolution])
+        # Under a Dupire surface the order is only 1, so the sizes must lie far apart for their gap
+        # to bound the error.
+        return by_differences(trade, vol, _SPOT, rate + move, (160, 400)[resolution])
 
     return Stepped(own(trade), fi.LocalVol(_SPOT, surface, rate), oracle)
 

@@ -31,7 +31,7 @@ def stepping_greeks() -> Iterator[Line]:
     }
     for (name, model), steps, trade in itertools.product(models.items(), (64, None), options):
         calls = (
-            partial(call, options[trade], model(steps=steps), max_evaluations=2**16, seed=0)
+            partial(call, options[trade], model(steps=steps), seed=0)
             for call in (fi.greeks, fi.price)
         )
         yield f"`greeks` ÷ `price` of {trade} under {name}, `steps={steps}`", ratio(*calls, 1)
