@@ -91,3 +91,8 @@ def test_gradients_flow_where_torch_has_an_inverse():
 def test_a_law_that_cannot_be_used_is_named_by_its_place(law):
     with pytest.raises(TypeError, match=r"distributions\[1\] \(.*\) cannot be used"):
         inputs([stats.norm(), law])
+
+
+def test_an_input_too_large_for_float32_stays_finite():
+    f = ts.with_inputs(lambda x: x[:, 0], torch.distributions.Cauchy(0.0, 1.0))
+    assert f(torch.tensor([[-14.0], [14.0]])).abs().tolist() == [torch.finfo().max] * 2

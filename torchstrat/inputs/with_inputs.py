@@ -55,4 +55,5 @@ class _WithInputs:
         device = normals.device if wide_dtype(normals.device) == torch.float64 else CPU
         columns = send(normals, device, torch.float64).split(self._sizes, 1)
         inputs = torch.cat([own(x) for own, x in zip(self._maps, columns, strict=True)], 1)
-        return self._f(cast(inputs, normals))
+        most = torch.finfo(normals.dtype).max  # which a heavy tail passes on the widest draws
+        return self._f(cast(inputs.clamp(-most, most), normals))
