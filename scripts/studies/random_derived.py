@@ -190,6 +190,24 @@ def tail(rng: Rng, shortfall: bool) -> Derived:
     return Derived(partial(estimator, f, len(f.axes), level=levels), truths, abs(rough - truths))
 
 
+def worst_claim(rng: Rng) -> Derived:
+    """The largest of a few claims, in any unit. Their law has heavy tails, or is bounded."""
+    count, shape, unit = int(rng.integers(1, 7)), rng.uniform(1.3, 4), 10 ** rng.uniform(-6, 6)
+    kind = (stats.pareto, stats.t, stats.lognorm, stats.loglaplace, stats.powerlaw)[rng.integers(5)]
+    law, chance = kind(shape, unit * rng.choice([0, 100]), unit), 10 ** rng.uniform(-5, -1)
+    f, shortfall = ts.with_inputs(lambda x: x.amax(1), [law] * count), bool(rng.integers(2))
+
+    def beyond(depth: float) -> float:
+        """Return the loss that is passed with the chance times exp(-`depth`)."""
+        return law.isf(-math.expm1(math.log1p(-chance * math.exp(-depth)) / count))
+
+    truth, slack = beyond(0), 1e-10 * unit
+    if shortfall:
+        truth, slack = integrate.quad(lambda x: beyond(x) * math.exp(-x), 0, 120, epsabs=0)
+    estimator = ts.expected_shortfall if shortfall else ts.quantile
+    return Derived(partial(estimator, f, level=1 - chance), truth, slack + 1e-10 * abs(truth))
+
+
 def defaults(rng: Rng) -> Derived:
     """The number of defaults in Vasicek's model, which is all atoms."""
     names, rho, chance = int(rng.integers(5, 40)), rng.uniform(0.1, 0.6), 10 ** rng.uniform(-3, -1)
@@ -264,6 +282,7 @@ DERIVED = {
     "`quantile`": partial(tail, shortfall=False),
     "`expected_shortfall`": partial(tail, shortfall=True),
     "either, with atoms": defaults,
+    "either, with heavy tails": worst_claim,
     "`map`: ratios": ratio,
     "`map`: differences": difference,
 }

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import norm, pareto
 
 import torchstrat as ts
 from helpers import assert_close
@@ -102,3 +102,18 @@ def test_a_bad_level_is_named(level):
 def test_a_nan_is_an_error_even_far_out(edge):
     with pytest.raises(ValueError, match="non-finite"):
         ts.quantile(lambda y: y[:, 0] + 0 * (edge - y[:, 0]).sqrt(), 2, level=0.9999, **OPTIONS)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_power_law_whose_widest_draws_dwarf_the_quantile(seed):
+    f = ts.with_inputs(lambda x: x[:, 0], pareto(1.5))
+    options = {"level": 0.999, "max_evaluations": 2**14, "seed": seed}
+    assert_close(ts.quantile(f, **options), 100, 1)
+    assert_close(ts.expected_shortfall(f, **options), 300, 1)
+
+
+def test_bins_that_are_far_too_wide_show_in_the_error_bar():
+    values = torch.tensor(pareto(1.5).isf((np.arange(10**5) + 0.5) / 10**5))[:, None]
+    histogram = Histogram(*torch.tensor([[1e-3], [100], [1e9]]).double(), values)
+    sums = histogram.sums(values, torch.full((10**5,), 1e-5).double())
+    assert_close(histogram.quantiles(ts.Estimate(sums, 0 * sums, 10**5)), 100, 500)

@@ -100,15 +100,20 @@ class Histogram:
         return torch.arange(self._count, device="cpu") >= bins[:, None]
 
     def _read(self, table: Tensor, chances: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the mean and the deviation of the highest bin that has more than these `chances`
-        in it and above it, in scales; and that bin."""
-        reached = (table[0].flip(1).cumsum(1).flip(1) > chances[:, None]) & (table[0] > 0)
+        """Return the mean of the highest bin that has more than these `chances` in it and above
+        it, in scales; how far the quantile may lie from that; and the bin."""
+        totals = table[0].flip(1).cumsum(1).flip(1)
+        reached = (totals > chances[:, None]) & (table[0] > 0)
         order = torch.arange(self._count, device="cpu")
         lowest = order.where(table[0] > 0, self._count - 1).amin(1, keepdim=True)
         bins = order.where(reached, lowest).amax(1)
         mass, first, second = table.gather(2, bins[None, :, None].expand(3, -1, 1))[:, :, 0]
-        offset = first / mass
-        return self._middles[bins] + offset, (second / mass - offset**2).relu().sqrt(), bins
+        offset, below = first / mass, (totals.gather(1, bins[:, None])[:, 0] - chances) / mass
+        deviation = (second / mass - offset**2).relu().sqrt()
+        # In a bin that holds much of the law, the quantile can be far out (Cantelli's inequality).
+        furthest = deviation / (below * (1 - below)).clamp(min=1e-30).sqrt()
+        furthest = furthest.minimum(torch.gradient(self._middles)[0][bins])
+        return self._middles[bins] + offset, deviation.maximum(furthest / _REACHES[0]), bins
 
     def _estimate(self, mean: Estimate, found: Tensor, stderr: Tensor, errors: Tensor) -> Estimate:
         value, like = self._centres + self._scales * found, self._like

@@ -49,6 +49,9 @@ class Thresholds(NamedTuple):
         places = places.maximum(highest * reached[:, None])
         above = (values > at(places)[:, None]).sum(1, keepdim=True)
         mass = totals.gather(1, (above - 1).clamp(min=0))[:, 0] * (above[:, 0] > 0)
-        least = 1e-9 * (values[:, 0] - values[:, -1]) + 1e-12 * values[:, 0].abs()
-        excesses = (at(place(mass / 2)) - at(places)).maximum(least.where(least > 0, 1.0))
+        # The range would not do as a unit, as wide draws from a heavy tail make it enormous.
+        spread = (at(places) - at(place(0 * chances + 0.5))).abs()
+        least = 1e-9 * spread + 1e-12 * at(places).abs()
+        excesses = (at(place(mass / 2)) - at(places)).maximum(least)
+        excesses = excesses.where(excesses > 0, 1.0)
         return cls(at(places), excesses, reached, at(place(chances)), _GUESS * excesses)
