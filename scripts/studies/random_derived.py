@@ -114,6 +114,35 @@ def _pair(rng: Rng) -> tuple[Any, Any]:
     return own if rng.random() < 0.7 else exact, exact
 
 
+def skewed_evidence(rng: Rng) -> Derived:
+    """Along each of a few oblique axes, the posterior has a wall, a kink, a skew or heavy tails."""
+    shapes = (
+        lambda x: 10 * torch.nn.functional.logsigmoid(x),
+        lambda x: -x.abs(),
+        lambda x: 2 * x - x.clamp(max=20).exp(),
+        lambda x: -2 * (x * x / 3).log1p(),
+        lambda x: (x.clamp(min=1e-30).log() - x).where(x > 0, -math.inf),
+    )
+    count, grid = int(rng.integers(1, 7)), torch.linspace(-9, 9, 2**20, dtype=torch.float64)
+    axes = torch.tensor(np.linalg.qr(rng.normal(size=(count + rng.integers(8), count)))[0])
+    kinds, centres = rng.integers(len(shapes), size=count), rng.uniform(-2.5, 2.5, count)
+    widths = 10 ** rng.uniform(-2.3, -0.5, count) * rng.choice([-1, 1], count)
+
+    def along(index: int, z: Any) -> Any:
+        return shapes[kinds[index]]((z - centres[index]) / widths[index])
+
+    def f(y: Any) -> Any:
+        return sum(along(*x) for x in enumerate((y @ axes.to(y)).T))
+
+    def exact(z: Any) -> float:
+        level = math.log((z[1] - z[0]) / math.sqrt(2 * math.pi))
+        return sum(float((along(i, z) - z * z / 2).logsumexp(0)) + level for i in range(count))
+
+    truth = exact(grid)
+    slack = abs(truth - exact(grid[::2])) + 1e-9
+    return Derived(partial(ts.integrate, f, len(axes), log=True), truth, slack)
+
+
 def failure(rng: Rng) -> Derived:
     """A load of any law exceeds a lognormal resistance, which is a product of several factors."""
     (own, load), count, spread = _pair(rng), int(rng.integers(1, 6)), rng.uniform(0.03, 0.3)
@@ -278,6 +307,7 @@ DERIVED = {
     "log: linear regression": evidence,
     "log: unknown noise": evidence_with_unknown_noise,
     "log: several modes": evidence_with_modes,
+    "log: walls and skews": skewed_evidence,
     "`with_inputs`: failure": failure,
     "`quantile`": partial(tail, shortfall=False),
     "`expected_shortfall`": partial(tail, shortfall=True),

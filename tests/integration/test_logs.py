@@ -22,10 +22,16 @@ PEAK = -0.5 * math.log(20001) - 2 / 1.00005  # for each coordinate
 
 
 @pytest.mark.parametrize("seed", [0, 3])  # with gradients, and in NumPy
-@pytest.mark.parametrize("name", [x for x in random_derived.DERIVED if x.startswith("log")])
+@pytest.mark.parametrize("name", ["linear regression", "unknown noise", "several modes"])
 def test_an_evidence(name, seed):
-    case = random_derived.DERIVED[name](np.random.default_rng(seed))
+    case = random_derived.DERIVED[f"log: {name}"](np.random.default_rng(seed))
     assert_close(case.run(**OPTIONS), case.truth, 2e-3, case.slack)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_an_evidence_with_walls_and_skews_at_the_default_budget(seed):
+    case = random_derived.skewed_evidence(np.random.default_rng(seed))
+    assert_close(case.run(**OPTIONS | {"max_evaluations": None}), case.truth, 2e-3, case.slack)
 
 
 @pytest.mark.parametrize("method", ["plain", "latin", "stratified"])
@@ -77,3 +83,14 @@ def test_nothing_but_zeros_and_bad_values():
     for f in (lambda y: y[:, 0].log(), lambda y: 0 * y[:, 0] + math.inf):
         with pytest.raises(ValueError, match="non-finite"):
             ts.integrate(f, 2, **OPTIONS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_posterior_that_leans_on_a_steep_wall(seed):
+    def wall(x):
+        return 20 * torch.nn.functional.logsigmoid(300 * (x - 2))
+
+    grid = torch.linspace(1.9, 8, 10**5, dtype=torch.float64)
+    mass = torch.trapezoid((wall(grid) - grid**2 / 2).exp(), grid) / math.sqrt(2 * math.pi)
+    found = ts.integrate(lambda y: wall(y[:, :2]).sum(1), 4, **OPTIONS | {"seed": seed})
+    assert_close(found, 2 * mass.log(), 5e-3)

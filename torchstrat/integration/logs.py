@@ -110,7 +110,12 @@ def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
     # Where f is flat on its support, as an event's log is, the usual pilot does far better.
     highest = logs.nan_to_num(NOTHING).amax(0)
     varies = ((logs > NOTHING) & (logs < highest)).any() and own.dim <= MOST_DIM
-    transport = modes(own, points, logs, lambda: settings.goal.is_past(_SHARE)) if varies else None
+
+    def late() -> bool:
+        """Half of the evaluations are kept for the tails."""
+        return settings.goal.is_past(_SHARE) or own.left() < most / 2
+
+    transport = modes(own, points, logs, late) if varies else None
     transport = transport and with_tails(own, transport)
     job.evaluations, (level, share) = own.integrand.evaluations, _weighed(logs[:draws])
     if transport is not None:

@@ -23,6 +23,8 @@ _SHRINKING, _MOST_SHRINKS = 8, 4  # of differences that reach where f has no mas
 _LENGTHS = tuple(2.0**x for x in range(3, -14, -1))  # that are tried, in Newton steps
 _SETTLED, _STEADY = 1e-2, 0.1  # a step's gain in the log; a change of the curvature, as a log
 _SAME = 1.0  # deviations, within which a climb has reached a mode that is known
+_BETWEEN = (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97)  # of the way between modes; a peak may be narrow
+_DISTANCES, _MOST_FALL = (3, 9, 27, 81, 243), 8.0  # deviations from a mode; and in the log there
 _NEGLIGIBLE = 30.0  # below the log mass of the output's largest mode
 _LEAST_SHARE = 0.02  # of the largest share
 
@@ -63,10 +65,12 @@ def modes(f: Evaluator, points: Tensor, logs: Tensor, late: Callable[[], bool]) 
             ranks = f.uniforms(len(points)) if failures[output] % 2 else ranks
             row = ranks.where(unused[:, output], -torch.inf).argmax()
             unused[row, output] = False
-            if mode := climber.climb(output, points[row], found):
-                found.append(mode)
-            else:
-                failures[output] += 1
+            mode = climber.climb(output, points[row], found)
+            same = [x for x in own if mode and climber.on_one_hill(mode, x)]
+            failures[output] += bool(same) or mode is None
+            if mode and all(mode.height > x.height for x in same):
+                found = [x for x in found if not any(x is y for y in same)]
+                found.append(climber.widened(mode))
     if not found:
         return None
     best = {x.output: x.log_mass() for x in sorted(found, key=_Mode.log_mass)}
@@ -124,6 +128,27 @@ class _Climber:
             if stuck or (steady and heights[best] - heights[0] < _SETTLED):
                 break
         return mode
+
+    def on_one_hill(self, first: _Mode, second: _Mode) -> bool:
+        """Say whether no valley lies between two ends of a climb (Ursem, 1999). Newton's steps
+        can stall beside a steep wall, far from any mode."""
+        if self._f.left() < len(_BETWEEN):
+            return True
+        points = first.centre.lerp(second.centre, first.centre.new_tensor(_BETWEEN)[:, None])
+        return bool(self._heights(points).min() > min(first.height, second.height) - _SETTLED)
+
+    def widened(self, mode: _Mode) -> _Mode:
+        """Give each axis the scale that its slower side calls for (Geweke, 1989). Beside a wall,
+        the curvature at the mode says little of how far the mass reaches."""
+        distances = mode.centre.new_tensor([_DISTANCES, [-x for x in _DISTANCES]])[:, :, None]
+        if self._f.left() < distances.numel() * len(mode.centre):
+            return mode
+        points = mode.centre + distances[..., None] * (mode.axes * mode.scales).T
+        falls = mode.height - self._heights(points.flatten(0, 2)).view(points.shape[:3])
+        within = falls.cummax(1).values < _MOST_FALL
+        factors = (distances.abs() / (2 * falls).clamp(min=1).sqrt() * within).amax((0, 1))
+        scales = mode.scales * factors.where(factors > 1 + _STEADY, 1.0)
+        return mode._replace(scales=scales.clamp(max=_WIDEST))
 
     def _cost(self) -> int:
         dim = self._f.dim
