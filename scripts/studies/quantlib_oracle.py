@@ -118,7 +118,7 @@ def bates(strike: float, days: int, put: bool, spot: float, rate: float, *number
     """A European. The `numbers` are those of `fi.Bates`, from v0 to jump_std."""
     option = ql.VanillaOption(_payoff(strike, put), ql.EuropeanExercise(_today() + days))
     model = ql.BatesModel(ql.BatesProcess(*_market(spot, rate), *numbers))
-    option.setPricingEngine(ql.BatesEngine(model, 1e-11, 10**5))
+    option.setPricingEngine(ql.BatesEngine(model, 1e-13, 10**6))
     return option.NPV()
 
 
