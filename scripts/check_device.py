@@ -50,6 +50,10 @@ CONTRACTS: dict[str, tuple[Any, Any]] = {
     "own Bermudan": (fi.Bermudan(Own(1, 1, lambda s: (100 - s[:, 0, 0]).relu()), 2), BS),
     "differences": (fi.Lookback(101, 1, [0, 0.5, 1]), CURVED),
     "own call": (Own(1, 2, lambda s: (s.mean((1, 2)) - 100).relu()), BS),
+    "no forward variance": (
+        Own(1, 4, lambda s: (s.mean((1, 2)) - 100).relu()),
+        fi.BlackScholes(100, fi.Curve([0.25, 1], [0.4, 0.2]), 0.03),
+    ),
     "own digital": (Own(1, 2, lambda s: (s.mean((1, 2)) > 100).to(s.dtype)), BS),
 }
 
