@@ -14,7 +14,7 @@ from torchstrat.finance.market.dates import select
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
-from torchstrat.runtime.devices import cast
+from torchstrat.runtime.devices import cast, fetch
 
 Reduce = Callable[[Tensor], Tensor]  # values `(draws, ...)`, to the `(count,)` that are wanted
 Point = tuple[tuple[Place, float], ...]  # offsets from today's numbers
@@ -80,7 +80,7 @@ class Bumped:
         log_returns = contract.simulation.log_returns(contract.terms)
         if log_returns is None or contract.engine is not contract.plain:
             return None
-        idle = ~log_returns.factors().any(1).flatten()
+        idle = ~fetch(log_returns.factors()).any(1).flatten()
         idle = torch.nn.functional.pad(idle, (contract.simulation.dim - len(idle), 0))
         return 1 - 2 * idle.double() if idle.any() else None
 
