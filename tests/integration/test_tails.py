@@ -117,3 +117,10 @@ def test_bins_that_are_far_too_wide_show_in_the_error_bar():
     histogram = Histogram(*torch.tensor([[1e-3], [100], [1e9]]).double(), values)
     sums = histogram.sums(values, torch.full((10**5,), 1e-5).double())
     assert_close(histogram.quantiles(ts.Estimate(sums, 0 * sums, 10**5)), 100, 500)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_level_between_two_atoms_is_near_to_both(seed):
+    options = OPTIONS | {"max_evaluations": 2**12, "seed": seed, "method": "plain"}
+    found = ts.quantile(lambda y: y[:, 0] > 1, 1, level=norm.cdf(1), **options)
+    assert_close(found, 1 - found.value, 0.5)

@@ -55,7 +55,7 @@ class Histogram:
         for reach in _REACHES:  # the further one shows a neighbouring atom
             moves = reach * errors.norm(dim=1), -reach * beyond.norm(dim=1)
             low, high = (self._read(table, self._chances + x)[0] for x in moves)
-            widths.append((high - low) / (2 * reach))
+            widths.append((high - found).maximum(found - low) / reach)
         stderr = torch.maximum(*widths).hypot(blur)
         return self._estimate(mean, found, stderr, errors)
 
