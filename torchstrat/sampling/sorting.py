@@ -19,6 +19,7 @@ from torchstrat.sampling.sobol import Sobol
 # Is sent each step's normals (draws, width), and yields the keys (draws,) to sort by after it.
 Walk = Generator[Tensor | None, Tensor, None]
 _NETS_AT_ONCE = 2**18  # numbers
+_TIE_GROUPS = 16  # into which paths with one key are dealt at random
 
 
 class Chain(NamedTuple):
@@ -37,7 +38,6 @@ def sorted_normals(
     points = like.new_empty(steps, replicates, size, width)
     walk = chain.start(like.new_empty(rows, 0))
     keys, group = next(walk), max(1, _NETS_AT_ONCE // (rows * width))
-    shuffled = shuffle = send(stream.uniforms(size, dtype=torch.float32).argsort(), like.device)
     for first in range(0, steps, group):
         count = min(group, steps - first)
         # In their natural order, Sobol points make a net with the rank as one more coordinate.
@@ -49,19 +49,22 @@ def sorted_normals(
             else:
                 # Paths that tie would otherwise keep their ranks, and with them the same points of
                 # each net. Those are functions of each other.
-                shuffled = shuffled[shuffle]
-                order = shuffled[_order(keys.view(replicates, size).index_select(1, shuffled))]
+                ties = stream.bits(size).bitwise_and_(_TIE_GROUPS - 1)
+                order = _order(keys.view(replicates, size), ties)
                 normals.scatter_(1, order[..., None].expand_as(net), net)
             keys = walk.send(normals.view(rows, width))
     return points.view(steps, rows, width).transpose(0, 1).flatten(1)
 
 
-def _order(keys: Tensor) -> Tensor:
+def _order(keys: Tensor, ties: Tensor) -> Tensor:
+    """Return what sorts `keys` `(replicates, size)`, and equal ones by `ties` `(size,)`."""
     if keys.device.type != "cpu":
-        return keys.argsort(dim=1, stable=True)
+        first = send(ties, keys.device).argsort(stable=True)
+        return first[keys.index_select(1, first).argsort(dim=1, stable=True)]
     # With the index in the low bits, NumPy's SIMD sort does the work of a far slower argsort.
-    mask = (1 << (keys.shape[1] - 1).bit_length()) - 1
+    span = 1 << (keys.shape[1] - 1).bit_length()
+    low = torch.arange(keys.shape[1], device=keys.device).add_(ties, alpha=span)
     packed = keys.double().nan_to_num().view(torch.int64)
-    packed.bitwise_and_(~mask).bitwise_or_(torch.arange(keys.shape[1], device=keys.device))
+    packed.bitwise_and_(-span * _TIE_GROUPS).bitwise_or_(low)
     packed.view(torch.float64).numpy().sort(axis=1)
-    return packed.bitwise_and_(mask)
+    return packed.bitwise_and_(span - 1)
