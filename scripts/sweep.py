@@ -15,13 +15,14 @@ import numpy as np
 import torch
 
 import torchstrat as ts
+from studies.derived import Derived
 from studies.differenced import Combination, Judged
 from studies.files import progress, publish, table
 from studies.integrands import Known
 from studies.parallel import in_parallel
 from studies.random_combinations import COMBINATIONS
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
-from studies.random_derived import DERIVED, Derived
+from studies.random_derived import DERIVED
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from studies.random_integrands import SHAPES
 from studies.random_notes import NOTES, OnQuote

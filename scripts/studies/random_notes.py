@@ -11,9 +11,9 @@ import torch
 from scipy import stats
 
 from studies import note_oracles, quantlib_oracle
+from studies.derived import Derived
 from studies.differenced import Judged
 from studies.random_contracts import Own
-from studies.random_derived import Derived
 from studies.random_processes import Rng, Stepped
 from torchstrat import finance as fi
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import torchstrat as ts
 from helpers import assert_close
-from studies import random_derived
+from studies import random_evidences
 
 OPTIONS = {"log": True, "max_evaluations": 2**15, "seed": 0, "dtype": torch.float64}
 
@@ -24,13 +24,13 @@ PEAK = -0.5 * math.log(20001) - 2 / 1.00005  # for each coordinate
 @pytest.mark.parametrize("seed", [0, 3])  # with gradients, and in NumPy
 @pytest.mark.parametrize("name", ["linear regression", "unknown noise", "several modes"])
 def test_an_evidence(name, seed):
-    case = random_derived.DERIVED[f"log: {name}"](np.random.default_rng(seed))
+    case = random_evidences.EVIDENCES[f"log: {name}"](np.random.default_rng(seed))
     assert_close(case.run(**OPTIONS), case.truth, 2e-3, case.slack)
 
 
 @pytest.mark.parametrize("seed", [0, 3])
 def test_an_evidence_with_walls_and_skews_at_the_default_budget(seed):
-    case = random_derived.skewed_evidence(np.random.default_rng(seed))
+    case = random_evidences.skewed_evidence(np.random.default_rng(seed))
     assert_close(case.run(**OPTIONS | {"max_evaluations": None}), case.truth, 2e-3, case.slack)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.simulation import has_short_rate
+from torchstrat.finance.engines.terms import has_short_rate
 from torchstrat.finance.engines.vanilla import Vanillas, is_vanilla
 from torchstrat.finance.market.black_vol import implied_deviation
 from torchstrat.finance.market.capabilities import built_in, is_own_code

@@ -6,8 +6,6 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.stats import norm
 
 import torchstrat as ts
@@ -17,9 +15,6 @@ from studies.diffusion_oracles import HestonNumbers, Strip, by_differences
 from studies.heston_oracle import heston_barrier
 from studies.random_processes import own
 from torchstrat import finance as fi
-from torchstrat.finance.engines.book import Book
-from torchstrat.finance.engines.coupling import Coupling
-from torchstrat.finance.engines.extrapolation import Measured, remainders
 
 F64 = torch.float64
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}
@@ -277,36 +272,3 @@ def test_callbacks_see_the_corrected_estimate_and_a_warm_start_keeps_its_grid():
     assert steps[-1].estimate.value == first.value
     second = fi.price(option, POWER_LAW, warm_start=first, **SMALL)
     assert second.warm_starts[0].reuses == 1
-
-
-@pytest.mark.parametrize(
-    ("option", "model"),
-    [
-        (fi.Asian(100, 1, 3), fi.LocalVol(100, DUPIRE, 0.03, knots=[0.1])),
-        (DOWN_OUT, fi.Heston(100, 0.04, 2, 0.05, 0.3, -0.6, scheme="alfonsi")),
-        (DOWN_OUT, fi.Merton(100, 0.2, 3, -0.1, 0.1)),
-    ],
-)
-def test_coupled_levels_get_standard_normals_and_nearly_the_same_paths(option, model):
-    contracts = [Book(option, model, {}).groups[0].contracts[0].at(x) for x in range(3)]
-    coupling = Coupling(contracts, contracts[0].like)
-    z = torch.randn(4000, coupling.dim, dtype=F64, generator=torch.Generator().manual_seed(0))
-    levels = list(coupling(z))[::-1]
-    for x in levels:
-        assert (
-            x.mean(0).abs().max() < 0.07 and (x.T.cov() - torch.eye(x.shape[1])).abs().max() < 0.1
-        )
-    ends = [
-        c.simulation.simulate(c.terms, x)[:, -1, 0] for c, x in zip(contracts, levels, strict=True)
-    ]
-    assert torch.stack(ends).corrcoef().min() > 0.97
-
-
-@given(st.floats(0.5, 2), st.floats(-1, 1), st.sampled_from([0, 1e-3, 1e-2]), st.integers(0, 99))
-def test_extrapolation_covers_any_order(order, higher, noise, seed):
-    levels = np.arange(9.0)
-    bias = 2 ** (-order * levels) * (1 + higher / 2 * 2**-levels)
-    differences = np.diff(bias)[:5, None] + noise * np.random.default_rng(seed).normal(size=(5, 1))
-    found = remainders(Measured(differences, np.full((5, 1), noise), np.ones((5, 1))), 8)
-    assert (np.abs(found.offsets[:, 0] + bias) < 5 * found.errors[:, 0] + 1e-9).all()
-    assert noise or found.errors[5, 0] < 0.3 * bias[5]

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Hinted, PerOutput
 from torchstrat.sampling.sorting import Chain

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchstrat.finance.engines.base import Engine, Pricer
 from torchstrat.finance.engines.conditioning import Conditioning, conditioning_along
 from torchstrat.finance.engines.plain import plain_hints
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, is_own_code
 from torchstrat.finance.market.dates import joined, select
 from torchstrat.finance.models.base import discounts_of, prices_today

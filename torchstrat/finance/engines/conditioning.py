@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.gaussian import GaussianLogReturns
 from torchstrat.finance.models.protocols import ConditionallyGaussian

@@ -7,7 +7,8 @@ first of its values on the option's dates, and then of the bridges between those
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.sampling.brownian import cosines
 from torchstrat.sampling.sobol import MAX_DIM
 from torchstrat.sampling.transform import LEADING

@@ -20,7 +20,8 @@ from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.preintegration import Preintegration
 from torchstrat.finance.engines.refinement import Refinement, takes_steps
 from torchstrat.finance.engines.rules import Training
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.engines.vanilla import Vanillas, vanilla_engine
 from torchstrat.finance.market.capabilities import is_own_code, runs_own_code
 from torchstrat.finance.market.dates import Schedule

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.rules import Training
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import Grid, Model, discounts_of, layout_of, prices_of
 from torchstrat.finance.models.paths import PathBuilder

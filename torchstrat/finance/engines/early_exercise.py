@@ -12,7 +12,7 @@ from torchstrat.finance.engines.duality import can_restart, duality_gap
 from torchstrat.finance.engines.levels import price_task, run_contracts
 from torchstrat.finance.engines.refinement import Refinement, needs_refinement
 from torchstrat.finance.engines.rules import MOST_DRAWS, Training
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.protocols import Markov

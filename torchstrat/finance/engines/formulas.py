@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchstrat.finance.engines import black
 from torchstrat.finance.engines.base import Exact
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.options.protocols import Average, Averaged, Knock

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchstrat.finance.engines.kolmogorov import MarkovChain
 from torchstrat.finance.engines.pde import GridEngine, wide_axis
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, solved
 from torchstrat.finance.models.base import discounts_of

@@ -19,7 +19,8 @@ from torch import Tensor
 
 from torchstrat.finance.engines.mesh import PANEL, Mesh, MeshEngine, extent, fits
 from torchstrat.finance.engines.plain import no_limit
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner

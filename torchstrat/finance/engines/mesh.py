@@ -20,7 +20,8 @@ from torchstrat.finance.engines.formulas import (
     require_off_barriers,
     touched_today,
 )
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.options.envelope import mass

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from torchstrat.finance.engines.plain import folded, plain_hints
 from torchstrat.finance.engines.rules import Training
-from torchstrat.finance.engines.simulation import Simulation, Terms, validate
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms, validate
 from torchstrat.finance.market.capabilities import altered, implements
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import as_numbers

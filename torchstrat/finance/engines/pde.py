@@ -15,7 +15,8 @@ from torch import Tensor
 from torchstrat.finance.engines.base import OnLevels
 from torchstrat.finance.engines.formulas import average_of
 from torchstrat.finance.engines.kolmogorov import Diffusion, MarkovChain
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.finite_differences import Axis, advanced
 from torchstrat.finance.market.numbers import copied

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchstrat.finance.engines.base import Engine, Pricer
 from torchstrat.finance.engines.construction import construction
 from torchstrat.finance.engines.formulas import require_off_barriers
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import prices_today

@@ -19,7 +19,8 @@ from torchstrat.finance.engines.fourier import (
 from torchstrat.finance.engines.kolmogorov import MarkovChain
 from torchstrat.finance.engines.pde import GridEngine, axis_for, masses_on_dates
 from torchstrat.finance.engines.portfolio import Portfolio
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.runtime.devices import fetch
 
 _FREQUENCIES, _PERIOD = 96, 28.0  # of the inversion on a grid; its period in deviations

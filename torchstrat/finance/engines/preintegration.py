@@ -17,7 +17,8 @@ from torchstrat.finance.engines.conditioning import conditioning_along
 from torchstrat.finance.engines.formulas import average_of, require_off_barriers
 from torchstrat.finance.engines.limits import barrier_edge, paying_range, released
 from torchstrat.finance.engines.root_finding import Series, newton, reach, root
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.models.protocols import traits_of

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchstrat.finance.engines.simulation import Terms, needed_times
+from torchstrat.finance.engines.terms import Terms, needed_times
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import TOLERANCE
 from torchstrat.finance.market.grids import Nodes, anchors_of

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.portfolio import Portfolio
-from torchstrat.finance.engines.simulation import Simulation, Terms
+from torchstrat.finance.engines.simulation import Simulation
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.models.base import discounts_of, prices_today
 from torchstrat.finance.models.protocols import Trajectory
 from torchstrat.runtime.devices import cast, fetch

@@ -1,13 +1,14 @@
 """Plain paths: how an option's dates are laid on a model, and how normals become payments."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.brownian_bridge import extreme, touch
 from torchstrat.finance.engines.portfolio import Portfolio
+from torchstrat.finance.engines.terms import Terms, has_short_rate, needed_times
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.grids import MovingNodes, Nodes
@@ -15,15 +16,12 @@ from torchstrat.finance.models.base import (
     Grid,
     GriddedModel,
     Layout,
-    Model,
-    Scores,
     discounts_of,
     layout_of,
     prices_of,
     prices_today,
 )
 from torchstrat.finance.models.gaussian import GaussianLogReturns, LikelihoodRatio
-from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.protocols import (
     Bridged,
     Bridges,
@@ -33,42 +31,12 @@ from torchstrat.finance.models.protocols import (
     Reweighted,
     Trajectory,
 )
-from torchstrat.finance.options.base import Observed, Option, payments_of, pays_once, touch_on
+from torchstrat.finance.options.base import Observed, payments_of, pays_once, touch_on
 from torchstrat.finance.options.protocols import Learner, monitors_continuously
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
 
 MOST_PRICES = 2**24  # dates × assets in one path
-
-
-class Terms(NamedTuple):
-    """An option and a model, with `today`, `scores` and `memo` as in `Grid`. A `rule` takes the
-    place of the simulation's own."""
-
-    option: Option
-    model: Model
-    today: Tensor | None = None
-    scores: list[Scores] | None = None
-    rule: Any = None
-    memo: dict[str, Any] | None = None
-
-    def discount(self) -> Tensor:
-        """Return the discount factor `()` of the maturity."""
-        return discounts_of(self.model, self.option.maturity, self.today)[0]
-
-    def path_builder(self, refined: bool = False) -> PathBuilder:
-        """Return that of a model which is a process."""
-        assert implements(self.model, Markov)
-        return self.model.path_builder(refined)
-
-
-def validate(option: Any, model: Any) -> None:
-    """Raise unless `option` and `model` are valid, and make sense together."""
-    for name, value, kind in (("option", option, Option), ("model", model, Model)):
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}")
-        value.validate_terms()
-    option.validate_assets(model.assets)
 
 
 class Simulation:
@@ -295,17 +263,6 @@ class Simulation:
         if not (self.bridged and self._horizon):
             return times
         return joined(times, model.bridge_times(option.times()[-1], today, self._horizon))  # type: ignore[operator]
-
-
-def needed_times(terms: Terms) -> Tensor:
-    """Return the option's times; and its maturity, if the paths must discount up to it."""
-    times = terms.option.times()
-    return joined(times, terms.option.maturity) if has_short_rate(terms.model) else times
-
-
-def has_short_rate(model: Model) -> bool:
-    """Say whether `model` discounts along its paths."""
-    return implements(model, Markov) and model.overrides("short_rate")
 
 
 def per_row(column: Tensor, values: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchstrat.finance.engines.fourier import (
     log_moments,
 )
 from torchstrat.finance.engines.plain import no_limit
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.models.base import Model, discounts_of

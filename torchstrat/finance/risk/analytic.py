@@ -14,7 +14,7 @@ from torch import Tensor
 from torchstrat.finance.engines.formulas import average_of
 from torchstrat.finance.engines.preintegration import Preintegration, twice_chance
 from torchstrat.finance.engines.root_finding import reach
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.risk.derivatives import Request, derivatives
 from torchstrat.runtime.devices import cast, fetch

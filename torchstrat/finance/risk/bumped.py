@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import runs_own_code
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.risk.derivatives import derivatives

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.models.protocols import HasDensity, Markov, Trajectory, traits_of
 from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch, is_steep

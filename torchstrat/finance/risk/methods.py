@@ -17,7 +17,8 @@ from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.simulation import Terms, per_row
+from torchstrat.finance.engines.simulation import per_row
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import Scores
 from torchstrat.finance.models.protocols import traits_of

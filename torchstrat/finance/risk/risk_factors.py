@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.simulation import Terms
+from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.protocols import traits_of
