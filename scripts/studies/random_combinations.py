@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtr
 from torch import Tensor
 
 from studies import oracle_trades as oracle
 from studies.differenced import Combination, Numbers
+from studies.oracles import black
 from studies.random_markets import MARKETS, Draw, OwnCoupons, OwnOption, Rng
 from studies.random_two_assets import on_two_assets
 from torchstrat import finance as fi
@@ -166,8 +166,7 @@ def on_one_asset(
         return oracle.behind(core.trade(n), levels) if walls else core.trade(n)
 
     def sides(n: Numbers) -> list[float]:
-        m = d.market(n)
-        variances = np.diff(m.totals()) + 1e-13 * d.spread**2
+        m, variances = d.market(n), d.forward_variances(n)
         return [*(x - m.opening() for x in trade(n).levels), *variances, n.get("cash_amounts", 0)]
 
     def price(n: Numbers, nodes: int, tolerance: float) -> float:
@@ -197,12 +196,11 @@ def continuous_average(rng: Rng) -> Combination:
         variance = pieces @ (left**2 + left * right + right**2) / 3
         mean = (n["rate"] - n["dividend"]) * end / 2 - pieces @ (left + right) / 4
         forward = n["spot"] * np.exp(mean + variance / 2)
-        high = np.log(forward / n["strike"]) / variance**0.5 + variance**0.5 / 2
-        chances = ndtr(d.side * np.array([high, high - variance**0.5]))
-        return market.discount(end) * d.side * (forward * chances[0] - n["strike"] * chances[1])
+        paid = black(torch.tensor(forward), variance**0.5, n["strike"], d.side)
+        return market.discount(end) * paid.item()
 
     def sides(n: Numbers) -> list[float]:
-        return [*np.diff(d.market(n).totals()) + 1e-13 * d.spread**2]
+        return [*d.forward_variances(n)]
 
     return d.combination(build, price, sides, d.spot)
 

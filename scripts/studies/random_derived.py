@@ -11,6 +11,7 @@ from torch import distributions as laws
 
 import torchstrat as ts
 from studies.derived import Derived
+from studies.oracles import black
 from studies.random_evidences import EVIDENCES
 from studies.random_losses import TAILS
 from torchstrat import finance as fi
@@ -81,8 +82,7 @@ def difference(rng: Rng) -> Derived:
     forwards = np.array(spots)[:, None] * math.exp(
         variance / 2 - vol**2 * (dates + 1) / (4 * dates)
     )
-    d = np.log(forwards / strikes) / variance**0.5 + variance**0.5 / 2
-    exact = forwards * stats.norm.cdf(d) - np.array(strikes) * stats.norm.cdf(d - variance**0.5)
+    exact = black(torch.tensor(forwards), variance**0.5, torch.tensor(strikes), 1)
 
     def run(**options: Any) -> ts.Estimate:
         return fi.price(book, models, **options).map(lambda x: x.flatten()[1:3] - x[0, 0])

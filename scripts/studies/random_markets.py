@@ -129,6 +129,10 @@ class Draw:
         vols, rates = np.atleast_1d(n["vol"]), (n["rate"], n["dividend"])
         return Market(n["spot"], vols, self.pillars, *rates, cash, jumps, n["today"])
 
+    def forward_variances(self, n: Numbers) -> np.ndarray:
+        """Return those between pillars, raised so that rounding makes none negative."""
+        return np.diff(self.market(n).totals()) + 1e-13 * self.spread**2
+
     def combination(
         self, build: Callable, price: Callable, sides: Callable, size: float
     ) -> Combination:

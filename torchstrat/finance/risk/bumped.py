@@ -61,11 +61,11 @@ class Bumped:
         quarter: int | None = None,
     ) -> Tensor:
         """Return the `inner` derivatives at `point`, `(inner, reduced)`; `()` is the price."""
-        found = self._parted(point, inner, normals, reduce, quarter)
+        found = self._on_normals(point, inner, normals, reduce, quarter)
         if not any(key in self.method.irregular for (key, _), _ in point) or self._signs is None:
             return found
         mirrored = normals * cast(self._signs, normals)
-        return (found + self._parted(point, inner, mirrored, reduce, quarter)) / 2
+        return (found + self._on_normals(point, inner, mirrored, reduce, quarter)) / 2
 
     def forget(self) -> None:
         """Let go of what the model has kept of the last normals."""
@@ -84,7 +84,7 @@ class Bumped:
         idle = torch.nn.functional.pad(idle, (contract.simulation.dim - len(idle), 0))
         return 1 - 2 * idle.double() if idle.any() else None
 
-    def _parted(
+    def _on_normals(
         self, point: Point, inner: list[Entry], normals: Tensor, reduce: Reduce, quarter: int | None
     ) -> Tensor:
         if normals is not self._normals:
