@@ -1,5 +1,6 @@
 """Exercise at any time."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -22,6 +23,24 @@ def test_a_put_and_its_greeks():
         )
         down, up = (quantlib_oracle.american(100, 360, True, *x.tolist()) for x in (down, up))
         assert_close(found[name], (up - down) / 2e-3, 2e-3 * abs(up - down) / 2e-3, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("strike", "days", "put", "market"),
+    [
+        (116.6364, 40, False, [100, 0.655633, 0.0211465, 0.0763401]),
+        (130, 360, True, [100, 0.3, 0.05, 0]),
+    ],
+)
+def test_vega_and_rho_do_not_depend_on_where_the_boundary_falls(strike, days, put, market):
+    option = fi.American(fi.European(strike, days / 360, put))
+    found = fi.greeks(option, fi.BlackScholes(*market), which=["vega", "rho"])
+    for axis, name in enumerate(("vega", "rho"), 1):
+        down, up = (
+            quantlib_oracle.american(strike, days, put, *(market + x * np.eye(4)[axis]))
+            for x in (-2e-4, 2e-4)
+        )
+        assert_close(found[name], (up - down) / 4e-4, 5e-4 * abs(up - down) / 4e-4)
 
 
 @pytest.mark.parametrize(("kind", "vol"), [(fi.BlackScholes, 0.25), (fi.LocalVol, lambda *_: 0.25)])
