@@ -24,6 +24,24 @@ def test_bates_by_transform():
         assert_close(fi.price(fi.European(strike, days / 360, put), BATES), truth, 1e-8, 1e-7)
 
 
+def test_bates_by_transform_under_narrow_jumps():
+    rng, strikes = np.random.default_rng(0), np.geomspace(50, 200, 13)
+    for _ in range(30):
+        days, jumps = int(rng.integers(30, 400)), rng.uniform([1, -0.3, 0.005], [3, -0.05, 0.05])
+        numbers = (*NUMBERS[:5], *jumps.tolist())
+        found = fi.price(fi.European(strikes, days / 360), fi.Bates(100, *numbers, 0.03))
+        truths = [quantlib_oracle.bates(x, days, False, 100, 0.03, *numbers) for x in strikes]
+        assert_close(found, truths, 1e-7, 1e-7)
+
+
+def test_a_transform_that_falls_below_zero_is_not_taken_for_zero():
+    numbers = 0.00337, 0.191, 0.0155, 0.0632, -0.417, 0.183, 0.0626, 0.00806
+    found = fi.price(fi.European(129.5, 1), fi.Bates(100, *numbers, 0.00345))
+    assert_close(
+        found, quantlib_oracle.bates(129.5, 360, False, 100, 0.00345, *numbers), 1e-7, 1e-7
+    )
+
+
 class Stepped(fi.Bates):
     def prices(self, state):
         return state[:, :1].exp()

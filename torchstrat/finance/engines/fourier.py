@@ -75,17 +75,12 @@ class Inversion:
         many = len(claims.edges) >= _WORTH_A_DEVICE and wide_dtype(like.device) == torch.float64
         self._claims, self._device = claims, like.device if many else CPU
         self._everyone = torch.arange(count, device="cpu")
-        crossings, widths, self._log_sizes = self._crossings(cumulant)
-        angles, reach = self._angles(cumulant, crossings, widths)
-        self._crossing, size = crossings, self._log_sizes.exp()
-        self._contours, self._places = _distinct(claims.underlyings, crossings, widths, angles)
-        for halvings in range(_MOST_HALVINGS + 1):
-            self._step = _STEP / 2**halvings
-            self._nodes = 2 * math.ceil(reach / self._step / 2) + 1
-            self.found = self(cumulant, claims.edges)
-            self.magnitude = 16 * (size * self._units(claims.edges) + self.found[0].abs())
-            if ((self.found[0] - self.found[1]).abs() <= _PRECISION * self.magnitude).all():
-                break
+        self._crossing, self._widths, self._log_sizes = self._crossings(cumulant)
+        # Along a bent contour, narrow jumps can make the integrand explode between the probes.
+        # Along a straight one it converges more slowly, but never exceeds Chernoff's bound.
+        bent = self._integrate(cumulant, _ANGLES)
+        if bent > _PRECISION and self._integrate(cumulant, _ANGLES[:1]) > bent:
+            self._integrate(cumulant, _ANGLES)
 
     def __call__(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
         """Return the undiscounted values `(2, options)`, the second by a rule that is coarser."""
@@ -96,8 +91,27 @@ class Inversion:
         # The residues of the poles at 0 and 1 that lie between the contour and the option's own.
         past_zero, past_one = ((crossing < x).double() - (sides < 0).double() for x in (0, 1))
         plain = integrals[1] * edges.exp() + forwards * past_one - edges.exp() * past_zero
-        values = torch.where(digital, sides * (integrals[0] + past_zero), plain)
-        return values - values.detach().clamp(max=0)  # only rounding lies below 0
+        fine, coarse = torch.where(digital, sides * (integrals[0] + past_zero), plain)
+        # What lies below 0 is an error, so the coarser rule keeps it for the error bar.
+        return torch.stack([fine - fine.detach().clamp(max=0), coarse])
+
+    def _integrate(self, cumulant: Cumulant, choices: tuple[float, ...]) -> float:
+        """Choose contours among these angles, and halve the step until the rule agrees with its
+        half. Return their largest difference, as a share of the size of the terms."""
+        angles, reach = self._angles(cumulant, choices)
+        underlyings, edges, *_ = self._claims
+        self._contours, self._places = _distinct(underlyings, self._crossing, self._widths, angles)
+        units = torch.where(self._claims.digital, 1.0, edges.exp())
+        for halvings in range(_MOST_HALVINGS + 1):
+            self._step = _STEP / 2**halvings
+            self._nodes = 2 * math.ceil(reach / self._step / 2) + 1
+            fine, coarse = self.found = self(cumulant, edges)
+            # A value that has exploded must not excuse its own error.
+            self.magnitude = 16 * (self._log_sizes.exp() * units + fine.minimum(1 + units))
+            shares = (fine - coarse).abs() / self.magnitude.clamp(min=1e-300)
+            if (error := float(shares.nan_to_num(math.inf).max())) <= _PRECISION:
+                break
+        return error
 
     def _integrals(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
         """Return those of a digital, and of a call over its strike, `(2, 2 rules, options)`."""
@@ -123,9 +137,6 @@ class Inversion:
             parts.append(terms @ rules)
         return fetch(torch.cat(parts)).permute(1, 2, 0)
 
-    def _units(self, edges: Tensor) -> Tensor:
-        return torch.where(self._claims.digital, 1.0, edges.exp())
-
     def _crossings(self, cumulant: Cumulant) -> tuple[Tensor, Tensor, Tensor]:
         """Return each option's crossing, its distance from any singularity, and the log of
         Chernoff's bound there."""
@@ -141,14 +152,12 @@ class Inversion:
         widths = torch.cat([gaps, gaps, gaps.new_ones(1)]) * (2**0.5 - 1)
         return ladder[best[:, 0]], widths[best[:, 0]], bounds.gather(1, best)[:, 0]
 
-    def _angles(
-        self, cumulant: Cumulant, crossings: Tensor, widths: Tensor
-    ) -> tuple[Tensor, float]:
+    def _angles(self, cumulant: Cumulant, choices: tuple[float, ...]) -> tuple[Tensor, float]:
         """Return each option's angle, and the parameter at which all integrands have died out."""
-        rows, places = _distinct(self._claims.underlyings, crossings, widths)
+        rows, places = _distinct(self._claims.underlyings, self._crossing, self._widths)
         underlyings, crossings, widths = rows
         nodes = torch.linspace(0, _FURTHEST, _PROBES + 1, dtype=torch.float64, device="cpu")
-        angles = nodes.new_tensor(_ANGLES)
+        angles = nodes.new_tensor(choices)
         powers = torch.cat([_hyperbola(crossings, widths, x[None], nodes)[0] for x in angles], 1)
         logs = cumulant(powers, underlyings.long()).real.nan_to_num(math.inf)
         sizes = logs[places] - powers.real[places] * self._claims.edges[:, None]
