@@ -34,6 +34,22 @@ def test_a_narrow_corridor_pays_its_rebate_early():
     assert float(fi.price(outside, MODEL, **QUICK)) == pytest.approx(2)
 
 
+@pytest.mark.parametrize("width", [0.003, 0.01, 0.03])
+def test_a_bridge_leaves_a_corridor_of_any_width_at_the_right_time(width):
+    levels, market = (100 - 100 * width, 100 + 150 * width), (100, 0.4, 0.05, 0)
+    worthless = fi.European(200, 1)
+    option = fi.DoubleBarrier(worthless, *levels, "out", "continuous", rebate=1)
+    # A product rule, whose nodes gather where the normal that times the touch is near 0.
+    places = torch.linspace(-1, 1, 201, dtype=torch.float64)
+    nodes = 7 * (8 * places).sinh() / math.sinh(8), 7 * (2 * places).sinh() / math.sinh(2)
+    points = torch.cartesian_prod(*nodes)
+    weights = torch.outer((8 * places).cosh(), (2 * places).cosh()).flatten()
+    weights = weights * (-points.square().sum(1) / 2).exp()
+    found = weights @ fi.Payoff(option, fi.BlackScholes(*market))(points) / weights.sum()
+    truth = note_oracles.double_rebate(1, *levels, True, *market)
+    assert float(found) == pytest.approx(truth, abs=5e-7)
+
+
 @pytest.mark.parametrize("rebate", [0, 2])
 def test_a_double_barrier_on_dates(rebate):
     book = [fi.DoubleBarrier(CALL, 85, 120, kind, 5, rebate) for kind in ("out", "in")]

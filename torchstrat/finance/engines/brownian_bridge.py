@@ -12,7 +12,7 @@ from torchstrat.finance.models.protocols import Bridges
 from torchstrat.runtime.devices import cast
 
 _WIDEST = 400.0  # a bridge's variance over the squared width of a corridor; it leaves that at once
-_REACH = 4.0  # deviations; the further images weigh under 1e-13
+_REACH = 7.75  # deviations; the further images weigh under 1e-13
 _NEWTON_STEPS = 6
 
 Levels = tuple[Tensor | None, Tensor | None]  # the lower and the upper one
@@ -52,12 +52,16 @@ def _touch(
     if landed:
         inside = torch.cat([inside[:, :1], ~(landed[0] | landed[-1])], 1)
     inside, starts = inside.to(path.dtype), [x[:, :-1].relu() for x in rooms]
+    decays = discounts.log().diff()
     if len(walls) == 1:
         exponent = -2 * starts[0] * ends[0].relu() / variances
         clear, images = -exponent.expm1(), [(exponent.exp(), starts[0], ends[0])] if valued else []
     else:
         width = walls[1][1].log() - walls[0][1].log()
-        variances = variances.minimum(_WIDEST * width**2)
+        # A bridge that is wide for its corridor is followed only until it has surely left.
+        share = (_WIDEST * width**2 / variances).clamp(max=1)
+        variances, decays = share * variances, share * decays
+        ends = [x.lerp(y, share) for x, y in zip(starts, ends, strict=True)]
         images = list(_images(starts, ends, width, variances))
         clear = 1 - sum((x[0] for x in images), torch.zeros_like(ends[0]))
         clear = clear.relu() * (ends[0].minimum(ends[1]) > 0)
@@ -67,7 +71,8 @@ def _touch(
     paid = clear * (1 - inside[:, 1:]) * discounts[..., 1:]
     for weight, before, after in images:
         distances = before.clamp(min=tiny), after.abs().clamp(min=tiny)
-        paid = paid + weight * _discount(*distances, timing.square() * variances, discounts, tiny)
+        waited = _discount(*distances, timing.square() * variances, decays, tiny)
+        paid = paid + weight * discounts[..., :-1] * waited
     return chance, torch.cat([1 - inside[:, :1], chance[:, :-1] * paid], 1).cumsum(1)
 
 
@@ -78,25 +83,24 @@ def _images(
     images of the start (Anderson, 1960). Yield each one's weight, and its distances from that level
     before and after."""
     largest = torch.nn.functional.pad(variances.flatten(), (0, 1)).max().sqrt() / width
-    count = math.ceil(_REACH * float(largest.detach()))
+    count = math.ceil(math.hypot(1, _REACH * float(largest.detach())))
     for start, end in zip(starts, ends, strict=True):
         start = start.minimum(width)
-        for image in range(count + 1):
+        for image in range(count):
             before = image * width + (width - start if image % 2 else start)
             # It is (before + |end|)² - (start - end)², with no cancellation.
             excess = (before + start + 2 * (-end).relu()) * (before - start + 2 * end.relu())
             yield (excess / (-2 * variances)).exp() * (-1) ** image, before, end
 
 
-def _discount(
-    before: Tensor, after: Tensor, noise: Tensor, discounts: Tensor, tiny: float
-) -> Tensor:
-    """Given a touch, the time before it over the time after it is inverse Gaussian. A squared
+def _discount(before: Tensor, after: Tensor, noise: Tensor, decays: Tensor, tiny: float) -> Tensor:
+    """Return the discount from a bridge's start to its touch, if its log changes by `decays` over the
+    whole bridge. The time before the touch over the time after it is inverse Gaussian. A squared
     normal gives two roots, each with its chance (Michael, Schucany and Haas)."""
     spread = (noise / (2 * before * after)).clamp(tiny, 1 / tiny)
-    ratio, logs = 1 + spread + (spread * (spread + 2)).sqrt(), discounts.log()
+    ratio = 1 + spread + (spread * (spread + 2)).sqrt()
     early, late = (
-        torch.addcmul(logs[..., :-1], share, logs.diff()).exp()
+        (share * decays).exp()
         for share in (before / (before + after * ratio), before * ratio / (before * ratio + after))
     )
     return (ratio * early + late) / (ratio + 1)
