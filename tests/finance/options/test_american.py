@@ -25,6 +25,11 @@ def test_a_put_and_its_greeks():
         assert_close(found[name], (up - down) / 2e-3, 2e-3 * abs(up - down) / 2e-3, 1e-5)
 
 
+def test_a_long_put_at_a_high_vol_stays_on_the_grid():
+    found = fi.price(fi.American(fi.European(100, 30, put=True)), fi.BlackScholes(100, 0.6, 0.05))
+    assert_close(found, quantlib_oracle.american(100, 30 * 360, True, 100, 0.6, 0.05), 1e-3)
+
+
 @pytest.mark.parametrize(
     ("strike", "days", "put", "market"),
     [

@@ -25,7 +25,8 @@ from torchstrat.runtime.devices import fetch
 
 _SPACING, _USUAL_STEPS = 0.2, 8  # of level 0; more steps than these call for smaller cells
 _WIDTH = 0.5  # deviations of the log-price, within which the nodes are about even
-_FIRST_REACH, _GROWTH, _MOST_REACH = 10.0, 2.5, 24.0  # deviations; a factor; in the log-price
+_FIRST_REACH, _GROWTH = 10.0, 2.5  # deviations, and a factor
+_MOST_REACHES = (24.0, 60.0)  # in the log-price: below, and above, where the forward's share lies
 _LEAK = 1e-11  # the share of the mass, or of the forward, that may reach an end
 _MOST_DRIFT = 2.0  # deviations; past this the mass leaves the small cells
 # Of the spot, or of 1 for a digital. Level 0 overstates the tails, and importance sampling serves
@@ -140,7 +141,7 @@ def _wide_enough(diffusion: Diffusion, most: float) -> Axis | None:
     width = _WIDTH * math.sqrt(first * last)
     spacing = _SPACING * math.sqrt(min(max(_USUAL_STEPS / len(variances), 1 / 8), 1))
     spacing /= max(drift / (_MOST_DRIFT * last), 1)
-    reaches = [min(_FIRST_REACH * last, _MOST_REACH)] * 2
+    reaches = [min(_FIRST_REACH * last, _MOST_REACHES[0])] * 2
     while True:
         axis = Axis(width, spacing, *(math.ceil(math.asinh(x / width) / spacing) for x in reaches))
         fine = axis.halved(1)
@@ -148,11 +149,11 @@ def _wide_enough(diffusion: Diffusion, most: float) -> Axis | None:
         *_, masses = masses_on_dates(chain)
         leaks = masses[1, 0].abs(), masses[1, -1].abs() * chain.prices[-1] / start.exp()
         # A price that falls that far counts as 0. One that rises that far holds a real share.
-        if leaks[1] > _LEAK and reaches[1] == _MOST_REACH:
+        if leaks[1] > _LEAK and reaches[1] == _MOST_REACHES[1]:
             return None
         wider = [
-            min(x * _GROWTH, _MOST_REACH) if y > _LEAK else x
-            for x, y in zip(reaches, leaks, strict=True)
+            min(reach * _GROWTH, limit) if leak > _LEAK else reach
+            for reach, leak, limit in zip(reaches, leaks, _MOST_REACHES, strict=True)
         ]
         if wider == reaches:
             diffusion.require_early(chain.logs)
