@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from helpers import assert_close, black_scholes
 from studies import processes
 from torchstrat import finance as fi
 from torchstrat.finance.engines.book import Book
@@ -40,6 +41,13 @@ def test_coupled_levels_get_standard_normals_and_nearly_the_same_paths(option, m
         c.simulation.simulate(c.terms, x)[:, -1, 0] for c, x in zip(contracts, levels, strict=True)
     ]
     assert torch.stack(ends).corrcoef().min() > 0.97
+
+
+@pytest.mark.parametrize("power", [0.25, 0.4])
+def test_a_vol_that_is_singular_today_converges_slowly_and_is_covered(power):
+    model = fi.LocalVol(100, lambda time, prices: 0.1 * time**-power + 0 * prices)
+    truth = black_scholes(vol=0.1 / (1 - 2 * power) ** 0.5, rate=0)
+    assert_close(fi.price(fi.European(100, 1), model), truth, 0.15)
 
 
 @given(st.floats(0.5, 2), st.floats(-1, 1), st.sampled_from([0, 1e-3, 1e-2]), st.integers(0, 99))

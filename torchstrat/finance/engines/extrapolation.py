@@ -19,10 +19,13 @@ _LOW_ORDERS = {0.5: 0.04, 0.625: 0.03, 0.75: 0.04, 0.875: 0.04, 1.0: 0.35, 1.125
 _ORDERS = _LOW_ORDERS | {1.25: 0.06, 1.5: 0.1, 1.75: 0.08, 2.0: 0.22}
 # Sizes, over the constant: of the higher orders at the first level, and of the irregular part.
 _DEPARTURES = {(0.3, 0.01): 0.3, (1.5, 0.03): 0.3, (6, 0.1): 0.15, (0.5, 0.3): 0.15, (2, 1.5): 0.1}
+# Lower orders come from a singular coefficient. They weigh so little that only precise and regular
+# differences bring them in: this weight times the order squared, as a remainder goes like 1/order.
+_SINGULAR_ORDERS, _SINGULAR_WEIGHT = (0.1, 0.15, 0.2, 0.25, 0.325, 0.4), 1e-3
 _CORRELATION = 0.6  # of those departures, from one level to the next
 _AMPLITUDES = 2.0 ** np.arange(-7, 3.5, 0.75)  # times one that the data suggest
 _AMPLITUDE_POWER = 0.35  # at 0, differences that are lost in noise would pass for no bias at all
-_LEVELS = 48  # past these, nothing is left to add
+_LEVELS = 64  # past these, nothing is left to add
 _LEAST_NOISE = 1e-6  # of a difference, which keeps the algebra well conditioned
 _OUTPUTS_AT_ONCE = 256
 _POOLING = 1.2  # the power of its draws with which the variance of a round falls
@@ -109,12 +112,12 @@ def _prior(measured: int, finest: int) -> tuple[np.ndarray, ...]:
     levels, rows = np.arange(_LEVELS), []
     nearness, halves = _CORRELATION ** np.abs(levels - levels[:, None]), 0.5**levels
     sums = (levels >= np.arange(finest + 1)[:, None]).astype(float)
-    for order, of_order in _ORDERS.items():
-        decay = halves**order
-        for (higher, irregular), of_departure in _DEPARTURES.items():
-            departures = higher**2 * np.outer(halves, halves) + irregular**2
-            kernel = np.outer(decay, decay) * (1 + departures * nearness)
-            across, first = sums @ kernel, slice(measured)
-            parts = decay[first], kernel[first, first], across[:, first], (across * sums).sum(1)
-            rows.append((of_order * of_departure, *parts))
+    hypotheses = {(x, y): _ORDERS[x] * _DEPARTURES[y] for x in _ORDERS for y in _DEPARTURES}
+    hypotheses |= {(x, min(_DEPARTURES)): _SINGULAR_WEIGHT * x**2 for x in _SINGULAR_ORDERS}
+    for (order, (higher, irregular)), weight in hypotheses.items():
+        decay, departures = halves**order, higher**2 * np.outer(halves, halves) + irregular**2
+        kernel = np.outer(decay, decay) * (1 + departures * nearness)
+        across, first = sums @ kernel, slice(measured)
+        parts = decay[first], kernel[first, first], across[:, first], (across * sums).sum(1)
+        rows.append((weight, *parts))
     return tuple(np.array(column) for column in zip(*rows, strict=True))
