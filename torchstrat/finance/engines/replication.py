@@ -153,8 +153,8 @@ class Replicator:
         size = values.abs()[:, :-1] + (slopes * strikes[:, :-1, None]).abs()
         amounts *= (amounts * gaps).abs() > _ROUNDING * torch.finfo(self._like.dtype).eps * size
         strikes[:, 0] *= math.exp(-_FURTHEST)  # so the first line goes on down, as the last does up
-        strikes = _on_kinks(strikes[:, :-1], amounts).contiguous()
-        return Portfolio(lines.powers, strikes, amounts, 0 * values[0, 0])
+        calls = _in_order(*_on_kinks(strikes[:, :-1], amounts))
+        return Portfolio(lines.powers, *calls, 0 * values[0, 0])
 
     def _payoff(self, logs: Tensor) -> Tensor:
         """Map `logs` `(draws, 1 + dates)` to values at maturity, `(draws, outputs)`."""
@@ -164,22 +164,31 @@ class Replicator:
         return found.reshape(len(logs), -1) / self._discount
 
 
-def _on_kinks(strikes: Tensor, amounts: Tensor) -> Tensor:
-    """A lone kink between two strikes shows as two calls of one sign. Move both onto it, or the
-    derivatives of what is left would live on the few paths that end between them."""
-    pad, sizes = torch.nn.functional.pad, amounts.abs().sum(2)
-    others = pad(sizes, (1, 1)).unfold(1, 4, 1)[:, :, ::3]
-    lone = (amounts[:, :-1] * amounts[:, 1:] > 0).any(2) & ~others.any(2)
+def _on_kinks(strikes: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """An output's lone kink between two strikes shows as two calls of one sign. Put one call on it
+    instead, or what is left, and its derivatives, would live on the few paths that end nearby."""
+    pad, sizes = torch.nn.functional.pad, amounts.abs()
+    others = pad(sizes, (0, 0, 1, 1)).unfold(1, 4, 1)[..., ::3]
+    lone = (amounts[:, :-1] * amounts[:, 1:] > 0) & ~others.any(3)
     lone[:, 0] = False  # the first call stands for the underlying itself
-    moves = (strikes.diff() / (sizes[:, :-1] + sizes[:, 1:])).where(lone, 0.0)
-    return strikes + pad(moves * sizes[:, 1:], (0, 1)) - pad(moves * sizes[:, :-1], (1, 0))
+    shares = sizes[:, 1:] / (sizes[:, :-1] + sizes[:, 1:])
+    kinks = strikes[:, :-1, None].lerp(strikes[:, 1:, None], shares)
+    merged = ((amounts[:, :-1] + amounts[:, 1:]) * lone).diag_embed()
+    kept = amounts * ~(pad(lone, (0, 0, 0, 1)) | pad(lone, (0, 0, 1, 0)))
+    return torch.cat([strikes, kinks.flatten(1)], 1), torch.cat([kept, merged.flatten(1, 2)], 1)
+
+
+def _in_order(strikes: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the calls by increasing strike, without those of which nothing is held."""
+    held = amounts.any(2)
+    strikes, order = strikes.where(held, math.inf).sort(1)
+    most = max(int(held.sum(1).max()), 1)
+    order = order[:, :most, None].expand(-1, -1, amounts.shape[2])
+    return strikes[:, :most].contiguous(), amounts.gather(1, order)
 
 
 def _pruned(portfolio: Portfolio) -> Portfolio:
     """Return it without the calls and the underlyings of which it holds nothing."""
     powers, strikes, amounts, cash = portfolio
-    held = amounts.any(2)
-    strikes, order = strikes.where(held, math.inf).sort(1)
-    amounts = amounts.gather(1, order[:, :, None].expand_as(amounts))
-    rows, most = held.any(1), int(held.sum(1).max())
-    return Portfolio(powers[rows], strikes[rows, :most].contiguous(), amounts[rows, :most], cash)
+    (strikes, amounts), rows = _in_order(strikes, amounts), amounts.flatten(1).any(1)
+    return Portfolio(powers[rows], strikes[rows], amounts[rows], cash)
