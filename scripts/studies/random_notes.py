@@ -2,6 +2,7 @@
 and fitted surfaces. Their exact prices come from QuantLib where it has an engine."""
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from scipy import stats
 
+import torchstrat as ts
 from studies import note_oracles, quantlib_oracle
 from studies.derived import Derived
 from studies.differenced import Judged
@@ -104,7 +106,7 @@ def american_under_heston(rng: Rng) -> Stepped:
 
 def double_barrier(rng: Rng) -> Stepped:
     market, out, rebate = Market.drawn(rng), bool(rng.integers(2)), rng.choice([0, 3.0])
-    below, above = rng.uniform(0.4, 2.5, 2)
+    below, above = np.exp(rng.uniform(math.log(0.05), math.log(2.5), 2))
     option, terms = _vanilla(rng, market, 0.9 * min(below, above))
     levels = market.level(-below), market.level(above)
 
@@ -239,6 +241,28 @@ def fitted_surface(rng: Rng) -> OnQuote:
     )
 
 
+def noisy_quotes(rng: Rng) -> Derived:
+    """One own option pays on all the strikes of a maturity, which are too many for a control
+    variate. Its prices are Black's, within what the fit is seen to miss by on a grid."""
+    times, count = np.exp(rng.uniform(-3, 1.3, rng.integers(2, 8))), int(rng.integers(17, 21))
+    maturities, places = times.repeat(count), np.tile(np.linspace(-2.2, 1.6, count), len(times))
+    logs = places * 0.2 * np.sqrt(maturities)
+    vols = ssvi(rng, maturities, logs) + rng.uniform(0, 2e-3) * rng.normal(size=len(logs))
+    with warnings.catch_warnings(action="ignore", category=ts.AccuracyWarning):
+        model = fi.LocalVol(100, fi.VolSurface(maturities, 100 * np.exp(logs), vols))
+    calls, deviations = (
+        fi.European(100 * np.exp(logs[:count]), times[0]),
+        vols[:count] * times[0] ** 0.5,
+    )
+    d = deviations / 2 - logs[:count] / deviations
+    truths = 100 * torch.tensor(
+        stats.norm.cdf(d) - np.exp(logs[:count]) * stats.norm.cdf(d - deviations)
+    )
+    on_grid = fi.price(calls, model)
+    slack = (on_grid.value - truths).abs() + on_grid.stderr
+    return Derived(partial(fi.price, Own(times[0], 1, calls.forward), model), truths, slack)
+
+
 NOTES = {
     "American": american,
     "American, cash dividends": american_with_cash,
@@ -251,4 +275,5 @@ NOTES = {
     "Bates": bates,
     "rough Bergomi": rough_bergomi,
     "fitted surface": fitted_surface,
+    "noisy quotes, on paths": noisy_quotes,
 }

@@ -11,7 +11,10 @@ from helpers import assert_close
 from studies.files import ROOT
 from studies.random_contracts import Own
 from torchstrat import finance as fi
+from torchstrat.finance.models.harmonic_vol import step_tables
+from torchstrat.finance.models.splines import table_at, vols_of
 
+F64 = torch.float64
 MARKET = json.loads((ROOT / "examples/sx5e.json").read_text(encoding="utf-8"))
 TABLE = [[0.28, 0.22, np.nan], [0.26, 0.21, 0.19]]
 RATE, CASH = fi.Curve([0.3, 2], [0.02, 0.04]), [(0, 1), (0.4, 2), (1, 1)]
@@ -41,6 +44,44 @@ def test_real_quotes_come_back_on_a_grid_and_on_paths(real):
     assert_close(found, fi.price(calls[5], real).value, 3)
 
 
+def test_paths_cross_the_spike_beside_an_arbitrage_as_the_diffusion_does(real):
+    quotes = list(real.vol.quotes().by_maturity())[10]
+    puts = fi.European(quotes.strikes[:6], quotes.maturities[0], put=True)
+    payoff, truth = fi.Payoff(puts, real), fi.price(puts, real).value
+    # Euler's steps, on this grid, are over 10 too high.
+    assert_close(ts.integrate(payoff, max_evaluations=2**13, seed=0), truth, 4)
+
+
+def test_a_step_takes_the_time_that_the_diffusion_needs_to_reach_its_law(real):
+    surface, length = real.splines(torch.zeros((), dtype=F64)), 0.02
+    times, lengths = torch.tensor([[4.5, 4.5], [length, 1e-12]], dtype=F64)
+    (long, short), _ = step_tables(surface, times, lengths)
+    starts, table = torch.linspace(7, 8.3, 50, dtype=F64)[None], table_at(surface, times[0])
+    assert torch.allclose(vols_of(short, starts), vols_of(table, starts), rtol=1e-6)
+    # By Itô's formula, that time is the mean of any function whose curvature is 2 / vol².
+    logs = torch.linspace(6, 9.5, 3501, dtype=F64)
+    potential = (2e-6 / vols_of(table, logs[None])[0] ** 2).cumsum(0).cumsum(0)
+    nodes = table[0, 0].unique()
+    deviations = vols_of(long, nodes[None]).T * length**0.5
+    laws = (((logs - nodes[:, None]) / deviations).square() / -2).softmax(1)
+    found = laws @ potential - torch.from_numpy(np.interp(nodes, logs, potential))
+    assert torch.allclose(found, lengths[0], rtol=0.03)
+
+
+def test_noisy_quotes_get_a_grid_that_follows_their_bumps_and_an_exact_control():
+    strikes = torch.linspace(85, 115, 11, dtype=F64)
+    smooth, noise = 0.2 - (strikes - 100) / 500, 3e-4 * (-1) ** torch.arange(11)
+    plain, noisy = (
+        fi.LocalVol(100, fi.VolSurface([1], strikes, x[None])) for x in (smooth, smooth + noise)
+    )
+    assert noisy.path_builder().coarsest_steps(1) > plain.path_builder().coarsest_steps(1)
+    calls = fi.European(strikes, 1)
+    truth = fi.price(calls, noisy, atol=1e-5).value
+    assert_close(
+        fi.price(Own(1, 1, calls.forward), noisy, max_evaluations=2**13, seed=0), truth, 1e-3
+    )
+
+
 @pytest.mark.parametrize("place", [(0, 9), (5, 14), (9, 20)])
 def test_a_call_on_a_real_quote_has_blacks_greeks(real, place):
     call = fi.European(MARKET["strikes"][place[1]], MARKET["maturities"][place[0]])
@@ -67,6 +108,23 @@ def test_greeks_and_gradients_are_those_of_fitting_again():
     vols = torch.tensor(TABLE, requires_grad=True)
     fi.price(BARRIER, small(vols)).value.backward()
     assert torch.allclose(vols.grad.double(), found["vega"].value, atol=1e-3)
+
+
+def test_a_path_has_the_derivatives_of_its_steps():
+    normals = torch.randn(5, 4, dtype=F64, generator=torch.Generator().manual_seed(0))
+
+    def total(shifts):
+        vols = torch.tensor(TABLE, dtype=F64) + shifts[0] * torch.eye(2, 3)
+        model = fi.LocalVol(
+            100 + 100 * shifts[1], fi.VolSurface([0.5, 1], [80, 100, 120], vols), steps=3
+        )
+        return fi.Payoff(fi.European(1, 0.9 + shifts[2]), model)(normals).square().sum()
+
+    shifts = torch.zeros(3, dtype=F64, requires_grad=True)
+    differences = torch.stack(
+        [(total(x) - total(-x)) / 2e-3 for x in 1e-3 * torch.eye(3, dtype=F64)]
+    )
+    assert torch.allclose(torch.autograd.grad(total(shifts), shifts)[0], differences, rtol=2e-3)
 
 
 def test_the_fit_follows_quotes_that_change_or_are_loaded():

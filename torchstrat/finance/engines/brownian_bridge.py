@@ -94,9 +94,9 @@ def _images(
 
 
 def _discount(before: Tensor, after: Tensor, noise: Tensor, decays: Tensor, tiny: float) -> Tensor:
-    """Return the discount from a bridge's start to its touch, if its log changes by `decays` over the
-    whole bridge. The time before the touch over the time after it is inverse Gaussian. A squared
-    normal gives two roots, each with its chance (Michael, Schucany and Haas)."""
+    """Return the discount from a bridge's start to its touch, if its log changes by `decays` over
+    the whole bridge. The time before the touch over the time after it is inverse Gaussian. A
+    squared normal gives two roots, each with its chance (Michael, Schucany and Haas)."""
     spread = (noise / (2 * before * after)).clamp(tiny, 1 / tiny)
     ratio = 1 + spread + (spread * (spread + 2)).sqrt()
     early, late = (

@@ -42,7 +42,8 @@ class Diffusion:
             self.counts = (1,) * len(self.cash)
         else:
             self._builder = builder = model.path_builder(True)  # type: ignore[operator]
-            self.start, self._clock = builder.initial(host)[0, 0], builder.clock(grid, host)
+            self.start = builder.initial(host)[0, 0]
+            self._clock = builder.clock(grid, host, for_paths=False)
             self.counts, self.cash = grid.layout.steps, self._clock.cash
 
     def moments(self, logs: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,13 +7,14 @@ from torch import Tensor
 
 
 class Tick(NamedTuple):
-    """One step. The first four are 0-dim, and the others `(1 or assets,)`.
+    """One step. The first four are 0-dim, and the next two `(1 or assets,)`.
 
     Attributes:
         time: At which its coefficients are taken.
         root: That of its `length`.
         carry: A known part of the drift's integral.
         cash: The dividends at its end, if there are any.
+        table: Any coefficients that the model has worked out for this step alone.
     """
 
     start: Tensor
@@ -22,6 +23,7 @@ class Tick(NamedTuple):
     root: Tensor
     carry: Tensor
     cash: Tensor | None = None
+    table: Tensor | None = None
 
 
 class Clock(NamedTuple):
@@ -33,6 +35,7 @@ class Clock(NamedTuple):
     root: Tensor
     carry: Tensor
     cash: list[Tensor | None]
+    table: list[Tensor | None]
 
     def ticks(self) -> Iterator[Tick]:
         """Yield the steps in order."""

@@ -14,14 +14,16 @@ from torchstrat.finance.market.numbers import Numbers, hold
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Grid
 from torchstrat.finance.models.cash import CashModel, dividend_times
+from torchstrat.finance.models.clock import Tick
 from torchstrat.finance.models.correlation import SINGULAR, full_matrix, singular_root
+from torchstrat.finance.models.harmonic_vol import resolving_steps, step_tables
 from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.process import EQUATION, Process
 from torchstrat.finance.models.protocols import Traits
 from torchstrat.finance.models.quoted import Fits
 from torchstrat.finance.models.scanning import usual_steps
-from torchstrat.finance.models.splines import SplineSurface, vols_of
-from torchstrat.runtime.devices import cast
+from torchstrat.finance.models.splines import SplineSurface, table_at, vols_of
+from torchstrat.runtime.devices import cast, fetch
 
 _FIXED = "the grid and the fit do not move with {}, so the price has no derivative in it"
 
@@ -76,10 +78,10 @@ class LocalVol(Process, CashModel):
         return CashModel.prices_today(self).log().reshape(-1)
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
-        return self.carry_rate(time) - self.vols(time, state, self.splines(state)).square() / 2
+        return self.carry_rate(time) - self._vols_at(time, state).square() / 2
 
     def diffusion(self, time: Tensor, state: Tensor) -> Tensor:
-        return _loadings(self.vols(time, state, self.splines(state)), self.root())
+        return _loadings(self._vols_at(time, state), self.root())
 
     # What follows is private.
 
@@ -117,10 +119,10 @@ class LocalVol(Process, CashModel):
         given = self.vol_shift.new_zeros(()) if self.correlation is None else self.correlation
         return _cholesky(given, self.assets)
 
-    def vols(self, time: Tensor, state: Tensor, splines: SplineSurface | None) -> Tensor:
-        """Return the volatilities `(draws, assets)`."""
+    def vols(self, time: Tensor, state: Tensor, table: Tensor | None) -> Tensor:
+        """Return the volatilities `(draws, assets)`, given the `table` of any that have quotes."""
         logs, quoted = state.T[: self.assets], list(self._fits.fits)
-        found = logs if splines is None else vols_of(splines, time, select(logs, 0, quoted))
+        found = logs if table is None else vols_of(table, select(logs, 0, quoted))
         if len(quoted) < self.assets:
             fitted = iter(found)
             rows = [
@@ -163,6 +165,10 @@ class LocalVol(Process, CashModel):
             fitted=bool(quoted),
         )
 
+    def _vols_at(self, time: Tensor, state: Tensor) -> Tensor:
+        splines = self.splines(state)
+        return self.vols(time, state, splines and table_at(splines, time))
+
 
 class _Paths(PathBuilder):
     """Calls each surface once a step, and takes the carry from the curves."""
@@ -170,27 +176,36 @@ class _Paths(PathBuilder):
     def __init__(self, process: LocalVol, refined: bool = False) -> None:
         super().__init__(process, refined)
         self._quoted = [isinstance(x, VolSurface) for x in process.surfaces()]
-        self._placed: dict[Any, tuple[SplineSurface | None, Tensor | None]] = {}
+        self._placed: dict[Any, Any] = {}
 
     def prices_today(self) -> Tensor:
         return CashModel.prices_today(self.process)
 
     def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        if (key := (state.device, state.dtype, torch.is_grad_enabled())) not in self._placed:
-            root = self.process.root()
-            self._placed[key] = (
-                self.process.splines(state),
-                root if root is None else cast(root, state),
-            )
-        splines, root = self._placed[key]
-        vols = self.process.vols(time, state, splines)
-        return vols * vols * -0.5, _loadings(vols, root)
+        splines = self._once(self.process.splines, state)
+        return self._coefficients(time, state, splines and table_at(splines, time))
+
+    def step_coefficients(self, now: Tick, state: Tensor) -> tuple[Tensor, Tensor]:
+        if now.table is None:
+            return self.coefficients(now.time, state)
+        return self._coefficients(now.time, state, now.table)
+
+    def step_tables(self, times: Tensor, lengths: Tensor, like: Tensor) -> list[Tensor | None]:
+        if not any(self._quoted):
+            return super().step_tables(times, lengths, like)
+        times, lengths = fetch(times), fetch(lengths)
+        tables, places = step_tables(self.process.splines(times), times, lengths)
+        each = cast(tables, like).contiguous().unbind()
+        return [each[place] for place in places]
 
     def carry(self, ends: Tensor, today: Tensor | None) -> Tensor:
         return intervals(self.process.log_carry(ends, today))
 
     def coarsest_steps(self, horizon: float) -> int | None:
-        return usual_steps(horizon) if all(self._quoted) else None
+        if not all(self._quoted):
+            return None
+        splines = self.process.splines(fetch(self.process.vol_shift))
+        return max(usual_steps(horizon), resolving_steps(splines, horizon))
 
     def has_density(self, like: Tensor) -> bool:
         if self.process.assets == 1:
@@ -210,6 +225,23 @@ class _Paths(PathBuilder):
                     f"{time.item():g} and price {price.item():g}"
                 )
         return None
+
+    def _coefficients(
+        self, time: Tensor, state: Tensor, table: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        vols = self.process.vols(time, state, table)
+        return vols * vols * -0.5, _loadings(vols, self._once(self._root, state))
+
+    def _root(self, like: Tensor) -> Tensor | None:
+        root = self.process.root()
+        return root if root is None else cast(root, like)
+
+    def _once(self, build: Callable[[Tensor], Any], like: Tensor) -> Any:
+        """Return what `build` gives for states like `like`, and keep it for the other steps."""
+        key = build.__name__, like.device, like.dtype, torch.is_grad_enabled()
+        if key not in self._placed:
+            self._placed[key] = build(like)
+        return self._placed[key]
 
 
 @built_in

@@ -66,6 +66,14 @@ class PathBuilder:
         """Return the drift, less any `carry`, and the diffusion."""
         return euler.coefficients(self.process, time, state)
 
+    def step_coefficients(self, now: Tick, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the `coefficients` that an Euler step takes."""
+        return self.coefficients(now.time, state)
+
+    def step_tables(self, times: Tensor, lengths: Tensor, like: Tensor) -> list[Tensor | None]:
+        """Return each step's `Tick.table`."""
+        return [None] * len(times)
+
     def short_rate(self, time: Tensor, state: Tensor) -> Tensor:
         """Return the short rate `(draws,)`, checked."""
         found, shape = self.process.short_rate(time, state), {"draws": len(state)}
@@ -112,9 +120,10 @@ class PathBuilder:
         return cast(state, like)[None]
 
     @smooth_op
-    def clock(self, grid: Grid, like: Tensor) -> Clock:
-        """Return that of all the steps. On a refined grid, coefficients are taken in the middle
-        of a step, which is the more accurate, and leaves no doubt at a knot."""
+    def clock(self, grid: Grid, like: Tensor, for_paths: bool = True) -> Clock:
+        """Return that of all the steps, with their tables if it is `for_paths`. On a refined grid,
+        coefficients are taken in the middle of a step, which is the more accurate, and leaves no
+        doubt at a knot."""
         ends = grid.step_times()
         starts = torch.cat([ends.new_zeros(1), ends[:-1]])
         lengths, carry = ends - starts, self.carry(ends, grid.today)
@@ -127,7 +136,9 @@ class PathBuilder:
             torch.cat([torch.stack([starts, times, lengths, lengths.sqrt()]), carry.T]), like
         )
         cash = [x if x is None else cast(x, like) for x in self.process.cash_on_steps(grid)]
-        return Clock(table[0], table[1], table[2], table[3], table[4:].T, cash)
+        none: list[Tensor | None] = [None] * len(ends)
+        own = self.step_tables(times, lengths, like) if for_paths else none
+        return Clock(table[0], table[1], table[2], table[3], table[4:].T, cash, own)
 
     def moves(self, normals: Tensor, clock: Clock, start: Tensor | None = None) -> Iterator[Move]:
         """Yield the steps of the `clock`, from the initial state or from `start` `(draws, states)`.
@@ -194,7 +205,7 @@ class PathBuilder:
     def outline(self, normals: Tensor, grid: Grid) -> Tensor:
         """Return made-up prices of a one-dimensional process, which have been through every op
         that paths would go through, at every time. That takes two calls in place of a loop."""
-        whole, shocks = self.clock(grid, normals), normals[:, :1]
+        whole, shocks = self.clock(grid, normals, for_paths=False), normals[:, :1]
         clock = torch.column_stack(whole[:5])
         state = torch.add(self.initial(normals), shocks, alpha=_OUTLINE_SPREAD)
 
@@ -220,7 +231,7 @@ class PathBuilder:
         earlier = normals[:, :-1], clock.during(slice(-1))
         for move in self.moves(*earlier) if len(clock.start) > 1 else ():
             state = move.after
-        drift, diffusion = self.coefficients(last.time, state)
+        drift, diffusion = self.step_coefficients(last, state)
         mean, deviation = state + drift * last.length + last.carry, diffusion[:, 0] * last.root
         mean, deviation = density.last_step(state, mean, deviation, floor)
         require_finite(self, [mean, deviation], normals, clock, None)
@@ -248,7 +259,7 @@ class PathBuilder:
         noise = normals.T.contiguous().unflatten(0, (len(states), -1)).mT
         steering = density.Steering(self.initial(normals), clock.length, held)
         for now, state, shocks in zip(clock.ticks(), states, noise, strict=True):
-            drift, diffusion = self.coefficients(now.time, state + steering.offset)
+            drift, diffusion = self.step_coefficients(now, state + steering.offset)
             steering.step(torch.addcmul(now.carry, drift, now.length), diffusion * now.root, shocks)
         return steering.ratio()
 
@@ -284,7 +295,7 @@ class PathBuilder:
         if self.is_second_order(state.shape[1]):
             at = partial(self.coefficients, now.time)
             return platen.step(at, state, now.length, now.root, now.carry, normals)
-        drift, diffusion = self.coefficients(now.time, state)
+        drift, diffusion = self.step_coefficients(now, state)
         mean = torch.addcmul(state, drift, now.length)
         mean = mean if type(self).carry is PathBuilder.carry else mean + now.carry
         return euler.shocked(mean, diffusion, increments), diffusion

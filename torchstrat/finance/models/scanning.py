@@ -130,7 +130,8 @@ def _states(builder: PathBuilder, horizon: float, density: float, like: Tensor) 
     length = torch.full((count,), horizon / count, dtype=torch.float64, device="cpu")
     start = length.cumsum(0) - length
     table = cast(torch.stack([start, start + length / 2, length, length.sqrt(), 0 * start]), like)
-    clock = Clock(table[0], table[1], table[2], table[3], table[4:].T, [None] * count)
+    none: list[Tensor | None] = [None] * count
+    clock = Clock(table[0], table[1], table[2], table[3], table[4:].T, none, none)
     levels = torch.tensor(_PROBES, device="cpu") * (_LEAST_STEPS / count / factors) ** 0.5
     moves = list(builder.moves(cast(levels, like)[:, None].expand(-1, count * factors), clock))
     initial = builder.initial(like)

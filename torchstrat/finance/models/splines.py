@@ -89,14 +89,39 @@ class SplineSurface(NamedTuple):
 
 
 @smooth_op
-def vols_of(surface: SplineSurface, time: Tensor, logs: Tensor) -> Tensor:
-    """Return the volatilities `(assets, draws)` at a 0-dim `time` and these log-prices."""
-    table = surface.table.index_select(0, (surface.switches <= time).sum().reshape(1))[0]
+def table_at(surface: SplineSurface, time: Tensor) -> Tensor:
+    """Return the table `(5, assets, pieces)` that holds at a 0-dim `time`."""
+    return surface.table.index_select(0, (surface.switches <= time).sum().reshape(1))[0]
+
+
+@smooth_op
+def vols_of(table: Tensor, logs: Tensor) -> Tensor:
+    """Return the volatilities `(assets, draws)` of one period's `table` at these log-prices."""
+    return _cubic(*_pieces_at(table, logs)).exp()
+
+
+def logs_and_slopes(table: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the logs of `vols_of`, and their slopes in the log-price."""
+    (a, b, c, d), gaps = _pieces_at(table, logs)
+    return _cubic([a, b, c, d], gaps), _cubic([3 * a, 2 * b, c], gaps)
+
+
+def hermite_table(edges: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """Return the table of the cubics with these `values` and `slopes` at the `edges`, each
+    `(assets, pieces)`. An edge may be repeated, and the last piece is flat."""
+    inverses = edges.diff().reciprocal().nan_to_num(posinf=0.0)
+    means, before, after = values.diff() * inverses, slopes[:, :-1], slopes[:, 1:]
+    third = (before + after - 2 * means) * inverses
+    higher = torch.stack([third * inverses, (means - before) * inverses - third, before])
+    return torch.cat([edges[None], torch.nn.functional.pad(higher, (0, 1)), values[None]])
+
+
+def _pieces_at(table: Tensor, logs: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Return the coefficients of the pieces that hold the `logs`, and how far in those lie."""
     edges = table[0].detach()
     logs = logs.clamp(min=edges[:, :1])
     pieces = torch.searchsorted(edges[:, 1:].clone(), logs.detach().contiguous(), right=True)
-    coefficients = [x.gather(1, pieces) for x in table[1:]]
-    return _cubic(coefficients, logs - edges.gather(1, pieces)).exp()
+    return [x.gather(1, pieces) for x in table[1:]], logs - edges.gather(1, pieces)
 
 
 def _cubic(coefficients: Tensor | list[Tensor], gaps: Tensor) -> Tensor:
