@@ -137,7 +137,8 @@ class Result(NamedTuple):
 
 def run_case(kind: str, args: argparse.Namespace, number: int) -> dict[str, Result]:
     """Integrate one case with the whole pilot, under the name "", and then without each part."""
-    family = list(families(kind))[number % len(families(kind))]
+    names = [name for name in families(kind) if args.family in name]
+    family = names[number % len(names)]
     case, results = families(kind)[family](np.random.default_rng([args.seed, number])), {}
     options = {"max_evaluations": args.evaluations, "dtype": torch.float64, "progress": False}
     for name, switch in {"": nullcontext, **PARTS[kind]}.items():
@@ -178,6 +179,7 @@ def main() -> None:
     add("--seed", type=int, default=0, help="of the terms and of the runs")
     add("--evaluations", type=int, default=2**17, help="the budget of each run")
     add("--only", default="", help="only the parts whose name holds this text")
+    add("--family", default="", help="only the integrands whose name holds this text")
     add("--jobs", type=int, default=multiprocessing.cpu_count(), help="processes")
     add("--page", type=Path, help="a Markdown page to put the table in")
     args = parser.parse_args()

@@ -17,6 +17,8 @@ from torchstrat import finance as fi
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.controls import prepare_controls
 from torchstrat.finance.engines.portfolio import Portfolio
+from torchstrat.finance.risk.methods import DerivativeMethod
+from torchstrat.finance.risk.risk_factors import factors_of_tensors
 
 F64 = torch.float64
 SMALL = {"max_evaluations": 2**14, "seed": 0}
@@ -69,6 +71,14 @@ def test_greeks_and_gradients_add_those_of_the_control():
             own(trade), fi.Heston(*MILD._replace(xi=xi)), method=method, **SMALL
         ).value.backward()
         assert xi.grad.item() == pytest.approx((up - down) / 2e-4, abs=0.02)
+
+
+def test_a_payoff_that_its_control_pays_exactly_keeps_its_pathwise_derivatives():
+    book = Book(own(Strip(100, 1, 4, 1)), fi.Heston(*MILD), {"seed": 0})
+    (contract,) = book.groups[0].contracts
+    prepare_controls([contract], book.settings, derivatives=True)
+    factors = factors_of_tensors(contract, ["model.spot", "model.xi"])
+    assert contract.known and not DerivativeMethod(contract, factors).differenced
 
 
 def test_scenarios_share_one_portfolio():

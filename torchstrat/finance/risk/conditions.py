@@ -1,5 +1,6 @@
 """The risk factors in which a pathwise derivative or a likelihood ratio is not known to hold."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -138,7 +139,9 @@ class Conditions:
             prices = simulation.simulate(terms, self.contract.probe(_STEEPNESS_DRAWS))
         if simulation.bridged or not (prices > 0).all():
             return False
-        centre = prices.log().mean(0)
+        # A control variate may leave nothing but rounding, which would pass for a jump.
+        centre, simulation = prices.log().mean(0), copy.copy(simulation)
+        simulation.control = None
 
         def pay(moves: Tensor) -> Tensor:
             return simulation.pay(terms, Trajectory((centre + moves.view(-1, *centre.shape)).exp()))
