@@ -13,6 +13,7 @@ from torchstrat.runtime.devices import cast
 
 _WIDEST = 400.0  # a bridge's variance over the squared width of a corridor; it leaves that at once
 _REACH = 7.75  # deviations; the further images weigh under 1e-13
+_NUMBERS = {True: 2**16, False: 2**22}  # of the images taken at once, on the CPU and elsewhere
 _NEWTON_STEPS = 6
 
 Levels = tuple[Tensor | None, Tensor | None]  # the lower and the upper one
@@ -55,15 +56,18 @@ def _touch(
     decays = discounts.log().diff()
     if len(walls) == 1:
         exponent = -2 * starts[0] * ends[0].relu() / variances
-        clear, images = -exponent.expm1(), [(exponent.exp(), starts[0], ends[0])] if valued else []
+        clear = -exponent.expm1()
+        images = [(exponent.exp(), starts[0], ends[0])] if valued else []
     else:
         width = walls[1][1].log() - walls[0][1].log()
         # A bridge that is wide for its corridor is followed only until it has surely left.
         share = (_WIDEST * width**2 / variances).clamp(max=1)
         variances, decays = share * variances, share * decays
         ends = [x.lerp(y, share) for x, y in zip(starts, ends, strict=True)]
-        images = list(_images(starts, ends, width, variances))
-        clear = 1 - sum((x[0] for x in images), torch.zeros_like(ends[0]))
+        images = list(_images(torch.stack(starts), torch.stack(ends), width, variances))
+        clear = 1 - sum(
+            (x[0].sum_to_size(ends[0].shape) for x in images), torch.zeros_like(ends[0])
+        )
         clear = clear.relu() * (ends[0].minimum(ends[1]) > 0)
     chance = _running_product(torch.cat([inside[:, :1], clear * inside[:, 1:]], 1))
     if not valued:
@@ -72,25 +76,26 @@ def _touch(
     for weight, before, after in images:
         distances = before.clamp(min=tiny), after.abs().clamp(min=tiny)
         waited = _discount(*distances, timing.square() * variances, decays, tiny)
-        paid = paid + weight * discounts[..., :-1] * waited
+        paid = paid + (weight * waited).sum_to_size(paid.shape) * discounts[..., :-1]
     return chance, torch.cat([1 - inside[:, :1], chance[:, :-1] * paid], 1).cumsum(1)
 
 
 def _images(
-    starts: list[Tensor], ends: list[Tensor], width: Tensor, variances: Tensor
+    starts: Tensor, ends: Tensor, width: Tensor, variances: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """The first exit from a corridor is a signed sum of first passages through one level, from the
-    images of the start (Anderson, 1960). Yield each one's weight, and its distances from that level
-    before and after."""
+    images of the start (Anderson, 1960). Given the distances `(2, draws, dates)` from each level,
+    yield the weights of some images on a first axis, and their distances before and after."""
     largest = torch.nn.functional.pad(variances.flatten(), (0, 1)).max().sqrt() / width
     count = math.ceil(math.hypot(1, _REACH * float(largest.detach())))
-    for start, end in zip(starts, ends, strict=True):
-        start = start.minimum(width)
-        for image in range(count):
-            before = image * width + (width - start if image % 2 else start)
-            # It is (before + |end|)² - (start - end)², with no cancellation.
-            excess = (before + start + 2 * (-end).relu()) * (before - start + 2 * end.relu())
-            yield (excess / (-2 * variances)).exp() * (-1) ** image, before, end
+    starts, images = starts.minimum(width), torch.arange(count, device="cpu")
+    table = cast(torch.stack([images + images % 2, 1 - 2 * (images % 2)]), starts)
+    at_once = max(_NUMBERS[starts.is_cpu] // max(starts.numel(), 1), 1)
+    near, far = starts + 2 * (-ends).relu(), 2 * ends.relu() - starts
+    for widths, signs in table[:, :, None, None, None].split(at_once, 1):
+        before = torch.addcmul(widths * width, signs, starts)
+        # It is (before + |end|)² - (start - end)², with no cancellation.
+        yield ((before + near) * (before + far) / (-2 * variances)).exp() * signs, before, ends
 
 
 def _discount(before: Tensor, after: Tensor, noise: Tensor, decays: Tensor, tiny: float) -> Tensor:
