@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchstrat as ts
 from helpers import assert_close
@@ -12,7 +14,7 @@ from studies.files import ROOT
 from studies.random_contracts import Own
 from torchstrat import finance as fi
 from torchstrat.finance.models.harmonic_vol import step_tables
-from torchstrat.finance.models.splines import table_at, vols_of
+from torchstrat.finance.models.splines import Spline, SplineSurface, table_at, vols_of
 
 F64 = torch.float64
 MARKET = json.loads((ROOT / "examples/sx5e.json").read_text(encoding="utf-8"))
@@ -66,6 +68,19 @@ def test_a_step_takes_the_time_that_the_diffusion_needs_to_reach_its_law(real):
     laws = (((logs - nodes[:, None]) / deviations).square() / -2).softmax(1)
     found = laws @ potential - torch.from_numpy(np.interp(nodes, logs, potential))
     assert torch.allclose(found, lengths[0], rtol=0.03)
+
+
+@given(st.integers(0, 999), st.floats(-9, 0))
+def test_a_steps_vol_stays_within_the_range_of_any_spline(seed, power):
+    rng = np.random.default_rng(seed)
+    nodes = torch.tensor(np.cumsum(10 ** rng.uniform(-3, -1.5, 8)))
+    surface = SplineSurface.of(
+        [{1.0: Spline.through(nodes).pieces(torch.tensor(rng.normal(-1, 1, 8)))}]
+    )
+    (table,), _ = step_tables(surface, nodes[:1], nodes.new_tensor([10**power]))
+    logs = 0.01 * torch.linspace(-6, 6, 9999, dtype=F64).sinh()[None]
+    own, found = vols_of(surface.table[0], logs), vols_of(table, logs)
+    assert own.min() / 1.5 < found.min() and found.max() < 1.5 * own.max()
 
 
 def test_noisy_quotes_get_a_grid_that_follows_their_bumps_and_an_exact_control():

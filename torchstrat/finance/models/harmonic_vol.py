@@ -18,6 +18,7 @@ _POINTS, _REACH = 32, 3.2  # of the mean's quadrature; deviations, past which it
 _BEYOND = (0.15, 0.4, 1.0)  # shares of that reach, at which nodes lie beyond the spline's ends
 _BISECTIONS, _NEWTON_STEPS = 7, 2  # two of the second give two derivatives
 _LEAST_RISE = 0.5  # the time to reach a law grows at least like its deviation
+_LEEWAY, _MOST_BEND = 0.1, 1.0  # in the log vol: beyond the bisection's ends; beyond the spline's
 _MOST_STEPS = 128  # of the coarsest grid, which leaves five finer levels
 
 
@@ -63,8 +64,8 @@ def _averaged(table: Tensor, roots: Tensor) -> Tensor:
     `roots` `(rows, 1)`. It has twice the pieces, so it holds the spline itself at length 0."""
     with torch.no_grad():
         nodes = _nodes(table, roots)
-        own = logs_and_slopes(table, nodes)[0]
-        low, high = own.amin(1, keepdim=True) + 0 * own, own.amax(1, keepdim=True) + 0 * own
+        own, own_slopes = logs_and_slopes(table, nodes)
+        low, high = (x.expand_as(own) for x in own.aminmax(dim=1, keepdim=True))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             late = _embedding(table, nodes, roots, middle)[0] > 0
@@ -72,8 +73,16 @@ def _averaged(table: Tensor, roots: Tensor) -> Tensor:
         logs = (low + high) / 2
     for _ in range(_NEWTON_STEPS):
         excess, rise, slopes = _embedding(table, nodes, roots, logs)
-        logs = logs - excess / rise
-    return hermite_table(nodes, logs, slopes / rise)
+        logs = (logs - excess / rise).clamp(low - _LEEWAY, high + _LEEWAY)
+    # Beside a spike the slopes can be so steep that a cubic would overshoot.
+    most = _bends(nodes, own, own_slopes).abs() + _MOST_BEND
+    return hermite_table(nodes, logs, _bends(nodes, logs, slopes / rise).clamp(-most, most))
+
+
+def _bends(nodes: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """Return how much more each piece would rise at the slope of its start, and at that of its end,
+    than it does, `(2, rows, pieces)`."""
+    return torch.stack([slopes[:, :-1], slopes[:, 1:]]) * nodes.diff() - values.diff()
 
 
 def _nodes(table: Tensor, roots: Tensor) -> Tensor:

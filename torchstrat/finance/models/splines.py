@@ -106,14 +106,21 @@ def logs_and_slopes(table: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
     return _cubic([a, b, c, d], gaps), _cubic([3 * a, 2 * b, c], gaps)
 
 
-def hermite_table(edges: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
-    """Return the table of the cubics with these `values` and `slopes` at the `edges`, each
-    `(assets, pieces)`. An edge may be repeated, and the last piece is flat."""
-    inverses = edges.diff().reciprocal().nan_to_num(posinf=0.0)
-    means, before, after = values.diff() * inverses, slopes[:, :-1], slopes[:, 1:]
-    third = (before + after - 2 * means) * inverses
-    higher = torch.stack([third * inverses, (means - before) * inverses - third, before])
-    return torch.cat([edges[None], torch.nn.functional.pad(higher, (0, 1)), values[None]])
+def hermite_table(edges: Tensor, values: Tensor, bends: Tensor) -> Tensor:
+    """Return the table of the cubics through these `values` at the `edges`. Both are
+    `(assets, pieces)`. An edge may be repeated, and the last piece is flat.
+
+    Args:
+        bends: `(2, assets, pieces - 1)`: by how much the slopes at the start and at the end of each
+            piece exceed its mean slope, times its length.
+    """
+    inverses, (start, end) = edges.diff().reciprocal().nan_to_num(posinf=0.0), bends
+    higher = torch.stack(
+        [(start + end) * inverses**2, -(2 * start + end) * inverses, start + values.diff()]
+    )
+    return torch.cat(
+        [edges[None], torch.nn.functional.pad(higher * inverses, (0, 1)), values[None]]
+    )
 
 
 def _pieces_at(table: Tensor, logs: Tensor) -> tuple[list[Tensor], Tensor]:
