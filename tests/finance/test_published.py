@@ -10,8 +10,6 @@ from studies.files import ROOT
 from torchstrat import finance as fi
 
 PUBLISHED = json.loads((ROOT / "tests/data/published.json").read_text(encoding="utf-8"))
-HESTON_BIAS = 1e-3  # relative, at the default steps
-TRAPEZOID_STEPS, TRAPEZOID_BIAS = 128, 2e-5  # relative: about 0.3 / steps²
 
 
 def build(kind, p):
@@ -27,8 +25,7 @@ def build(kind, p):
     else:
         model = fi.BlackScholes(p["spot"], p["volatility"], p["rate"], p["dividend_yield"])
     if kind.endswith("continuous"):
-        steps = 32 if kind.startswith("heston") else TRAPEZOID_STEPS
-        return fi.Asian(strike, maturity, steps, put, continuous=True), model
+        return fi.Asian(strike, maturity, 32, put, continuous=True), model
     if "asian" in kind:
         count = p["n_fixings"] - p["includes_t0"]
         even = [maturity * i / count for i in range(1 - p["includes_t0"], count + 1)]
@@ -45,11 +42,8 @@ def test_published_prices(case):
     option, model = build(kind, case["parameters"])
     if not case["parameters"].get("discounted", True):
         truth *= float((-model.rate * option.maturity).exp())
-    bias = (
-        HESTON_BIAS if kind.startswith("heston") else TRAPEZOID_BIAS * kind.endswith("continuous")
-    )
     estimate = fi.price(option, model, max_evaluations=2**15, seed=0)
-    assert_close(estimate, truth, 5e-3 * truth, slack=case["tolerance"] + bias * truth)
+    assert_close(estimate, truth, 5e-3 * truth, slack=case["tolerance"])
 
 
 @pytest.mark.parametrize("name", CASES)
