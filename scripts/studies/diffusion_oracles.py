@@ -44,7 +44,7 @@ def _crank_nicolson(
     def logs_at(index: Array) -> Array:
         return math.log(spot) + width * np.sinh(index * reach / size)
 
-    index = np.arange(-size, size * 3 // 4 + 1)
+    index = np.arange(-size, size + 1)
     x, fine = logs_at(index), logs_at(index[:, None] + np.linspace(-1, 1, 3))
     below, above = np.diff(x)[:-1], np.diff(x)[1:]
 

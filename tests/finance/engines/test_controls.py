@@ -106,6 +106,16 @@ def test_the_error_bar_allows_for_a_part_that_only_wide_paths_show():
         assert_close(fi.price(Own(2, 2, pay), model, max_evaluations=2**13, seed=seed), truth, 0.02)
 
 
+def test_the_error_bar_of_a_greek_allows_for_how_fast_such_a_part_changes():
+    """The few paths that are knocked out, and would have paid, are worth 2e-4."""
+    model = fi.LocalVol(100, partial(processes.power_law, 0.35, -0.3, 100))
+    truth = fi.greeks(fi.Barrier(fi.European(97, 0.15), 78, "down-out", 4), model, which=["vega"])
+    option = own(Strip(97, 0.15, 4, 1, barrier=78))
+    for seed in range(3):
+        found = fi.greeks(option, model, which=["vega"], max_evaluations=2**14, seed=seed)
+        assert_close(found["vega"], truth["vega"].value, 0.1)
+
+
 @pytest.mark.parametrize(
     "option", [fi.Asian(100, 1, 4), fi.Asian([90, 110], 2, [0, 1, 1.5], put=True, past=[95.0])]
 )

@@ -37,7 +37,8 @@ class Task(NamedTuple):
         reducer: Gives the sums to estimate, if f gives only some of them.
         checks: How many of the last outputs only serve to bound the errors of the others.
         work: The time of one of its paths, over that of a price.
-        units: What each row of prices among its results is in units of, if there are several.
+        units: If its results have several rows of prices, the move of the numbers over which each
+            row would show all of an unseen part of the price.
         correction: For a bias of the first outputs, if they have one.
         lower_bound: What the prices cannot be below.
     """

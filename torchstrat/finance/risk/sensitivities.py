@@ -28,6 +28,9 @@ _QUARTERS = 3  # of the training paths, whose rules are compared with the one in
 _GRAPH_STEPS = 2**19  # normals of each asset, in one batch
 _WORK = 4  # times that of a price, as far as the choice of a time grid goes
 _GRAPH_COST = 12  # times the memory of a price
+# Of a number's size. A control variate may miss an event some 4 deviations out, and that much of
+# the spot or of a vol changes its chance by a factor of e.
+_RARE_MOVE = 1 / 40
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 
@@ -61,7 +64,7 @@ class Sensitivities:
             found.contract, found.method = contract, self.method.on(contract)
             found.engine, found.derivatives = found.method.engine, self.derivatives.on(found.method)
         checks, work = len(self._checks) * self.prices, _WORK if self.entries else 1
-        return found._task()._replace(checks=checks, work=work, units=self._sizes())
+        return found._task()._replace(checks=checks, work=work, units=self._sizes(_RARE_MOVE))
 
     def _task(self) -> Task:
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
@@ -179,10 +182,11 @@ class Sensitivities:
         least, count = stderr[0] / cast(self._sizes(), stderr)[:, None], 1 + len(self.entries)
         return stderr[:count].maximum(least * (value[:count] == 0))
 
-    def _sizes(self) -> Tensor:
-        """Return a large move `(1 + entries,)` of what each output is a derivative in."""
-        numbers = {key: factor.magnitudes() for key, factor in self.factors.items()}
-        sizes = [math.prod(max(numbers[key][i], 1) for key, i in x) for x in [(), *self.entries]]
+    def _sizes(self, share: float = 1.0) -> Tensor:
+        """Return this `share` of a large move of what each output is a derivative in,
+        `(1 + entries,)`."""
+        numbers, entries = {x: y.magnitudes() for x, y in self.factors.items()}, [(), *self.entries]
+        sizes = [math.prod(share * max(numbers[key][i], 1) for key, i in x) for x in entries]
         return torch.tensor(sizes, dtype=torch.float64, device="cpu")
 
     def _differentiates_twice(self) -> bool:
