@@ -125,7 +125,8 @@ class _Truth:
             # At the edge of a range the price may go like a root, which one stencil hardly shows.
             error = max(abs(value - rougher), 0 if central else abs(value - last))
             found.append((2 * error + noise, value))
-            if error < max(1e-4 * abs(value), 10 * noise):
+            # Across a kink of a higher derivative, the two stencils' gap is less than their error.
+            if error < max(1e-7 * abs(value), 10 * noise):
                 break
             last = value
         slack, value = min(found)
