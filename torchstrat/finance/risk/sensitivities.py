@@ -5,6 +5,7 @@ import dataclasses
 import math
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,7 @@ _GRAPH_COST = 12  # times the memory of a price
 # Of a number's size. A control variate may miss an event some 4 deviations out, and that much of
 # the spot or of a vol changes its chance by a factor of e.
 _RARE_MOVE = 1 / 40
+_SPREAD_DRAWS = 256  # behind the quartiles of the last price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 
@@ -149,6 +151,8 @@ class Sensitivities:
                 estimate = dataclasses.replace(estimate, converged=False)
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
         stderr = stderr if self.engine.exact else self._with_unseen(value, stderr)
+        if self.method.by_likelihood and self.contract.surprise is not None:
+            stderr = self._beside_a_jump(stderr)
         shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
         sizes = [math.prod(shape) for shape in shapes.values()]
         finite = (value[: len(stderr)].isfinite() & stderr.isfinite()).all(1).cpu()
@@ -181,6 +185,19 @@ class Sensitivities:
         no better than the price is, for a move as large as the number itself."""
         least, count = stderr[0] / cast(self._sizes(), stderr)[:, None], 1 + len(self.entries)
         return stderr[:count].maximum(least * (value[:count] == 0))
+
+    @torch.no_grad()
+    def _beside_a_jump(self, stderr: Tensor) -> Tensor:
+        """Of a payoff that jumps, a control leaves only what lies beside the jump. A move of the
+        spot by a share of the price's spread changes all of that, and its bias too. So the price's
+        error bounds those in the spot from below, as it does for finite differences."""
+        contract, spots = self.contract, self.factors.moving(SPOT)
+        prices = contract.simulation.simulate(contract.terms, contract.probe(_SPREAD_DRAWS))
+        low, high = np.quantile(fetch(prices[:, -1]).numpy(), [0.25, 0.75])
+        move = (high - low) / (high + low) / 2 if high > low else _RARE_MOVE
+        in_spot = [all(key in spots for key, _ in x) for x in [(), *self.entries]]
+        shares = torch.tensor(in_spot, device="cpu") / self._sizes(float(move))
+        return stderr.maximum(stderr[0] * cast(shares, stderr)[:, None])
 
     def _sizes(self, share: float = 1.0) -> Tensor:
         """Return this `share` of a large move of what each output is a derivative in,
