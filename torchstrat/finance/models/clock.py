@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+
+from torchstrat.runtime.devices import cast
 
 
 class Tick(NamedTuple):
@@ -36,6 +39,15 @@ class Clock(NamedTuple):
     carry: Tensor
     cash: list[Tensor | None]
     table: list[Tensor | None]
+
+    @classmethod
+    def of(
+        cls, start: Tensor, time: Tensor, length: Tensor, carry: Tensor, like: Tensor
+    ) -> "Clock":
+        """Return one with no dividends or tables, placed like `like` in a single transfer."""
+        rows = cast(torch.cat([torch.stack([start, time, length, length.sqrt()]), carry.T]), like)
+        none: list[Tensor | None] = [None] * len(start)
+        return cls(rows[0], rows[1], rows[2], rows[3], rows[4:].T, none, none)
 
     def ticks(self) -> Iterator[Tick]:
         """Yield the steps in order."""

@@ -11,13 +11,13 @@ from torchstrat.finance.models import euler, platen
 from torchstrat.finance.models.clock import Clock
 
 if TYPE_CHECKING:
-    from torchstrat.finance.models.paths import Move, PathBuilder
+    from torchstrat.finance.models.solver import Move, Solver
 
 
 @smooth_op
 @torch.no_grad()
 def require_finite(
-    builder: "PathBuilder",
+    solver: "Solver",
     results: list[Tensor],
     normals: Tensor,
     clock: Clock,
@@ -33,9 +33,9 @@ def require_finite(
     if fine.all():
         return
     row = int(fine.logical_not().nonzero()[0])
-    moves = builder.moves(normals[row, None], clock, None if start is None else start[row, None])
-    found = next((x for move in moves for x in _complaints(builder, move) if x), None)
-    raise ValueError(found or f"{type(builder.process).__name__}.diffusion is not finite")
+    moves = solver.moves(normals[row, None], clock, None if start is None else start[row, None])
+    found = next((x for move in moves for x in _complaints(solver, move) if x), None)
+    raise ValueError(found or f"{type(solver.process).__name__}.diffusion is not finite")
 
 
 def not_finite(process: Any, method: str, values: Tensor, *at: Tensor) -> str | None:
@@ -50,17 +50,17 @@ def not_finite(process: Any, method: str, values: Tensor, *at: Tensor) -> str | 
     )
 
 
-def _complaints(builder: "PathBuilder", move: "Move") -> Iterator[str | None]:
+def _complaints(solver: "Solver", move: "Move") -> Iterator[str | None]:
     """Go through what a step of one draw has called, in order."""
-    process, now, state = builder.process, move.clock, move.before
-    if not builder.own_step:
-        yield builder.complaint_at(now.time, state)
-    if builder.is_second_order(state.shape[1]):
-        drift, diffusion = builder.coefficients(now.time, state)
+    process, now, state = solver.process, move.clock, move.before
+    if not solver.own_step:
+        yield solver.complaint_at(now.time, state)
+    if solver.is_second_order(state.shape[1]):
+        drift, diffusion = solver.coefficients(now.time, state)
         points = platen.supports(state, drift * now.length + now.carry, diffusion[:, 0] * now.root)
-        yield from (builder.complaint_at(now.time, x[None]) for x in points)
+        yield from (solver.complaint_at(now.time, x[None]) for x in points)
     yield not_finite(process, "step", move.after, now.start, state)
     if move.prices is not None:
         yield not_finite(process, "prices", move.prices, now.start + now.length, move.after)
-    for at in (state, move.after) if builder.discounts else ():
-        yield not_finite(process, "short_rate", builder.short_rate(now.time, at), now.time, at)
+    for at in (state, move.after) if solver.discounts else ():
+        yield not_finite(process, "short_rate", solver.short_rate(now.time, at), now.time, at)

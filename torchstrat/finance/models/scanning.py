@@ -129,9 +129,7 @@ def _states(builder: PathBuilder, horizon: float, density: float, like: Tensor) 
     count, factors = math.ceil(density * horizon), builder.process.factors
     length = torch.full((count,), horizon / count, dtype=torch.float64, device="cpu")
     start = length.cumsum(0) - length
-    table = cast(torch.stack([start, start + length / 2, length, length.sqrt(), 0 * start]), like)
-    none: list[Tensor | None] = [None] * count
-    clock = Clock(table[0], table[1], table[2], table[3], table[4:].T, none, none)
+    clock = Clock.of(start, start + length / 2, length, length.new_zeros(count, 1), like)
     levels = torch.tensor(_PROBES, device="cpu") * (_LEAST_STEPS / count / factors) ** 0.5
     moves = list(builder.moves(cast(levels, like)[:, None].expand(-1, count * factors), clock))
     initial = builder.initial(like)
