@@ -15,6 +15,7 @@ import torchstrat as ts
 from studies import note_oracles, quantlib_oracle
 from studies.derived import Derived
 from studies.differenced import Judged
+from studies.oracles import black
 from studies.random_contracts import Own
 from studies.random_processes import Rng, Stepped
 from torchstrat import finance as fi
@@ -229,8 +230,7 @@ def fitted_surface(rng: Rng) -> OnQuote:
     deviation, call = vols[i] * maturities[i] ** 0.5, fi.European(strikes[i], maturities[i])
     d, asset = deviation / 2 - logs[i] / deviation, forwards[i] * discounts[i]
     truths = {
-        "price": asset * stats.norm.cdf(d)
-        - discounts[i] * strikes[i] * stats.norm.cdf(d - deviation),
+        "price": discounts[i] * float(black(torch.tensor(forwards[i]), deviation, strikes[i], 1)),
         "delta": stats.norm.cdf(d),
         "gamma": stats.norm.pdf(d) / (asset * deviation),
         "vega": asset * stats.norm.pdf(d) * maturities[i] ** 0.5,
@@ -250,14 +250,9 @@ def noisy_quotes(rng: Rng) -> Derived:
     vols = ssvi(rng, maturities, logs) + rng.uniform(0, 2e-3) * rng.normal(size=len(logs))
     with warnings.catch_warnings(action="ignore", category=ts.AccuracyWarning):
         model = fi.LocalVol(100, fi.VolSurface(maturities, 100 * np.exp(logs), vols))
-    calls, deviations = (
-        fi.European(100 * np.exp(logs[:count]), times[0]),
-        vols[:count] * times[0] ** 0.5,
-    )
-    d = deviations / 2 - logs[:count] / deviations
-    truths = 100 * torch.tensor(
-        stats.norm.cdf(d) - np.exp(logs[:count]) * stats.norm.cdf(d - deviations)
-    )
+    strikes, deviations = map(torch.tensor, (100 * np.exp(logs), vols * np.sqrt(maturities)))
+    calls = fi.European(strikes[:count], times[0])
+    truths = black(strikes.new_tensor(100), deviations[:count], strikes[:count], 1)
     on_grid = fi.price(calls, model)
     slack = (on_grid.value - truths).abs() + on_grid.stderr
     return Derived(partial(fi.price, Own(times[0], 1, calls.forward), model), truths, slack)

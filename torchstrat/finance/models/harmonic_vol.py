@@ -8,6 +8,8 @@ step's variance times a mean of 1/vol², which is weighted by a Brownian motion'
 steps shrink, this is Euler's scheme.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -64,15 +66,16 @@ def _averaged(table: Tensor, roots: Tensor) -> Tensor:
     `roots` `(rows, 1)`. It has twice the pieces, so it holds the spline itself at length 0."""
     with torch.no_grad():
         nodes = _nodes(table, roots)
+        embedding = partial(_embedding, table, nodes, roots, *_quadrature())
         own, own_slopes = logs_and_slopes(table, nodes)
         low, high = (x.expand_as(own) for x in own.aminmax(dim=1, keepdim=True))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            late = _embedding(table, nodes, roots, middle)[0] > 0
+            late = embedding(middle)[0] > 0
             low, high = low.where(late, middle), middle.where(late, high)
         logs = (low + high) / 2
     for _ in range(_NEWTON_STEPS):
-        excess, rise, slopes = _embedding(table, nodes, roots, logs)
+        excess, rise, slopes = embedding(logs)
         logs = (logs - excess / rise).clamp(low - _LEEWAY, high + _LEEWAY)
     # Beside a spike the slopes can be so steep that a cubic would overshoot.
     most = _bends(nodes, own, own_slopes).abs() + _MOST_BEND
@@ -94,11 +97,10 @@ def _nodes(table: Tensor, roots: Tensor) -> Tensor:
 
 
 def _embedding(
-    table: Tensor, nodes: Tensor, roots: Tensor, logs: Tensor
+    table: Tensor, nodes: Tensor, roots: Tensor, places: Tensor, weights: Tensor, logs: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For steps from the `nodes` with these `logs` of their vols, return half the log of the time
     that they take over their length; its slope in the `logs`; and minus its slope in the nodes."""
-    places, weights = _quadrature()
     moves = (logs.exp() * roots)[:, :, None] * places
     found = logs_and_slopes(table, (nodes[:, :, None] + moves).flatten(1))
     inverses = (-2 * found[0].view_as(moves)).exp() * weights
