@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchstrat.estimate import Estimate, Step
 from torchstrat.estimators.base import Estimator
@@ -79,6 +80,11 @@ class Ledger:
         if self.correction is not None:
             self.correction = self.correction.placed(value)
             estimate, bias = self.correction.applied(estimate), self.correction.error
+        if f.least_error is not None:
+            estimate = dataclasses.replace(
+                estimate, stderr=self._bounded(estimate, estimate.stderr)
+            )
+            bias = None if bias is None else self._bounded(estimate, bias)
         # This read waits for the device, so the clock below is right.
         excess = goal.excess(estimate, f.tolerance_scale, bias)
         self.earlier_excess, self.excess = self.excess, excess
@@ -97,6 +103,11 @@ class Ledger:
             self.needed(order), goal.evaluations - self.spent(), self.rate * (goal.seconds - now)
         )
         self.progress.update(estimate, self.spent() / (self.spent() + max(left, 0)), now)
+
+    def _bounded(self, estimate: Estimate, errors: Tensor) -> Tensor:
+        assert self.f.least_error is not None
+        least = self.f.least_error(estimate.value.reshape(-1), errors.reshape(-1))
+        return errors.maximum(least.view_as(errors))
 
 
 def _reported(step: Step, estimate: Estimate) -> Step:

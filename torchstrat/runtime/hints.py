@@ -28,6 +28,7 @@ class Hinted:
             None if that does not come free.
         magnitude: The size of the terms that cancel in each output, and so of its rounding.
         tolerance_scale: What a relative tolerance refers to, in an output that may be exactly 0.
+        least_error: Maps the estimate and its errors, each `(outputs,)`, to lower bounds on those.
         nonzero_outputs: How many of the first outputs are suspect when 0 on every draw; None for
             all.
     """
@@ -46,6 +47,7 @@ class Hinted:
     fold: Callable[[Function, Tensor], Function | None] | None = None
     magnitude: PerOutput | None = None
     tolerance_scale: PerOutput | None = None
+    least_error: Callable[[Tensor, Tensor], Tensor] | None = None
     nonzero_outputs: int | None = None
 
     def __call__(self, points: Tensor) -> Any:

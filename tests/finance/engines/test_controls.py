@@ -126,6 +126,15 @@ def test_the_gamma_of_what_a_control_leaves_beside_a_jump(seed):
         assert_close(found[name], truths[name].value, 6e-3)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_tolerance_is_met_by_the_error_bar_that_is_returned(seed):
+    """Here the price's error bounds the gamma's, far above what the gamma's own draws show."""
+    model = fi.Heston(100, 0.048, 1.2, 0.016, 2.8, -0.25, 0.036)
+    option = own(Strip(104.2, 0.4, 1, 1, digital=True))
+    gamma = fi.greeks(option, model, which=["gamma"], rtol=0.05, **SMALL | {"seed": seed})["gamma"]
+    assert gamma.converged and gamma.interval()[1] <= 1.05 * gamma.value
+
+
 @pytest.mark.parametrize(
     "option", [fi.Asian(100, 1, 4), fi.Asian([90, 110], 2, [0, 1, 1.5], put=True, past=[95.0])]
 )

@@ -30,10 +30,12 @@ from torchstrat.finance.models.base import Model
 from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import on_nodes
-from torchstrat.runtime.devices import CPU, cast, send
+from torchstrat.runtime.devices import CPU, cast, fetch, send
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.runtime.transforms import bare
 from torchstrat.sampling.normals import Stream
+
+_SPREAD_DRAWS = 256
 
 # The best first. Each returns an engine, or None if it does not serve these terms.
 ENGINES: list[Callable[[Terms, Simulation, Tensor], Engine | None]] = [
@@ -186,6 +188,12 @@ class Contract:
         single = any(x.dtype == torch.float32 for x in self.numbers.values())
         dtype = torch.promote_types(like.dtype, like.dtype if single else wide_dtype(like.device))
         return send(Stream(0, ()).normals(draws, self.simulation.dim, dtype=dtype), like.device)
+
+    @cached_property
+    @torch.no_grad()
+    def last_prices(self) -> Tensor:
+        """A few fixed draws of them on the host, `(draws, assets)`, which show their spread."""
+        return fetch(self.simulation.simulate(self.terms, self.probe(_SPREAD_DRAWS))[:, -1])
 
     def admits(self, terms: Terms) -> bool:
         """Say whether bumped `terms` are valid, and have their dates in the same order."""

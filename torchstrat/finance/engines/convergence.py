@@ -183,9 +183,19 @@ class Study:
             preferred,
             estimate.evaluations,
             _joined([x.stderr + 1e-14 * x.value.abs() for x in self._first]),
-            _joined([self._goal.allowed(x, task.f.tolerance_scale) for x, task in pairs]),
+            _joined([self._allowed(x, task) for x, task in pairs]),
             np.concatenate([np.arange(len(x), 0, -1) > task.checks for x, task in pairs]),
         )
+
+    def _allowed(self, estimate: Estimate, task: Task) -> Tensor:
+        """Return the errors `(outputs,)` that meet the tolerance. A price's error may bound those
+        of its Greeks, and then gets less room."""
+        allowed = self._goal.allowed(estimate, task.f.tolerance_scale)
+        if task.f.least_error is not None:
+            least = task.f.least_error(estimate.value, allowed)
+            excess = (least / allowed).nan_to_num(0.0).view(-1, task.prices).amax(0)
+            allowed[: task.prices] /= excess.clamp(min=1)
+        return allowed
 
     def _measure(self, top: int, draws: int, forecast: Forecast) -> Measured:
         """Take a round of `draws`, on the levels up to `top`."""

@@ -1,6 +1,7 @@
 """Several scenarios as one integrand, so that they share their draws."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.replicated import Reducer
-from torchstrat.runtime.hints import Hinted, PerOutput
+from torchstrat.runtime.hints import Hinted
 
 Part = tuple[Hinted, int, Reducer | None]  # an f, how many of its outputs are prices, a reducer
 
@@ -43,6 +44,7 @@ class Stack:
             rows=fs[0].rows,
             magnitude=partial(self._hinted, [f.magnitude for f in fs]),
             tolerance_scale=partial(self._hinted, [f.tolerance_scale for f in fs]),
+            least_error=partial(self._hinted, [f.least_error for f in fs]),
             nonzero_outputs=self.prices,
         )
 
@@ -83,11 +85,9 @@ class Stack:
                 found.append(reducer.sums(own, weights))
         return self._together(found)
 
-    def _hinted(self, hints: list[PerOutput | None], values: Tensor) -> Tensor:
-        parts = zip(hints, self._apart(values), strict=True)
-        return self._together(
-            [torch.zeros_like(x) if hint is None else hint(x) for hint, x in parts]
-        )
+    def _hinted(self, hints: list[Callable[..., Tensor] | None], *outputs: Tensor) -> Tensor:
+        parts = zip(hints, *map(self._apart, outputs), strict=True)
+        return self._together([hint(*x) if hint else torch.zeros_like(x[0]) for hint, *x in parts])
 
     def _together(self, found: list[Tensor]) -> Tensor:
         counts = [prices for _, prices, _ in self._parts]

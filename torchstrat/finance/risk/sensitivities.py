@@ -5,7 +5,6 @@ import dataclasses
 import math
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +16,7 @@ from torchstrat.finance.risk.analytic import Analytic
 from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Greek, RiskFactors
+from torchstrat.finance.risk.unseen import Unseen
 from torchstrat.integration.goal import Goal
 from torchstrat.runtime.devices import cast, fetch, send
 from torchstrat.runtime.hints import Hinted
@@ -29,10 +29,6 @@ _QUARTERS = 3  # of the training paths, whose rules are compared with the one in
 _GRAPH_STEPS = 2**19  # normals of each asset, in one batch
 _WORK = 4  # times that of a price, as far as the choice of a time grid goes
 _GRAPH_COST = 12  # times the memory of a price
-# Of a number's size. A control variate may miss an event some 4 deviations out, and that much of
-# the spot or of a vol changes its chance by a factor of e.
-_RARE_MOVE = 1 / 40
-_SPREAD_DRAWS = 256  # behind the quartiles of the last price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 
@@ -52,7 +48,7 @@ class Sensitivities:
         self.derivatives = Derivatives(self.method, self.entries, goal.evaluations, self._by_row)
         quarters = 0 if contract.training is None else _QUARTERS
         self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
-        self._units = self._find_units()
+        self._units, self._unseen = self._find_units(), Unseen(self.method, self.entries)
         self._known = contract.known and Sensitivities(contract.known, factors, greeks, goal)
 
     def task(self, contract: Contract) -> Task:
@@ -66,7 +62,7 @@ class Sensitivities:
             found.contract, found.method = contract, self.method.on(contract)
             found.engine, found.derivatives = found.method.engine, self.derivatives.on(found.method)
         checks, work = len(self._checks) * self.prices, _WORK if self.entries else 1
-        return found._task()._replace(checks=checks, work=work, units=self._sizes(_RARE_MOVE))
+        return found._task()._replace(checks=checks, work=work, units=self._unseen.rare_moves)
 
     def _task(self) -> Task:
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
@@ -82,6 +78,7 @@ class Sensitivities:
             fold=None,
             magnitude=self._magnitudes,
             tolerance_scale=self._tolerance_scales,
+            least_error=None if engine.exact else self._unseen.least_errors,
             nonzero_outputs=self.prices,
         )
         gammas_only = all(len(x) == 1 or x[0][0] == x[1][0] == "delta" for x in self.entries)
@@ -150,12 +147,9 @@ class Sensitivities:
                 warn("the bias of finite differences or of an exercise rule exceeds the tolerance")
                 estimate = dataclasses.replace(estimate, converged=False)
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
-        stderr = stderr if self.engine.exact else self._with_unseen(value, stderr)
-        if self.method.by_likelihood and self.contract.surprise is not None:
-            stderr = self._beside_a_jump(stderr)
         shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
         sizes = [math.prod(shape) for shape in shapes.values()]
-        finite = (value[: len(stderr)].isfinite() & stderr.isfinite()).all(1).cpu()
+        finite = (value.isfinite() & stderr.isfinite()).all(1).cpu()
         parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
         found, deviations = {}, None
         if estimate.deviations is not None:
@@ -179,32 +173,6 @@ class Sensitivities:
         rows = send(table[0].long() + 1, value.device)
         variance = stderr.square().index_add(0, rows, biases.clamp(min=0))
         return dataclasses.replace(estimate, stderr=variance.sqrt().flatten())
-
-    def _with_unseen(self, value: Tensor, stderr: Tensor) -> Tensor:
-        """A derivative that was 0 on every draw may live on paths that none took. It is then known
-        no better than the price is, for a move as large as the number itself."""
-        least, count = stderr[0] / cast(self._sizes(), stderr)[:, None], 1 + len(self.entries)
-        return stderr[:count].maximum(least * (value[:count] == 0))
-
-    @torch.no_grad()
-    def _beside_a_jump(self, stderr: Tensor) -> Tensor:
-        """Of a payoff that jumps, a control leaves only what lies beside the jump. A move of the
-        spot by a share of the price's spread changes all of that, and its bias too. So the price's
-        error bounds those in the spot from below, as it does for finite differences."""
-        contract, spots = self.contract, self.factors.moving(SPOT)
-        prices = contract.simulation.simulate(contract.terms, contract.probe(_SPREAD_DRAWS))
-        low, high = np.quantile(fetch(prices[:, -1]).numpy(), [0.25, 0.75])
-        move = (high - low) / (high + low) / 2 if high > low else _RARE_MOVE
-        in_spot = [all(key in spots for key, _ in x) for x in [(), *self.entries]]
-        shares = torch.tensor(in_spot, device="cpu") / self._sizes(float(move))
-        return stderr.maximum(stderr[0] * cast(shares, stderr)[:, None])
-
-    def _sizes(self, share: float = 1.0) -> Tensor:
-        """Return this `share` of a large move of what each output is a derivative in,
-        `(1 + entries,)`."""
-        numbers, entries = {x: y.magnitudes() for x, y in self.factors.items()}, [(), *self.entries]
-        sizes = [math.prod(share * max(numbers[key][i], 1) for key, i in x) for x in entries]
-        return torch.tensor(sizes, dtype=torch.float64, device="cpu")
 
     def _differentiates_twice(self) -> bool:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""

@@ -100,12 +100,9 @@ class StepTrial:
             return None
         return found.unflatten(1, (shape[0], -1)) if found.isfinite().all() else None
 
-    @cached_property
     def _deviation(self) -> float:
-        """The last price's standard deviation over its mean; or 1, if it has none."""
-        simulation, terms = self.method.contract.simulation, self.method.contract.terms
-        with torch.no_grad():
-            last = fetch(simulation.simulate(terms, self._trial_normals)[:, -1])
+        """Return the last price's standard deviation over its mean; or 1, if it has none."""
+        last = self.method.contract.last_prices
         spreads = (last.std(0) / last.mean(0).abs()).nan_to_num(0.0)
         return float(spreads.max()) if spreads.max() > 1e-6 else 1.0
 
@@ -120,7 +117,7 @@ class StepTrial:
         spread = spread.maximum(_LEAST_SPREAD * centre.abs().mean(1))
         widest = _WIDEST_STEP * size
         if self.method.factors[place[0]].may_be_price():
-            widest = min(widest, _WIDEST_MOVE * self._deviation * size)
+            widest = min(widest, _WIDEST_MOVE * self._deviation() * size)
         step = min(_FIRST_STEP * size, widest)
         for _ in range(3):
             moved = next((x for x in map(prices, (step, -step)) if x is not None), None)
