@@ -171,17 +171,18 @@ CHECKS: dict[str, Check] = {
 }
 
 
-def disagreement(check: Check, device: torch.device, evaluations: int) -> float:
-    """Return the largest gap between independent runs on the CPU and on `device`, in errors."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ts.AccuracyWarning)
-        runs = [
-            check(device=where, seed=seed, max_evaluations=evaluations, progress=False)
-            for seed, where in enumerate(("cpu", device))
-        ]
+def outcome(check: Check, device: torch.device | None, evaluations: int) -> list[ts.Estimate]:
+    """Run the `check` on a `device`; or with None, its reference on the CPU, on another seed."""
+    where, seed = ("cpu", 0) if device is None else (device, 1)
+    with warnings.catch_warnings(action="ignore", category=ts.AccuracyWarning):
+        return check(device=where, seed=seed, max_evaluations=evaluations, progress=False)
+
+
+def disagreement(reference: list[ts.Estimate], found: list[ts.Estimate]) -> float:
+    """Return the largest gap between two outcomes, in errors."""
     gaps = [
         (x.value - y.value.cpu()).abs() / x.stderr.hypot(y.stderr.cpu().to(x.stderr))
-        for x, y in zip(*runs, strict=True)
+        for x, y in zip(reference, found, strict=True)
     ]
     return max(gap.nan_to_num(0.0).max().item() for gap in gaps)
 
@@ -231,7 +232,9 @@ def main() -> None:
 
     budget = min(args.evaluations, 2**16)
     gaps = {
-        name: disagreement(x, device, budget) for name, x in CHECKS.items() if args.only in name
+        name: disagreement(outcome(x, None, budget), outcome(x, device, budget))
+        for name, x in CHECKS.items()
+        if args.only in name
     }
     print(table(["check", "gap in standard errors"], [[k, f"{v:.1f}"] for k, v in gaps.items()]))
     failed = [name for name, gap in gaps.items() if not gap < 5]

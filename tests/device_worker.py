@@ -1,20 +1,20 @@
 """Runs on the simulated accelerator, which cannot be uninstalled, and prints JSON."""
 
 import json
-import sys
 import traceback
-from functools import partial
+from functools import cache, partial
 from unittest import mock
 
 import torch
 
 import simulated_device
 import torchstrat as ts
-from check_device import CHECKS, disagreement
+from check_device import CHECKS, disagreement, outcome
 from helpers import ESTIMATORS, SMOOTH, assert_close, run, same_state, smooth
 from torchstrat import finance as fi
 from torchstrat.runtime import precision
 
+EVALUATIONS = 2**12
 ASIAN = fi.Asian(65, 1, 16), fi.BlackScholes(50, 0.5, 0.05)
 HESTON = fi.Asian(100, 1, 4), fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.03)
 
@@ -104,27 +104,38 @@ def counts(device):
     return found | {"step": (seen.ops, seen.syncs)}
 
 
-def main(float64):
-    torch.set_num_threads(1)
-    device, failures = simulated_device.install(float64), {}
-    precision.NO_FLOAT64 += () if float64 else (device.type,)
+@cache
+def reference(name):
+    return outcome(CHECKS[name], None, EVALUATIONS)
 
-    def agrees(name):
-        assert disagreement(CHECKS[name], device, 2**12) < 5
 
-    jobs = {name: lambda x=make: estimator(x, device) for name, make in ESTIMATORS.items()}
-    jobs |= {name: lambda x=name: agrees(x) for name in CHECKS} | {
-        x.__name__: partial(x, device) for x in (placement, table_lookup, transforms)
-    }
-    for name, job in jobs.items():
+def agrees(name, device):
+    assert disagreement(reference(name), outcome(CHECKS[name], device, EVALUATIONS)) < 5
+
+
+JOBS = {name: partial(estimator, make) for name, make in ESTIMATORS.items()}
+JOBS |= {name: partial(agrees, name) for name in CHECKS}
+JOBS |= {job.__name__: job for job in (placement, table_lookup, transforms)}
+
+
+def failures(device):
+    found = {}
+    for name, job in JOBS.items():
         try:
-            job()
+            job(device)
         except Exception:
-            failures[name] = traceback.format_exc()[-700:]
-    print(
-        json.dumps({"ran": len(jobs), "failures": failures, "counts": float64 and counts(device)})
-    )
+            found[name] = traceback.format_exc()[-700:]
+    return found
+
+
+def main():
+    torch.set_num_threads(1)
+    device = simulated_device.install(float64=True)
+    seen = {"ran": len(JOBS), "float64": failures(device), "counts": counts(device)}
+    simulated_device.install(float64=False)
+    precision.NO_FLOAT64 += (device.type,)
+    print(json.dumps(seen | {"float32": failures(device)}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1] == "float64")
+    main()

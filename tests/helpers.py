@@ -84,7 +84,7 @@ def engine_of(option, model):
 
 def python(*arguments, cwd=ROOT, check=True):
     command = [sys.executable, *map(str, arguments)]
-    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=240)
+    result = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600)
     assert not check or result.returncode == 0, result.stderr
     return result
 

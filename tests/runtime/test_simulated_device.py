@@ -22,13 +22,13 @@ LIMITS = {
 }
 
 
-@pytest.mark.parametrize("widest", ["float64", "float32"])
-def test_everything_runs_and_agrees_with_the_cpu(widest, monkeypatch):
+def test_everything_runs_and_agrees_with_the_cpu(monkeypatch):
+    """One process serves a device with float64 and one without, so they share the CPU's runs."""
     monkeypatch.setenv("PYTHONPATH", os.fspath(ROOT / "scripts"))
-    seen = json.loads(python("tests/device_worker.py", widest).stdout)
-    assert not seen["failures"], "\n".join(f"{k}: {v}" for k, v in seen["failures"].items())
+    seen = json.loads(python("tests/device_worker.py").stdout)
+    failures = [f"{x}, {k}: {v}" for x in ("float64", "float32") for k, v in seen[x].items()]
+    assert not failures, "\n".join(failures)
     assert seen["ran"] > 20
-    for name, limits in LIMITS.items() if widest == "float64" else ():
-        assert all(x <= y for x, y in zip(seen["counts"][name], limits, strict=True)), seen[
-            "counts"
-        ]
+    for name, limits in LIMITS.items():
+        counts = seen["counts"][name]
+        assert all(x <= y for x, y in zip(counts, limits, strict=True)), (name, counts)
