@@ -250,3 +250,13 @@ def test_a_step_too_short_for_any_path_to_cross_a_kink_shows_in_the_error_bar(mo
     low = (0.04 / vol - vol / 2) * first**0.5
     truth = -np.exp(0.04 * first - 0.09 * last) * norm.pdf(low + vol * first**0.5) * low / vol
     assert_close(vanna, truth, 5)
+
+
+def test_a_delta_by_differences_is_as_precise_alone_as_beside_other_greeks():
+    note = fi.Autocall(1.3, [0.3, 1.3], 100, 0.03, 0.7, 0.98, 1.17)
+    option = fi.Barrier(note, 83, "down-out", [0, 0.3, 1.3])
+    model, options = fi.LocalVol(100, lambda *_: 0.16, steps=2), SMALL | {"max_evaluations": 2**16}
+    alone, beside = (
+        fi.greeks(option, model, which=["delta", *x], **options)["delta"] for x in ([], ["vanna"])
+    )
+    assert_close(alone, beside.value, 1.5 * beside.stderr, slack=4 * beside.stderr)

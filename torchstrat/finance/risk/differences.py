@@ -4,8 +4,7 @@ there by finite differences on common random numbers."""
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -16,10 +15,9 @@ from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
 from torchstrat.finance.risk.stencils import CHECKS, Stencil
 from torchstrat.finance.risk.steps import StepTrial
-from torchstrat.runtime.devices import cast, send
+from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
 
-_THINNING, _BLOCK = 8, 16  # one block of Sobol points in so many serves a stencil's outer points
 _WIDER = 2.5  # the step of a lone second difference, whose noise falls faster with it
 _REACH = 3  # first steps; a derivative is known no better than the price, over that distance
 _SHORT_REACH = 64  # steps, if that is less: a far shorter step can miss every path that would jump
@@ -94,14 +92,6 @@ class Derivatives:
         for quotient in self._quotients.values():
             for point in quotient.points:
                 self._wanted.setdefault(point, {})[quotient.inner] = None
-        rows: Iterator[list[Point]] = (
-            [((place, x),) if x else () for x in stencil.offsets()]
-            for place, stencil in stencils.items()
-            if stencil.central and method.bumps_are_costly(place[0])
-        )
-        self._thinned: list[list[Point]] = [
-            x for x in rows if all([*self._wanted.get(y, ())] == [()] for y in x if y)
-        ]
 
     def on(self, method: DerivativeMethod) -> "Derivatives":
         """Return the same differences, for a `method` on another time grid."""
@@ -128,38 +118,12 @@ class Derivatives:
     def _evaluated(
         self, normals: Tensor, reduce: Reduce, quarter: int | None
     ) -> dict[Point, dict[Entry, Tensor]]:
-        at = partial(self._bumped.at, normals=normals, quarter=quarter)
-        thinned, found, centre = {x for row in self._thinned for x in row if x}, {}, []
-
-        def noting(values: Tensor) -> Tensor:
-            centre.append(values.detach())
-            return reduce(values)
-
+        found = {}
         for point, inner in self._wanted.items():
-            if point not in thinned:
-                rows = at(point, list(inner), reduce=reduce if point else noting)
-                found[point] = dict(zip(inner, rows, strict=True))
-        for points in self._thinned:
-            prices = self._five_prices(points, centre[0], normals, quarter)
-            found |= {x: {(): reduce(y)} for x, y in zip(points, prices, strict=True) if x}
+            rows = self._bumped.at(point, list(inner), normals, reduce, quarter)
+            found[point] = dict(zip(inner, rows, strict=True))
         self._bumped.forget()
         return found
-
-    def _five_prices(
-        self, points: list[Point], centre: Tensor, normals: Tensor, quarter: int | None
-    ) -> list[Tensor]:
-        """The outer points of a stencil only correct and check the parabola through the inner ones.
-        So they are drawn on a share of the paths, where their departure counts the more."""
-        at = partial(self._bumped.at, inner=[()], reduce=lambda x: x, quarter=quarter)
-        low, high = (at(point, normals=normals)[0] for point in points[1::2])
-        rows = torch.arange(len(normals), device="cpu")
-        rows = send(rows[rows // _BLOCK % _THINNING == 0], normals.device)
-        few, outer = normals.index_select(0, rows), []
-        for point, near, far in ((points[0], low, high), (points[-1], high, low)):
-            guess = torch.add(far, near - centre, alpha=3)
-            gap = at(point, normals=few)[0] - guess.index_select(0, rows)
-            outer.append(guess.index_add(0, rows, gap, alpha=len(normals) / len(few)))
-        return [outer[0], low, centre, high, outer[1]]
 
     def _parts(self, entry: Entry, twice: bool) -> tuple[Entry, Entry]:
         """Return the places that are differenced, and those that are left to autograd."""
