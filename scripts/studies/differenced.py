@@ -124,6 +124,8 @@ class _Truth:
             (value, noise), (rougher, _) = (self._difference(names, shrink, x) for x in (0, 1))
             # At the edge of a range the price may go like a root, which one stencil hardly shows.
             error = max(abs(value - rougher), 0 if central else abs(value - last))
+            # The two stencils may agree by chance, but no step gains more than its order allows.
+            error = max(error, abs(value - last) / 6**4 if found else 0)
             found.append((2 * error + noise, value))
             # Across a kink of a higher derivative, the two stencils' gap is less than their error.
             if error < max(1e-7 * abs(value), 10 * noise):
