@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,12 @@ settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest test starts first, so that the other worker is not left idle at the end."""
+    items.sort(key=lambda item: item.path.name != "test_simulated_device.py")
+    gc.freeze()  # no collection need go through the imported modules again
+
+
 @pytest.fixture(params=ESTIMATORS)
 def make(request):
     """Build each kind of estimator in turn."""
@@ -23,3 +30,9 @@ def make(request):
 def no_controls(monkeypatch):
     """Leave a process's paths, and the bias of their steps, without control variates."""
     monkeypatch.setattr("torchstrat.finance.engines.controls.LEAST_BUDGET", float("inf"))
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Log scalars alone. The figures are slow to draw, and have tests of their own."""
+    monkeypatch.setattr("torchstrat.TensorBoardLogger._draw", lambda self: None)

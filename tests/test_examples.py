@@ -12,6 +12,8 @@ import torchstrat as ts
 from helpers import assert_close, black_scholes
 from studies.files import ROOT
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -11,6 +11,8 @@ from helpers import events, python, same_state
 from studies.cases import CASES
 from studies.files import ROOT
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 SMALL = ["--draws", "2000", "--steps", "12", "--checkpoint-every", "4"]
 
 # Dies half-way through writing its second checkpoint, after logging steps past the first.

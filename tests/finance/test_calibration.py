@@ -21,6 +21,7 @@ def quotes_of(model):
     return fi.VolSurface(MATURITIES, STRIKES, vols.view(2, 3))
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_heston_fits_real_quotes_as_quantlib_does(tmp_path):
     names = runpy.run_path(str(ROOT / "examples/calibrate.py"))
     surface, start = names["SURFACE"], names["START"]

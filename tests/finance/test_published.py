@@ -3,12 +3,14 @@
 import json
 
 import pytest
+import torch
 
 from helpers import assert_close
 from studies.cases import CASES, contract
 from studies.files import ROOT
 from torchstrat import finance as fi
 
+F64 = torch.float64
 PUBLISHED = json.loads((ROOT / "tests/data/published.json").read_text(encoding="utf-8"))
 
 
@@ -36,14 +38,24 @@ def build(kind, p):
     return option, model
 
 
-@pytest.mark.parametrize("case", PUBLISHED, ids=lambda case: case["id"])
-def test_published_prices(case):
-    kind, truth = case["kind"], case["price"]
-    option, model = build(kind, case["parameters"])
-    if not case["parameters"].get("discounted", True):
-        truth *= float((-model.rate * option.maturity).exp())
+def by_terms(cases):
+    """Records that differ only in their strikes are priced together."""
+    groups = {}
+    for case in cases:
+        key = json.dumps([case["kind"], case["parameters"] | {"strike": None}])
+        groups.setdefault(key, []).append(case)
+    return list(groups.values())
+
+
+@pytest.mark.parametrize("cases", by_terms(PUBLISHED), ids=lambda cases: cases[0]["id"])
+def test_published_prices(cases):
+    terms = cases[0]["parameters"] | {"strike": [x["parameters"]["strike"] for x in cases]}
+    option, model = build(cases[0]["kind"], terms)
+    truths, slack = torch.tensor([[x["price"], x["tolerance"]] for x in cases], dtype=F64).T
+    if not terms.get("discounted", True):
+        truths = truths * (-model.rate * option.maturity).exp()
     estimate = fi.price(option, model, max_evaluations=2**15, seed=0)
-    assert_close(estimate, truth, 5e-3 * truth, slack=case["tolerance"])
+    assert_close(estimate, truths, 5e-3 * truths, slack=slack)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -122,17 +122,17 @@ def heston(**numbers):
 def test_against_bumped_prices(option, kind, numbers):
     greeks = fi.greeks(option, kind(**numbers), max_evaluations=2**16, seed=0)
 
-    def bumped(name, step):
-        """Prices of independent runs, `(runs, ...)`, with common draws across bumps."""
+    def model(name, step):
         moved = torch.tensor(numbers[name], dtype=F64)
         moved.view(-1)[-1] += step
-        model = kind(**numbers | {name: moved})
-        return torch.stack(
-            [
-                fi.price(option, model, method="latin", max_evaluations=2**11, seed=s).value
-                for s in range(8)
-            ]
-        )
+        return kind(**numbers | {name: moved})
+
+    # Independent runs, in each of which all the bumps get the same draws.
+    steps = {name: 0.5 if name == "spot" else 1e-3 for name in numbers}
+    bumps = [("spot", 0), *((name, side * x) for name, x in steps.items() for side in (1, -1))]
+    models, options = [model(*x) for x in bumps], {"method": "latin", "max_evaluations": 2**11}
+    runs = torch.stack([fi.price(option, models, seed=s, **options).value for s in range(8)], 1)
+    bumped = dict(zip(bumps, runs, strict=True))
 
     def compare(greek, samples, per_asset):
         value, stderr = ((x[..., -1] if per_asset else x) for x in (greek.value, greek.stderr))
@@ -142,8 +142,8 @@ def test_against_bumped_prices(option, kind, numbers):
         return (noise / value.abs()).max()
 
     for name, number in numbers.items():
-        step = 0.5 if name == "spot" else 1e-3
-        up, down = bumped(name, step), bumped(name, -step)
+        step = steps[name]
+        up, down = bumped[name, step], bumped[name, -step]
         noise = compare(
             greeks[KEYS.get(name, name)], (up - down) / (2 * step), isinstance(number, list)
         )
@@ -151,7 +151,7 @@ def test_against_bumped_prices(option, kind, numbers):
             assert noise < 0.1
             compare(
                 greeks["gamma"],
-                (up + down - 2 * bumped(name, 0)) / step**2,
+                (up + down - 2 * bumped[name, 0]) / step**2,
                 isinstance(number, list),
             )
 
