@@ -20,8 +20,9 @@ from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import outside_transforms
 
 # Times the price's. A gradient has no error bar, so it is kept within the one that `greeks` gives
-# for the same budget, which varies threefold with the luck of the pilot.
-_GRADIENT_DRAWS = 2.25
+# for the same budget. Doubling lengthens the same Sobol sequences. Any other factor would add new
+# ones, and the error of a scramble is now and then a hundred times the usual.
+_GRADIENT_DRAWS = 2
 
 
 def price(
@@ -75,7 +76,7 @@ def price_book(book: Book, warm_start: Estimate | None = None) -> Estimate:
             warm_starts.append(finished.warm_start)
             # A training loop asks for speed, and a named method or scenarios for the same points.
             rerun = not book.training and settings.method == "auto" and not book.many_models
-            budget = int(_GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2))
+            budget = _GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2)
             again = partial(settings.silent, budget)
             triples = zip(finished.estimates, group.contracts, contracts, strict=True)
             parts.append(

@@ -260,3 +260,12 @@ def test_a_delta_by_differences_is_as_precise_alone_as_beside_other_greeks():
         fi.greeks(option, model, which=["delta", *x], **options)["delta"] for x in ([], ["vanna"])
     )
     assert_close(alone, beside.value, 1.5 * beside.stderr, slack=4 * beside.stderr)
+
+
+def test_a_gradient_lengthens_the_sequences_of_greeks_and_adds_no_others():
+    """With this seed, the next scramble has over a hundred times the error of those in use."""
+    spot = torch.tensor([1.456, 1.723], dtype=torch.float64, requires_grad=True)
+    terms = fi.Basket(1.41, 0.69, [1.6, -0.6]), fi.BlackScholes(spot, [0.42, 0.5], 0.07, 0.057, 0)
+    options = {"max_evaluations": 2**15, "seed": 16}
+    fi.price(*terms, **options).value.backward()
+    assert_close(fi.greeks(*terms, **options)["delta"], spot.grad, 1e-7)
