@@ -268,4 +268,20 @@ def test_a_gradient_lengthens_the_sequences_of_greeks_and_adds_no_others():
     terms = fi.Basket(1.41, 0.69, [1.6, -0.6]), fi.BlackScholes(spot, [0.42, 0.5], 0.07, 0.057, 0)
     options = {"max_evaluations": 2**15, "seed": 16}
     fi.price(*terms, **options).value.backward()
-    assert_close(fi.greeks(*terms, **options)["delta"], spot.grad, 1e-7)
+    delta = fi.greeks(*terms, **options)["delta"]
+    # That is the sweeps' limit for a gradient, whose own error adds to the delta's.
+    assert ((spot.grad - delta.value).abs() < 6 * delta.stderr).all() and delta.stderr.max() < 1e-7
+
+
+def test_a_volga_whose_vega_changes_within_the_smallest_bump():
+    """With no forward variance, only the drift carries a path over the level in the second period.
+    Differences of a quadrature give the true volga, but only to within 16,000."""
+    dates, levels = [0.0657755, 0.199085], (1.08362, 0.801487)
+    cliquet = fi.Cliquet(dates[1], dates, -0.0776297, 0.108713, global_floor=-0.0681109)
+    option = fi.Barrier(
+        fi.Barrier(cliquet, levels[0], "up-in", dates), levels[1], "down-out", dates[:1]
+    )
+    vol = fi.Curve(dates, [0.476459, 0.476459 * (dates[0] / dates[1]) ** 0.5])
+    model = fi.BlackScholes(1.07669, vol, 0.0210196, 0.00949672)
+    volga = fi.greeks(option, model, which=["volga"], max_evaluations=2**15, seed=0)["volga"]
+    assert_close(volga[0], -24_600, 20_000, slack=16_000)

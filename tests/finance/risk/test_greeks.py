@@ -205,12 +205,12 @@ def test_backward_keeps_no_draws(method):
                 fi.BlackScholes(100, vol),
                 max_evaluations=evaluations,
                 method=method,
-                batch_size=512,
+                batch_size=256,
                 seed=0,
             ).value.backward()
         return max(sizes)
 
-    assert saved_numbers(2**17) == saved_numbers(2**16) <= 512 * 4
+    assert saved_numbers(2**16) == saved_numbers(2**15) <= 256 * 4
 
 
 def test_a_tolerance_applies_to_every_greek():

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstrat.finance.risk.bumped import BY_LIKELIHOOD, Bumped, Point, Reduce
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
-from torchstrat.finance.risk.stencils import CHECKS, Stencil
+from torchstrat.finance.risk.stencils import CHECKS, NEAR, Stencil
 from torchstrat.finance.risk.steps import StepTrial
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
@@ -38,11 +38,13 @@ class Quotient(NamedTuple):
 
 class Check(NamedTuple):
     """An output that adds `of_value` × its square + `of_noise` × its variance to the variance of
-    an `entry`, if that is positive. By default, what stands out of twice its own error."""
+    an `entry`, if that is positive. By default, what stands out of twice its own error. What
+    stands out of three times that error is added too, `magnified`."""
 
     entry: int
     of_value: float = 1.0
     of_noise: float = -4.0
+    magnified: float = 0.0
 
 
 class Derivatives:
@@ -84,7 +86,7 @@ class Derivatives:
         self.checks = [
             check
             for index, (outer, _) in enumerate(parts)
-            for check in _checks(index, [stencils[place] for place in dict.fromkeys(outer)])
+            for check in _checks(index, outer, stencils)
         ]
         self._wanted: dict[Point, dict[Entry, None]] = {
             (): dict.fromkeys([(), *self._direct.values()])
@@ -149,12 +151,17 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
     return (rows * cast(weights, rows)[:, None]).sum(0)
 
 
-def _checks(entry: int, stencils: list[Stencil]) -> list[Check]:
+def _checks(entry: int, outer: Entry, stencils: dict[Place, Stencil]) -> list[Check]:
     """Return those of the rows of `_quotient`. A one-sided stencil's checks are noisy enough to
     hide a large bias, so they count in full."""
-    found = [
-        Check(entry) if x.central else Check(entry, 1, 0) for x in stencils for _ in range(CHECKS)
-    ]
+    found = []
+    for place in dict.fromkeys(outer):
+        if stencils[place].central:
+            found += [Check(entry)] * CHECKS
+        else:
+            # A slope that has changed by the sixth point has done so over that short distance.
+            magnified = 2 / NEAR if outer.count(place) == 2 else 0
+            found += [Check(entry, 1, 0), Check(entry, 1, 0, magnified)]
     return found and [*found, Check(entry, 0, 1)]
 
 

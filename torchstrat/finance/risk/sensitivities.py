@@ -168,8 +168,10 @@ class Sensitivities:
     def _with_bias(self, estimate: Estimate) -> Estimate:
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
         first, table = 1 + len(self.entries), torch.tensor(self._checks, device="cpu").T
-        of_value, of_noise = cast(table[1:, :, None], value)
-        biases = of_value * value[first:].square() + of_noise * stderr[first:].square()
+        of_value, of_noise, magnified = cast(table[1:, :, None], value)
+        squares, noises = value[first:].square(), stderr[first:].square()
+        biases = of_value * squares + of_noise * noises
+        biases = biases + magnified.square() * (squares - 9 * noises).clamp(min=0)
         rows = send(table[0].long() + 1, value.device)
         variance = stderr.square().index_add(0, rows, biases.clamp(min=0))
         return dataclasses.replace(estimate, stderr=variance.sqrt().flatten())

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_NEAR = 1 / 32  # of a step
+NEAR = 1 / 32  # of a step
 # Weights on the points: of the first derivative, of the second, and of the two checks.
 _CENTRAL = (
     (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12),
@@ -26,8 +26,8 @@ _ONE_SIDED = (
     (-2, 6, -6, 2, 0, 0),  # larger, as at the edge of its range a number may act by its root
     # The slope up to the sixth point, less that of the quartic through the other five.
     (
-        *(-math.prod((_NEAR - j) / (i - j) for j in range(5) if j != i) / _NEAR for i in range(5)),
-        1 / _NEAR,
+        *(-math.prod((NEAR - j) / (i - j) for j in range(5) if j != i) / NEAR for i in range(5)),
+        1 / NEAR,
     ),
 )
 CHECKS = 2
@@ -53,7 +53,7 @@ class Stencil(NamedTuple):
 
     def offsets(self) -> list[float]:
         """Return the points."""
-        return [x * self.step for x in (range(-2, 3) if self.central else [*range(5), _NEAR])]
+        return [x * self.step for x in (range(-2, 3) if self.central else [*range(5), NEAR])]
 
     def weights(self, order: int) -> Tensor:
         """Return those `(1 + CHECKS, points)` of the derivative of this `order`, and its checks."""
