@@ -174,13 +174,16 @@ def outer_mean(
         return (value(np.exp(logs)) * law.density(logs[None])[0]).reshape(-1, len(x)) @ w * widths
 
     starts, widths, total = edges[:-1], np.diff(edges), 0.0
-    whole = rule(starts, widths)
+    whole, before = rule(starts, widths), np.zeros(len(starts))
     for _ in range(_MOST_BISECTIONS):
         starts, widths = np.append(starts, starts + widths / 2), np.tile(widths / 2, 2)
         halves = rule(starts, widths)
-        rough = np.tile(np.abs(halves.reshape(2, -1).sum(0) - whole) > tolerance, 2)
+        gaps = np.abs(halves.reshape(2, -1).sum(0) - whole)
+        # At a kink a gap falls about fourfold, so one that falls far more may do so by chance.
+        rough = np.tile(np.maximum(gaps, before / 16) > tolerance, 2)
         total += halves[~rough].sum()
         starts, widths, whole = starts[rough], widths[rough], halves[rough]
+        before = np.tile(gaps, 2)[rough]
         if not 0 < len(whole) < 256:
             break
     return total + whole.sum()
