@@ -45,7 +45,8 @@ def select(f: Evaluator, state: PilotState) -> PilotState:
     gaps = (gaps - gaps.mean(1, keepdim=True)).abs()
     scarce = (gaps.mean(1).square() < _SCARCE * gaps.square().mean(1)).any(0)
     hard = scarce & state.heights.any(0) & (not f.hints.low_dimension)
-    return state._replace(change=changes[int((totals + log_variances(terms)).argmin())], hard=hard)
+    totals += log_variances(terms * state.heights.any(0))  # an output of mere rounding has no say
+    return state._replace(change=changes[int(totals.argmin())], hard=hard)
 
 
 def log_variances(terms: Tensor) -> Tensor:

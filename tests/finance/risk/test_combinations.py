@@ -285,3 +285,16 @@ def test_a_volga_whose_vega_changes_within_the_smallest_bump():
     model = fi.BlackScholes(1.07669, vol, 0.0210196, 0.00949672)
     volga = fi.greeks(option, model, which=["volga"], max_evaluations=2**15, seed=0)["volga"]
     assert_close(volga[0], -24_600, 20_000, slack=16_000)
+
+
+def test_a_delta_that_is_only_rounding_does_not_mislead_the_pilot():
+    """A cliquet does not depend on the spot. Where it pays little, rounding is no rare event."""
+    option, model = fi.Cliquet(1, 4, -0.05, 0.03, 0.0), own_model()
+
+    def error(*which):
+        runs = (
+            fi.greeks(option, model, which=which, max_evaluations=2**15, seed=x) for x in range(6)
+        )
+        return np.mean([x["vega"].stderr for x in runs])
+
+    assert error("delta", "vega") < 1.4 * error("vega")

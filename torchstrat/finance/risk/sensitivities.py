@@ -217,7 +217,10 @@ class Sensitivities:
     def _magnitudes(self, values: Tensor) -> Tensor:
         prices, known = values[..., : self.prices].abs(), self.engine.magnitude
         prices = prices if known is None else prices.maximum(cast(known, values))
-        found = _CANCELLING * self._scales(values, prices) + _ROUNDING * values.abs()
+        terms = prices
+        if values.ndim == 2:  # a draw that pays next to nothing has terms of the usual size
+            terms = prices.fmax(prices.where(prices > 0, torch.nan).nanmedian(0).values)
+        found = _CANCELLING * self._scales(values, terms) + _ROUNDING * values.abs()
         return torch.cat([prices, found[..., self.prices :]], -1)
 
     def _tolerance_scales(self, values: Tensor) -> Tensor:
