@@ -57,3 +57,14 @@ def test_a_jump_of_all_paths_is_avoided_though_its_mean_is_lost_in_noise():
         lambda x: x * slopes + (x > 0.007) * (0.3 + jumps), 0.01, 1, 1e-16
     )
     assert smooth and max(stencil.offsets()) <= 0.007
+
+
+def test_a_jump_between_the_last_two_points_of_one_side_is_avoided():
+    generator = torch.Generator().manual_seed(0)
+
+    def trial(x):
+        noise = 0.3 * torch.randn(64, 1, generator=generator).double()
+        return noise + 30.0 * (x > 0.7) + 3.0 * (x < -3.3)
+
+    stencil, smooth = choose_stencil(trial, 1.0, 1, 1e-16)
+    assert smooth and min(stencil.offsets()) >= -3.3 and max(stencil.offsets()) <= 0.7

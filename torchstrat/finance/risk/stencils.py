@@ -31,6 +31,8 @@ _ONE_SIDED = (
     ),
 )
 CHECKS = 2
+# The trial also needs this one. Of the others only the noisiest reaches the farthest point.
+_FOURTH_DIFFERENCE = (1 / 4, -1, 3 / 2, -1, 1 / 4, 0)
 
 _SHRINK, _MOST_SHRINKS = 4, 12
 _SIGNIFICANT = 4.5  # standard errors of a check
@@ -95,16 +97,20 @@ class _Search(NamedTuple):
     cancelling: float
 
     def apply(self, stencil: Stencil) -> Tensor | None:
-        """Return the derivative and its checks, `(1 + CHECKS, blocks, outputs)`."""
+        """Return the derivative and its checks, `(1 + checks, blocks, outputs)`."""
         found = []
         for offset in stencil.offsets():
             if (values := self.trial(offset)) is None:
                 return None
             found.append(values)
-        return torch.tensordot(stencil.weights(self.order), torch.stack(found), 1)
+        weights = stencil.weights(self.order)
+        if not stencil.central:
+            fourth = weights.new_tensor([_FOURTH_DIFFERENCE]) / stencil.step**self.order
+            weights = torch.cat([weights[:-1], fourth, weights[-1:]])
+        return torch.tensordot(weights, torch.stack(found), 1)
 
     def roughness(self, stencil: Stencil) -> Tensor | None:
-        """Return each check `(CHECKS, outputs)` that is both significant and large enough to
+        """Return each check `(checks, outputs)` that is both significant and large enough to
         matter, and 0 for the others; or None if a point is not valid."""
         found, centre = self.apply(stencil), self.trial(0.0)
         if found is None or centre is None:
