@@ -1,11 +1,10 @@
-import gc
 import os
 
 import pytest
 import torch
 from hypothesis import settings
 
-from helpers import ESTIMATORS
+from helpers import ESTIMATORS, collect_less
 
 # Tests run two at a time, and so do the processes that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -17,7 +16,7 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The longest test starts first, so that the other worker is not left idle at the end."""
     items.sort(key=lambda item: item.path.name != "test_simulated_device.py")
-    gc.freeze()  # no collection need go through the imported modules again
+    collect_less()
 
 
 @pytest.fixture(params=ESTIMATORS)

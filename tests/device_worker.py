@@ -10,7 +10,7 @@ import torch
 import simulated_device
 import torchstrat as ts
 from check_device import CHECKS, disagreement, outcome
-from helpers import ESTIMATORS, SMOOTH, assert_close, run, same_state, smooth
+from helpers import ESTIMATORS, SMOOTH, assert_close, collect_less, run, same_state, smooth
 from torchstrat import finance as fi
 from torchstrat.runtime import precision
 
@@ -130,6 +130,7 @@ def failures(device):
 
 def main():
     torch.set_num_threads(1)
+    collect_less()
     device = simulated_device.install(float64=True)
     seen = {"ran": len(JOBS), "float64": failures(device), "counts": counts(device)}
     simulated_device.install(float64=False)

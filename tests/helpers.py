@@ -1,3 +1,4 @@
+import gc
 import math
 import subprocess
 import sys
@@ -80,6 +81,12 @@ def black_scholes(spot=100.0, strike=100.0, vol=0.2, rate=0.05, dividend=0.0, ma
 
 def engine_of(option, model):
     return Contract(option, model, torch.empty(0, dtype=torch.float64)).engine
+
+
+def collect_less():
+    """Keep the garbage collector off the imported modules, and let it run less often."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def python(*arguments, cwd=ROOT, check=True):

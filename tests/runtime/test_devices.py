@@ -74,8 +74,10 @@ def test_ops_and_reads_do_not_grow(make):
 
 
 def test_a_steps_tensor_work_compiles_as_one_graph(make):
-    f = fi.Payoff(*contract("barrier-60"))
-    sampler = make(f.dim, draws=512)
+    sampler, f = make(draws=512), smooth
+    if isinstance(sampler, ts.AdaptiveSobol):  # a payoff is slow to trace, and the same for all
+        f = fi.Payoff(*contract("barrier-60"))
+        sampler = make(f.dim, draws=512)
     run(sampler, f, 2)
     noise = sampler._draw(sampler._stream(STEPS, 2), 512)
 
