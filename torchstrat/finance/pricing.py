@@ -19,11 +19,6 @@ from torchstrat.finance.risk.tape import Tape
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import outside_transforms
 
-# Times the price's. A gradient has no error bar, so it is kept within the one that `greeks` gives
-# for the same budget. Doubling lengthens the same Sobol sequences. Any other factor would add new
-# ones, and the error of a scramble is now and then a hundred times the usual.
-_GRADIENT_DRAWS = 2
-
 
 def price(
     option: Option | Sequence[Option],
@@ -76,8 +71,7 @@ def price_book(book: Book, warm_start: Estimate | None = None) -> Estimate:
             warm_starts.append(finished.warm_start)
             # A training loop asks for speed, and a named method or scenarios for the same points.
             rerun = not book.training and settings.method == "auto" and not book.many_models
-            budget = _GRADIENT_DRAWS * max(finished.estimates[0].evaluations - spent, 2)
-            again = partial(settings.silent, budget)
+            again = partial(settings.for_gradient, spent, finished.estimates[0].evaluations)
             triples = zip(finished.estimates, group.contracts, contracts, strict=True)
             parts.append(
                 [

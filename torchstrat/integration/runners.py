@@ -49,6 +49,7 @@ class Aids(NamedTuple):
         rate: The evaluations a second that f takes, if that has been measured.
         correction: Apply this to every estimate.
         report: Maps each estimate to the result that is wanted, and that the goal is for.
+        doubled: Once the budget is spent, double the length of the Sobol sequences.
     """
 
     reducer: Reducer | None = None
@@ -58,6 +59,7 @@ class Aids(NamedTuple):
     rate: float = 0.0
     correction: Correction | None = None
     report: Callable[[Estimate], Estimate] | None = None
+    doubled: bool = False
 
 
 class Runner(Protocol):
@@ -122,11 +124,13 @@ class SobolRunner:
 
     def stages(self, ledger: Ledger) -> Iterator[None]:
         expected = self._first_guess(ledger)
-        effort = self._learn(ledger, expected, self.aids.change)
+        effort, doubles = self._learn(ledger, expected, self.aids.change), self.aids.doubled
         while True:
             estimator = ledger.estimator
             assert isinstance(estimator, Replicated)
             length, target = estimator.pool.length, self._next_length(ledger, estimator, expected)
+            if target == length and doubles:
+                target, doubles = 2 * length, False
             if target == length:
                 return
             while estimator.pool.length < target:

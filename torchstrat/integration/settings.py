@@ -33,12 +33,13 @@ class Settings:
 
     Attributes:
         like: An empty tensor with the run's dtype and device.
+        doubled: Its runs double their Sobol sequences once the budget is spent.
     """
 
     def __init__(
         self, arguments: dict[str, Any], modules: list[torch.nn.Module], quiet: bool = False
     ) -> None:
-        self.quiet = quiet
+        self.quiet, self.doubled = quiet, False
         for name in arguments:
             if name not in _GOAL + _OTHERS:
                 raise TypeError(
@@ -74,9 +75,20 @@ class Settings:
         """Return the time for one of the `runs_left`. There is some, however late it is."""
         return max(self.goal.seconds - self.goal.elapsed(), self.goal.seconds / 20) / runs_left
 
-    def silent(self, evaluations: int) -> "Settings":
-        """Return the settings of another run of so many `evaluations`, which tells no one."""
-        return Settings(self.for_trial(evaluations) | {"seed": self.seed}, [])
+    def for_gradient(self, spent: int, evaluations: int) -> "Settings":
+        """Return the silent settings of the gradient of a price that took so many `evaluations`,
+        of which it had `spent` some before its run.
+
+        A gradient has no error bar, so it is kept within the one that `greeks` gives. It has the
+        same seed and budget, and so as a rule the same steps, pilot and scrambles. It then goes on
+        to twice the length. With a larger budget from the start, those would be chosen anew, and
+        now and then leave ten times the error.
+        """
+        goal = self.goal
+        budget = evaluations if goal.has_tolerance or goal.timed else goal.evaluations
+        found = Settings(self.for_trial(max(budget - spent, 2)) | {"seed": self.seed}, [])
+        found.doubled = True
+        return found
 
     def for_trial(self, evaluations: int, index: int = 0) -> dict[str, Any]:
         """Return the arguments of a short and silent run, on draws of its own for each `index`."""

@@ -10,6 +10,7 @@ from helpers import assert_close
 from studies.random_markets import OwnModel, OwnOption
 from torchstrat import finance as fi
 from torchstrat.finance.risk.steps import StepTrial
+from torchstrat.learning import pilot
 
 BS, Curve = fi.BlackScholes, fi.Curve
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}
@@ -298,3 +299,18 @@ def test_a_delta_that_is_only_rounding_does_not_mislead_the_pilot():
         return np.mean([x["vega"].stderr for x in runs])
 
     assert error("delta", "vega") < 1.4 * error("vega")
+
+
+def test_a_gradient_has_the_steps_and_the_pilot_of_greeks(monkeypatch):
+    stencils, changes = [], []
+
+    def recording(function, found):
+        return lambda *arguments: found.append(function(*arguments)) or found[-1]
+
+    monkeypatch.setattr(StepTrial, "stencil", recording(StepTrial.stencil, stencils))
+    monkeypatch.setattr(pilot, "learn", recording(pilot.learn, changes))
+    spot, note = leaf(100.0), fi.Autocall(1, [0, 0.5, 1], 100, 0.03, 0.9, 0.7, 1.02)
+    delta = fi.greeks(note, BS(spot, 0.25), which=["delta"], **SMALL)["delta"]
+    assert abs(gradient(note, BS(spot, 0.25), spot) - delta.value) < 4 * delta.stderr
+    (first, second), (of_greeks, *_, of_gradient) = stencils, changes
+    assert first == second and torch.equal(of_greeks.centre, of_gradient.centre)

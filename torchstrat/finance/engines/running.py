@@ -94,7 +94,7 @@ def run_tasks(
         aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier)
     else:
         aids, trial, reuses = known._replace(reducer=stack.reducer), 0, 0
-    aids = aids._replace(correction=_joined(drawn, stack))
+    aids = aids._replace(correction=_joined(drawn, stack), doubled=settings.doubled)
     run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
 
     def shared_out(estimate: Estimate) -> list[Estimate]:
