@@ -138,7 +138,7 @@ def _touches(barrier: Level, m: Market, path: Path) -> list[tuple]:
         discount = m.touch_discount(before, barrier.up, start, end)
         found += [
             (alive * crossed, (start + end) / 2, discount),
-            (alive * leapt, end, m.discount(end)),
+            (alive * leapt, np.nextafter(end, 0), m.discount(end)),  # before that date's fixing
         ]
         alive = alive * (1 - crossed - leapt)
     return [*found, (alive, math.inf, 0.0)]

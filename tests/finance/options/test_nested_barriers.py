@@ -51,3 +51,10 @@ def test_a_continuous_knock_out_may_be_inside_or_outside():
     normals = Stream(0, ()).normals(512, inside.dim, dtype=torch.float64)
     assert inside(normals).tolist() == pytest.approx(outside(normals).tolist(), abs=1e-12)
     assert inside(normals).std() > 1
+
+
+def test_a_dividend_leaps_over_a_continuous_level_before_that_dates_fixing():
+    inner = fi.Barrier(CALL, 90, "down-out", "continuous", rebate=1)
+    option = fi.Barrier(inner, 95, "down-out", [0.5], rebate=7)
+    model = fi.BlackScholes(100, 0.001, cash_dividends=[(0.5, 20)])
+    assert float(fi.price(option, model, max_evaluations=2**10, seed=0)) == pytest.approx(1)
