@@ -9,6 +9,7 @@ import torchstrat as ts
 from helpers import assert_close
 from studies.random_markets import OwnModel, OwnOption
 from torchstrat import finance as fi
+from torchstrat.finance.risk.stencils import Stencil
 from torchstrat.finance.risk.steps import StepTrial
 from torchstrat.learning import pilot
 
@@ -314,3 +315,11 @@ def test_a_gradient_has_the_steps_and_the_pilot_of_greeks(monkeypatch):
     assert abs(gradient(note, BS(spot, 0.25), spot) - delta.value) < 4 * delta.stderr
     (first, second), (of_greeks, *_, of_gradient) = stencils, changes
     assert first == second and torch.equal(of_greeks.centre, of_gradient.centre)
+
+
+def test_a_jump_that_the_trial_misses_before_a_stencils_farthest_point(monkeypatch):
+    """Today's coupon level lies 3.5 steps below the spot. Above it, today adds no gamma."""
+    monkeypatch.setattr(StepTrial, "stencil", lambda *_: Stencil(-4.0, central=False))
+    notes = (fi.Autocall(1, x, 100, 0.03, 0.86, 0.5, 1.08) for x in ([0, 0.5, 1], 2))
+    gamma, truth = (fi.greeks(x, BS(100, 0.6), which=["gamma"], **SMALL)["gamma"] for x in notes)
+    assert_close(gamma, truth.value, 0.25, slack=4 * truth.stderr)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchstrat.finance.risk.bumped import BY_LIKELIHOOD, Bumped, Point, Reduce
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
-from torchstrat.finance.risk.stencils import CHECKS, NEAR, Stencil
+from torchstrat.finance.risk.stencils import NEAR, Stencil
 from torchstrat.finance.risk.steps import StepTrial
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
@@ -152,16 +152,21 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
 
 
 def _checks(entry: int, outer: Entry, stencils: dict[Place, Stencil]) -> list[Check]:
-    """Return those of the rows of `_quotient`. A one-sided stencil's checks are noisy enough to
-    hide a large bias, so they count in full."""
+    """Return those of the rows of `_quotient`. A one-sided stencil's first and last checks are
+    noisy enough to hide a large bias, so they count in full."""
     found = []
     for place in dict.fromkeys(outer):
         if stencils[place].central:
-            found += [Check(entry)] * CHECKS
+            found += [Check(entry)] * 2
         else:
             # A slope that has changed by the sixth point has done so over that short distance.
-            magnified = 2 / NEAR if outer.count(place) == 2 else 0
-            found += [Check(entry, 1, 0), Check(entry, 1, 0, magnified)]
+            # A jump before the farthest point moves a second derivative by 11/3 of its check.
+            magnified, far = (2 / NEAR, (11 / 3) ** 2) if outer.count(place) == 2 else (0, 1)
+            found += [
+                Check(entry, 1, 0),
+                Check(entry, far, -4 * far),
+                Check(entry, 1, 0, magnified),
+            ]
     return found and [*found, Check(entry, 0, 1)]
 
 
@@ -173,7 +178,7 @@ def _quotient(
     first, *others = (stencils[place].weights(outer.count(place)) for place in places)
     weights = first
     if others:
-        weights = torch.cat([first.kron(others[0][:1]), first[:1].kron(others[0][-CHECKS:])])
+        weights = torch.cat([first.kron(others[0][:1]), first[:1].kron(others[0][1:])])
     grid = itertools.product(*(stencils[place].offsets() for place in places))
     points = [tuple(x for x in zip(places, offsets, strict=True) if x[1]) for offsets in grid]
     # A jump that few paths come near shows in the level's noise, though none may cross it.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 NEAR = 1 / 32  # of a step
-# Weights on the points: of the first derivative, of the second, and of the two checks.
+# Weights on the points: of the first derivative, of the second, and of the checks.
 _CENTRAL = (
     (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12),
     (-1 / 12, 4 / 3, -5 / 2, 4 / 3, -1 / 12),
@@ -24,15 +24,13 @@ _ONE_SIDED = (
     (-25 / 12, 4, -3, 4 / 3, -1 / 4, 0),
     (35 / 12, -26 / 3, 19 / 2, -14 / 3, 11 / 12, 0),
     (-2, 6, -6, 2, 0, 0),  # larger, as at the edge of its range a number may act by its root
+    (1 / 4, -1, 3 / 2, -1, 1 / 4, 0),
     # The slope up to the sixth point, less that of the quartic through the other five.
     (
         *(-math.prod((NEAR - j) / (i - j) for j in range(5) if j != i) / NEAR for i in range(5)),
         1 / NEAR,
     ),
 )
-CHECKS = 2
-# The trial also needs this one. Of the others only the noisiest reaches the farthest point.
-_FOURTH_DIFFERENCE = (1 / 4, -1, 3 / 2, -1, 1 / 4, 0)
 
 _SHRINK, _MOST_SHRINKS = 4, 12
 _SIGNIFICANT = 4.5  # standard errors of a check
@@ -58,7 +56,7 @@ class Stencil(NamedTuple):
         return [x * self.step for x in (range(-2, 3) if self.central else [*range(5), NEAR])]
 
     def weights(self, order: int) -> Tensor:
-        """Return those `(1 + CHECKS, points)` of the derivative of this `order`, and its checks."""
+        """Return those `(1 + checks, points)` of the derivative of this `order`, and its checks."""
         table = _CENTRAL if self.central else _ONE_SIDED
         rows = torch.tensor([table[order - 1], *table[2:]], dtype=torch.float64, device="cpu")
         return rows / self.step**order
@@ -103,11 +101,7 @@ class _Search(NamedTuple):
             if (values := self.trial(offset)) is None:
                 return None
             found.append(values)
-        weights = stencil.weights(self.order)
-        if not stencil.central:
-            fourth = weights.new_tensor([_FOURTH_DIFFERENCE]) / stencil.step**self.order
-            weights = torch.cat([weights[:-1], fourth, weights[-1:]])
-        return torch.tensordot(weights, torch.stack(found), 1)
+        return torch.tensordot(stencil.weights(self.order), torch.stack(found), 1)
 
     def roughness(self, stencil: Stencil) -> Tensor | None:
         """Return each check `(checks, outputs)` that is both significant and large enough to
