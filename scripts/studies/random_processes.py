@@ -21,6 +21,8 @@ Rng = np.random.Generator
 # give the delta and the gamma with it.
 Oracle = Callable[[float, float, float, int], Any]
 _SPOT, _BUMPS = 100.0, (0.1, 1e-3, 1e-3)
+# An oracle's price has a rounding of about 1e-12, which those bumps magnify some 2,000 times.
+_PRICE_SLACK, _GREEK_SLACK = 1e-10, 4e-9
 
 
 class Stepped(NamedTuple):
@@ -51,8 +53,13 @@ class Stepped(NamedTuple):
             found = dict(fi.greeks(self.option, self.model, which=list(truths), **options))
         else:
             found = {"price": fi.price(self.option, self.model, **options)}
+        least = dict.fromkeys(truths, _GREEK_SLACK) | {"price": _PRICE_SLACK}
         return {
-            name: (found[name], torch.tensor(x, dtype=torch.float64), abs(x - rough[name]) + 1e-10)
+            name: (
+                found[name],
+                torch.tensor(x, dtype=torch.float64),
+                abs(x - rough[name]) + least[name],
+            )
             for name, x in truths.items()
         }
 
