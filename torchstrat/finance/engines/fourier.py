@@ -58,6 +58,15 @@ class Claims(NamedTuple):
     digital: Tensor
 
 
+class _Rule(NamedTuple):
+    """The part of a quadrature that the model's numbers do not change."""
+
+    underlyings: Tensor  # (contours,)
+    powers: Tensor  # (contours, nodes + 1); the last is 1, which gives the forward
+    tables: Tensor  # (contours, 6, nodes): the powers and both integrands' factors, as real numbers
+    weights: Tensor  # (nodes, 2), of the rule and of its half
+
+
 class Inversion:
     """Chooses contours for these numbers. They then serve any numbers nearby, and so derivatives.
 
@@ -84,10 +93,10 @@ class Inversion:
 
     def __call__(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
         """Return the undiscounted values `(2, options)`, the second by a rule that is coarser."""
-        (underlyings, _, sides, digital), crossing = self._claims, self._crossing
-        integrals = self._integrals(cumulant, edges)
-        ones = torch.ones(len(self._everyone), 1, dtype=torch.complex128, device="cpu")
-        forwards = cumulant(ones, self._everyone)[:, 0].real.exp()[underlyings]
+        (*_, sides, digital), crossing = self._claims, self._crossing
+        logs = cumulant(self._rule.powers, self._rule.underlyings)
+        integrals = self._integrals(logs[:, :-1], edges)
+        forwards = logs[:, -1].real.exp()[self._places]
         # The residues of the poles at 0 and 1 that lie between the contour and the option's own.
         past_zero, past_one = ((crossing < x).double() - (sides < 0).double() for x in (0, 1))
         plain = integrals[1] * edges.exp() + forwards * past_one - edges.exp() * past_zero
@@ -100,11 +109,10 @@ class Inversion:
         half. Return their largest difference, as a share of the size of the terms."""
         angles, reach = self._angles(cumulant, choices)
         underlyings, edges, *_ = self._claims
-        self._contours, self._places = _distinct(underlyings, self._crossing, self._widths, angles)
+        contours, self._places = _distinct(underlyings, self._crossing, self._widths, angles)
         units = torch.where(self._claims.digital, 1.0, edges.exp())
         for halvings in range(_MOST_HALVINGS + 1):
-            self._step = _STEP / 2**halvings
-            self._nodes = 2 * math.ceil(reach / self._step / 2) + 1
+            self._rule = _trapezoid(contours, _STEP / 2**halvings, reach, self._device)
             fine, coarse = self.found = self(cumulant, edges)
             # A value that has exploded must not excuse its own error.
             self.magnitude = 16 * (self._log_sizes.exp() * units + fine.minimum(1 + units))
@@ -113,21 +121,11 @@ class Inversion:
                 break
         return error
 
-    def _integrals(self, cumulant: Cumulant, edges: Tensor) -> Tensor:
+    def _integrals(self, logs: Tensor, edges: Tensor) -> Tensor:
         """Return those of a digital, and of a call over its strike, `(2, 2 rules, options)`."""
-        underlyings, crossings, widths, angles = self._contours
-        nodes = self._step * torch.arange(self._nodes, dtype=torch.float64, device="cpu")
-        powers, slopes = _hyperbola(crossings, widths, angles, nodes)
-        logs = cumulant(powers, underlyings.long())
-        weights = slopes / powers * (self._step / math.pi)
-        weights = torch.stack([weights, weights / (powers - 1)], 1)
-        rules = torch.ones(len(nodes), 2, dtype=torch.float64, device="cpu")
-        rules[1::2, 1], rules[::2, 1] = 0, 2
-        rules[0] /= 2
-        rules[-max(len(nodes) // 32, 1) :, 1] = 0  # so a tail that has not died out shows
-        tables = torch.stack([logs.real, logs.imag, powers.real, powers.imag], 1)
-        tables = send(torch.cat([tables, weights.real, weights.imag], 1), self._device)
-        rules, parts, rows = cast(rules, tables), [], max(_NUMBERS // len(nodes), 1)
+        moments = send(torch.stack([logs.real, logs.imag], 1), self._device)
+        tables, rules = torch.cat([moments, self._rule.tables], 1), self._rule.weights
+        parts, rows = [], max(_NUMBERS // len(rules), 1)
         places, edges = send(self._places, self._device), cast(edges, tables)[:, None]
         for own, edge in zip(places.split(rows), edges.split(rows), strict=True):
             table = tables.index_select(0, own)
@@ -166,6 +164,24 @@ class Inversion:
         # Growth along a contour loses digits, and the straight one's terms oscillate more.
         best = (ends + sizes.amax(2).clamp(min=0) + (angles == 0) / 2).argmin(1, keepdim=True)
         return angles[best[:, 0]], float(ends.gather(1, best).max()) + 2 * _FURTHEST / _PROBES
+
+
+def _trapezoid(contours: Tensor, step: float, reach: float, device: torch.device) -> _Rule:
+    """Return the rule on `contours` `(4, contours)`: underlyings, crossings, widths and angles."""
+    underlyings, crossings, widths, angles = contours
+    count = 2 * math.ceil(reach / step / 2) + 1
+    nodes = step * torch.arange(count, dtype=torch.float64, device="cpu")
+    powers, slopes = _hyperbola(crossings, widths, angles, nodes)
+    factors = slopes / powers * (step / math.pi)
+    factors = torch.stack([factors, factors / (powers - 1)], 1)
+    tables = [torch.stack([powers.real, powers.imag], 1), factors.real, factors.imag]
+    weights = torch.ones(count, 2, dtype=torch.float64, device="cpu")
+    weights[1::2, 1], weights[::2, 1] = 0, 2
+    weights[0] /= 2
+    weights[-max(count // 32, 1) :, 1] = 0  # so a tail that has not died out shows
+    powers = torch.nn.functional.pad(powers, (0, 1), value=1)
+    on_device = send(torch.cat(tables, 1), device), send(weights, device)
+    return _Rule(underlyings.long(), powers, *on_device)
 
 
 def _hyperbola(
