@@ -34,7 +34,7 @@ def stepping_greeks() -> Iterator[Line]:
             partial(call, options[trade], model(steps=steps), seed=0)
             for call in (fi.greeks, fi.price)
         )
-        yield f"`greeks` ÷ `price` of {trade} under {name}, `steps={steps}`", ratio(*calls, 1)
+        yield f"`greeks` ÷ `price` of {trade} under {name}, `steps={steps}`", ratio(*calls, 3)
 
 
 class Network(torch.nn.Module):
