@@ -19,10 +19,14 @@ def orthonormal(dim, count):
     return torch.linalg.qr(normals(dim, count, seed=1)).Q
 
 
+def evaluator_of(f, dim, most=2**16):
+    like, effort = torch.empty(0, dtype=F64), Effort(2**14, most, 2**14)
+    return Evaluator(Integrand(f, 2**16), dim, 0, like, Stream(0, ()), effort)
+
+
 def after(stages, f, dim, most=2**16):
     """Return the evaluator, and the state once these stages have followed the exploration."""
-    like, effort = torch.empty(0, dtype=F64), Effort(2**14, most, 2**14)
-    evaluator = Evaluator(Integrand(f, 2**16), dim, 0, like, Stream(0, ()), effort)
+    evaluator = evaluator_of(f, dim, most)
     state = search(evaluator, explore(evaluator, None))
     for stage in stages:
         state = stage(evaluator, state)

@@ -1,8 +1,10 @@
 """Correcting Laplace's approximation where the integrand is not normal.
 
-The cross-entropy method fits a shift, a scale and a weight of the tails to each of its axes. Tails
-that are too light would leave the weights unbounded.
+The cross-entropy method turns its axes, and fits a shift, a scale and a weight of the tails to
+each. Tails that are too light would leave the weights unbounded.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -16,17 +18,17 @@ _SCALES = tuple(2 ** (x / 6) for x in range(-6, 10))
 _DRAWS, _ROUNDS = 4096, 6
 _NORMAL = 0.9999  # the effective share of the draws, from which the approximation is left as it is
 _KEPT = 0.1  # the share that tempering keeps effective
-_SIGNIFICANT = 2.0  # a gain in the log-likelihood of the effective draws, for which an axis changes
+_SIGNIFICANT = 2.0  # a gain in the log-likelihood of the effective draws, for each number changed
 
 
 def with_tails(f: Evaluator, transport: Transport) -> Transport:
-    """Iterate until no axis changes. Each round draws with slightly heavier tails than it has."""
+    """Iterate until no axis changes. Later rounds, and the result, get slightly heavier tails."""
     components, dim = transport.means.shape
     draws = int(min(_DRAWS, f.left() / _ROUNDS, MOST_NUMBERS / dim / components / len(_TAILS)))
     if draws < 64:
         return transport
     for index in range(_ROUNDS):
-        wider = transport._replace(tails=transport.tails + bool(index) * _TAILS[1])
+        wider = _heavier(transport) if index else transport
         points, logs = wider(f.normals(draws, dim + transport.selects()))
         logs = f.explore(points).nan_to_num(NOTHING) + logs[:, None]
         logs = logs.log_softmax(0).logsumexp(1)  # each output alike
@@ -35,21 +37,39 @@ def with_tails(f: Evaluator, transport: Transport) -> Transport:
         if not index and sizes[0] > _NORMAL * draws:
             return transport
         tempered = int((sizes >= _KEPT * sizes[-1]).nonzero()[0])
-        transport, changed = _fitted(transport, points, shares[tempered], float(sizes[tempered]))
-        if index and not changed:
+        sample = points, shares[tempered], float(sizes[tempered])
+        turned = _turned(transport, *sample)
+        transport, changed = _fitted(turned or transport, *sample)
+        if index and not changed and turned is None:
             break
-    # A tail too faint for these draws to show may still outweigh a small error bar.
-    return transport._replace(tails=transport.tails.clamp(min=_TAILS[1]))
+    return _heavier(transport)
+
+
+def _heavier(transport: Transport) -> Transport:
+    """The likeliest tails are too light for the long side of a skewed axis, and mass that is too
+    faint for the fit to see may still outweigh a small error bar."""
+    return transport._replace(tails=transport.tails + _TAILS[1])
+
+
+def _turned(old: Transport, points: Tensor, shares: Tensor, size: float) -> Transport | None:
+    """Return the normal along the principal axes of the `points`, if they are correlated along the
+    old ones. Beside a wall, the curvature at the mode does not show which way the mass reaches."""
+    angles = math.comb(points.shape[1], 2)
+    if not 0 < angles < size:
+        return None
+    covariance = _coordinates(old, points).T.cov(correction=0, aweights=shares)
+    root, failed = torch.linalg.cholesky_ex(covariance)
+    gain = size * (root.norm(dim=1) / root.diag()).log().sum()
+    if failed or gain < _SIGNIFICANT * angles:
+        return None
+    axes, scales, _ = torch.linalg.svd(old.axes * old.scales[:, None] @ root)
+    return old._replace(axes=axes, scales=scales, tails=torch.full_like(old.tails, LIGHT))
 
 
 def _fitted(old: Transport, points: Tensor, shares: Tensor, size: float) -> tuple[Transport, bool]:
     """Fit to `points` with these `shares` `(draws,)`, which count as so many independent ones. Also
     say whether any axis has changed its shape."""
-    each = old.coordinates(points)
-    owners = (axis_log_densities(each, old.tails).sum(2) - old.scales.log().sum(1)[:, None]).argmax(
-        0
-    )
-    coordinates = each.take_along_dim(owners[None, :, None], 0)[0]
+    coordinates = _coordinates(old, points)
     shift = shares @ coordinates
     shift *= size * shift**2 > 2 * _SIGNIFICANT * (shares @ (coordinates - shift) ** 2)
     coordinates, tails, scales = coordinates - shift, *map(points.new_tensor, (_TAILS, _SCALES))
@@ -65,3 +85,10 @@ def _fitted(old: Transport, points: Tensor, shares: Tensor, size: float) -> tupl
     factors = scales[places // len(tails)].where(better, 1.0)
     tails = tails[places % len(tails)].where(better, old.tails)
     return old._replace(means=means, scales=old.scales * factors, tails=tails), bool(better.any())
+
+
+def _coordinates(transport: Transport, points: Tensor) -> Tensor:
+    """Return those `(draws, dim)` of each point, along the axes of its likeliest component."""
+    each = transport.coordinates(points)
+    logs = axis_log_densities(each, transport.tails).sum(2) - transport.scales.log().sum(1)[:, None]
+    return each.take_along_dim(logs.argmax(0)[None, :, None], 0)[0]
