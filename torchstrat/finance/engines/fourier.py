@@ -83,8 +83,7 @@ class Inversion:
     def __init__(self, cumulant: Cumulant, count: int, claims: Claims, like: Tensor) -> None:
         many = len(claims.edges) >= _WORTH_A_DEVICE and wide_dtype(like.device) == torch.float64
         self._claims, self._device = claims, like.device if many else CPU
-        self._everyone = torch.arange(count, device="cpu")
-        self._crossing, self._widths, self._log_sizes = self._crossings(cumulant)
+        self._crossing, self._widths, self._log_sizes = self._crossings(cumulant, count)
         # Along a bent contour, narrow jumps can make the integrand explode between the probes.
         # Along a straight one it converges more slowly, but never exceeds Chernoff's bound.
         bent = self._integrate(cumulant, _ANGLES)
@@ -135,12 +134,13 @@ class Inversion:
             parts.append(terms @ rules)
         return fetch(torch.cat(parts)).permute(1, 2, 0)
 
-    def _crossings(self, cumulant: Cumulant) -> tuple[Tensor, Tensor, Tensor]:
+    def _crossings(self, cumulant: Cumulant, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Return each option's crossing, its distance from any singularity, and the log of
         Chernoff's bound there."""
         gaps = 2 ** (torch.arange(_RUNGS, dtype=torch.float64, device="cpu") / 2 - 2)
         ladder = torch.cat([1 + gaps, -gaps, gaps.new_full((1,), 0.5)])
-        logs = cumulant(ladder.expand(len(self._everyone), -1), self._everyone).nan_to_num(math.inf)
+        underlyings = torch.arange(count, device="cpu")
+        logs = cumulant(ladder.expand(count, -1), underlyings).nan_to_num(math.inf)
         # A rung serves only if the next one's moment is finite too.
         outer = logs[:, :-1].unflatten(1, (2, -1))
         usable = torch.nn.functional.pad(outer[:, :, 1:] < 1e300, (0, 1))
