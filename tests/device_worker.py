@@ -7,6 +7,7 @@ from unittest import mock
 
 import torch
 
+import device_counts
 import simulated_device
 import torchstrat as ts
 from check_device import CHECKS, disagreement, outcome
@@ -93,13 +94,13 @@ def counts(device):
         ("greeks", fi.greeks, ASIAN),
         ("heston", fi.price, HESTON),
     ):
-        with simulated_device.record() as seen:
+        with device_counts.record() as seen:
             result = call(*contract, device=device, seed=0)
         price = result["price"] if name == "greeks" else result
         found[name] = seen.ops, seen.syncs, seen.bytes / price.evaluations, price.stderr.item()
     f, sampler = fi.Payoff(*ASIAN), ts.AdaptiveStratified(16, device=device, seed=0)
     sampler.step(f)
-    with simulated_device.record() as seen:
+    with device_counts.record() as seen:
         sampler.step(f)
     return found | {"step": (seen.ops, seen.syncs)}
 
