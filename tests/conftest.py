@@ -5,12 +5,23 @@ import torch
 from hypothesis import settings
 
 from helpers import ESTIMATORS, collect_less
+from torchstrat.sampling.normals import Stream
 
 # Tests run two at a time, and so do the processes that they start.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--shift-seeds", type=int, default=0, help="run every test on other draws")
+
+
+def pytest_configure(config):
+    if shift := config.getoption("--shift-seeds"):
+        start = Stream.__init__
+        Stream.__init__ = lambda self, seed, *rest: start(self, seed + shift * 2**70, *rest)
 
 
 def pytest_collection_modifyitems(items):

@@ -22,6 +22,7 @@ _INTERNAL = (os.path.dirname(torch.__file__) + os.sep, __file__, _DEVICE)
 # Ops by name, without the underscore that marks the in-place form.
 FREE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view"}
 INDEXING = {"index", "index_put", "_index_put_impl"}
+ATOMIC = {"index_add", "scatter_add", "scatter_reduce"}
 _GATHERS = {"index", "index_select", "gather", "take"}
 _IGNORE_FIRST = {"copy", "fill", "zero", "random", "normal", "uniform"}
 _WAITS = {
@@ -41,12 +42,16 @@ class Counts:
         syncs: Those of them that would block the host on CUDA.
         bytes: The device memory that they read plus that they wrote.
         sites: The syncs, by the innermost calling `file:line` outside torch.
+        names: The ops, by name.
+        serial: The segmented sums in which CUDA would give each segment a single thread.
     """
 
     ops: int = 0
     syncs: int = 0
     bytes: int = 0
     sites: Counter[str] = field(default_factory=Counter)
+    names: Counter[str] = field(default_factory=Counter)
+    serial: int = 0
 
 
 recordings: list[Counts] = []
@@ -69,6 +74,8 @@ def count(
     traffic, waits = _traffic(name, inputs, outputs), _waits(name, named, stays)
     for counts in recordings if traffic else ():
         counts.ops += 1
+        counts.names[name] += 1
+        counts.serial += name == "segment_reduce" and named["data"].ndim > 1
         counts.bytes += traffic
         if waits:
             counts.syncs += 1

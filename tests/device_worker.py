@@ -10,10 +10,11 @@ import torch
 import device_counts
 import simulated_device
 import torchstrat as ts
-from check_device import CHECKS, disagreement, outcome
+from check_device import MOST_GAP
 from helpers import ESTIMATORS, SMOOTH, assert_close, collect_less, run, same_state, smooth
+from studies.device_checks import CHECKS, CONTRACTS, disagreement, outcome
 from torchstrat import finance as fi
-from torchstrat.runtime import precision
+from torchstrat.runtime import devices, precision
 
 EVALUATIONS = 2**12
 ASIAN = fi.Asian(65, 1, 16), fi.BlackScholes(50, 0.5, 0.05)
@@ -87,6 +88,22 @@ def transforms(device):
     assert plain.all() and torch.allclose(plain, batched, rtol=1e-3)
 
 
+def sums_are_reproducible(device):
+    """No sum goes through atomic additions, or gives one thread a whole segment."""
+    with device_counts.record() as seen:
+        run(ts.AdaptiveStratified(2, draws=2048, device=device, seed=0), torch.exp, 2)
+        ts.quantile(smooth, 5, level=0.9, device=device, max_evaluations=2**12, seed=0)
+    assert seen.names["segment_reduce"] and not seen.names.keys() & device_counts.ATOMIC
+    assert not seen.serial
+
+
+def built_in_indices_are_not_guarded(device):
+    option, model = CONTRACTS["note"]
+    with device_counts.record() as seen:
+        ts.integrate(fi.Payoff(option, model), device=device, max_evaluations=2**13, seed=0)
+    assert seen.sites and not any("bounds.py" in site for site in seen.sites)
+
+
 def counts(device):
     found = {}
     for name, call, contract in (
@@ -111,12 +128,19 @@ def reference(name):
 
 
 def agrees(name, device):
-    assert disagreement(reference(name), outcome(CHECKS[name], device, EVALUATIONS)) < 5
+    assert disagreement(reference(name), outcome(CHECKS[name], device, EVALUATIONS)) < MOST_GAP
 
 
 JOBS = {name: partial(estimator, make) for name, make in ESTIMATORS.items()}
 JOBS |= {name: partial(agrees, name) for name in CHECKS}
-JOBS |= {job.__name__: job for job in (placement, table_lookup, transforms)}
+OTHERS = (
+    placement,
+    table_lookup,
+    transforms,
+    sums_are_reproducible,
+    built_in_indices_are_not_guarded,
+)
+JOBS |= {job.__name__: job for job in OTHERS}
 
 
 def failures(device):
@@ -133,6 +157,7 @@ def main():
     torch.set_num_threads(1)
     collect_less()
     device = simulated_device.install(float64=True)
+    devices.LIKE_CUDA += (device.type,)
     seen = {"ran": len(JOBS), "float64": failures(device), "counts": counts(device)}
     simulated_device.install(float64=False)
     precision.NO_FLOAT64 += (device.type,)

@@ -1,3 +1,5 @@
+import math
+import re
 import runpy
 import shlex
 import shutil
@@ -7,8 +9,11 @@ import sys
 import pytest
 import torch
 
+import torchstrat as ts
+from check_device import Worker
 from helpers import events, python, same_state
 from studies.cases import CASES
+from studies.device_checks import disagreement
 from studies.files import ROOT
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -66,8 +71,24 @@ def test_train_writes_plain_lines_to_a_log(monkeypatch, capsys, tmp_path):
 
 
 def test_the_device_check_runs(script):
-    report = script("check_device.py", "--device", "cpu", "--evaluations", 2048, "--only", "Asian")
-    assert "agree with the CPU" in report and "plain torch" in report
+    flags = "--device", "cpu", "--evaluations", 2048, "--only", "note", "--eager"
+    report = script("check_device.py", *flags)
+    prices = re.findall(r"^note, .*: (\S+) ± (\S+)", report, re.M)
+    assert "1 of 1 checks agree" in report and "plain torch" in report and len(prices) == 2
+    assert all(abs(float(x) - 93.893) < 5 * float(error) < 5 for x, error in prices)
+
+
+def test_the_device_check_survives_a_failure(capsys):
+    worker = Worker(100)
+    assert worker.call("first", math.sqrt, -1) is None and worker.call("second", math.sqrt, 4) == 2
+    worker.close()
+    assert worker.failed == ["first"] and "math domain error" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("value", "stderr"), [(math.nan, 1), (1, math.inf), (1, math.nan), (2, 0)])
+def test_what_is_not_finite_is_no_agreement(value, stderr):
+    exact, found = ([ts.Estimate(*torch.tensor(x), 1)] for x in ([1.0, 0], [1.0 * value, stderr]))
+    assert disagreement(exact, exact) == 0 and disagreement(exact, found) == math.inf
 
 
 def test_a_run_killed_mid_write_resumes_to_the_same_result(script, tmp_path):

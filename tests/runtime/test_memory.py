@@ -57,6 +57,11 @@ def test_a_batch_allows_for_its_outputs_and_the_free_memory(monkeypatch):
     assert 2**27 < rows * 41 * 252 * 8 * 4 <= 2**30
 
 
+def test_a_batch_grows_with_a_large_card(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda device: 80 * 2**30)
+    assert 2**30 <= memory.default_batch_size(1000, torch.device("cuda")) * 1000 * 8 < 2**33
+
+
 def test_segment_sums_are_group_sums():
     labels, values = torch.tensor([0, 0, 2, 2, 2]), torch.arange(10.0).view(5, 2).requires_grad_()
     assert torch.equal(segment_sums(values, labels, 4), group_sums(values, labels, 4))

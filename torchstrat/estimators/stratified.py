@@ -115,7 +115,7 @@ class Stratified(Estimator[StratifiedState]):
     ) -> Tensor:
         terms = weighted(values.detach(), weights)
         terms = torch.cat([terms, torch.ones_like(terms[:, :1])], 1)
-        sums = terms.new_zeros(len(counts), terms.shape[1]).index_add_(0, cells, terms)[cells]
+        sums = take(group_sums(terms, cells, len(counts)), cells)
         shares = (self._grid().probabilities / counts)[cells, None]
         return grouped((terms - sums / sums[:, -1:])[:, :-1] * shares, self.ranks)
 

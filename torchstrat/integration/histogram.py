@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.runtime.devices import cast, fetch, widen
+from torchstrat.sampling.strata import group_sums
 
 _BINS, _ALL_BINS = (512, 4096), 2**14  # of one tail, the fewest and the most; and of all together
 _REACH = 11.0  # the bins end at the sinh of this, in scales
@@ -40,9 +41,9 @@ class Histogram:
         offsets, weights = scaled - middles[bins], cast(weights, scaled)[:, None].expand_as(scaled)
         bins = (bins + self._count * torch.arange(len(centres), device=bins.device)).flatten()
         moments = torch.stack([weights, weights * offsets, weights * offsets**2]).flatten(1)
-        return (
-            scaled.new_zeros(3, len(centres) * self._count).index_add_(1, bins, moments).flatten()
-        )
+        size = len(centres) * self._count
+        labels = (bins + size * torch.arange(3, device=bins.device)[:, None]).flatten()
+        return group_sums(moments.flatten(), labels, 3 * size, ordered=False)
 
     def quantiles(self, mean: Estimate) -> Estimate:
         """Return them `(tails,)`, given the `mean` of the `sums`. The error is Woodruff's (1952):

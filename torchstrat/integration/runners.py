@@ -19,8 +19,9 @@ from torchstrat.integration.goal import Correction, Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET, LEAST_REPLICATES
 from torchstrat.learning.evaluator import Effort
-from torchstrat.runtime.memory import power_of_two
+from torchstrat.runtime.memory import power_of_two, total_bytes
 from torchstrat.runtime.precision import resolve_device
+from torchstrat.runtime.ranks import Ranks
 from torchstrat.sampling.sorting import Chain
 from torchstrat.sampling.transform import ChangeOfVariables
 
@@ -34,6 +35,7 @@ _FEW_CALLS_EFFORT = 3072  # of the pilot then: enough for a rotation, and too li
 _MANY_CALLS = {True: 200, False: 50}
 _TRAINING_STEPS, _WARM_UP_STEPS = 40, 8  # of the paper's estimator; and those before a reducer's
 _STEP_DRAWS = {"cpu": 20_000, "device": 2**20}  # the paper's number, and enough to fill a GPU
+_CPU_STEP, _STEP_SHARE = 2**21, 64  # numbers; and bytes of a device for each number of a step
 _LEAST_STEPS, _LEAST_STEP_DRAWS = 16, 512  # a run is cut into so many, unless they get smaller
 _LATE = 1.1  # of the time budget, at which a run gives up its planned ending
 
@@ -73,9 +75,12 @@ class Runner(Protocol):
         """Spend the budget through `ledger`, yielding whenever the goal may have been met."""
 
 
-def step_numbers(device: torch.device, ranks: int) -> int:
-    """Return how many numbers a step may hold."""
-    return (2**21 if device.type == "cpu" else 2**27) * ranks
+def step_numbers(device: torch.device, ranks: Ranks) -> int:
+    """Return how many numbers a step may hold. It does not follow the free memory, so that a seed
+    gives the same steps every time."""
+    if device.type == "cpu":
+        return _CPU_STEP * ranks.size
+    return ranks.first(min(power_of_two(total_bytes(device) / _STEP_SHARE), 2**30)) * ranks.size
 
 
 class EqualSteps:
@@ -86,7 +91,8 @@ class EqualSteps:
     ) -> None:
         budget, device = goal.evaluations, resolve_device(common.get("device"))
         most = _STEP_DRAWS["cpu" if device.type == "cpu" else "device"] * ranks
-        draws = max(min(most, step_numbers(device, ranks) // dim), 16 * ranks)
+        numbers = step_numbers(device, Ranks(common.get("process_group"), device))
+        draws = max(min(most, numbers // dim), 16 * ranks)
         least = min(_LEAST_STEPS, budget // _LEAST_STEP_DRAWS)
         steps = max(-(-budget // draws), least, 2 if method == "stratified" else 1)
         self.reducer, self.replicates = reducer, max(min(16, budget // 8), 2, ranks)
@@ -119,6 +125,7 @@ class SobolRunner:
         replicates = max(16 if goal.has_tolerance else 2 * LEAST_REPLICATES, 2 * ranks)
         self.sampler = AdaptiveSobol(dim, replicates=replicates, draws=replicates, **common).eval()
         self.goal, self.ranks, self.reducer, self.aids = goal, ranks, aids.reducer, aids
+        self._numbers = step_numbers(self.sampler.device, self.sampler.ranks)
         self._rate = aids.rate  # evaluations a second, as first measured
         self._few_calls = bool(aids.rate)  # the time allows few calls of f, however small
 
@@ -206,8 +213,7 @@ class SobolRunner:
         return 1 if baseline is None else len(baseline)
 
     def _most_draws(self) -> float:
-        numbers = step_numbers(self.sampler.device, self.ranks)
-        return min(8 * numbers / self.sampler.dim, numbers / 4 / self._outputs())
+        return min(8 * self._numbers / self.sampler.dim, self._numbers / 4 / self._outputs())
 
     def _next_length(self, ledger: Ledger, estimator: Replicated[Any], expected: float) -> int:
         """Return the next length of the sequences, or the present one if the budget is spent.

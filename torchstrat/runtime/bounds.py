@@ -1,9 +1,11 @@
 """Checking indices on the host, for a function that is called far from where the normal lives.
 
 On the CPU a bad index raises an error, which the pilot catches. On CUDA it ends the context, and
-every later call fails. So ops that check their numbers are first run on host copies.
+every later call fails. So ops that check their numbers are first run on host copies. That makes the
+host wait, and the library's own indices are always in range, so its own ops are spared.
 """
 
+import sys
 from typing import Any
 
 import torch
@@ -16,6 +18,7 @@ _INDEXING = {
     *("scatter", "scatter_add", "scatter_reduce", "nll_loss", "cross_entropy"),
 }
 _RANGED = {"binary_cross_entropy"}
+_OWN = "torchstrat."
 
 
 class CheckedOnHost(TorchFunctionMode):
@@ -24,6 +27,8 @@ class CheckedOnHost(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if torch.compiler.is_compiling():  # compiled code has no ops left to check
+            return func(*args, **kwargs)
+        if sys._getframe(1).f_globals.get("__name__", "").startswith(_OWN):
             return func(*args, **kwargs)
         name = op_name(func)
         tensors = tensors_in([args, list(kwargs.values())])

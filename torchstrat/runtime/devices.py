@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.precision import wide_dtype
-from torchstrat.runtime.transforms import is_transformed
+from torchstrat.runtime.transforms import hides_batch, is_transformed
 
 CPU = torch.device("cpu")
+LIKE_CUDA = ("cuda",)  # the types of device that have pinned memory and segmented sums
 
 
 def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -17,7 +18,7 @@ def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
         return tensor.to(device).to(dtype or tensor.dtype)
     # Cast first, as the device may lack the host's dtype. MPS does not stage queued uploads.
     tensor = tensor.to(dtype or tensor.dtype)
-    if device.type == "cuda" and not (torch.compiler.is_compiling() or is_transformed(tensor)):
+    if device.type in LIKE_CUDA and _can_be_pinned(tensor):
         tensor = tensor.contiguous().pin_memory()  # from pageable memory, an upload may wait
     return tensor.to(device, non_blocking=device.type != "mps")
 
@@ -41,3 +42,8 @@ def together(*tensors: Tensor) -> list[Tensor]:
     """Return `tensors` widened on one device: the host, unless one of them has left it."""
     device = next((x.device for x in tensors if x.device.type != "cpu"), CPU)
     return [widen(x, device) for x in tensors]
+
+
+def _can_be_pinned(tensor: Tensor) -> bool:
+    """`pin_memory` has no rule under the compiler, a transform or a batched backward pass."""
+    return not (torch.compiler.is_compiling() or hides_batch(tensor) or is_transformed(tensor))

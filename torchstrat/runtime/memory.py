@@ -26,12 +26,17 @@ def default_batch_size(dim: int, device: torch.device, f: Hinted | None = None) 
     """Return rows per call: cache-sized on the CPU, and what fits on an accelerator."""
     footprint = max(_COPIES * dim, f.footprint if f else 0)
     if device.type != "cpu":
-        return power_of_two(min(2**26 / dim, free_bytes(device) / _FREE_SHARE / 8 / footprint))
+        return power_of_two(free_bytes(device) / _FREE_SHARE / 8 / footprint)
     if f is not None and f.rows:
         return f.rows
     # Long paths are often loops over time, whose ops need a few thousand rows to pay off.
     rows = max(2**20 // dim, min(4096, 2**21 // dim), 1)
     return min(rows, max(_CPU_FOOTPRINT // f.footprint, 64)) if f and f.footprint else rows
+
+
+def total_bytes(device: torch.device) -> int:
+    """Return all the memory of an accelerator."""
+    return torch.cuda.mem_get_info(device)[1] if device.type == "cuda" else _ASSUMED_FREE
 
 
 def free_bytes(device: torch.device) -> int:

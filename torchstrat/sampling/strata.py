@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.runtime import devices
 from torchstrat.runtime.transforms import is_traced
 from torchstrat.sampling.normals import (
     normal_cdf,
@@ -102,11 +103,15 @@ def take(table: Tensor, labels: Tensor) -> Tensor:
     return table.index_select(0, labels)
 
 
-def group_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
-    """Sum `values` `(draws, ...)` by their sorted labels into `(groups, ...)`, reproducibly."""
+def group_sums(values: Tensor, labels: Tensor, groups: int, ordered: bool = True) -> Tensor:
+    """Sum `values` `(draws, ...)` by their labels into `(groups, ...)`, reproducibly. The labels
+    are known to increase if they are `ordered`."""
     if values.ndim == 2 and values.shape[1] == 1:
-        return group_sums(values.squeeze(1), labels, groups).unsqueeze(1)
-    if values.is_cuda:
+        return group_sums(values.squeeze(1), labels, groups, ordered).unsqueeze(1)
+    if values.device.type in devices.LIKE_CUDA:
+        if not ordered:
+            labels, order = labels.sort(stable=True)
+            values = values.index_select(0, order)
         return segment_sums(values, labels, groups)
     index = labels if values.ndim == 1 else labels.unsqueeze(1).expand_as(values)
     return values.new_zeros(groups, *values.shape[1:]).scatter_add_(0, index, values)
@@ -115,7 +120,11 @@ def group_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
 def segment_sums(values: Tensor, labels: Tensor, groups: int) -> Tensor:
     """`group_sums` for CUDA, where a scatter uses atomics, whose order changes from run to run,
     and an accumulating `index_put_` adds each group's rows one after another."""
-    offsets = torch.searchsorted(labels, torch.arange(groups + 1, device=labels.device))
-    sums = torch.segment_reduce(values.detach(), "sum", offsets=offsets, unsafe=True)
+    # CUDA reduces a segment in parallel only in 1-D data, so the columns are laid end to end.
+    columns = values.detach().reshape(len(values), -1).T
+    starts = torch.searchsorted(labels, torch.arange(groups + 1, device=labels.device))
+    lengths = starts.diff().repeat(len(columns))
+    sums = torch.segment_reduce(columns.flatten(), "sum", lengths=lengths, unsafe=True)
+    sums = sums.view(-1, groups).T.reshape(groups, *values.shape[1:])
     # That op has no second derivative. A scatter has all of them, and zeros add up in any order.
     return sums.index_add(0, labels, values - values.detach()) if is_traced(values) else sums

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.capabilities import smooth_op
 from torchstrat.runtime.devices import cast, fetch, together
 from torchstrat.sampling.normals import normal_cdf
 
@@ -41,6 +42,7 @@ class Jumps(NamedTuple):
         counts, mean, std = self.counts(lengths, levels), *(cast(x, sizes) for x in self[1:])
         return torch.addcmul(counts * mean, counts.sqrt() * sizes, std)
 
+    @smooth_op  # `probability_ratio` carries the derivative in the intensity
     def counts(self, lengths: Tensor, levels: Tensor) -> Tensor:
         """Return the number in each interval, by inverting its law."""
         expected = fetch(self.expected(lengths).detach())[:, None]
