@@ -5,6 +5,7 @@ import traceback
 from functools import cache, partial
 from unittest import mock
 
+import pytest
 import torch
 
 import device_counts
@@ -13,6 +14,7 @@ import torchstrat as ts
 from check_device import MOST_GAP
 from helpers import ESTIMATORS, SMOOTH, assert_close, collect_less, run, same_state, smooth
 from studies.device_checks import CHECKS, CONTRACTS, disagreement, outcome
+from studies.note_baseline import Note
 from torchstrat import finance as fi
 from torchstrat.runtime import devices, precision
 
@@ -104,12 +106,20 @@ def built_in_indices_are_not_guarded(device):
     assert seen.sites and not any("bounds.py" in site for site in seen.sites)
 
 
+def a_bad_coefficient_is_named(device):
+    """A batch does not wait for the check, so a comparison must not hide its NaN."""
+    model = fi.LocalVol([100, 100], [lambda t, s: (s - 80).sqrt() / 20] * 2, steps=4)
+    with pytest.raises(ValueError, match="vol must return finite"):
+        fi.price(fi.Autocall(1, 2, [100, 100], 0.04, 0.8, 0.6), model, device=device)
+
+
 def counts(device):
     found = {}
     for name, call, contract in (
         ("price", fi.price, ASIAN),
         ("greeks", fi.greeks, ASIAN),
         ("heston", fi.price, HESTON),
+        ("note", fi.price, Note().contract()),
     ):
         with device_counts.record() as seen:
             result = call(*contract, device=device, seed=0)
@@ -139,6 +149,7 @@ OTHERS = (
     transforms,
     sums_are_reproducible,
     built_in_indices_are_not_guarded,
+    a_bad_coefficient_is_named,
 )
 JOBS |= {job.__name__: job for job in OTHERS}
 

@@ -17,6 +17,7 @@ LAYERS = [
     ("estimators",),
     ("integration",),
     ("finance.market",),
+    ("finance.simulation",),
     ("finance.models", "finance.options"),
     ("finance.engines",),
     ("finance.risk",),

@@ -42,6 +42,7 @@ class AdaptiveSobol(Replicated[SobolState]):
     """
 
     method = "sobol"
+    single = False  # `price` may ask for float32 points, laid out for a time loop
     _least_skew_draws = 0  # the terms are far from independent, and their tails are stratified
 
     def __init__(
@@ -204,8 +205,9 @@ class AdaptiveSobol(Replicated[SobolState]):
         self, stream: Stream, replicates: int, length: int, change: ChangeOfVariables
     ) -> Design:
         seed, width = stream.seed(), sobol_width(change, self.dim - self.passive)
-        sobol = Sobol(stream, replicates, width, length, self.device, self.dtype, change.interlaced)
-        return Design(sobol, change, self.passive, seed)
+        dtype = torch.float32 if self.single else self.dtype
+        sobol = Sobol(stream, replicates, width, length, self.device, dtype, change.interlaced)
+        return Design(sobol, change, self.passive, seed, by_column=self.single)
 
     def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
         # With no error bar to give, a few long sequences beat many short ones.

@@ -64,6 +64,12 @@ class Correction(NamedTuple):
         value, stderr = estimate.value + offset, estimate.stderr.hypot(error)
         return dataclasses.replace(estimate, value=value, stderr=stderr)
 
+    def outweighs(self, estimate: Estimate) -> bool:
+        """Say whether what may be unseen makes up most of each error bar of a corrected `estimate`,
+        so that none rests on a few draws."""
+        allowance = self.placed(estimate.value).unseen / estimate.evaluations
+        return bool((2 * allowance.square() > estimate.stderr.square()).all())
+
     def complaint(self, excess: float) -> str:
         """Return the warning for an interval that is `excess` times too wide."""
         return f"the interval is {excess:.3g} times as wide as the tolerance, since {self.reason}"

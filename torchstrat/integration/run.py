@@ -102,7 +102,11 @@ class Run:
         return dataclasses.replace(ledger.latest, converged=not (missed or blind))
 
     def _doubt(self) -> str | None:
-        return self._ledger.estimator.doubt(self._ledger.f)
+        ledger = self._ledger
+        doubt, correction = ledger.estimator.doubt(ledger.f), ledger.correction
+        if doubt and correction and ledger.latest and correction.outweighs(ledger.latest):
+            return None
+        return doubt
 
     def _choose(self, method: str, dim: int, common: Common, aids: Aids) -> Runner:
         checks.choice("method", method, METHODS)

@@ -52,6 +52,7 @@ class Aids(NamedTuple):
         correction: Apply this to every estimate.
         report: Maps each estimate to the result that is wanted, and that the goal is for.
         doubled: Once the budget is spent, double the length of the Sobol sequences.
+        single: Make the Sobol points in float32, whatever the dtype of the results.
     """
 
     reducer: Reducer | None = None
@@ -62,6 +63,7 @@ class Aids(NamedTuple):
     correction: Correction | None = None
     report: Callable[[Estimate], Estimate] | None = None
     doubled: bool = False
+    single: bool = False
 
 
 class Runner(Protocol):
@@ -125,6 +127,7 @@ class SobolRunner:
         replicates = max(16 if goal.has_tolerance else 2 * LEAST_REPLICATES, 2 * ranks)
         self.sampler = AdaptiveSobol(dim, replicates=replicates, draws=replicates, **common).eval()
         self.goal, self.ranks, self.reducer, self.aids = goal, ranks, aids.reducer, aids
+        self.sampler.single = aids.single
         self._numbers = step_numbers(self.sampler.device, self.sampler.ranks)
         self._rate = aids.rate  # evaluations a second, as first measured
         self._few_calls = bool(aids.rate)  # the time allows few calls of f, however small

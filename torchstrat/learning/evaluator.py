@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.devices import CPU, cast, fetch, widen
-from torchstrat.runtime.integrand import Integrand, not_finite
+from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import Sobol
@@ -63,7 +63,7 @@ class Evaluator:
     def values(self, points: Tensor, same_passive: bool = False) -> Tensor:
         """Return f `(draws, outputs)` where it must be finite."""
         full = self._full(points, same_passive)
-        return _finite(fetch(self.integrand.explore(full)), full)
+        return self._finite(fetch(self.integrand.explore(full)), full)
 
     def explore(self, points: Tensor, near: int = 0) -> Tensor:
         """Return f, with NaN where it fails. Only on the first `near` rows is that an error."""
@@ -74,7 +74,7 @@ class Evaluator:
             known = [self.values(points[:near])] if near else []
             outputs = (self.integrand.shape or (1,))[0]
             values = torch.cat([*known, points.new_full((len(points) - near, outputs), torch.nan)])
-        _finite(values[:near], full)
+        self._finite(values[:near], full)
         self.fragile |= not values.isfinite().all()
         return values.nan_to_num_(torch.nan, torch.nan, torch.nan)
 
@@ -107,9 +107,8 @@ class Evaluator:
             points = torch.cat([points, plain.expand(len(points), -1)], 1)
         return cast(points, self.like)
 
-
-def _finite(values: Tensor, points: Tensor) -> Tensor:
-    bad = ~values.isfinite().all(1)
-    if bad.any():
-        raise not_finite(bad, points[int(bad.nonzero()[0])])
-    return values
+    def _finite(self, values: Tensor, points: Tensor) -> Tensor:
+        bad = ~values.isfinite().all(1)
+        if bad.any():
+            raise self.integrand.not_finite(bad, points[int(bad.nonzero()[0])])
+        return values

@@ -24,6 +24,7 @@ class Hinted:
         recorded: Takes the place of f on the draws of the estimate, as against the pilot's.
         footprint: The numbers that it holds at once for each row.
         rows: The CPU batch that suits it, if the usual one does not.
+        single: It is quicker on float32 points, and still gives a user's code the run's dtype.
         fold: Maps an affine map of points, and a tensor like them, to f after that map, or to
             None if that does not come free.
         magnitude: The size of the terms that cancel in each output, and so of its rounding.
@@ -44,6 +45,7 @@ class Hinted:
     recorded: Function | None = None
     footprint: int = 0
     rows: int | None = None
+    single: bool = False
     fold: Callable[[Function, Tensor], Function | None] | None = None
     magnitude: PerOutput | None = None
     tolerance_scale: PerOutput | None = None

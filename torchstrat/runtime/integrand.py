@@ -86,7 +86,17 @@ class Integrand:
         bad = [~values.isfinite().all(1) for values, _ in batches]
         for rows, (_, rebuild) in zip(bad, batches, strict=True):
             if rows.any():
-                raise not_finite(torch.cat(bad), rebuild()[rows][0])
+                raise self.not_finite(torch.cat(bad), rebuild()[rows][0])
+
+    def not_finite(self, bad: Tensor, point: Tensor) -> ValueError:
+        """Return the error for NaN or inf in the `bad` rows `(rows,)`, one of which is `point`."""
+        if not point.is_cpu:  # given one row, a process finds the cause and raises
+            self.f(point[None].clone())
+        text = np.array2string(point.cpu().numpy(), precision=4, threshold=16)
+        return ValueError(
+            f"f returned non-finite values (NaN or inf) on {int(bad.sum()):,} of {len(bad):,} "
+            f"rows, for example at the point {text}. It must be finite for every normal draw."
+        )
 
     def evaluate(self, points: Tensor, stand_in: Function | None = None) -> Tensor:
         """Call `f`, or a `stand_in` for it, once. It may overwrite `points`."""
@@ -124,15 +134,6 @@ class Integrand:
         wide = widen(values, points.device)
         # The copy guards against an f that reuses its output buffer.
         return (wide.clone() if wide is values else wide).reshape(given[0], -1)
-
-
-def not_finite(bad: Tensor, point: Tensor) -> ValueError:
-    """Return the error for NaN or inf in the `bad` rows `(rows,)`, one of which is `point`."""
-    text = np.array2string(point.cpu().numpy(), precision=4, threshold=16)
-    return ValueError(
-        f"f returned non-finite values (NaN or inf) on {int(bad.sum()):,} of {len(bad):,} rows, "
-        f"for example at the point {text}. It must be finite for every normal draw."
-    )
 
 
 def as_tensor(values: Any) -> Tensor:

@@ -15,6 +15,8 @@ _ASSUMED_FREE = 2**33  # bytes, on an accelerator that does not report its memor
 _FREE_SHARE = 4  # a batch counts on a quarter, as the footprint is only a guess
 _COPIES = 6  # of its points, that a function with no hint is assumed to hold
 _CPU_FOOTPRINT = 2**23  # numbers; past this, a larger batch only misses the cache more
+_LOOP_ROWS, _LOOP_NUMBERS, _MOST_LOOP_NUMBERS = 2**14, 2**21, 2**23
+_SMALL_OP, _THREAD_PIECE = 2**13, 2**15  # numbers
 
 
 def power_of_two(limit: float) -> int:
@@ -32,6 +34,18 @@ def default_batch_size(dim: int, device: torch.device, f: Hinted | None = None) 
     # Long paths are often loops over time, whose ops need a few thousand rows to pay off.
     rows = max(2**20 // dim, min(4096, 2**21 // dim), 1)
     return min(rows, max(_CPU_FOOTPRINT // f.footprint, 64)) if f and f.footprint else rows
+
+
+def loop_rows(dim: int, width: int) -> int:
+    """Return the CPU's rows per call for a time loop, whose ops each see `width` numbers a row.
+
+    One thread wants its paths to stay in cache, as long as the ops are not too small to pay for
+    their calls. Torch shares an op among several only in pieces of a fixed size.
+    """
+    threads = torch.get_num_threads()
+    rows = max(min(_LOOP_ROWS, _LOOP_NUMBERS / dim), _SMALL_OP / width)
+    rows = rows if threads == 1 else max(rows, 2 * _THREAD_PIECE * threads / width - 1)
+    return power_of_two(min(rows, _MOST_LOOP_NUMBERS / dim))
 
 
 def total_bytes(device: torch.device) -> int:

@@ -79,10 +79,18 @@ def sobol_width(change: ChangeOfVariables, dim: int) -> int:
 class Design:
     """The points of `sobol` under `change`, followed by `passive` plain normals.
 
-    Any block can be built again, the same, from `seed`.
+    Any block can be built again, the same, from `seed`. Rotated points may be laid out `by_column`.
     """
 
-    def __init__(self, sobol: Sobol, change: ChangeOfVariables, passive: int, seed: int) -> None:
+    def __init__(
+        self,
+        sobol: Sobol,
+        change: ChangeOfVariables,
+        passive: int,
+        seed: int,
+        by_column: bool = False,
+    ) -> None:
+        self._by_column = by_column
         self.sobol, self.passive, self.seed = sobol, passive, seed
         self._like = torch.empty(0, dtype=sobol.dtype, device=sobol.device)
         dim = sobol.dim - (change.mixture is not None)
@@ -93,13 +101,14 @@ class Design:
         if change.jitter:
             jitter = Stream(seed, ()).normals(sobol.replicates, 1, dim, dtype=torch.float64)
             moved = dim if change.directions is None else min(dim, _JITTERED)
-            jitter[..., moved:] = 0
-            self._jitter = cast(jitter * (_JITTER / max(moved, _JITTERED) ** 0.5), self._like)
+            self._jitter = cast(
+                jitter[..., :moved] * (_JITTER / max(moved, _JITTERED) ** 0.5), self._like
+            )
 
     def block(self, block: Block) -> tuple[Tensor, Weights]:
         """Return the points `(block.rows, dim)` and their weights."""
         selector, latent, weights = self._latent(block)
-        points = self.transform.points(latent)
+        points = self.transform.points(latent, self._by_column)
         if self._mixture is not None:
             points, ratio = self._mixture(selector, points)
             weights = weights._replace(drift=ratio)

@@ -35,10 +35,12 @@ class Rotation:
             right = -(left @ factor).T
         self._left, self._right = (cast(x.contiguous(), like) for x in (left, right))
 
-    def __call__(self, latent: Tensor) -> Tensor:
-        """Rotate `(draws, dim)` points."""
+    def __call__(self, latent: Tensor, by_column: bool = False) -> Tensor:
+        """Rotate `(draws, dim)` points, and maybe lay them out `by_column`."""
         if self.dense:
             return matmul(latent, self._left)
+        if by_column:
+            return matmul(self._right.T, matmul(latent, self._left).T, plus=latent.T).T
         return matmul(matmul(latent, self._left), self._right, plus=latent)
 
     def inverse(self, points: Tensor) -> Tensor:

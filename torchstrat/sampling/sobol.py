@@ -79,7 +79,7 @@ class Sobol:
         bits = (table[:, None] ^ placed[:, :, None]).flatten(1, 2)
         if self.dtype == torch.float64:
             return bits.view(self.dtype).sub_(3).erfinv_().mul_(math.sqrt(2))
-        return bits_to_normals(bits, torch.empty_like(bits, dtype=self.dtype))
+        return bits_to_normals(bits, bits.view(self.dtype))
 
 
 @lru_cache(maxsize=8)

@@ -96,14 +96,15 @@ class Transform:
             self._level = float(drift.square().sum()) / -2
 
     def latent(self, normals: Tensor, jitter: Tensor | None) -> tuple[Tensor, Weights]:
-        """Shift `normals` `(replicates, size, dim)` in place, by `jitter` `(replicates, 1, dim)`.
-        Return them as `(draws, dim)`, with the weights of their points."""
+        """Shift `normals` `(replicates, size, dim)` in place, the first m coordinates by `jitter`
+        `(replicates, 1, m)`. Return them as `(draws, dim)`, with the weights of their points."""
         wide, flat = wide_dtype(normals.device), normals.view(-1, normals.shape[2])
         drift = latent = None
         if jitter is not None:
-            tilt = matmul(normals, -jitter.mT).sub_(jitter.square().sum(2, keepdim=True) / 2)
+            first = normals[..., : jitter.shape[2]]
+            tilt = matmul(first, -jitter.mT).sub_(jitter.square().sum(2, keepdim=True) / 2)
             latent = tilt.view(-1).to(wide)
-            normals.add_(jitter)
+            first.add_(jitter)
         if self._scale is not None:
             widened = matmul(flat[:, : len(self._bend)].square(), self._bend).to(wide)
             latent = widened.add_(self._volume if latent is None else latent.add_(self._volume))
@@ -111,12 +112,16 @@ class Transform:
             drift = matmul(flat, self._pull).to(wide).add_(self._level)
         return flat, Weights(*(None if x is None else x.exp_()[:, None] for x in (drift, latent)))
 
-    def points(self, latent: Tensor) -> Tensor:
-        """Stretch, rotate and shift `latent` `(draws, dim)`, which may be overwritten."""
+    def points(self, latent: Tensor, by_column: bool = False) -> Tensor:
+        """Stretch, rotate and shift `latent` `(draws, dim)`, which may be overwritten. A rotation
+        can lay out its result `by_column`, as a time loop reads it, at no cost."""
+        if self._matrix is not None and by_column:
+            drift = None if self._drift is None else self._drift[:, None]
+            return matmul(self._matrix.T, latent.T, plus=drift).T
         if self._matrix is not None:
             return matmul(latent, self._matrix, plus=self._drift)
         points = latent if self._scale is None else latent.mul_(self._scale)
-        points = points if self._rotation is None else self._rotation(points)
+        points = points if self._rotation is None else self._rotation(points, by_column)
         return points if self._drift is None else points.add_(self._drift)
 
     def terms(self, values: Tensor, weights: Weights) -> Tensor:

@@ -165,7 +165,8 @@ def test_a_tolerance_that_no_grid_meets_is_reported():
 def test_a_continuous_barrier_under_heston():
     numbers = 100, 0.04, 1.5, 0.04, 0.5, -0.7, 0.05
     truth = heston_barrier(100, 1, 90, *numbers)
-    assert_close(fi.price(DOWN_OUT, fi.Heston(*numbers), **SMALL), truth, 0.05, slack=5e-3)
+    found = fi.price(DOWN_OUT, fi.Heston(*numbers), max_evaluations=2**16, seed=0)
+    assert_close(found, truth, 0.04, slack=5e-3)
 
 
 def test_a_continuous_barrier_under_merton():

@@ -121,7 +121,7 @@ def test_the_gamma_of_what_a_control_leaves_beside_a_jump(seed):
     model, which = fi.Heston(100, 0.048, 1.2, 0.016, 2.8, -0.25, 0.036), ["delta", "gamma"]
     truths = fi.greeks(fi.Digital(104.2, 0.4), model, which=which)
     option = own(Strip(104.2, 0.4, 1, 1, digital=True))
-    found = fi.greeks(option, model, which=which, max_evaluations=2**14, seed=seed)
+    found = fi.greeks(option, model, which=which, max_evaluations=2**15, seed=seed)
     for name in which:
         assert_close(found[name], truths[name].value, 6e-3)
 

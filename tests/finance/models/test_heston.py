@@ -99,5 +99,5 @@ def test_the_shortcut_for_mild_parameters_changes_nothing(monkeypatch):
     f = fi.Payoff(fi.Asian(100, 1, 4), fi.Heston(100, **MILD))
     points = ts.MonteCarlo(f.dim, draws=500, dtype=torch.float64, seed=0).sample()[0]
     quick = f(points)
-    monkeypatch.setattr(fi.Heston, "_mild", lambda self: False)
+    monkeypatch.setattr(fi.Heston, "is_mild", lambda self: False)
     assert torch.allclose(f(points), quick, rtol=1e-12)

@@ -31,21 +31,3 @@ def test_a_cash_dividend_drops_the_price_but_not_below_zero():
     model = fi.BlackScholes([100, 10], 0, cash_dividends=[(1, [30, 30]), (0.25, 5)])
     paths = fi.Paths(model, [0.2, 0.5, 1, 2])
     assert paths(torch.ones(1, paths.dim))[0].T.tolist() == [[100, 95, 65, 65], [10, 5, 0, 0]]
-
-
-def test_a_compiled_heston_fuses_one_step_and_moves_the_same(monkeypatch):
-    graphs, compile_ = [], torch.compile
-
-    def backend(graph, inputs):
-        graphs.append(graph)
-        return graph
-
-    monkeypatch.setattr(
-        torch, "compile", lambda f, **options: compile_(f, backend=backend, **options)
-    )
-    paths = fi.Paths(fi.Heston(100, 0.04, 1, 0.04, 1, -0.7, steps=40), [1])
-    normals = torch.linspace(-2, 2, 9 * paths.dim, dtype=torch.float64).view(9, -1)
-    eager = paths(normals)
-    paths.model.compile()
-    assert torch.allclose(paths(normals), eager) and 1 <= len(graphs) <= 2
-    assert len(graphs[0].graph.nodes) < 200

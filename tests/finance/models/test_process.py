@@ -13,8 +13,7 @@ from helpers import assert_close, black_scholes
 from studies.diffusion_oracles import HestonNumbers
 from studies.processes import Elastic, Equation, Hybrid
 from torchstrat import finance as fi
-from torchstrat.finance.models import platen
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.simulation.euler import Euler
 
 F64 = torch.float64
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}
@@ -136,7 +135,7 @@ def test_hestons_step_gives_the_paths_of_its_shortcut(scheme):
     numbers = 100, 0.04, 2, 0.05, 0.5, -0.6, fi.Curve([0.5, 1], [0.02, 0.05]), 0.01, 2, scheme
     short, stepped = (fi.Paths(kind(*numbers), [0.5, 1]) for kind in (fi.Heston, Stepped))
     z = normals(50, short.dim)
-    assert type(stepped.model.path_builder()) is PathBuilder
+    assert type(stepped.model.path_scheme()) is Euler
     assert torch.allclose(short(z), stepped(z.view(50, -1, 2).mT.flatten(1)))
 
 
@@ -241,26 +240,12 @@ class Growth(Equation):
         return 0.3 * state[:, :, None]
 
 
-def platen_step(time, length, state, z):
-    return platen.step(
-        lambda x: (0.2 * x, 0.3 * x[:, :, None]), state, length, length.sqrt(), 0 * length, z
-    )[0]
-
-
-def without_milsteins_term(time, length, state, z):
-    return platen_step(time, length, state, z) - 0.045 * state * length * (z * z - 1)
-
-
-@pytest.mark.parametrize(
-    ("step", "order", "holds"),
-    [(Growth(1, 0, 1).step, 1, True), (platen_step, 2, True), (without_milsteins_term, 2, False)],
-)
-def test_the_weak_order_of_the_engines_schemes(step, order, holds):
-    counts = [3, 5, 8]
+def test_eulers_scheme_has_weak_order_one():
+    counts, start = [3, 5, 8], torch.ones(1, dtype=F64)
     errors = weak_errors(
-        step, torch.ones(1, dtype=F64), lambda x: x[:, 0] ** 2, math.exp(0.49), counts
+        Growth(1, 0, 1).step, start, lambda x: x[:, 0] ** 2, math.exp(0.49), counts
     )
-    assert (abs(order_of(errors, counts) - order) < 0.15) == holds
+    assert abs(order_of(errors, counts) - 1) < 0.15
 
 
 @pytest.mark.parametrize(

@@ -5,16 +5,12 @@ import json
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
 import torchstrat as ts
 from helpers import assert_close
 from studies.files import ROOT
 from studies.random_contracts import Own
 from torchstrat import finance as fi
-from torchstrat.finance.models.harmonic_vol import step_tables
-from torchstrat.finance.models.splines import Spline, SplineSurface, table_at, vols_of
 
 F64 = torch.float64
 MARKET = json.loads((ROOT / "examples/sx5e.json").read_text(encoding="utf-8"))
@@ -54,42 +50,13 @@ def test_paths_cross_the_spike_beside_an_arbitrage_as_the_diffusion_does(real):
     assert_close(ts.integrate(payoff, max_evaluations=2**13, seed=0), truth, 4)
 
 
-def test_a_step_takes_the_time_that_the_diffusion_needs_to_reach_its_law(real):
-    surface, length = real.splines(torch.zeros((), dtype=F64)), 0.02
-    times, lengths = torch.tensor([[4.5, 4.5], [length, 1e-12]], dtype=F64)
-    (long, short), _ = step_tables(surface, times, lengths)
-    starts, table = torch.linspace(7, 8.3, 50, dtype=F64)[None], table_at(surface, times[0])
-    assert torch.allclose(vols_of(short, starts), vols_of(table, starts), rtol=1e-6)
-    # By Itô's formula, that time is the mean of any function whose curvature is 2 / vol².
-    logs = torch.linspace(6, 9.5, 3501, dtype=F64)
-    potential = (2e-6 / vols_of(table, logs[None])[0] ** 2).cumsum(0).cumsum(0)
-    nodes = table[0, 0].unique()
-    deviations = vols_of(long, nodes[None]).T * length**0.5
-    laws = (((logs - nodes[:, None]) / deviations).square() / -2).softmax(1)
-    found = laws @ potential - torch.from_numpy(np.interp(nodes, logs, potential))
-    assert torch.allclose(found, lengths[0], rtol=0.03)
-
-
-@given(st.integers(0, 999), st.floats(-9, 0))
-def test_a_steps_vol_stays_within_the_range_of_any_spline(seed, power):
-    rng = np.random.default_rng(seed)
-    nodes = torch.tensor(np.cumsum(10 ** rng.uniform(-3, -1.5, 8)))
-    surface = SplineSurface.of(
-        [{1.0: Spline.through(nodes).pieces(torch.tensor(rng.normal(-1, 1, 8)))}]
-    )
-    (table,), _ = step_tables(surface, nodes[:1], nodes.new_tensor([10**power]))
-    logs = 0.01 * torch.linspace(-6, 6, 9999, dtype=F64).sinh()[None]
-    own, found = vols_of(surface.table[0], logs), vols_of(table, logs)
-    assert own.min() / 1.5 < found.min() and found.max() < 1.5 * own.max()
-
-
 def test_noisy_quotes_get_a_grid_that_follows_their_bumps_and_an_exact_control():
     strikes = torch.linspace(85, 115, 11, dtype=F64)
     smooth, noise = 0.2 - (strikes - 100) / 500, 3e-4 * (-1) ** torch.arange(11)
     plain, noisy = (
         fi.LocalVol(100, fi.VolSurface([1], strikes, x[None])) for x in (smooth, smooth + noise)
     )
-    assert noisy.path_builder().coarsest_steps(1) > plain.path_builder().coarsest_steps(1)
+    assert noisy.equation().coarsest_steps(1) > plain.equation().coarsest_steps(1)
     calls = fi.European(strikes, 1)
     truth = fi.price(calls, noisy, atol=1e-5).value
     assert_close(

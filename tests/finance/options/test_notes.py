@@ -11,7 +11,7 @@ from helpers import assert_close
 from studies import note_oracles, quantlib_oracle
 from torchstrat import finance as fi
 from torchstrat.finance.engines.brownian_bridge import extreme, touch
-from torchstrat.finance.models.protocols import Bridges
+from torchstrat.finance.simulation.grid import Bridges
 
 CALL, MARKET = fi.European(100, 0.5), (100, 0.25, 0.04, 0.0)
 MODEL, LOCAL = fi.BlackScholes(*MARKET), fi.LocalVol(100, lambda *_: 0.25, 0.04, steps=8)
@@ -77,7 +77,7 @@ def test_a_bridges_extreme_is_the_quantile_that_its_normal_names(seed, steps, hi
     with torch.no_grad():
         level = extreme(bridges, spot, normal, highest)[0]
     levels = (None, level) if highest else (level, None)
-    chance = touch(bridges, spot, torch.ones(steps + 1), normal, levels, False)[0][0, -1]
+    chance = touch(bridges, spot, torch.ones(steps + 1), normal, [steps], levels, False)[0][0, -1]
     assert chance.item() == pytest.approx(torch.special.ndtr(normal).item(), rel=1e-7)
 
 

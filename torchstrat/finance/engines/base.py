@@ -57,6 +57,11 @@ class Engine:
         f = self.pricer(self.terms, self.like)
         return Hinted(f, self.dim, self.passive, magnitude=self.magnitudes())
 
+    def smoothed(self, width: Callable[[], float]) -> Pricer | None:
+        """Return the function for its own terms with their jumps smoothed over a `width`, if it
+        has one."""
+        return None
+
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         """Run under `watch` the parts of the function that are not known to be continuous, and
         return what they give. It is needed only if the engine is not `continuous`."""

@@ -169,7 +169,7 @@ class Book:
             return [self._group(*pool) for pool in pools]
         groups, sharing = [], []
         # Their only other engine integrates out the last step, which gains less than sharing does.
-        always = all(x.steps and x.path_builder().is_one_dimensional(x.spot) for x in self.models)  # type: ignore[operator]
+        always = all(x.steps and x.equation().is_one_dimensional() for x in self.models)  # type: ignore[operator]
         for trades, option in pools:
             able = not isinstance(option, Vanillas) and can_share(option)
             group = None if able and always else self._group(trades, option)

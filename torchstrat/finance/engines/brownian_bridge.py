@@ -8,32 +8,41 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import smooth_op
-from torchstrat.finance.models.protocols import Bridges
+from torchstrat.finance.market.dates import select
+from torchstrat.finance.simulation.gaussian import running_sums
+from torchstrat.finance.simulation.grid import Bridges
 from torchstrat.runtime.devices import cast
 
 _WIDEST = 400.0  # a bridge's variance over the squared width of a corridor; it leaves that at once
 _REACH = 7.75  # deviations; the further images weigh under 1e-13
 _NUMBERS = {True: 2**16, False: 2**22}  # of the images taken at once, on the CPU and elsewhere
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 8
 
 Levels = tuple[Tensor | None, Tensor | None]  # the lower and the upper one
 
 
 def touch(
-    bridges: Bridges, spot: Tensor, discounts: Tensor, timing: Tensor, levels: Levels, valued: bool
+    bridges: Bridges,
+    spot: Tensor,
+    discounts: Tensor,
+    timing: Tensor,
+    places: list[int],
+    levels: Levels,
+    valued: bool,
 ) -> tuple[Tensor, Tensor | None]:
-    """Return the chance of touching none of the `levels` by today and by each date,
-    `(draws, dates + 1)`; and if `valued`, the value today of 1 paid at a touch up to then.
+    """Return the chance `(draws, places)` of touching none of the `levels` by some dates; and if
+    `valued`, the value today of 1 paid at a touch up to then.
 
     Args:
         discounts: `(dates + 1,)` or `(draws, dates + 1)`, today's first.
         timing: One more normal `(draws, 1)`, which places the touch within its interval.
+        places: Those dates, among today and the simulated ones.
     """
     prices = bridges.prices[:, :, 0]
     walls = [(x, cast(y, prices)) for x, y in zip((-1, 1), levels, strict=True) if y is not None]
     # The payoff jumps where a price can land on a level.
     landed = [prices >= y if x > 0 else prices <= y for x, y in walls if bridges.leaps]
-    return _touch(bridges, spot, discounts, timing, walls, valued, landed)
+    return _touch(bridges, spot, discounts, timing, places, walls, valued, landed)
 
 
 @smooth_op
@@ -42,20 +51,26 @@ def _touch(
     spot: Tensor,
     discounts: Tensor,
     timing: Tensor,
+    places: list[int],
     walls: list[tuple[int, Tensor]],
     valued: bool,
     landed: list[Tensor],
 ) -> tuple[Tensor, Tensor | None]:
     path, variances, tiny = _logs(bridges, spot)
-    rooms = [side * (level.log() - path) for side, level in walls]
-    ends = [side * (level.log() - bridges.arrivals) for side, level in walls]
-    inside = rooms[0].minimum(rooms[-1]) > 0
-    if landed:
-        inside = torch.cat([inside[:, :1], ~(landed[0] | landed[-1])], 1)
-    inside, starts = inside.to(path.dtype), [x[:, :-1].relu() for x in rooms]
+
+    def rooms(logs: Tensor) -> list[Tensor]:
+        return [level.log() - logs if side > 0 else logs - level.log() for side, level in walls]
+
+    distances = rooms(path)
+    starts = [x[:, :-1].relu() for x in distances]
+    ends = rooms(bridges.arrivals) if landed else [x[:, 1:] for x in distances]
+    today = (distances[0][:, :1].minimum(distances[-1][:, :1]) > 0).to(path.dtype)
     decays = discounts.log().diff()
     if len(walls) == 1:
-        exponent = -2 * starts[0] * ends[0].relu() / variances
+        if bridges.slopes is not None:  # a path that touches has the variance of half-way there
+            way = (starts[0] + ends[0].relu()) * (bridges.slopes * (walls[0][0] / 4))
+            variances = _changed(variances, way)
+        exponent = (starts[0] * ends[0].relu() / variances).mul_(-2)
         clear = -exponent.expm1()
         images = [(exponent.exp(), starts[0], ends[0])] if valued else []
     else:
@@ -69,15 +84,23 @@ def _touch(
             (x[0].sum_to_size(ends[0].shape) for x in images), torch.zeros_like(ends[0])
         )
         clear = clear.relu() * (ends[0].minimum(ends[1]) > 0)
-    chance = _running_product(torch.cat([inside[:, :1], clear * inside[:, 1:]], 1))
+    kept = clear * ~(landed[0] | landed[-1]) if landed else clear
     if not valued:
-        return chance, None
-    paid = clear * (1 - inside[:, 1:]) * discounts[..., 1:]
+        return today * _running_products(kept, places), None
+    chance = today * _running_products(kept, list(range(kept.shape[1] + 1)))
+    paid = (clear - kept) * discounts[..., 1:]
     for weight, before, after in images:
-        distances = before.clamp(min=tiny), after.abs().clamp(min=tiny)
-        waited = _discount(*distances, timing.square() * variances, decays, tiny)
+        lengths = before.clamp(min=tiny), after.abs().clamp(min=tiny)
+        waited = _discount(*lengths, timing.square() * variances, decays, tiny)
         paid = paid + (weight * waited).sum_to_size(paid.shape) * discounts[..., :-1]
-    return chance, torch.cat([1 - inside[:, :1], chance[:, :-1] * paid], 1).cumsum(1)
+    value = running_sums((chance[:, :-1] * paid).T, [x - 1 for x in places]).T
+    return select(chance, 1, places), value + (1 - today)
+
+
+def _changed(variances: Tensor, changes: Tensor) -> Tensor:
+    """Add small `changes`. Large falls are softened, so that the result is smooth and positive."""
+    rises = changes.relu()
+    return (variances + rises) * (variances / (variances + (rises - changes)))
 
 
 def _images(
@@ -153,12 +176,15 @@ def _logs(bridges: Bridges, spot: Tensor) -> tuple[Tensor, Tensor, float]:
     """Return the log-prices from today on, the variances, and the least distance that counts."""
     prices = bridges.prices[:, :, 0]
     tiny = torch.finfo(prices.dtype).eps ** 0.5  # any smaller, and second derivatives overflow
-    path = torch.cat([cast(spot, prices).reshape(1, 1).expand(len(prices), 1), prices], 1)
-    return path.clamp(min=1e-30).log(), bridges.variances.clamp(min=tiny**3), tiny
+    logs = prices.clamp(min=1e-30).log() if bridges.leaps else bridges.arrivals
+    start = cast(spot, prices).log().reshape(1, 1).expand(1, len(prices))
+    path = torch.cat([start, logs.T]).T if logs.stride(0) == 1 else torch.cat([start.T, logs], 1)
+    return path, bridges.variances.clamp(min=tiny**3), tiny
 
 
-def _running_product(factors: Tensor) -> Tensor:
-    """`cumprod`, whose own backward pass waits for the device and is quadratic when any is 0."""
-    alive = (factors > 0).to(factors.dtype)
-    logs = torch.where(factors > 0, factors, 1.0).clamp(min=torch.finfo(alive.dtype).eps ** 2).log()
-    return logs.cumsum(1).exp() * ((1 - alive).cumsum(1) == 0)
+def _running_products(factors: Tensor, counts: list[int]) -> Tensor:
+    """Return the products `(draws, counts)` of the first so many `factors` `(draws, dates)`. The
+    backward pass of `cumprod` would wait for the device, and is quadratic when any is 0."""
+    least = torch.finfo(factors.dtype).eps ** 2
+    logs = running_sums(factors.clamp(min=least).log().T, [x - 1 for x in counts])
+    return torch.threshold(logs.exp(), 2 * least, 0.0).T

@@ -62,7 +62,7 @@ class ConditionalEngine(Engine):
     def with_hints(self) -> Hinted:
         f, steady = self.pricer(self.terms, self.like), traits_of(self.terms.model).steady
         return replace(
-            plain_hints(self.simulation, self.terms, f),
+            plain_hints(self.simulation, self.terms, f, self.like),
             continuous=steady,
             low_dimension=steady,
             fold=self._folded if self.conditioning.folds else None,

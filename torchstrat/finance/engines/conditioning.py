@@ -13,8 +13,8 @@ from torch import Tensor
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.gaussian import GaussianLogReturns
 from torchstrat.finance.models.protocols import ConditionallyGaussian
+from torchstrat.finance.simulation.gaussian import GaussianLogReturns
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.hints import Function
 from torchstrat.runtime.precision import matmul

@@ -30,12 +30,15 @@ from torchstrat.finance.models.base import Model
 from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import on_nodes
+from torchstrat.finance.simulation.grid import TableSize
+from torchstrat.finance.simulation.tabulated import table_size
 from torchstrat.runtime.devices import CPU, cast, fetch, send
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.runtime.transforms import bare
 from torchstrat.sampling.normals import Stream
 
 _SPREAD_DRAWS = 256
+_SMOOTHING = 0.03  # of the last log-price's deviation
 
 # The best first. Each returns an engine, or None if it does not serve these terms.
 ENGINES: list[Callable[[Terms, Simulation, Tensor], Engine | None]] = [
@@ -83,6 +86,7 @@ class Contract:
         self.surprise: Tensor | None = None
         self.level, self._levels = 0, dict[int, Contract]()
         self._coarsest: Contract | None = None
+        self._table: TableSize | None = None
         self.originals: dict[str, Tensor] = {}
         self.numbers: dict[str, Tensor] = {}
         self.shared: dict[str, str] = {}
@@ -91,12 +95,12 @@ class Contract:
         model = copied(model, self._copy, "model.", compiled=True)
         if traits_of(model).fitted:
             model.keep_fit()  # type: ignore[operator]
-        self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model)
+        self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model, prepared={})
 
     @cached_property
     def simulation(self) -> Simulation:
         """The dates, laid on the model."""
-        return Simulation(self.terms)
+        return Simulation(self.terms, dtype=self.like.dtype)
 
     @cached_property
     def engine(self) -> Engine:
@@ -128,6 +132,11 @@ class Contract:
         """Stand for continuous time from now on."""
         self.refinement = refinement
         self._lay_on(0)
+        if self.simulation.layout.refined:
+            # A copy runs op by op, so that a compiled surface is not traced for this one call.
+            equation, grid = self.bind({}).equation(), self.simulation.grid(self.terms)
+            self._table = table_size(equation, grid, self.like)
+            self.simulation.layout = self.simulation.layout._replace(table=self._table)
 
     def at(self, level: int) -> "Contract":
         """Return the contract on the grid of this `level`, with the same exercise rule."""
@@ -156,8 +165,11 @@ class Contract:
     def _lay_on(self, level: int) -> None:
         assert self.refinement is not None
         nodes, (option, model, *_) = self.refinement.nodes(level), self.terms
-        self.level, self.terms = level, Terms(on_nodes(option, nodes) or option, model)
-        self.simulation = Simulation(self.terms, nodes if takes_steps(self.terms) else None)
+        self.level, self.terms = level, Terms(on_nodes(option, nodes) or option, model, prepared={})
+        steps, table = nodes if takes_steps(self.terms) else None, self._table
+        self.simulation = Simulation(
+            self.terms, steps, table and table.on_level(level), self.like.dtype
+        )
         for name in ("engine", "plain"):
             vars(self).pop(name, None)
 
@@ -180,7 +192,7 @@ class Contract:
         for module in option.modules() if today is not None else ():
             if isinstance(module, Schedule):
                 module.today = today
-        return Terms(option, copied(model, replace, "model."), today)
+        return Terms(option, copied(model, replace, "model."), today, prepared={})
 
     def probe(self, draws: int) -> Tensor:
         """Return fixed normals `(draws, dim)`, as precise as the contract's own tensors allow."""
@@ -194,6 +206,21 @@ class Contract:
     def last_prices(self) -> Tensor:
         """A few fixed draws of them on the host, `(draws, assets)`, which show their spread."""
         return fetch(self.simulation.simulate(self.terms, self.probe(_SPREAD_DRAWS))[:, -1])
+
+    @property
+    def log_deviation(self) -> float:
+        """The standard deviation of the last log-price, in the mean over the assets."""
+        return float(
+            self.last_prices.clamp(min=1e-3 * self.last_prices.mean(0))
+            .log()
+            .std(0)
+            .mean()
+            .nan_to_num()
+        )
+
+    def smoothing_width(self) -> float:
+        """Return the share of a price over which a payoff's jumps may be smoothed."""
+        return _SMOOTHING * (self._coarsest or self).log_deviation
 
     def admits(self, terms: Terms) -> bool:
         """Say whether bumped `terms` are valid, and have their dates in the same order."""

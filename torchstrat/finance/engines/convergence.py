@@ -21,6 +21,7 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.coupling import Coupling, lifted
 from torchstrat.finance.engines.differencing import differences_of, extended
 from torchstrat.finance.engines.extrapolation import Measured, Remainders, remainders
+from torchstrat.finance.engines.first_run import first_run
 from torchstrat.finance.engines.level_choice import (
     CALL_DRAWS,
     CONTROLLED_LEVEL,
@@ -31,6 +32,7 @@ from torchstrat.finance.engines.level_choice import (
     Means,
 )
 from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
+from torchstrat.finance.engines.rounding import Rounding
 from torchstrat.finance.engines.running import Task
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.goal import Correction
@@ -41,15 +43,15 @@ from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_DIM
-from torchstrat.sampling.transform import ChangeOfVariables
 
 TaskOf = Callable[[int, int], Task]  # a scenario and a level
 
 _FIRST_SHARE, _SHARE = 1 / 32, 5 / 8  # of the evaluations: for the first round, and for all
-_FIRST_DRAWS, _OPEN_DRAWS = 8192, 2048  # the most on level 0; and a first round's, with no budget
-_RARE_GROWTH = 4  # of the run on level 0, if it found too little
-_TIME_SHARE, _WORK_SHARE, _GROWTH = 0.4, 0.5, 4  # of the time, and of the run's work; of a round
+_FIRST_DRAWS, _FREE_SHARE = 8192, 1 / 4  # the most on level 0; the most that a free round takes
+_TIME_SHARE, _WORK_SHARE, _GROWTH = 0.7, 4, 8  # of the time; times the run's work, and that so far
+_WARMED_UP = 8  # times the pace of the first run, that a long one may reach
 _WORTH_A_ROUND = 0.04  # the share of the error, or of the work, that it must promise to remove
+_FIRST_STEPS = 128  # up to which the first round takes a fourth level
 _WATCHED = 8  # outputs, the worst of which decide on a round for all
 
 
@@ -82,8 +84,7 @@ class Study:
         counted = not (self._goal.has_tolerance or self._goal.timed)
         if self._controlled and counted:
             self._usual = self._path_work(CONTROLLED_LEVEL)
-        # Without a control, a budget of evaluations is spent on precision, whatever the time.
-        self._call = 0 if counted and not self._controlled else CALL_DRAWS
+        self._call = CALL_DRAWS[settings.like.is_cpu]
         self._least = LEAST_BUDGET * settings.ranks.size
         self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
 
@@ -98,21 +99,33 @@ class Study:
             least: The lowest level that will do.
             known: What is to be added already, such as the price of a control variate.
         """
-        steps, forecast = self._path_work, self._explore(preferred, known)
-        top = min(3 if steps(3) <= USUAL_STEPS else 2, self._refinement.finest)
-        measured = self._measure(top, self._first_draws(USUAL_STEPS / steps(top)), forecast)
+        steps, seen = self._path_work, self._explore(preferred, known)
+        forecast = seen.hopeful() if self._run.smooth else seen
+        top = min(3 if steps(3) <= _FIRST_STEPS else 2, self._refinement.finest)
+        draws = self._first_draws(USUAL_STEPS / steps(top))
+        least_error = self._least_errors(forecast)
+        measured = self._measure(top, draws, forecast, least_error)
         while True:
             found = remainders(measured, self._refinement.finest)
             choice = forecast.best(measured, found.errors, self._means())
             if (further := self._next_round(forecast, measured, found, choice)) is None:
                 break
-            measured = measured.pooled(self._measure(*further, forecast))
+            top, draws = further
+            noise = measured.foreseen(np.zeros((top, 1)), draws).noise[-1]
+            measured = measured.pooled(self._measure(top, draws, forecast, noise))
         level, sizes, whole = max(choice.level, least), [len(x) for x in self._first], list(known)
         if choice.level and not (self._goal.has_tolerance or self._goal.timed):
-            draws = max(choice.work / steps(choice.level), self._least)
-            self.spent = max(self.spent, self._budget - round(draws))
-        offsets, errors = (torch.from_numpy(x[level]).split(sizes) for x in found)
-        for index, offset, error in zip(self._scenarios, offsets, errors, strict=True):
+            draws = round(max(choice.work / steps(choice.level), self._least))
+            self.spent = max(self.spent, self._budget - draws)
+        offsets, errors = (torch.from_numpy(x[level]) for x in found)
+        self._single = self._rounding.admits(
+            np.hypot(found.errors[level], least_error), steps(level)
+        )
+        noisy = (self._least_errors(seen) > found.errors[level]).any()
+        self._worth_a_pilot = self._run.smooth and noisy
+        errors = errors.hypot(torch.from_numpy(self._rounding.errors + 0 * least_error))
+        parts = self._scenarios, offsets.split(sizes), errors.split(sizes)
+        for index, offset, error in zip(*parts, strict=True):
             whole[index] = Correction.of(offset, error, TOO_FEW_STEPS).plus(known[index])
         return level, whole
 
@@ -126,30 +139,38 @@ class Study:
         return False
 
     def aids(self, level: int) -> Aids | None:
-        """Return what spares the run on this `level` its own pilot, if anything does.
-
-        A pilot's calls cost a fixed time, and it takes the little that a control leaves for a rare
-        event.
-        """
-        first = self._contracts[self._scenarios[0]]
-        if not (self._controlled or self._goal.timed):
+        """Return what spares the run on this `level` its own pilot, if anything does."""
+        first, run = self._contracts[self._scenarios[0]], self._run
+        # A pilot's calls cost a fixed time, and it takes what a control leaves for a rare event.
+        if self._worth_a_pilot and not (self._controlled or self._goal.timed):
             return None
         contracts = [self._contracts[index].at(level) for index in self._scenarios]
-        if len({(x.simulation.dim, x.level) for x in contracts}) > 1 or self._change is None:
+        if len({(x.simulation.dim, x.level) for x in contracts}) > 1 or run.change is None:
             return None
-        change = lifted(self._change, [first.at(x) for x in range(level + 1)])
-        if change is None or contracts[0].engine.chain or (self._doubted and not self._replicated):
+        change = lifted(run.change, [first.at(x) for x in range(level + 1)])
+        if change is None or contracts[0].engine.chain or (run.doubted and not self._replicated):
             return None
-        rate = self._rate / self._path_work(level)
-        return Aids(change=change, final=self._replicated, rate=rate * self._goal.timed)
+        rate = self._rate / self._path_work(level) * self._goal.timed
+        final = self._replicated or not self._worth_a_pilot
+        return Aids(change=change, final=final, rate=rate, single=self._single)
+
+    def _least_errors(self, forecast: Forecast) -> np.ndarray:
+        """Return the standard errors `(outputs,)` that the run may come to."""
+        pace = self._run.spent / max(self._explored, 1e-9)
+        return forecast.least_errors(min(self._budget, _WARMED_UP * pace * self._seconds))
 
     def _path_work(self, level: int) -> int:
-        return self._refinement.work(level) * self._task_of(self._scenarios[0], 0).work
+        return self._refinement.steps(level) * self._task_of(self._scenarios[0], 0).work
 
-    def _first_draws(self, share: float = 1.0) -> int:
-        draws = min(share, 1) * _FIRST_SHARE * self._budget
+    def _round_work(self, top: int) -> int:
+        return sum(map(self._path_work, range(top + 1)))
+
+    def _first_draws(self, share: float = 1.0, free: bool = True) -> int:
+        """Where launches are the cost, a small round would save nothing."""
+        least = min(_FREE_SHARE * self._budget, self._call / 4) * free
+        draws = max(min(share, 1) * _FIRST_SHARE * self._budget, least)
         if self._goal.has_tolerance or self._goal.timed:
-            draws = min(draws, _OPEN_DRAWS * min(self._seconds, 1))
+            draws = min(draws, self._call * min(self._seconds, 1))
         least = max(min(self._least, self._budget / 12), 2 * self._settings.ranks.size)
         return power_of_two(max(draws * 1.1, least))  # a budget a little short still counts
 
@@ -157,61 +178,54 @@ class Study:
         """Run on level 0, to learn where to sample, and how large the run's error will be."""
         tasks = [self._task_of(index, 0) for index in self._scenarios]
         stack = Stack([(task.f, task.prices, task.reducer) for task in tasks])
-        draws = min(self._first_draws(), _FIRST_DRAWS)
+        draws = min(self._first_draws(free=False), _FIRST_DRAWS)
         first = self._contracts[self._scenarios[0]]
-        aids = Aids(stack.reducer)
-        if self._replicated:
-            directions = construction(first.simulation, first.terms)
-            aids = aids._replace(change=ChangeOfVariables(directions))
-        for attempt in (draws, _RARE_GROWTH * draws):
-            run = Run(stack.f, None, aids, **self._arguments(attempt))
-            estimate = run.finish(quiet=True)
-            self.spent += estimate.evaluations
-            if not run.doubted or (1 + _RARE_GROWTH) * draws > self._budget / 3:
-                break
-        value, stderr = fetch(torch.stack([estimate.value, estimate.stderr]))
-        self._first = stack.split(dataclasses.replace(estimate, value=value, stderr=stderr))
-        self._change = getattr(run.sampler, "change", None)
-        self._active, self._doubted = stack.f.dim - stack.f.passive, run.doubted
+        directions, most = construction(first.simulation, first.terms, first.like), self._budget / 3
+        run = first_run(stack, directions, draws, most, self._arguments, not self._replicated)
+        self._run, self._first, self.spent = run, stack.split(run.estimate), run.spent
+        self._active, self._explored = stack.f.dim - stack.f.passive, self._elapsed()
+        rates = stack.split(dataclasses.replace(run.estimate, value=run.rates()))
         added = (known[index] for index in self._scenarios)
         wholes = [y.applied(x) if y else x for x, y in zip(self._first, added, strict=True)]
         pairs = [*zip(wholes, tasks, strict=True)]
+        spread = _joined([x.stderr + 1e-14 * x.value.abs() for x in self._first])
+        # A price's relative rounding moves f by its spread over that of the log-price.
+        sizes = None
+        if stack.f.single and not stack.reducer:
+            slopes = run.plain_variance.sqrt() / max(first.log_deviation, 1e-100)
+            moves = dataclasses.replace(run.estimate, value=run.estimate.value.abs() + slopes)
+            sizes = _joined([x.value for x in stack.split(moves)])
+        self._rounding = Rounding(sizes, self._settings.like.dtype)
         return Forecast(
             self._goal,
             [self._path_work(x) for x in range(self._refinement.finest + 1)],
             self._usual,
+            self._call,
             preferred,
-            estimate.evaluations,
-            _joined([x.stderr + 1e-14 * x.value.abs() for x in self._first]),
-            _joined([self._allowed(x, task) for x, task in pairs]),
+            run.estimate.evaluations,
+            spread,
+            _joined([x.value for x in rates]),
+            _joined([task.allowed_errors(self._goal, x) for x, task in pairs]),
             np.concatenate([np.arange(len(x), 0, -1) > task.checks for x, task in pairs]),
         )
 
-    def _allowed(self, estimate: Estimate, task: Task) -> Tensor:
-        """Return the errors `(outputs,)` that meet the tolerance. A price's error may bound those
-        of its Greeks, and then gets less room."""
-        allowed = self._goal.allowed(estimate, task.f.tolerance_scale)
-        if task.f.least_error is not None:
-            least = task.f.least_error(estimate.value, allowed)
-            excess = (least / allowed).nan_to_num(0.0).view(-1, task.prices).amax(0)
-            allowed[: task.prices] /= excess.clamp(min=1)
-        return allowed
-
-    def _measure(self, top: int, draws: int, forecast: Forecast) -> Measured:
-        """Take a round of `draws`, on the levels up to `top`."""
+    def _measure(self, top: int, draws: int, forecast: Forecast, errors: np.ndarray) -> Measured:
+        """Take a round of `draws`, on the levels up to `top`, that should have these `errors`."""
         start, levels = self._goal.elapsed(), range(top + 1)
         refined = [x for x in self._scenarios if self._contracts[x].refinement]
         tasks = ([self._task_of(index, level) for level in levels] for index in refined)
         contracts = ([self._contracts[index].at(x) for x in levels] for index in refined)
         couplings = (Coupling(x, self._settings.like) for x in contracts)
         stack = Stack(list(map(differences_of, tasks, couplings)))
-        f, change = stack.f, self._change if stack.f.dim >= self._active else None
+        f, change = stack.f, self._run.change if stack.f.dim >= self._active else None
         if change is not None:
             change, f = extended(change, f, self._active, MAX_DIM)
         arguments = self._arguments(draws)
         arguments["method"] = "auto" if change else "plain"
-        estimate = Run(f, None, Aids(stack.reducer, change=change), **arguments).finish(quiet=True)
-        work = 2 * (draws + self._call) * self._path_work(top)
+        single = self._rounding.admits(errors, self._path_work(top))
+        aids = Aids(stack.reducer, change=change, single=single)
+        estimate = Run(f, None, aids, **arguments).finish(quiet=True)
+        work = (draws + self._call) * self._round_work(top)
         self.spent, self._work = self.spent + estimate.evaluations, self._work + work
         self._rate = work / max(self._goal.elapsed() - start, 1e-9)
         sizes = [len(x) for x in self._first]
@@ -233,16 +247,14 @@ class Study:
         worst = forecast.worst(found.errors[choice.level])[:_WATCHED]
         forecast, measured = forecast.of(worst), measured.of(worst)
         expected, work = -np.diff(found.offsets[:, worst], axis=0), self._affordable_work(choice)
-        now, count = (
-            forecast.best(measured, found.errors[:, worst], self._means()),
-            len(measured.draws),
-        )
-        tops = [*range(max(count - 1, 1), min(count + 2, self._refinement.finest) + 1)]
+        now = forecast.best(measured, found.errors[:, worst], self._means())
+        count = len(measured.draws)
+        tops = [*range(1, min(count + 2, self._refinement.finest) + 1)]
         if not (self._goal.has_tolerance or self._goal.timed):  # the run will not go so far
             tops = [x for x in tops if x <= count or self._path_work(x) <= LONGEST_PATH]
         best, most = None, _WORTH_A_ROUND
-        for top, part in itertools.product(tops, (1, 4)):
-            steps = 2 * self._path_work(top)
+        for top, part in itertools.product(tops, (1, 2, 4, 16)):
+            steps = self._round_work(top)
             room = min(work / steps - self._call, _SHARE * self._budget - self.spent)
             draws = power_of_two(max(room, 1)) // part
             if draws < self._least:
@@ -251,14 +263,14 @@ class Study:
             errors = remainders(after, self._refinement.finest).errors
             cost = (draws + self._call) * steps
             then = forecast.best(after, errors, self._means(draws, cost))
-            if (gain := then.gain_on(now, cost, self._work)) > most:
+            if (gain := then.gain_on(now, cost)) > most:
                 best, most = (top, draws), gain
         return best
 
     def _affordable_work(self, choice: Choice) -> float:
         """Until a tolerance is in reach, the run's work may go up to what the budget buys."""
-        whole = choice.work if choice.met else max(self._budget * self._usual / 4, choice.work)
-        work = _WORK_SHARE * whole - self._work
+        work = _WORK_SHARE * choice.work if choice.met else self._budget * self._usual
+        work -= self._work
         if self._goal.has_tolerance or self._goal.timed:
             work = min(work, _GROWTH * self._work)
         if self._goal.timed:
@@ -273,7 +285,7 @@ class Study:
                 self._rate * (self._seconds - self._elapsed()) - work,
                 self._rate * self._seconds / 8,
             )
-        return Means(max(self._budget - self.spent - draws, 2), left)
+        return Means(max(self._budget - self.spent - draws, 2), left, self._work + work)
 
     def _elapsed(self) -> float:
         return self._goal.elapsed() - self._start

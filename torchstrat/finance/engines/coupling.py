@@ -53,9 +53,9 @@ class Coupling:
             if split is None:  # a model that does not say what its normals are gets new ones
                 levels.append(torch.cat([levels[-1], rows[len(levels[-1]) : dim]]))
             else:
-                (coarse, further), weights = split.columns, split.weights[:, :, None]
-                found = levels[-1].index_select(0, coarse) * weights[0]
-                levels.append(found.addcmul(rows.index_select(0, further), weights[1]))
+                (coarse, further), weights = split.columns, split.weights[:, :, None].to(rows.dtype)
+                found = levels[-1].index_select(0, coarse).mul_(weights[0])
+                levels.append(found.addcmul_(rows.index_select(0, further), weights[1]))
         found = levels.pop().T
         for coarse, fine in reversed([*itertools.pairwise(self._contracts)]):
             following = levels.pop().T
@@ -70,7 +70,7 @@ def lifted(change: ChangeOfVariables, contracts: list[Contract]) -> ChangeOfVari
     """Carry a `change` from the first of these levels to the last, if it is only a rotation, a
     drift and a stretch. The last level's own components follow its directions."""
     own, coarse = (
-        construction(contracts[-1].simulation, contracts[-1].terms),
+        construction(contracts[-1].simulation, contracts[-1].terms, contracts[-1].like),
         contracts[0].simulation,
     )
     if own is None or change.mixture is not None or coarse.passive:

@@ -15,14 +15,19 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 def differences_of(tasks: list[Task], coupling: Coupling) -> Part:
     """Return the integrand for `tasks` on levels 0, 1 and so on. Its outputs are each result of
-    level 1 less that of level 0, then the same for level 2, and so on."""
+    level 1 less that of level 0, then the same for level 2, and so on.
+
+    Where a payoff jumps, a few paths that cross on one level alone would make nearly all the noise.
+    Smoothing the jumps removes that, and changes the bias by a small share of itself.
+    """
+    functions = [(task.smoothed and task.smoothed()) or task.f for task in tasks]
 
     def differences(found: list[Tensor]) -> Tensor:
         return torch.cat([x - y for y, x in itertools.pairwise(reversed(found))], -1)
 
     def rows(normals: Tensor) -> Tensor:
-        pairs = zip(reversed(tasks), coupling(normals), strict=True)
-        return differences([task.f(x).reshape(len(x), -1) for task, x in pairs])
+        pairs = zip(reversed(functions), coupling(normals), strict=True)
+        return differences([f(x).reshape(len(x), -1) for f, x in pairs])
 
     def sums(points: Tensor, weights: Tensor) -> Tensor:
         pairs = zip(reversed(tasks), coupling(points), strict=True)

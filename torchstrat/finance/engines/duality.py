@@ -12,12 +12,13 @@ from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.base import Grid, Model, discounts_of, layout_of, prices_of
-from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.finance.models.protocols import Forwards, Markov, Trajectory, traits_of
+from torchstrat.finance.models.base import Model, discounts_of, layout_of, prices_of
+from torchstrat.finance.models.protocols import Forwards, Markov, traits_of
 from torchstrat.finance.options.base import Observed
 from torchstrat.finance.options.exercise import Chances, Fit, decide
 from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner
+from torchstrat.finance.simulation.euler import Euler
+from torchstrat.finance.simulation.grid import Grid, Trajectory
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.runtime.precision import matmul
@@ -89,17 +90,21 @@ class _OfProcess:
     """Follows a process up to the date `place`, from its states on the date before."""
 
     def __init__(self, model: Model, grid: Grid, like: Tensor) -> None:
-        self._builder, self._steps = PathBuilder(model, grid.layout.refined), grid.layout.steps
-        self._clock, self.initial = self._builder.clock(grid, like), self._builder.initial(like)
+        assert implements(model, Markov)
+        self._scheme, self._steps = Euler(model.equation()), grid.layout.steps
+        self._prepared, self.initial = (
+            self._scheme.prepare(grid, like),
+            model.equation().initial(like),
+        )
 
     def normals_of(self, place: int) -> tuple[int, int]:
         """Return the steps, and the normals of each."""
-        return self._steps[place - 1], self._builder.process.factors
+        return self._steps[place - 1], self._scheme.process.factors
 
     def follow(self, place: int, start: Tensor, normals: Tensor) -> Trajectory:
         """Return the paths on that one date."""
-        clock = self._clock.during(slice(sum(self._steps[: place - 1]), sum(self._steps[:place])))
-        return self._builder.follow(normals, clock, (len(clock.time),), start, stateful=True)
+        steps = self._prepared[sum(self._steps[: place - 1]) : sum(self._steps[:place])]
+        return self._scheme.follow(steps, start, normals, (len(steps),), stateful=True)
 
 
 class _OfReturns:

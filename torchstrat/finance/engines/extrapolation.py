@@ -59,8 +59,10 @@ class Measured(NamedTuple):
         """Return a round of `draws` that found these `differences`, with its likely noise."""
         levels = np.arange(len(differences))
         known = levels.clip(max=len(self.draws) - 1)
-        scale = (self.draws[known] / draws) ** 0.5 * 0.8 ** (levels - known)[:, None]
-        return Measured(differences, self.noise[known] * scale, np.full_like(scale, draws))
+        spreads = self.noise * self.draws**0.5 + 1e-300
+        decay = ((spreads[-1] / spreads[0]) ** (1 / max(len(spreads) - 1, 1))).clip(0.5, 0.9)
+        noise = spreads[known] * decay ** (levels - known)[:, None] / draws**0.5
+        return Measured(differences, noise, np.full((len(levels), 1), draws))
 
 
 class Remainders(NamedTuple):

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchstrat.finance.engines.kolmogorov import read_coefficients
 from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, Axis
-from torchstrat.finance.models.base import Grid
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.grid import Grid
 from torchstrat.runtime.devices import fetch
 
 _SPACING = 0.4  # of level 0
@@ -40,9 +40,16 @@ class FactorAxis(NamedTuple):
 class FactorChain:
     """The factor as a Markov chain on these `nodes`, whose ends absorb."""
 
-    def __init__(self, builder: PathBuilder, grid: Grid, nodes: np.ndarray, like: Tensor) -> None:
-        clock, (log, factor) = builder.clock(grid, fetch(like)), fetch(builder.initial(like))[0]
-        found = _read(builder, clock.time, log, nodes, like) * clock.length.numpy()[:, None] * GAMMA
+    def __init__(self, equation: Equation, grid: Grid, nodes: np.ndarray, like: Tensor) -> None:
+        timeline, (log, factor) = (
+            equation.timeline(grid).to(fetch(like)),
+            fetch(equation.initial(like))[0],
+        )
+        found = (
+            _read(equation, timeline.time, log, nodes, like)
+            * timeline.length.numpy()[:, None]
+            * GAMMA
+        )
         self._drift, drift, self._variance, covariance, variance = found
         below, above = np.diff(nodes)[:-1], np.diff(nodes)[1:]
         drift, covariance, variance = (x[:, 1:-1] for x in (drift, covariance, variance))
@@ -87,19 +94,22 @@ class FactorChain:
 
 
 @torch.no_grad()
-def factor_axis(builder: PathBuilder, grid: Grid, like: Tensor) -> FactorAxis | None:
+def factor_axis(equation: Equation, grid: Grid, like: Tensor) -> FactorAxis | None:
     """Return an axis whose ends the factor does not reach, if the process is of this kind."""
     try:
-        return _wide_enough(builder, grid, like) if builder.has_one_factor(like) else None
+        return _wide_enough(equation, grid, like) if equation.has_one_factor() else None
     except Exception:  # its coefficients fail where no path may go; a real fault recurs on paths
         return None
 
 
-def _wide_enough(builder: PathBuilder, grid: Grid, like: Tensor) -> FactorAxis | None:
-    clock, (log, start) = builder.clock(grid, fetch(like)), fetch(builder.initial(like))[0].tolist()
+def _wide_enough(equation: Equation, grid: Grid, like: Tensor) -> FactorAxis | None:
+    timeline, (log, start) = (
+        equation.timeline(grid).to(fetch(like)),
+        fetch(equation.initial(like))[0].tolist(),
+    )
 
     def variances(nodes: np.ndarray) -> np.ndarray:
-        return clock.length.numpy() @ _read(builder, clock.time, log, nodes, like)[-1]
+        return timeline.length.numpy() @ _read(equation, timeline.time, log, nodes, like)[-1]
 
     deviation = math.sqrt(variances(np.array([start]))[0])
     if not deviation:
@@ -118,27 +128,29 @@ def _wide_enough(builder: PathBuilder, grid: Grid, like: Tensor) -> FactorAxis |
     for _ in range(_MOST_WIDENINGS):
         cells = np.ceil(np.arcsinh(reaches / width) / _SPACING).astype(int).tolist()
         axis = FactorAxis(centre, Axis(width, _SPACING, *cells))
-        chain = FactorChain(builder, grid, axis.nodes(1), like)
+        chain = FactorChain(equation, grid, axis.nodes(1), like)
         masses = np.abs(chain.moments(np.ones((1, len(grid.times))), np.array([0.0, 1.0]))[0])
         leaks = (masses[:, [0, -1]] / masses.sum(1, keepdims=True)).max(0)
         if (leaks < _LEAK).all():
-            return axis if _ignores_price(builder, clock.time, log, axis.nodes(1), like) else None
+            return (
+                axis if _ignores_price(equation, timeline.time, log, axis.nodes(1), like) else None
+            )
         reaches = np.where(leaks < _LEAK, reaches, reaches * _GROWTH)
     return None
 
 
 def _ignores_price(
-    builder: PathBuilder, times: Tensor, log: float, nodes: np.ndarray, like: Tensor
+    equation: Equation, times: Tensor, log: float, nodes: np.ndarray, like: Tensor
 ) -> bool:
     """Each node is read again at other prices, which together leave no wide gap."""
     shifts = np.outer(_SHIFTS, np.linspace(0.1, 1, len(nodes))).ravel()
     nodes = np.tile(nodes, len(_SHIFTS))
-    first, second = (_read(builder, times, log + x, nodes, like) for x in (0.0, shifts))
+    first, second = (_read(equation, times, log + x, nodes, like) for x in (0.0, shifts))
     return np.allclose(first, second, rtol=16 * torch.finfo(like.dtype).eps, atol=0)
 
 
 def _read(
-    builder: PathBuilder,
+    equation: Equation,
     times: Tensor,
     logs: np.ndarray | Tensor | float,
     nodes: np.ndarray,
@@ -147,7 +159,7 @@ def _read(
     """Return the two drifts, the log-price's variance, the covariance and the factor's variance,
     `(5, times, nodes)`."""
     states = torch.from_numpy(np.stack(np.broadcast_arrays(logs, nodes), 1))
-    found = read_coefficients(builder, times, states, like).numpy()
+    found = read_coefficients(equation, times, states, like).numpy()
     own, other = found[1:, 0], found[1:, 1]
     return np.stack([*found[0], *(x.sum(0) for x in (own**2, own * other, other**2))])
 

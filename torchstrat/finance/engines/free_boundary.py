@@ -47,7 +47,7 @@ class FreeBoundary(GridEngine):
         if not (implements(option, ExercisedAnyTime) and option.is_on_every_step()):
             return None
         if implements(model, Markov):
-            serves = model.path_builder().is_one_dimensional(terms.model.spot)
+            serves = model.equation().is_one_dimensional()
         else:
             serves = implements(model, Diffusing) and terms.model.assets == 1
         if not serves or (axis := wide_axis(terms, simulation, like, _MOST_DRIFT)) is None:

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.finite_differences import Axis, PriceGrid, Transition
-from torchstrat.finance.models.base import Grid, Model
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.base import Model
 from torchstrat.finance.models.protocols import Diffusing
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.grid import Grid
 from torchstrat.runtime.bounds import CheckedOnHost
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.transforms import mapped
@@ -35,33 +36,34 @@ class Diffusion:
 
     def __init__(self, model: Model, grid: Grid, like: Tensor) -> None:
         host, self._like = torch.empty(0, dtype=torch.float64, device="cpu"), like
-        self._builder: PathBuilder | None = None
+        self._equation: Equation | None = None
         if implements(model, Diffusing):
             self._carry, self._variances, self.cash = model.step_moments(grid)
             self.start = fetch(model.prices_today()).log().reshape(())
             self.counts = (1,) * len(self.cash)
         else:
-            self._builder = builder = model.path_builder(True)  # type: ignore[operator]
-            self.start = builder.initial(host)[0, 0]
-            self._clock = builder.clock(grid, host, for_paths=False)
-            self.counts, self.cash = grid.layout.steps, self._clock.cash
+            self._equation = equation = model.equation()  # type: ignore[operator]
+            self.start = equation.initial(host)[0, 0]
+            self._timeline = equation.timeline(grid).to(host)
+            self.counts, self.cash = grid.layout.steps, self._timeline.cash
 
     def moments(self, logs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the growth of the forward's log, and the log-price's variance, `(steps, nodes)`
         each, in steps from these `logs`."""
-        if self._builder is None:
+        if self._equation is None:
             return fetch(self._carry), fetch(self._variances).expand(-1, len(logs))
-        lengths = self._clock.length[:, None]
-        found = read_coefficients(self._builder, self._clock.time, logs[:, None], self._like)
+        lengths = self._timeline.length[:, None]
+        found = read_coefficients(self._equation, self._timeline.time, logs[:, None], self._like)
         drifts, vols = found[:, 0]
         variances = vols.square() * lengths
-        return torch.addcmul(self._clock.carry + variances / 2, drifts, lengths), variances
+        growths, carry = torch.addcmul(variances / 2, drifts, lengths), self._timeline.carry
+        return growths if carry is None else growths + carry, variances
 
     def require_early(self, logs: Tensor) -> None:
         """Raise unless the coefficients are finite at times that only finer grids read."""
-        if self._builder is not None:
-            times = _EARLY * self._clock.length[:1]
-            read_coefficients(self._builder, times, logs[:, None], self._like)
+        if self._equation is not None:
+            times = _EARLY * self._timeline.length[:1]
+            read_coefficients(self._equation, times, logs[:, None], self._like)
 
 
 class MarkovChain(PriceGrid):
@@ -90,18 +92,18 @@ class MarkovChain(PriceGrid):
         return self.at(self._start.exp(), values)
 
 
-def read_coefficients(builder: PathBuilder, times: Tensor, states: Tensor, like: Tensor) -> Tensor:
+def read_coefficients(equation: Equation, times: Tensor, states: Tensor, like: Tensor) -> Tensor:
     """Return those `(1 + factors, states, times, nodes)` at `states` `(nodes, states)`, on the
     host: the drift, and then the diffusion. Raise if any is not finite."""
     states, times = cast(states, like), cast(times, like)
 
     def at(time: Tensor) -> Tensor:
-        drift, diffusion = builder.coefficients(time, states.clone())
+        drift, diffusion = equation.coefficients(time, states.clone())
         return torch.cat([drift.T[None], diffusion.permute(2, 1, 0)])
 
     with nullcontext() if like.is_cpu else CheckedOnHost():
         found = fetch(mapped(at, times, max(_NUMBERS[like.is_cpu] // len(states), 1)))
     if not math.isfinite(found.sum().item()):
         time, *_, node = found.isfinite().logical_not().nonzero()[0]
-        raise ValueError(builder.complaint_at(times[time], states[node, None]))
+        raise ValueError(equation.complaint_at(times[time], states[node, None]))
     return found.permute(1, 2, 0, 3)

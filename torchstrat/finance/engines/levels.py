@@ -78,8 +78,10 @@ def run_contracts(
 
 def price_task(_: int, contract: Contract) -> Task:
     """Return the task of the price alone."""
+    engine = contract.engine
     with torch.no_grad():
-        return Task(contract.engine, contract.engine.with_hints(), math.prod(contract.engine.shape))
+        smoothed = partial(engine.smoothed, contract.smoothing_width)
+        return Task(engine, engine.with_hints(), math.prod(engine.shape), smoothed=smoothed)
 
 
 def _of_control(

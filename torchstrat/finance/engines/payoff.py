@@ -39,7 +39,7 @@ class Payoff(nn.Module, ProvidesHints):
         self.option, self.model = option, model
         self._simulation = Simulation(Terms(option, model))
         self.dim, self.passive = self._simulation.dim, self._simulation.passive
-        self._hints = plain_hints(self._simulation, Terms(option, model), torch.clone)
+        self._hints = plain_hints(self._simulation, Terms(option, model), torch.clone, model.spot)
         if implements(option, Learner):
             device = model.spot.device
             with plain_mode(device):

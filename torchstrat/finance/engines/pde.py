@@ -165,16 +165,12 @@ def _reads_spot(terms: Terms, like: Tensor) -> bool:
     """Say whether the coefficients depend on the spot, besides the state."""
     if traits_of(terms.model).fitted or implements(terms.model, Diffusing):
         return traits_of(terms.model).fitted
-    spot, state = terms.model.spot, terms.path_builder(True).initial(like)
+    spot, state = terms.model.spot, terms.equation().initial(like)
     leaf = spot.detach().requires_grad_()
     model = copied(terms.model, lambda _, __, x: leaf if x is spot else x)
     try:
         with torch.enable_grad():
-            found = (
-                terms._replace(model=model)
-                .path_builder(True)
-                .coefficients(like.new_ones(()), state)
-            )
+            found = terms._replace(model=model).equation().coefficients(like.new_ones(()), state)
     except Exception:  # it takes the spot out of torch
         return True
     return any(x.requires_grad for x in found)

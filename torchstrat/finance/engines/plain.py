@@ -1,5 +1,6 @@
 """Plain paths, which serve any option under any model; sorted, where both allow it."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,17 +17,18 @@ from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import prices_today
-from torchstrat.finance.models.protocols import Lognormal, Stepping, Steps, Trajectory, traits_of
-from torchstrat.finance.options.protocols import Learner, Tracked, known_continuous
+from torchstrat.finance.models.protocols import Lognormal, Stepping, traits_of
+from torchstrat.finance.options.protocols import Learner, Smoothable, Tracked, known_continuous
+from torchstrat.finance.simulation.grid import Steps, Trajectory
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Function, Hinted
+from torchstrat.runtime.memory import loop_rows
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.sorting import Chain, Walk
 
 _FOLD_LIMIT = 128  # past this dim, dense loadings cost more than they save
 _COPIES = 8  # of a path, that a payoff is taken to hold
-_LOOP_COPIES = 24  # the same, for a model that loops over time
-_LOOP_ROWS, _LOOP_NUMBERS = 2**14, 2**22
+_LOOP_COPIES = 24  # the same, with bridges or an exercise rule under a model that loops over time
 
 
 class PlainPaths(Engine):
@@ -61,8 +63,22 @@ class PlainPaths(Engine):
         return partial(self.simulation.value, terms)
 
     def with_hints(self) -> Hinted:
-        hints = plain_hints(self.simulation, self.terms, self.pricer(self.terms, self.like))
-        return replace(hints, fold=partial(folded, self.simulation, self.terms))
+        f = self.pricer(self.terms._replace(price_only=True), self.like)
+        hints = plain_hints(self.simulation, self.terms, f, self.like)
+        # An exercise rule's regressions would not survive float32.
+        single = self.simulation.layout.refined and not implements(self.terms.option, Learner)
+        return replace(hints, fold=partial(folded, self.simulation, self.terms), single=single)
+
+    def smoothed(self, width: Callable[[], float]) -> Pricer | None:
+        simulation = self.simulation
+        if simulation.control is not None or not implements(self.terms.option, Smoothable):
+            return None
+        if not (size := width()):
+            return None
+        terms = self.terms._replace(price_only=True)
+        return lambda x: simulation.pay_smoothly(
+            terms, simulation.paths(terms, x), size, kinks=True
+        )
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         follow = (
@@ -131,11 +147,12 @@ def runs_unknown_code(terms: Terms) -> bool:
     return not traits_of(model).continuous or runs_own_code(option) or runs_own_code(model)
 
 
-def plain_hints(simulation: Simulation, terms: Terms, f: Function) -> Hinted:
+def plain_hints(simulation: Simulation, terms: Terms, f: Function, like: Tensor) -> Hinted:
     """Return `f`, a function of the simulation's normals, with what its terms say of it."""
     traits = traits_of(terms.model)
     loops, strike = bool(simulation.layout.steps), getattr(terms.option, "strike", None)
     outputs = strike.numel() if isinstance(strike, Tensor) else 1
+    extras = simulation.bridged or implements(terms.option, Learner)
     sure = (
         known_continuous(terms.option)
         and traits.steady
@@ -147,10 +164,10 @@ def plain_hints(simulation: Simulation, terms: Terms, f: Function) -> Hinted:
         simulation.passive,
         continuous=True if sure else None,
         everywhere=not runs_unknown_code(terms),
-        construction=partial(construction, simulation, terms),
-        footprint=(_LOOP_COPIES if loops else _COPIES) * simulation.dim + _COPIES * outputs,
-        # Each op of a time loop sees one row of the batch, so the cache allows a larger one.
-        rows=max(1, min(_LOOP_ROWS, _LOOP_NUMBERS // simulation.dim)) if loops else None,
+        construction=partial(construction, simulation, terms, like),
+        footprint=(_LOOP_COPIES if loops and extras else _COPIES) * simulation.dim
+        + _COPIES * outputs,
+        rows=loop_rows(simulation.dim, terms.model.assets) if loops else None,
     )
 
 

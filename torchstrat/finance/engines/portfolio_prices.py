@@ -31,12 +31,12 @@ def portfolio_engine(
 ) -> Exact | None:
     """Return one for prices of this `shape`, if any serves the model."""
     found: PortfolioTransform | PortfolioEquation | PortfolioMoments
-    builder = terms.path_builder(True)
+    equation = terms.equation()
     if has_transform(terms.model):
         found = PortfolioTransform(terms, simulation, portfolio, like)
     elif (axis := axis_for(terms, simulation, like)) is not None:
         found = PortfolioEquation(terms, simulation, like, axis)
-    elif (nodes := factor_axis(builder, simulation.grid(terms), like)) is not None:
+    elif (nodes := factor_axis(equation, simulation.grid(terms), like)) is not None:
         found = PortfolioMoments(terms, simulation, portfolio, like, nodes)
     else:
         return None
@@ -150,6 +150,6 @@ class PortfolioMoments(OnLevels):
         )
 
     def _moments(self, terms: Terms, tails: Tensor, powers: np.ndarray) -> Tensor:
-        builder, grid = terms.path_builder(True), self.simulation.grid(terms)
-        chain = FactorChain(builder, grid, self._axis.nodes(self.level), self._bench)
+        equation, grid = terms.equation(), self.simulation.grid(terms)
+        chain = FactorChain(equation, grid, self._axis.nodes(self.level), self._bench)
         return torch.from_numpy(chain.moments(tails.numpy(), powers).sum(2))

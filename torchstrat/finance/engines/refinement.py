@@ -14,8 +14,8 @@ from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import TOLERANCE
 from torchstrat.finance.market.grids import Nodes, anchors_of
 from torchstrat.finance.models.protocols import CoarsensNormals, Jumping, Markov
-from torchstrat.finance.models.scanning import even_scan, scan
 from torchstrat.finance.options.protocols import monitors_continuously, on_nodes
+from torchstrat.finance.simulation.scanning import even_scan, scan
 
 MOST_STEPS = 4096  # of the finest level, unless the dates alone call for more
 TOO_FEW_STEPS = (
@@ -54,13 +54,11 @@ class Refinement:
         dates = [
             x for terms in scenarios for x in needed_times(terms._replace(option=option)).tolist()
         ]
-        self._cost = 1
         horizon, knots, densities = max(dates), list[float](), []
         for _, model, *_ in scenarios:
             found = even_scan(horizon)
             if implements(model, Markov):
-                self._cost = max(self._cost, model.path_builder(True).step_cost(like))
-                found = scan(model.path_builder(), horizon, like)
+                found = scan(model.equation(), horizon, like)
                 knots += [*model.all_knots(), *found.knots]
             elif implements(model, Jumping):
                 knots += model.jump_times()
@@ -85,10 +83,6 @@ class Refinement:
     def level_with(self, steps: int, least: int = 0) -> int:
         """Return the highest level with at most so many `steps`, or else the level `least`."""
         return max(math.floor(math.log2(steps / self.steps(0))), least)
-
-    def work(self, level: int) -> int:
-        """Return the time of a path on this `level`, in Euler steps."""
-        return self._cost * self.steps(level)
 
     def nodes(self, level: int) -> Nodes:
         """Return the grid of this `level`."""

@@ -16,7 +16,7 @@ from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.models.base import discounts_of, prices_today
-from torchstrat.finance.models.protocols import Trajectory
+from torchstrat.finance.simulation.grid import Trajectory
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.normals import Stream

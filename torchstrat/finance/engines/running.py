@@ -16,12 +16,12 @@ from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.book import Book
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.stacking import Stack
-from torchstrat.integration.goal import Correction
+from torchstrat.integration.goal import Correction, Goal
 from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.hints import Hinted
+from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.sampling.transform import ChangeOfVariables
 
 _TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
@@ -41,6 +41,7 @@ class Task(NamedTuple):
             row would show all of an unseen part of the price.
         correction: For a bias of the first outputs, if they have one.
         lower_bound: What the prices cannot be below.
+        smoothed: Gives a function like f with no jumps, on which to measure the bias of time steps.
     """
 
     engine: Engine
@@ -52,6 +53,17 @@ class Task(NamedTuple):
     units: Tensor | None = None
     correction: Correction | None = None
     lower_bound: Estimate | None = None
+    smoothed: Callable[[], Function | None] | None = None
+
+    def allowed_errors(self, goal: Goal, estimate: Estimate) -> Tensor:
+        """Return the errors `(outputs,)` that meet the tolerance. A price's error may bound those
+        of its Greeks, and then gets less room."""
+        allowed = goal.allowed(estimate, self.f.tolerance_scale)
+        if self.f.least_error is not None:
+            least = self.f.least_error(estimate.value, allowed)
+            excess = (least / allowed).nan_to_num(0.0).view(-1, self.prices).amax(0)
+            allowed[: self.prices] /= excess.clamp(min=1)
+        return allowed
 
 
 class WarmStart(NamedTuple):
@@ -90,10 +102,7 @@ def run_tasks(
     if not drawn:
         return Finished(list(map(_bounded, filter(None, exact), tasks)))
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
-    if known is None:
-        aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier)
-    else:
-        aids, trial, reuses = known._replace(reducer=stack.reducer), 0, 0
+    aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier, known)
     aids = aids._replace(correction=_joined(drawn, stack), doubled=settings.doubled)
     run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
 
@@ -174,17 +183,19 @@ def _blank(contract: Contract, first: Estimate, book: Book) -> Estimate:
 
 
 def _aids(
-    engine: Engine, stack: Stack, settings: Settings, earlier: WarmStart | None
+    engine: Engine, stack: Stack, settings: Settings, earlier: WarmStart | None, known: Aids | None
 ) -> tuple[Aids, int, int]:
     """Return the aids of a run, the evaluations spent on choosing them, and how often its warm
     start has been reused."""
-    f, aids, chain = stack.f, Aids(stack.reducer), engine.chain
+    f, aids, chain = stack.f, (known or Aids())._replace(reducer=stack.reducer), engine.chain
     sortable = settings.method == "auto" and stack.reducer is None and f.dim == engine.dim
     chain = chain if sortable else None
     fits = earlier is not None and earlier.shape == (f.dim, f.passive, stack.prices)
     if earlier and fits and earlier.reuses < _MOST_REUSES and (earlier.change or chain):
         chain = None if earlier.change else chain
         return aids._replace(chain=chain, change=earlier.change), 0, earlier.reuses + 1
+    if known is not None:
+        return aids, 0, 0
     draws = min(settings.goal.evaluations // _TRIAL_SHARE, _TRIAL_DRAWS[1])
     draws = int(min(draws, max(settings.goal.seconds * _TRIAL_DRAWS_A_SECOND, _TRIAL_DRAWS[1] / 2)))
     if chain is None or draws < _TRIAL_DRAWS[0] * settings.ranks.size:

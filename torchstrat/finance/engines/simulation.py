@@ -9,30 +9,22 @@ from torch import Tensor
 from torchstrat.finance.engines.brownian_bridge import extreme, touch
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.terms import Terms, has_short_rate, needed_times
-from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.market.capabilities import implements, runs_own_code, smooth_op
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.models.base import (
-    Grid,
     GriddedModel,
-    Layout,
     discounts_of,
     layout_of,
     prices_of,
     prices_today,
 )
-from torchstrat.finance.models.gaussian import GaussianLogReturns, LikelihoodRatio
-from torchstrat.finance.models.protocols import (
-    Bridged,
-    Bridges,
-    Forwards,
-    Lognormal,
-    Markov,
-    Reweighted,
-    Trajectory,
-)
-from torchstrat.finance.options.base import Observed, payments_of, pays_once, touch_on
-from torchstrat.finance.options.protocols import Learner, monitors_continuously
+from torchstrat.finance.models.protocols import Bridged, Forwards, Lognormal, Markov, Reweighted
+from torchstrat.finance.options.base import Observed, payments_of, pays_once
+from torchstrat.finance.options.protocols import Learner, Smoothable, monitors_continuously
+from torchstrat.finance.simulation.gaussian import GaussianLogReturns, LikelihoodRatio
+from torchstrat.finance.simulation.grid import Bridges, Grid, Layout, TableSize, Trajectory
+from torchstrat.finance.simulation.log_prices import LogEuler
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
 
@@ -44,6 +36,8 @@ class Simulation:
 
     Args:
         nodes: The time steps, if they stand for continuous time. By default, the model's own.
+        table: Where those steps are tabulated, if they are.
+        dtype: As in `Grid`.
 
     Attributes:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
@@ -55,8 +49,14 @@ class Simulation:
         control: A portfolio whose payments are taken off the option's.
     """
 
-    def __init__(self, terms: Terms, nodes: Nodes | None = None) -> None:
-        option, model, *_ = terms
+    def __init__(
+        self,
+        terms: Terms,
+        nodes: Nodes | None = None,
+        table: TableSize | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        (option, model, *_), self.dtype = terms, dtype
         own = option.times().tolist()
         checks.count("dates × assets", len(own) * model.assets, least=0, most=MOST_PRICES)
         self.bridged, self._horizon = monitors_continuously(option), max(own, default=0.0)
@@ -73,7 +73,7 @@ class Simulation:
         self.dates = len(self.times)
         if nodes is not None and steps:
             nodes = Nodes(tuple(self.times)) if self.bridged else nodes
-            self.layout = model.path_layout(self.times, nodes)  # type: ignore[operator]
+            self.layout = model.path_layout(self.times, nodes)._replace(table=table)  # type: ignore[operator]
         else:
             self.layout = layout_of(model, self.times) if self.dates else Layout(1)
         # Under a continuous barrier, one more normal comes before the model's.
@@ -82,7 +82,7 @@ class Simulation:
         self.one_dimensional = (
             bool(self.dates and not (self.bridged or self._stateful))
             and implements(model, Markov)
-            and model.path_builder().is_one_dimensional(terms.model.spot)
+            and model.equation().is_one_dimensional()
         )
         self.rule: Any = None
         self.control: Portfolio | None = None
@@ -103,7 +103,11 @@ class Simulation:
     def grid(self, terms: Terms) -> Grid:
         """Return the simulated dates."""
         times = select(self._all_times(terms), 0, self._kept)
-        return Grid(times, self.layout, terms.today, terms.scores, terms.memo)
+        layout, prepared = self.layout._replace(table=None) if terms.watched else self.layout, None
+        if terms.prepared is not None:
+            prepared = terms.prepared.setdefault((self, terms.option, terms.model), {})
+        extras = terms.today, terms.scores, terms.memo, prepared, self.dtype, terms.price_only
+        return Grid(times, layout, *extras)
 
     def normal_times(self, terms: Terms) -> list[tuple[int, float]] | None:
         """Return each normal's Brownian motion and the end of its increment, if that is known."""
@@ -163,13 +167,16 @@ class Simulation:
 
     def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
         """Return `one_dimensional` paths, for code that only watches which ops are used."""
-        builder = terms.path_builder(self.layout.refined)
-        return Trajectory(builder.outline(normals, self.grid(terms)))
+        return Trajectory(LogEuler(terms.equation()).outline(normals, self.grid(terms)))
 
     def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
         """Return the discounted payments of the simulated `paths`. Under continuous monitoring,
         the first of the `normals` places a touch between two dates, or gives the extreme."""
-        (option, model, *_), prices = terms, paths.prices
+        option, model, *_ = terms
+        narrow = paths.prices.dtype.itemsize < self.dtype.itemsize
+        if narrow and (self.control is not None or runs_own_code(option)):
+            paths = paths._replace(prices=paths.prices.to(self.dtype))
+        prices = paths.prices
         if paths.discounts is None:
             discount = cast(terms.discount(), prices)
         else:
@@ -184,10 +191,20 @@ class Simulation:
         else:
             final = final * (per_row(discount, final) if discount.ndim else discount)
             paid = final if dated is None else final + per_row(dated.sum(1), final)
+        if self.stepped and not prices.is_cpu:  # a comparison would hide the NaN of a bad path
+            paid = paid + per_row(_nan_or_zero(prices), paid)
         if self.control is None:
             return paid
         hedge = self.control.paid(prices_today(model), prices[:, :, 0])
         return paid - discount * hedge.view_as(paid)
+
+    def pay_smoothly(
+        self, terms: Terms, paths: Trajectory, width: float, kinks: bool = False
+    ) -> Tensor:
+        """Return the discounted payments `(draws,)` of an option that is `Smoothable`."""
+        assert implements(terms.option, Smoothable)
+        seen = self.observe(terms, paths)
+        return (terms.option.smooth_cash_flows(seen.prices, width, kinks) * seen.discounts).sum(1)
 
     def observe(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Observed:
         """Return what the simulated `paths` show on the option's dates."""
@@ -207,10 +224,10 @@ class Simulation:
         if self.bridged:
             bridges = (paths.bridges or _no_bridges(prices))._replace(prices=prices)
             timing = prices.new_ones(len(prices), 1) if normals is None else normals[:, :1]
-            touches = touch_on(partial(touch, bridges, spot, discounts, timing), self.places)
+            touches = partial(touch, bridges, spot, discounts, timing, self.places)
             extremes = partial(extreme, bridges, spot, timing)
         if paths.states is not None and paths.shocks is not None:
-            start = terms.path_builder().initial(prices)
+            start = terms.equation().initial(prices)
             states = self.on_option_dates(paths.states, start)
             shocks = self.on_option_dates(paths.shocks, prices.new_zeros(1))
         return Observed(
@@ -268,6 +285,11 @@ class Simulation:
 def per_row(column: Tensor, values: Tensor) -> Tensor:
     """Return `column` `(draws,)` shaped to go with `values`."""
     return column[:, None] if values.ndim > column.ndim else column
+
+
+@smooth_op
+def _nan_or_zero(prices: Tensor) -> Tensor:
+    return prices[:, -1, 0].detach().clamp(0, 0)
 
 
 def _no_bridges(prices: Tensor) -> Bridges:

@@ -42,6 +42,7 @@ class Stack:
             construction=fs[0].construction if same else None,
             footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,
+            single=all(f.single for f in fs),
             magnitude=partial(self._hinted, [f.magnitude for f in fs]),
             tolerance_scale=partial(self._hinted, [f.tolerance_scale for f in fs]),
             least_error=partial(self._hinted, [f.least_error for f in fs]),

@@ -6,15 +6,22 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import joined
-from torchstrat.finance.models.base import Model, Scores, discounts_of
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.base import Model, discounts_of
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.grid import Scores
 
 
 class Terms(NamedTuple):
-    """An option and a model, with `today`, `scores` and `memo` as in `Grid`. A `rule` takes the
-    place of the simulation's own."""
+    """An option and a model.
+
+    Attributes:
+        today, scores, memo, price_only: As in `Grid`.
+        rule: It takes the place of the simulation's own.
+        prepared: If it is a dict, the tensors never change, and schemes keep their work there.
+        watched: Their ops are being watched, so the paths call the coefficients and use no table.
+    """
 
     option: Option
     model: Model
@@ -22,15 +29,18 @@ class Terms(NamedTuple):
     scores: list[Scores] | None = None
     rule: Any = None
     memo: dict[str, Any] | None = None
+    prepared: dict[Any, Any] | None = None
+    watched: bool = False
+    price_only: bool = False
 
     def discount(self) -> Tensor:
         """Return the discount factor `()` of the maturity."""
         return discounts_of(self.model, self.option.maturity, self.today)[0]
 
-    def path_builder(self, refined: bool = False) -> PathBuilder:
+    def equation(self) -> Equation:
         """Return that of a model which is a process."""
         assert implements(self.model, Markov)
-        return self.model.path_builder(refined)
+        return self.model.equation()
 
 
 def validate(option: Any, model: Any) -> None:

@@ -154,5 +154,7 @@ def copied(
         elif type(value) is FunctionType and not compiled:
             value = uncompiled(value)
         state[name] = value
+    if not compiled:
+        state.pop("compile_options", None)  # those of a process's steps
     rebind_compiled(twin, compiled and is_own_code(module))
     return twin

@@ -1,75 +1,18 @@
 """What a model is. Subclass it to add your own."""
 
-import itertools
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, depth, implements
 from torchstrat.finance.market.curve import Term, accrued, forward_rate, hold_term, validate_term
-from torchstrat.finance.market.grids import MovingNodes
 from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.finance.simulation.grid import Grid, Layout
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 
 MOST_ASSETS = 10_000
-
-
-class Layout(NamedTuple):
-    """The normals that a model needs for some dates.
-
-    Attributes:
-        passive: How many of the last ones are coins.
-        steps: The model's own steps up to each date.
-        order: Whatever else the model works out from the dates once.
-        nodes: The ends of a process's steps.
-        refined: They stand for continuous time, and not for a scheme that the user fixed.
-    """
-
-    dim: int
-    passive: int = 0
-    steps: tuple[int, ...] = ()
-    order: tuple[int, ...] = ()
-    nodes: MovingNodes | None = None
-    refined: bool = False
-
-
-class Scores(NamedTuple):
-    """Derivatives that a model has left to likelihood ratios, step by step, `(steps, draws)`.
-
-    Attributes:
-        logs: Zeros that carry the derivatives of each step's log density.
-        progress: A number that says how the path stands after each step.
-    """
-
-    logs: Tensor
-    progress: Tensor
-
-
-class Grid(NamedTuple):
-    """The `times` `(dates,)` to simulate, positive and increasing, with their `layout`.
-
-    `today` is None, or a tensor 0 that stands for today moving forward. `times` count from it.
-    If `scores` is a list, the model may leave some derivatives to likelihood ratios, and put them
-    there. If `memo` is a dict, only the spot has moved since it was empty, and the normals are the
-    same. The model may then keep there what does not depend on the spot.
-    """
-
-    times: Tensor
-    layout: Layout
-    today: Tensor | None = None
-    scores: list[Scores] | None = None
-    memo: dict[str, Any] | None = None
-
-    def step_times(self) -> Tensor:
-        """Return the times `(steps,)` at which a process's steps end."""
-        assert self.layout.nodes is not None
-        return self.layout.nodes(self.times, self.today)
-
-    def last_steps(self) -> list[int]:
-        """Return the step that each date ends on."""
-        return [end - 1 for end in itertools.accumulate(self.layout.steps)]
 
 
 @built_in

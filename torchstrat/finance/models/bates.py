@@ -9,14 +9,14 @@ from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import hold, require_ranges
-from torchstrat.finance.models.base import Grid, Layout
 from torchstrat.finance.models.heston import Heston
-from torchstrat.finance.models.heston_paths import HestonPaths
+from torchstrat.finance.models.heston_schemes import QuadraticExponential
 from torchstrat.finance.models.jumps import JUMP_RANGES, Jumps
-from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.process import EQUATION
-from torchstrat.finance.models.protocols import Traits, Trajectory
-from torchstrat.finance.models.variance_schemes import Moves
+from torchstrat.finance.models.protocols import Traits
+from torchstrat.finance.simulation.grid import Grid, Layout, Trajectory
+from torchstrat.finance.simulation.scheme import Scheme
+from torchstrat.finance.simulation.stochastic_variance import Moves
 from torchstrat.runtime.devices import cast, fetch, together
 
 
@@ -77,14 +77,14 @@ class Bates(Heston):
     def validate_terms(self) -> None:
         super().validate_terms()
         require_ranges(self, JUMP_RANGES)
-        if not self.path_builder().own_step:
+        if not self.equation().own_step:
             raise TypeError(
                 f"{type(self).__name__} changes the drift or the diffusion of Bates, so it must "
                 "write its own step, or the jumps would be lost"
             )
 
-    def path_builder(self, refined: bool = False) -> PathBuilder:
-        return (PathBuilder if self._is_changed() else _Paths)(self, refined)
+    def path_scheme(self, layout: Layout | None = None) -> Scheme:
+        return super().path_scheme(layout) if self._is_changed() else _WithJumps(self.equation())
 
     def path_layout(self, times: list[float], nodes: Nodes | None = None) -> Layout:
         self.jumps().most(times[-1])
@@ -122,7 +122,7 @@ class Bates(Heston):
         return self.overrides(*EQUATION, since=Bates)
 
 
-class _Paths(HestonPaths):
+class _WithJumps(QuadraticExponential):
     """The jumps do not touch the variance, so they are drawn once for each date."""
 
     def layout(self, steps: tuple[int, ...]) -> Layout:

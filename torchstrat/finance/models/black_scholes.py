@@ -20,15 +20,15 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.numbers import hold
-from torchstrat.finance.models.base import Grid, Layout
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.correlation import SINGULAR, coherence, full_matrix, singular_root
-from torchstrat.finance.models.gaussian import (
+from torchstrat.finance.models.protocols import LognormalMixture, Traits
+from torchstrat.finance.simulation.gaussian import (
     GaussianIncrements,
     GaussianLogReturns,
     LikelihoodRatio,
 )
-from torchstrat.finance.models.protocols import Bridges, LognormalMixture, Steps, Traits
+from torchstrat.finance.simulation.grid import Bridges, Grid, Layout, Steps
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
 

@@ -11,18 +11,15 @@ from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require_ranges
 from torchstrat.finance.models.base import DividendModel
-from torchstrat.finance.models.heston_paths import HestonPaths
+from torchstrat.finance.models.heston_schemes import Alfonsi, HestonEquation, QuadraticExponential
 from torchstrat.finance.models.heston_transform import cumulant
-from torchstrat.finance.models.paths import PathBuilder
 from torchstrat.finance.models.process import EQUATION, Process
 from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.models.variance_schemes import (
-    BLEND,
-    Dynamics,
-    Variant,
-    alfonsi,
-    quadratic_exponential,
-)
+from torchstrat.finance.simulation import alfonsi, quadratic_exponential
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.grid import Layout
+from torchstrat.finance.simulation.quadratic_exponential import BLEND, Dynamics
+from torchstrat.finance.simulation.scheme import Scheme
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, fetch, together
 
@@ -71,15 +68,7 @@ class Heston(Process, DividendModel):
             hold(self, name, value)
         hold_term(self, "dividend", dividend)
         self.scheme = checks.choice("scheme", scheme, ("auto", "alfonsi"))
-        self._compiled = False
         Heston.validate_terms(self)
-
-    def compile(self, *args: Any, **kwargs: Any) -> None:
-        """Fuse the ops of one time step with `torch.compile`, rather than unroll all the steps.
-
-        It serves the `"auto"` scheme wherever no gradient is wanted. The arguments are ignored.
-        """
-        self._compiled = True
 
     def initial_state(self) -> Tensor:
         return torch.stack(together(self.spot.log().reshape(()), self.v0.reshape(())))
@@ -99,21 +88,32 @@ class Heston(Process, DividendModel):
 
     def step(self, time: Tensor, length: Tensor, state: Tensor, normals: Tensor) -> Tensor:
         """The `normals` are the variance's, the price's own and, with `"alfonsi"`, a coin."""
-        lengths, start, *numbers = together(
-            length.reshape(1, 1), time, *self.variance_dynamics()[1:]
-        )
-        dynamics, rows = Dynamics(state[:, 1], *numbers), normals.T[:, None]
+        lengths, start, *numbers = together(length.reshape(1), time, *self.variance_dynamics())
+        dynamics, rows = Dynamics(*(x.reshape(()) for x in numbers)), normals.T
+        fields = {"variance": state[:, 1]}
         if self.scheme == "alfonsi":
-            moves = alfonsi(dynamics, lengths, rows[0], rows[2], True)
+            prepared = alfonsi.prepare(dynamics, lengths, state)
+            constants, kicks = (prepared.decay[0], prepared.inflow[0]), rows[0] * prepared.kick[0]
+            end = alfonsi.step(constants, fields, kicks)[0]["variance"]
+            moves = alfonsi.moves(prepared, state.T[1:], end[None], rows[2:3], False)
+            mean, own = moves.mean[0], moves.variance[0]
         else:
-            moves = quadratic_exponential(dynamics, lengths, rows[0], Variant(self._mild(), True))
-        carry = self.log_carry(torch.stack([start, start + lengths[0, 0]]), None)[:, 0].diff()
-        noise = moves.variance.clamp(min=1e-30).sqrt() * rows[1]
-        assert moves.end is not None
-        return torch.cat([state[:, 0] + moves.mean + noise + cast(carry, noise), moves.end]).T
+            (only,) = quadratic_exponential.prepare(dynamics, lengths, state)
+            fields, parts = quadratic_exponential.step(only, fields, rows[0], self.is_mild())
+            mean, own, end = parts["mean"], parts["own"], fields["variance"]
+        carry = self.log_carry(torch.stack([start, start + lengths[0]]), None)[:, 0].diff()
+        noise = own.clamp(min=1e-30).sqrt() * rows[1]
+        return torch.stack([state[:, 0] + mean + noise + cast(carry, noise), end]).T
 
-    def path_builder(self, refined: bool = False) -> PathBuilder:
-        return (PathBuilder if self._is_changed() else HestonPaths)(self, refined)
+    # What follows is private.
+
+    def equation(self) -> Equation:
+        return super().equation() if self._is_changed() else HestonEquation(self)
+
+    def path_scheme(self, layout: Layout | None = None) -> Scheme:
+        if self._is_changed():
+            return super().path_scheme(layout)
+        return (Alfonsi if self.scheme == "alfonsi" else QuadraticExponential)(self.equation())
 
     def fixed_steps(self, horizon: float, bridged: bool = False) -> int:
         # The bias falls with (κh)², and more slowly with ξh once the variance can touch 0.
@@ -139,19 +139,16 @@ class Heston(Process, DividendModel):
         """Return the numbers of the variance, on one device."""
         return Dynamics(*together(*(getattr(self, name) for name in Dynamics._fields)))
 
-    def scheme_variant(self, whole: bool, scored: bool) -> Variant:
-        """Return how to run the scheme. Scores are given only where the variance is often 0."""
-        scored = (
-            scored
-            and self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0
-        )
-        return Variant(self._mild() and not scored, whole, scored, self._compiled)
+    def is_often_at_zero(self) -> bool:
+        """Say whether the variance is so often 0 that its derivatives need likelihood ratios."""
+        return self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0
 
     def _is_changed(self) -> bool:
         """Say whether a subclass has changed the equation."""
         return self.overrides(*EQUATION, since=Heston)
 
-    def _mild(self) -> bool:
+    def is_mild(self) -> bool:
+        """Say whether ψ is known to stay below the blend of the scheme's two laws."""
         # Only a shortcut, so it is not worth a read from an accelerator or a graph break.
         numbers = self.xi, self.kappa, self.theta
         if any(x.device.type != "cpu" for x in numbers) or torch.compiler.is_compiling():

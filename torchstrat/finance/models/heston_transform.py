@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchstrat.finance.models.variance_schemes import Dynamics
+from torchstrat.finance.simulation.quadratic_exponential import Dynamics
 
 _SMALL = 1e-3  # below this, a series takes the place of a quotient that would cancel
 _LEAST_KAPPA = 1e-12  # keeps a root away from 0, where it has no derivative

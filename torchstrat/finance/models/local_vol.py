@@ -9,18 +9,20 @@ from torch import Tensor, nn
 from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import hold_term, length_of
 from torchstrat.finance.market.dates import select
+from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import Numbers, hold
 from torchstrat.finance.market.surface import VolSurface
-from torchstrat.finance.models.base import Grid
 from torchstrat.finance.models.cash import CashModel, dividend_times
 from torchstrat.finance.models.correlation import SINGULAR, full_matrix, singular_root
-from torchstrat.finance.models.local_vol_paths import LocalVolPaths, called, loadings
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.local_vol_equation import LocalVolEquation, called, loadings
 from torchstrat.finance.models.process import EQUATION, Process
 from torchstrat.finance.models.protocols import Traits
 from torchstrat.finance.models.quoted import Fits
 from torchstrat.finance.models.splines import SplineSurface, table_at, vols_of
-from torchstrat.runtime.devices import cast
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.grid import Grid, Layout
+from torchstrat.finance.simulation.tabulated import table_size
+from torchstrat.runtime.devices import cast, together
 
 _FIXED = "the grid and the fit do not move with {}, so the price has no derivative in it"
 
@@ -28,7 +30,7 @@ _FIXED = "the grid and the fit do not move with {}, so the price has no derivati
 @built_in
 class LocalVol(Process, CashModel):
     """Assets whose volatilities are functions of time and of their own prices. The state is the
-    log-prices, which take Euler steps on one normal each.
+    log-prices, which take one normal each in a step.
 
     Args:
         spot: A number or `(assets,)`.
@@ -138,9 +140,18 @@ class LocalVol(Process, CashModel):
         today = 0.0 if grid.today is None else grid.today.item()
         return self.cash_at([x + today for x in grid.step_times().tolist()])
 
-    def path_builder(self, refined: bool = False) -> PathBuilder:
+    def equation(self) -> Equation:
         changed = self.overrides(*EQUATION, since=LocalVol)
-        return (PathBuilder if changed else LocalVolPaths)(self, refined)
+        return super().equation() if changed else LocalVolEquation(self)
+
+    def path_layout(self, times: list[float], nodes: Nodes | None = None) -> Layout:
+        """Euler's steps would overshoot the bumps of a fitted surface, so even fixed steps are
+        tabulated there."""
+        layout = super().path_layout(times, nodes)
+        if nodes is not None or not self._fits.fits:
+            return layout
+        grid = Grid(torch.tensor(times, dtype=torch.float64, device="cpu"), layout)
+        return layout._replace(table=table_size(self.equation(), grid, together(self.spot)[0]))
 
     def exact_carry(self, grid: Grid) -> Tensor | None:
         changed = self.overrides(*EQUATION, since=LocalVol) or self.cash_times is not None

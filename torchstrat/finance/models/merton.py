@@ -19,10 +19,11 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require_ranges
-from torchstrat.finance.models.base import DividendModel, Grid, Layout
-from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.jumps import JUMP_RANGES, Jumps
-from torchstrat.finance.models.protocols import Bridges, LognormalMixture, Traits
+from torchstrat.finance.models.protocols import LognormalMixture, Traits
+from torchstrat.finance.simulation.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.simulation.grid import Bridges, Grid, Layout
 from torchstrat.runtime.devices import cast, together
 
 _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier

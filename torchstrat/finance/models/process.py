@@ -4,17 +4,22 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, depth
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import as_numbers, require
-from torchstrat.finance.models import euler
-from torchstrat.finance.models.base import Grid, GriddedModel, Layout
-from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
-from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.finance.models.protocols import Steps, Traits, Trajectory
+from torchstrat.finance.models.base import GriddedModel
+from torchstrat.finance.models.protocols import Traits
 from torchstrat.finance.models.time_steps import checked_steps, even_nodes, steps_by_date
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.euler import Euler, shocked
+from torchstrat.finance.simulation.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.simulation.grid import Grid, Layout, Steps, Trajectory
+from torchstrat.finance.simulation.log_prices import LogEuler
+from torchstrat.finance.simulation.scheme import Scheme
+from torchstrat.finance.simulation.tabulated import Tabulated
 from torchstrat.runtime import checks
 
 EQUATION = ("initial_state", "drift", "diffusion", "prices", "short_rate", "step")
@@ -41,6 +46,8 @@ class Process(GriddedModel):
             include the bias of the steps that they choose.
         knots: Times at which the coefficients jump.
     """
+
+    compile_options: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -84,7 +91,15 @@ class Process(GriddedModel):
     def step(self, time: Tensor, length: Tensor, state: Tensor, normals: Tensor) -> Tensor:
         """Map `state` `(draws, states)` at `time` to the state `length` later, given `normals`
         `(draws, factors)`. By default this is an Euler-Maruyama step."""
-        return euler.step(state, *euler.coefficients(self, time, state), length, normals)
+        drift, diffusion = Equation(self).coefficients(time, state)
+        return shocked(
+            torch.addcmul(state, drift, length).T, diffusion, normals.T * length.sqrt()
+        ).T
+
+    def compile(self, **options: Any) -> None:
+        """Fuse the ops of one time step with `torch.compile`, which gets the `options`, rather than
+        unroll all the steps. Derivatives are still taken op by op."""
+        self.compile_options = options
 
     # What follows is private, and gives the engines what they ask of any model.
 
@@ -94,9 +109,16 @@ class Process(GriddedModel):
         limit = kind.__mro__.index(since or Process)
         return any(depth(kind, name) < limit for name in names)
 
-    def path_builder(self, refined: bool = False) -> PathBuilder:
-        """Return what turns normals into this model's paths."""
-        return PathBuilder(self, refined)
+    def equation(self) -> Equation:
+        """Return its coefficients, checked."""
+        return Equation(self)
+
+    def path_scheme(self, layout: Layout | None = None) -> Scheme:
+        """Return what turns normals into its paths."""
+        equation = self.equation()
+        if not equation.is_local():
+            return Euler(equation)
+        return (Tabulated if layout and layout.table else LogEuler)(equation)
 
     def all_knots(self) -> tuple[float, ...]:
         """Return the `knots`, and any that follow from its other terms."""
@@ -115,11 +137,11 @@ class Process(GriddedModel):
         """With `nodes`, the steps are those of a model in continuous time."""
         refined = nodes is not None
         nodes = nodes or even_nodes(times, self.fixed_steps(times[-1]), self.all_knots())
-        layout = self.path_builder().layout(steps_by_date(times, nodes))
+        layout = self.path_scheme().layout(steps_by_date(times, nodes))
         return layout._replace(nodes=MovingNodes.of(times, nodes), refined=refined)
 
     def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:
-        return self.path_builder().normal_times(times, steps)
+        return self.path_scheme().normal_times(times, steps)
 
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
         return self.trajectory(normals, grid).prices
@@ -127,26 +149,26 @@ class Process(GriddedModel):
     def trajectory(
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
     ) -> Trajectory:
-        return self.path_builder(grid.layout.refined).trajectory(normals, grid, bridged, stateful)
+        return self.path_scheme(grid.layout).trajectory(normals, grid, bridged, stateful)
 
     def prices_today(self) -> Tensor:
-        return self.path_builder().prices_today()
+        return self.equation().prices_today()
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         nodes = even_nodes([length], self.fixed_steps(length, bridged=True), self.all_knots())
         return MovingNodes.of([length], nodes)(horizon.reshape(1), today)
 
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
-        return self.path_builder(grid.layout.refined).gaussian_increments(normals, grid)
+        return self.path_scheme(grid.layout).gaussian_increments(normals, grid)
 
     def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
-        return self.path_builder(grid.layout.refined).likelihood_numbers(grid, like)
+        return self.path_scheme(grid.layout).likelihood_numbers(grid, like)
 
     def likelihood_ratio(self, normals: Tensor, grid: Grid) -> LikelihoodRatio:
-        return self.path_builder(grid.layout.refined).likelihood_ratio(normals, grid)
+        return self.path_scheme(grid.layout).likelihood_ratio(normals, grid)
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
-        return self.path_builder(grid.layout.refined).path_steps(grid, like)
+        return self.path_scheme(grid.layout).path_steps(grid, like)
 
     def model_traits(self) -> Traits:
         return Traits(steady=not self.overrides("prices", "step"))

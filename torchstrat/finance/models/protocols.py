@@ -5,17 +5,20 @@ overrides `forward`, unless the subclass implements it again.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.base import Grid, GriddedModel, Model
-from torchstrat.finance.models.gaussian import (
+from torchstrat.finance.models.base import GriddedModel, Model
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.gaussian import (
     GaussianIncrements,
     GaussianLogReturns,
     LikelihoodRatio,
 )
+from torchstrat.finance.simulation.grid import Bridges, Grid, Layout, Steps, Trajectory
+from torchstrat.finance.simulation.scheme import Scheme
 
 
 class Lognormal(Protocol):
@@ -79,17 +82,6 @@ class Reweighted(Protocol):
         """Return ones `(draws,)` that carry the derivatives of that chance, if any is wanted."""
 
 
-class Bridges(NamedTuple):
-    """Between dates the log-price is a Brownian bridge with `variances` `(draws or 1, dates)` that
-    ends at `arrivals` `(draws, dates)`. If it `leaps`, it jumps from there to the log of
-    `prices`."""
-
-    prices: Tensor
-    arrivals: Tensor
-    variances: Tensor
-    leaps: bool = False
-
-
 class Bridged(Protocol):
     """The one price is a Brownian bridge between dates. This allows continuous barriers."""
 
@@ -98,23 +90,6 @@ class Bridged(Protocol):
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         """Return the paths of `normals` `(draws, dim)`."""
-
-
-class Trajectory(NamedTuple):
-    """Paths on the simulated dates. All but the `prices` `(draws, dates, assets)` may be None.
-
-    Attributes:
-        bridges: What lies between the dates.
-        discounts: The discount factors `(draws, dates)` of a short rate.
-        states: A process's whole state, `(draws, dates, states)`.
-        shocks: Changes `(draws, dates, shocks)` since the date before whose mean is exactly 0.
-    """
-
-    prices: Tensor
-    bridges: Bridges | None = None
-    discounts: Tensor | None = None
-    states: Tensor | None = None
-    shocks: Tensor | None = None
 
 
 class Markov(Protocol):
@@ -128,8 +103,11 @@ class Markov(Protocol):
     def overrides(self, *names: str) -> bool:
         """Say whether it has written one of these methods for itself."""
 
-    def path_builder(self, refined: bool = False) -> Any:
-        """Return its `PathBuilder`."""
+    def equation(self) -> Equation:
+        """Return its coefficients."""
+
+    def path_scheme(self, layout: Layout | None = None) -> Scheme:
+        """Return what turns normals into its paths."""
 
     def trajectory(
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
@@ -163,15 +141,6 @@ class CoarsensNormals(Protocol):
     def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
         """Map `normals` `(draws, dim)` on the first of the `grids` to normals that give much the
         same path on the second. Each of its intervals ends on the interval `last` of the first."""
-
-
-class Steps(NamedTuple):
-    """`move(step, prices, normals)` maps prices `(draws, assets)` and the next `width` normals to
-    the prices after that step. `ends` lists the step that each date ends on."""
-
-    width: int
-    ends: list[int]
-    move: Callable[[int, Tensor, Tensor], Tensor]
 
 
 class Stepping(Protocol):

@@ -9,13 +9,14 @@ from torch import Tensor
 from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import Curve, hold_term
 from torchstrat.finance.market.numbers import as_numbers, hold, require, require_ranges
-from torchstrat.finance.models.base import DividendModel, Grid
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.process import EQUATION, Process
 from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.models.scanning import usual_steps
-from torchstrat.finance.models.variance_paths import VariancePaths, by_date
-from torchstrat.finance.models.variance_schemes import Moves
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.grid import Grid, Layout
+from torchstrat.finance.simulation.scanning import usual_steps
+from torchstrat.finance.simulation.scheme import Scheme
+from torchstrat.finance.simulation.stochastic_variance import Moves, StochasticVariance, by_date
 from torchstrat.runtime.devices import cast, together, widen
 from torchstrat.runtime.precision import matmul
 from torchstrat.runtime.transforms import mapped
@@ -81,8 +82,11 @@ class RoughBergomi(Process, DividendModel):
         if self.overrides(*EQUATION, since=RoughBergomi):
             raise TypeError(f"{type(self).__name__} cannot change the equation of RoughBergomi")
 
-    def path_builder(self, refined: bool = False) -> PathBuilder:
-        return _Paths(self, refined)
+    def equation(self) -> Equation:
+        return _ForwardVariance(self)
+
+    def path_scheme(self, layout: Layout | None = None) -> Scheme:
+        return _Volterra(self.equation())
 
     def model_traits(self) -> Traits:
         traits = Traits(steady=True, scales=True, markov=False, ranges=_RANGES)
@@ -104,46 +108,63 @@ class RoughBergomi(Process, DividendModel):
         return cast(found.reshape(()), time)
 
 
-class _Paths(VariancePaths):
-    """A step starts from the mean of the variance given W's increments so far.
+class _ForwardVariance(Equation):
+    """The equation with no vol of vol. It shows where ξ changes, which places the steps."""
 
-    What those leave open of Y changes from step to step, and so averages out in the integral of the
-    variance. It lowers the mean of the vol, and so the part of the price's noise that W explains.
-    """
-
-    def __init__(self, process: RoughBergomi, refined: bool = False) -> None:
-        super().__init__(process, refined)
+    def __init__(self, process: RoughBergomi) -> None:
+        super().__init__(process)
         self.has_coefficients = callable(process.forward_variance)
+
+    def prices_today(self) -> Tensor:
+        return self.process.spot
 
     def coarsest_steps(self, horizon: float) -> int | None:
         return None if self.has_coefficients else usual_steps(horizon)
 
-    def has_one_factor(self, like: Tensor) -> bool:
+    def has_one_factor(self) -> bool:
         return False
 
     def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Return those with no vol of vol. They show where ξ changes, which places the steps."""
         vol, pad = self.process.forward_variance_at(time).abs().sqrt(), torch.nn.functional.pad
         return torch.zeros_like(state), pad(vol.expand(len(state), 1, 1), (0, 1, 0, 1))
 
-    def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
-        model, clock = self.process, self.clock(grid, normals)
+
+class _Volterra(StochasticVariance):
+    """A step starts from the mean of the variance given W's increments so far. All the steps are
+    one matrix product, so there is no loop.
+
+    What those increments leave open of Y changes from step to step, and so averages out in the
+    integral of the variance. It lowers the mean of the vol, and so the part of the price's noise
+    that W explains.
+    """
+
+    def prepare(self, grid: Grid, like: Tensor) -> list[Tensor]:
+        """Return the weights `(steps, steps)` of the normals in the log of the variance; and that
+        log's mean, the share of the noise that W explains and ∫ξ dt, `(steps, 1)` each."""
+        model = self.process
         hurst, eta, rho, ends = (
-            widen(x, normals.device)
+            widen(x, like.device)
             for x in together(model.hurst, model.eta, model.rho, grid.step_times())
         )
         weights = eta * _weights(ends, hurst)
-        known, shocks = weights.square().sum(1), normals[:, : len(ends)].T.contiguous()
-        levels = matmul(cast(weights, shocks), shocks, plus=cast(known / -2, shocks)[:, None]).exp()
+        known = weights.square().sum(1)
         unknown = eta**2 * ends ** (2 * hurst) - known
-        shares = cast(torch.cat([rho.reshape(1), rho * (unknown[:-1] / -8).exp()]), shocks)[:, None]
-        variances = torch.nn.functional.pad(levels[:-1], (0, 0, 1, 0), value=1.0)
-        times = clock.start + clock.length / 2
+        shares = torch.cat([rho.reshape(1), rho * (unknown[:-1] / -8).exp()])
+        timeline = self.equation.timeline(grid).to(grid.for_own_code(like.new_empty(0)))
+        times = timeline.start + timeline.length / 2
         forwards = _checked(mapped(model.forward_variance_at, times, len(times)), times)
-        variances = (variances * (forwards * clock.length)[:, None]).clamp(min=1e-30)
+        columns = known / -2, shares, forwards * timeline.length
+        return [cast(weights, like), *(cast(x, like)[:, None] for x in columns)]
+
+    def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
+        weights, means, shares, forwards = grid.once(self.prepare, normals)
+        shocks = normals.T[: len(weights)].contiguous()
+        levels = matmul(weights, shocks, plus=means).exp()
+        variances = torch.nn.functional.pad(levels[:-1], (0, 0, 1, 0), value=1.0)
+        variances = (variances * forwards).clamp(min=1e-30)
         mean = torch.addcmul(variances / -2, variances.sqrt(), shocks * shares)
         own = by_date(mean, grid), by_date(variances * (1 - shares.square()), grid)
-        return Moves(*own, variances, end=levels) if whole else Moves(*own, None)
+        return Moves(*own, variances, levels) if whole else Moves(*own)
 
 
 @smooth_op

@@ -11,6 +11,8 @@ from torch import Tensor
 from torchstrat.finance.market.capabilities import smooth_op
 from torchstrat.finance.market.dates import TOLERANCE, select
 
+_MOST_STEPS = 128  # of the coarsest grid, which leaves five finer levels
+
 
 class Spline(NamedTuple):
     """A natural cubic spline, which levels off over one more interval at each end.
@@ -106,21 +108,22 @@ def logs_and_slopes(table: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
     return _cubic([a, b, c, d], gaps), _cubic([3 * a, 2 * b, c], gaps)
 
 
-def hermite_table(edges: Tensor, values: Tensor, bends: Tensor) -> Tensor:
-    """Return the table of the cubics through these `values` at the `edges`. Both are
-    `(assets, pieces)`. An edge may be repeated, and the last piece is flat.
+@torch.no_grad()
+def resolving_steps(surface: SplineSurface, horizon: float) -> int:
+    """Return how many steps up to `horizon` begin to follow the bumps of a `surface` on the host.
 
-    Args:
-        bends: `(2, assets, pieces - 1)`: by how much the slopes at the start and at the end of each
-            piece exceed its mean slope, times its length.
+    On longer steps the bias hardly changes from level to level, and so would pass for none. Over
+    one of these, the vol changes by about its own size.
     """
-    inverses, (start, end) = edges.diff().reciprocal().nan_to_num(posinf=0.0), bends
-    higher = torch.stack(
-        [(start + end) * inverses**2, -(2 * start + end) * inverses, start + values.diff()]
-    )
-    return torch.cat(
-        [edges[None], torch.nn.functional.pad(higher * inverses, (0, 1)), values[None]]
-    )
+    table = surface.table.transpose(0, 1).flatten(1, 2)
+    edges = table[0]
+    gaps = edges.diff()[:, :, None] * edges.new_tensor([0.25, 0.75])
+    logs, slopes = logs_and_slopes(table, (edges[:, :-1, None] + gaps).flatten(1))
+    pieces = gaps.flatten(1) > 0
+    rates = (slopes.square() * pieces).sum(1) / ((-2 * logs).exp() * pieces).sum(1)
+    ends = torch.cat([edges.new_zeros(1), surface.switches, edges.new_full((1,), horizon)])
+    counts = ends.clamp(max=horizon).diff() @ rates.view(len(ends) - 1, -1)
+    return min(round(float(counts.max())), _MOST_STEPS)
 
 
 def _pieces_at(table: Tensor, logs: Tensor) -> tuple[list[Tensor], Tensor]:

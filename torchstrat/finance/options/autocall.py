@@ -73,16 +73,20 @@ class Autocall(Option):
 
     def cash_flows(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, times, assets)` to payments `(draws, times)`."""
-        worst = (prices / cast(self.reference, prices)).amin(2)
-        lowest = select(worst, 1, self._watched).amin(1)
+        worst = _least(self._ratios(prices), 1)
+        lowest = select(worst, 0, self._watched).amin(0)
         return self._flows(worst, lowest, lambda x, level: (x >= level).to(x.dtype))
 
-    def smooth_cash_flows(self, prices: Tensor, width: float) -> Tensor:
+    def smooth_cash_flows(self, prices: Tensor, width: float, kinks: bool = False) -> Tensor:
         def least(values: Tensor, axis: int) -> Tensor:
-            return (values * (-values / width).softmax(axis)).sum(axis)
+            lowest = _least(values, axis)
+            if kinks:
+                return lowest
+            weights = ((lowest.detach().unsqueeze(axis) - values) / width).clamp(min=-50).exp()
+            return (values * weights).sum(axis) / weights.sum(axis)
 
-        worst = least(prices / cast(self.reference, prices), 2)
-        lowest = least(select(worst, 1, self._watched), 1)
+        worst = least(self._ratios(prices), 1)
+        lowest = least(select(worst, 0, self._watched), 0)
         return self._flows(worst, lowest, lambda x, level: ((x - level) / width).sigmoid())
 
     def value_on_line(self, logs: Tensor, slopes: Tensor, discounts: Tensor) -> Tensor:
@@ -136,31 +140,30 @@ class Autocall(Option):
                 f"assets, got {len(self.reference)}"
             )
 
+    def _ratios(self, prices: Tensor) -> Tensor:
+        """Return price / `reference`, `(times, assets, draws)`, as a time loop lays them out."""
+        return prices.permute(1, 2, 0) / cast(self.reference, prices).reshape(-1, 1)
+
     def _flows(
         self, worst: Tensor, lowest: Tensor, reaches: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
-        """Return the payments `(draws, times)`, given w `(draws, times)` and its `lowest` monitored
+        """Return the payments `(draws, times)`, given w `(times, draws)` and its `lowest` monitored
         value. `reaches` maps values and a level to 1 from that level on, and to 0 below."""
         coupon_level, knock_in, call_level = (cast(getattr(self, x), worst) for x in _LEVELS)
-        on_dates, last, coupon = (
-            select(worst, 1, self._dates),
-            worst[:, -1],
-            cast(self.coupon, worst),
-        )
+        on_dates, last, coupon = select(worst, 0, self._dates), worst[-1], cast(self.coupon, worst)
         alive, owed, flows = torch.ones_like(last), torch.zeros_like(last), []
-        calls, coupons = (reaches(on_dates, x).T for x in (call_level, coupon_level))
+        calls, coupons = (reaches(on_dates, x.reshape(-1, 1)) for x in (call_level, coupon_level))
         for called, paid in zip(calls, coupons, strict=True):
-            flows.append(alive * (called + paid * (owed + coupon)))
-            alive, owed = (
-                alive * (1 - called),
-                (owed + coupon) * (1 - paid) if self.memory else owed,
-            )
+            due = owed + coupon
+            flows.append(alive * torch.addcmul(called, paid, due))
+            alive = torch.addcmul(alive, alive, called, value=-1)
+            owed = torch.addcmul(due, due, paid, value=-1) if self.memory else owed
         if self.monitoring is not None:
             last = last + reaches(last, torch.ones_like(knock_in)) * (1 - last)
         flows.append(alive * (last + reaches(lowest, knock_in) * (1 - last)))
-        places = send(torch.tensor([*self._dates, worst.shape[1] - 1], device="cpu"), worst.device)
-        found = torch.stack(flows, 1) * cast(self.notional, worst)
-        return torch.zeros_like(worst).index_add(1, places, found)
+        places = send(torch.tensor([*self._dates, len(worst) - 1], device="cpu"), worst.device)
+        found = torch.stack(flows) * cast(self.notional, worst)
+        return worst.new_zeros(worst.shape).index_add_(0, places, found).T
 
     def _all_times(self) -> Tensor:
         watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]
@@ -177,3 +180,10 @@ class Autocall(Option):
             unpaid = owed.minimum(missing)
             found.append((owed - unpaid).sum(0))
         return torch.stack(found)
+
+
+def _least(values: Tensor, axis: int) -> Tensor:
+    """`amin`, which is several times slower unless the result is laid out as the `values` are."""
+    if values.stride(-1) == 1:
+        return values.amin(axis)
+    return values.movedim(-1, 0).amin(axis + 1).movedim(0, -1)

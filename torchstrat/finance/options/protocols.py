@@ -107,9 +107,9 @@ class Smoothable(Protocol):
     """The cash flows jump, but smooth ones lie close to them. This allows likelihood ratios to be
     kept to the paths that come near a jump."""
 
-    def smooth_cash_flows(self, prices: Tensor, width: float) -> Tensor:
-        """Return cash flows that have two derivatives in the prices, and that differ from the true
-        ones only within a few `width`s of a jump or a kink, as a share of the price."""
+    def smooth_cash_flows(self, prices: Tensor, width: float, kinks: bool = False) -> Tensor:
+        """Return cash flows that differ from the true ones only within a few `width`s of a jump or
+        a kink, as a share of the price. Unless they may keep `kinks`, they have two derivatives."""
 
 
 class Tracked(Protocol):

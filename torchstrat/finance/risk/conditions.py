@@ -10,9 +10,10 @@ from torch import Tensor
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements, runs_own_code
-from torchstrat.finance.models.protocols import HasDensity, Markov, Trajectory, traits_of
+from torchstrat.finance.models.protocols import HasDensity, Markov, traits_of
 from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch, is_steep
 from torchstrat.finance.risk.risk_factors import RiskFactors
+from torchstrat.finance.simulation.grid import Trajectory
 
 _ABSORBED_DRAWS, _STEEPNESS_DRAWS = 1024, 128
 _WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5
@@ -116,7 +117,7 @@ class Conditions:
         try:
             with torch.enable_grad():
                 values = run(
-                    self.factors.bound(self.contract, leaves),
+                    self.factors.bound(self.contract, leaves)._replace(watched=True),
                     watch.random(self.contract.probe(WATCHED_DRAWS)),
                     watch,
                 )

@@ -224,7 +224,9 @@ class Replayed(Jacobian):
             total: Any = sum(
                 part
                 for points, weights in sampler.replay()
-                for part in batches.sums(of_batch, points[:, : engine.dim], weights)
+                for part in batches.sums(
+                    of_batch, cast(points[:, : engine.dim], engine.like), weights
+                )
             )
             return fetch(sampler.ranks.sum(total))
 

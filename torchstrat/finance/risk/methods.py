@@ -20,7 +20,6 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.simulation import per_row
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.base import Scores
 from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.protocols import Smoothable
 from torchstrat.finance.risk.conditions import Conditions
@@ -30,11 +29,11 @@ from torchstrat.finance.risk.continuity import (
 )
 from torchstrat.finance.risk.risk_factors import SPOT, RiskFactors, frozen_numbers
 from torchstrat.finance.risk.scores import Baseline
+from torchstrat.finance.simulation.grid import Scores
 from torchstrat.runtime.devices import cast
 
 _BASELINE_DRAWS, _GUESS_DRAWS = 63, 1024
 _PROBED_DRAWS = (64, 4096)
-_SMOOTHING = 0.03  # of the last log-price's deviation
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
 Shifts = Mapping[str, Tensor]  # by risk factor
@@ -171,32 +170,22 @@ class DerivativeMethod:
     def _localised(self, terms: Terms, normals: Tensor) -> Tensor:
         """Differentiate a smooth payoff along the paths, and only what it misses by likelihood
         ratio. That is the localisation of Fournié et al. (1999)."""
-        simulation, option = self.contract.simulation, terms.option
-        assert implements(option, Smoothable)
+        simulation = self.contract.simulation
         paths = simulation.paths(terms, normals)
         still = paths._replace(prices=paths.prices.detach())
-        moving, held = (
-            (option.smooth_cash_flows(x.prices, self._width) * x.discounts).sum(1)
-            for x in (simulation.observe(terms, paths), simulation.observe(terms, still))
-        )
+        moving, held = (simulation.pay_smoothly(terms, x, self._width) for x in (paths, still))
         ratio = simulation.likelihood_ratio(terms, normals).log_ratio.exp()
         found = moving + (simulation.pay(terms, still) - held) * ratio
         baseline = cast(self._baseline, found)
         return simulation.weighted(terms, normals, found - baseline) + baseline
 
     @cached_property
-    @torch.no_grad()
     def _width(self) -> float:
         """That over which jumps are smoothed, or 0 if they are not."""
         terms, simulation = self.contract.terms, self.contract.simulation
         if simulation.control is not None or not implements(terms.option, Smoothable):
             return 0.0
-        logs = (
-            simulation.simulate(terms, self.contract.probe(_BASELINE_DRAWS))[:, -1]
-            .clamp(min=1e-3)
-            .log()
-        )
-        return _SMOOTHING * float(logs.std(0).mean())
+        return self.contract.smoothing_width()
 
     @cached_property
     def _baseline(self) -> Tensor:

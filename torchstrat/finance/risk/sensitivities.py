@@ -76,6 +76,7 @@ class Sensitivities:
             surrogate=price.f,
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             fold=None,
+            single=False,
             magnitude=self._magnitudes,
             tolerance_scale=self._tolerance_scales,
             least_error=None if engine.exact else self._unseen.least_errors,

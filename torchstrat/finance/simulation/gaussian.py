@@ -6,10 +6,31 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import smooth_op
+from torchstrat.finance.market.dates import select
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
 
 _FEW_DATES = 32  # up to here one matrix product beats a running sum
+_BLOCK = 8
+
+
+def running_sums(terms: Tensor, ends: list[int]) -> Tensor:
+    """Return the sums `(ends, draws)` of `terms` `(count, draws)`, up to and with each of the
+    `ends`; -1 stands for none. The CPU's `cumsum` is slow along the first axis, so it gets products
+    instead."""
+    count, draws = terms.shape
+    if len(ends) <= _FEW_DATES:
+        reached = torch.arange(count, device="cpu") <= torch.tensor(ends, device="cpu")[:, None]
+        return matmul(cast(reached, terms), terms)
+    if -1 in ends:
+        return running_sums(torch.nn.functional.pad(terms, (0, 0, 1, 0)), [x + 1 for x in ends])
+    if not terms.is_cpu:
+        return select(terms.cumsum(0), 0, ends)
+    padded = torch.nn.functional.pad(terms, (0, 0, 0, -count % _BLOCK)) if count % _BLOCK else terms
+    blocks = padded.reshape(-1, _BLOCK, draws)
+    within = matmul(terms.new_ones(_BLOCK, _BLOCK).tril().expand(len(blocks), -1, -1), blocks)
+    earlier = running_sums(within[:, -1], list(range(-1, len(blocks) - 1)))
+    return select((within + earlier[:, None]).flatten(0, 1), 0, ends)
 
 
 class GaussianLogReturns(NamedTuple):
@@ -93,20 +114,15 @@ class GaussianIncrements(NamedTuple):
 
     def on_dates(self, increments: Tensor) -> Tensor:
         """Add up `increments` `(increments, draws)` to each date."""
-        count, dates = len(increments), len(self.ends)
-        if count * dates > 2**16:
-            totals = increments.cumsum(0)
-            return totals if count == dates else totals[self.ends]
-        # cumsum is slow along the first axis.
-        reached = (
-            torch.arange(count, device="cpu") <= torch.tensor(self.ends, device="cpu")[:, None]
-        )
-        return matmul(cast(reached, increments), increments)
+        return running_sums(increments, self.ends)
+
+    def log_returns(self) -> Tensor:
+        """Return them `(dates, draws)`."""
+        return self.on_dates(torch.addcmul(self.mean, self.deviation, self.noise))
 
     def prices(self, spot: Tensor) -> Tensor:
         """Return the prices `(draws, dates, 1)`."""
-        logs = self.on_dates(torch.addcmul(self.mean, self.deviation, self.noise))
-        return (logs.exp() * cast(spot, logs)).T[:, :, None]
+        return (self.log_returns().exp() * cast(spot, self.noise)).T[:, :, None]
 
     @smooth_op
     def likelihood_ratio(self, spot: Tensor) -> LikelihoodRatio:

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.models.clock import Clock
-from torchstrat.finance.models.paths import PathBuilder
+from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.euler import Euler
+from torchstrat.finance.simulation.loop import simulate
+from torchstrat.finance.simulation.timeline import Timeline
 from torchstrat.runtime.devices import cast, fetch
 
 _YEARLY_CELLS, _CELLS = 4 * 365, (512, 2**15)  # so that an event of one day fills two or more
@@ -49,14 +51,14 @@ def even_scan(horizon: float, steps: int | None = None) -> Scan:
     return Scan((), np.array([(steps or usual_steps(horizon)) / horizon]))
 
 
-def scan(builder: PathBuilder, horizon: float, like: Tensor) -> Scan:
+def scan(equation: Equation, horizon: float, like: Tensor) -> Scan:
     """Read the coefficients up to `horizon`, on states like `like`."""
-    even = even_scan(horizon, builder.coarsest_steps(horizon))
-    if builder.coarsest_steps(horizon) or not builder.has_coefficients:
+    even = even_scan(horizon, equation.coarsest_steps(horizon))
+    if equation.coarsest_steps(horizon) or not equation.has_coefficients:
         return even
-    usual = max(even.density[0], min(_reversion(builder, horizon, like), _MOST_STEPS / horizon))
+    usual = max(even.density[0], min(_reversion(equation, horizon, like), _MOST_STEPS / horizon))
     cells = int(np.clip(_YEARLY_CELLS * horizon, *_CELLS))
-    read, is_batched = _reader(builder, _states(builder, horizon, usual, like))
+    read, is_batched = _reader(equation, _states(equation, horizon, usual, like))
     cells = cells if is_batched else cells // 2
     times = (np.arange(cells) + 0.5) * (horizon / cells)
     values = read(times)
@@ -114,39 +116,45 @@ def _knots(
     return cells, tuple(sorted((starts + width).tolist()))
 
 
-def _reversion(builder: PathBuilder, horizon: float, like: Tensor) -> float:
+def _reversion(equation: Equation, horizon: float, like: Tensor) -> float:
     """Return the steps a year that keep Euler's scheme stable at the initial state."""
-    initial = builder.initial(like)
+    initial = equation.initial(like)
     nudges = 1e-2 * (initial[0].abs() + 1e-2)
     states = torch.cat([initial, initial + nudges.diag()])
-    drifts = builder.coefficients(like.new_full((), horizon / 2), states)[0]
+    drifts = equation.coefficients(like.new_full((), horizon / 2), states)[0]
     rates = ((drifts[1:] - drifts[0]).diagonal() / nudges).abs().nan_to_num(0.0, 0.0)
-    return 0.0 if builder.own_step else float(rates.max()) / _STABLE
+    return 0.0 if equation.own_step else float(rates.max()) / _STABLE
 
 
-def _states(builder: PathBuilder, horizon: float, density: float, like: Tensor) -> Tensor:
+def _states(equation: Equation, horizon: float, density: float, like: Tensor) -> Tensor:
     """Return the initial state, and some that paths reach early and at the horizon."""
-    count, factors = math.ceil(density * horizon), builder.process.factors
+    count, factors = math.ceil(density * horizon), equation.process.factors
     length = torch.full((count,), horizon / count, dtype=torch.float64, device="cpu")
     start = length.cumsum(0) - length
-    clock = Clock.of(start, start + length / 2, length, length.new_zeros(count, 1), like)
+    timeline = Timeline(start, start + length / 2, length, None, [None] * count).to(like)
     levels = torch.tensor(_PROBES, device="cpu") * (_LEAST_STEPS / count / factors) ** 0.5
-    moves = list(builder.moves(cast(levels, like)[:, None].expand(-1, count * factors), clock))
-    initial = builder.initial(like)
-    states = torch.cat([initial, moves[count // 4].after, moves[-1].after])
+    scheme, initial, early = Euler(equation), equation.initial(like), count // 4 + 1
+    noise, fields = (
+        cast(levels, like).expand(count, factors, -1),
+        scheme.start(initial, len(levels)),
+    )
+    ends = simulate(
+        scheme.step, scheme.constants(timeline, False), fields, noise, [early, count - early]
+    )
+    states = torch.cat([initial, *(x["state"].T for x in ends)])
     return states.where(states.isfinite().all(1, keepdim=True), initial)
 
 
-def _reader(builder: PathBuilder, states: Tensor) -> tuple[Read, bool]:
+def _reader(equation: Equation, states: Tensor) -> tuple[Read, bool]:
     """Return what reads the drift, each state's volatility, and a mix of its factors that shows a
     change of correlation; and whether it can do all the times in one call."""
-    mix = torch.linspace(1, -0.5, builder.process.factors, device="cpu")
+    mix = torch.linspace(1, -0.5, equation.process.factors, device="cpu")
     mix = cast(mix / mix.norm(), states)
 
     def at(time: Tensor) -> Tensor:
-        drift, diffusion = builder.coefficients(time, states.clone())
-        if builder.discounts:
-            drift = drift + builder.short_rate(time, states.clone())[:, None]
+        drift, diffusion = equation.coefficients(time, states.clone())
+        if equation.discounts:
+            drift = drift + equation.short_rate(time, states.clone())[:, None]
         return torch.stack([drift, diffusion.square().sum(2).sqrt(), (diffusion * mix).sum(2)], 1)
 
     def reader(of_times: Callable[[Tensor], Tensor]) -> Read:
@@ -156,7 +164,7 @@ def _reader(builder: PathBuilder, states: Tensor) -> tuple[Read, bool]:
 
         return read
 
-    rows = max(_NUMBERS // (states.numel() * builder.process.factors), 1)
+    rows = max(_NUMBERS // (states.numel() * equation.process.factors), 1)
     batched = reader(lambda times: torch.cat([torch.vmap(at)(x) for x in times.split(rows)]))
     try:
         batched(np.array([1e-6, 2e-6]))

@@ -1,16 +1,15 @@
-"""Paths of a price whose log-returns are normal, given the path of its variance."""
+"""Schemes for a price whose log-returns are normal, given the path of its variance."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import intervals, select
-from torchstrat.finance.models.base import Grid, Layout
-from torchstrat.finance.models.gaussian import GaussianIncrements, LikelihoodRatio
-from torchstrat.finance.models.paths import PathBuilder
-from torchstrat.finance.models.protocols import Bridges, Trajectory
-from torchstrat.finance.models.variance_schemes import Moves
+from torchstrat.finance.simulation.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.simulation.grid import Bridges, Grid, Layout, Trajectory
+from torchstrat.finance.simulation.scheme import Scheme
 from torchstrat.runtime.devices import cast
 
 _MOST_RHO = 0.999  # past this the price has almost no noise of its own
@@ -18,12 +17,20 @@ _SINKING = (-0.5, -1.0, -1.5, -2.0, -3.0)  # normals that, on every step, drive 
 _NO_NOISE = 1e-10  # a deviation
 
 
-class VariancePaths(PathBuilder):
+class Moves(NamedTuple):
+    """Each increment's conditional `mean` log-return, without the carry, and its conditional
+    `variance`, `(increments, draws)`. If asked for, also the `whole_variance` ∫V dt of each step,
+    and V at its `end`, `(steps, draws)`."""
+
+    mean: Tensor
+    variance: Tensor
+    whole_variance: Tensor | None = None
+    end: Tensor | None = None
+
+
+class StochasticVariance(Scheme):
     """Only the variance takes steps, on one normal each. The price then takes one normal a date,
     which can be integrated out. A subclass writes `_moves`."""
-
-    def prices_today(self) -> Tensor:
-        return self.process.spot
 
     def layout(self, steps: tuple[int, ...]) -> Layout:
         return Layout(sum(steps) + len(steps), 0, steps)
@@ -35,17 +42,19 @@ class VariancePaths(PathBuilder):
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
     ) -> Trajectory:
         increments, moves = self._increments(normals, grid, whole=bridged or stateful)
-        prices = increments.prices(self.process.spot)
+        logs, spot = increments.log_returns(), cast(self.process.spot, normals)
+        prices = (logs.exp() * spot).T[:, :, None]
         found = Trajectory(prices)
         if moves.whole_variance is None or moves.end is None:
             return found
-        logs = prices[:, :, 0].log()
+        logs = (logs + spot.log()).T
         if bridged:
-            bridges = Bridges(prices, logs, by_date(moves.whole_variance, grid).T)
+            slopes = grid.once(self._slopes, normals) if grid.layout.refined else None
+            bridges = Bridges(prices, logs, by_date(moves.whole_variance, grid).T, slopes=slopes)
             found = found._replace(bridges=bridges)
         if not stateful:
             return found
-        start = self.initial(logs)[:, 1:].expand(1, len(logs))
+        start = self.equation.initial(logs)[:, 1:].expand(1, len(logs))
         lengths = cast(intervals(grid.step_times()), logs)[:, None]
         deviations = (torch.cat([start, moves.end[:-1]]) * lengths).clamp(min=1e-30).sqrt()
         own = intervals(increments.on_dates(increments.deviation * increments.noise))
@@ -82,11 +91,19 @@ class VariancePaths(PathBuilder):
         memo, total = {} if grid.memo is None else grid.memo, sum(grid.layout.steps)
         if "moves" not in memo or (whole and memo["moves"].end is None):
             memo["moves"] = self._moves(normals, grid, whole)
-        moves, (times, ends) = memo["moves"], self._increment_times(grid)
-        carry = cast(intervals(self.process.log_carry(times, grid.today)[:, 0]), moves.mean)
+        moves, (carry, ends) = memo["moves"], grid.once(self._carry, normals)
         deviation = moves.variance.clamp(min=1e-30).sqrt()
-        noise = normals[:, total : total + len(times)].T.contiguous()
-        return GaussianIncrements(moves.mean + carry[:, None], deviation, noise, ends), moves
+        noise = normals[:, total : total + len(carry)].T.contiguous()
+        return GaussianIncrements(moves.mean + carry, deviation, noise, ends), moves
+
+    def _slopes(self, grid: Grid, like: Tensor) -> Tensor | None:
+        """Return the regression `(1, dates)` of ∫V dt on the log-price, if that is known."""
+        return None
+
+    def _carry(self, grid: Grid, like: Tensor) -> tuple[Tensor, list[int]]:
+        """Return that `(increments, 1)` of each increment, and the increment of each date."""
+        times, ends = self._increment_times(grid)
+        return cast(intervals(self.process.log_carry(times, grid.today)), like), ends
 
     def _increment_times(self, grid: Grid) -> tuple[Tensor, list[int]]:
         """Return the times at which the increments end, and the increment of each date."""
