@@ -17,13 +17,13 @@ import torch
 from matplotlib.figure import Figure
 
 import torchstrat as ts
-from studies import peers, quantlib_peers, smile_cases, smile_race
+from studies import note_race, peers, quantlib_peers, smile_cases, smile_race
 from studies.cases import PATH_DEPENDENT, contract
 from studies.files import Results, progress, publish, table
 from torchstrat import finance as fi
 
 SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")
-CASES = (*SHORT, "heston-0.04-100", "asian-252", *PATH_DEPENDENT, *smile_cases.NAMES)
+CASES = (*SHORT, "heston-0.04-100", "asian-252", *PATH_DEPENDENT, *smile_cases.NAMES, "notes")
 FIXED_GRIDS = ("heston-0.04-100", "local-vol-100")  # they leave out the bias, so run only if named
 PEERS = {
     "plain torch": peers.plain_torch,
@@ -37,6 +37,7 @@ PEERS = {
 OPAQUE = "integrate, opaque f"  # a plain function, into which no rotation can be folded
 OURS = ("price", "integrate", OPAQUE)
 CLOSE = 3  # times the seeds, for our methods and for SciPy, whose ratios are tabled
+NOTE_TIME = 3  # times the seconds, for the notes
 Curve = list[list[float]]  # (seconds, root mean square error), shortest first
 
 
@@ -220,7 +221,11 @@ def main() -> None:
         text = smile_race.report(stepping, CLOSE * args.seeds, args, results)
         print(text)
         publish(page, "stepping", text)
-    if others := [case for case in args.case if case not in stepping]:
+    if "notes" in args.case:
+        text = note_race.report(NOTE_TIME * args.seconds, CLOSE * args.seeds, args, results)
+        print(text)
+        publish(page, "notes", text)
+    if others := [case for case in args.case if case not in (*stepping, "notes")]:
         compare(others, args, results, page)
 
 
