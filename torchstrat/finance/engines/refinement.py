@@ -22,6 +22,7 @@ TOO_FEW_STEPS = (
     f"the bias of the time steps cannot be brought within it in the budget and {MOST_STEPS:,} steps"
 )
 _LEAST_LEVELS = 2  # above the coarsest, to show how the bias falls
+_NEARLY_EVEN = 0.04  # such halves are made even, since steps of one length can share a table
 _SHORTEST = 2 * TOLERANCE  # the ends of a shorter step might be taken for one date
 
 
@@ -90,6 +91,8 @@ class Refinement:
             ends = self._ends[-1]
             starts = np.concatenate([[0], ends[:-1]])
             middles = self._time_at((self._count_at(starts) + self._count_at(ends)) / 2)
+            even = np.abs(2 * middles - starts - ends) < _NEARLY_EVEN * (ends - starts)
+            middles = np.where(even, (starts + ends) / 2, middles)
             shorter = np.minimum(middles - starts, ends - middles)
             long = shorter > np.minimum(_SHORTEST * ends.clip(min=1), ends / 4096)
             self._ends.append(np.sort(np.concatenate([ends, middles[long]])))

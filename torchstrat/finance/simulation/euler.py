@@ -15,15 +15,19 @@ from torchstrat.finance.simulation.grid import Bridges, Grid, Trajectory
 from torchstrat.finance.simulation.loop import Fields, by_step, simulate, stacked
 from torchstrat.finance.simulation.scheme import Scheme
 from torchstrat.finance.simulation.timeline import Timeline, TimeStep
+from torchstrat.runtime.precision import matmul
 
-_FEW_FACTORS = 16  # up to here, one fused op for each beats a product and a sum
+# One fused op for each factor beats a product up to here, and on the CPU whenever the draws lie
+# next to each other in memory.
+_FEW_FACTORS = 6
 
 
 def shocked(state: Tensor, diffusion: Tensor, increments: Tensor) -> Tensor:
     """Add to `state` `(states, draws)` the `diffusion` `(draws, states, factors)` of Brownian
     `increments` `(factors, draws)`."""
-    if increments.shape[0] > _FEW_FACTORS:
-        return state + (diffusion * increments.T[:, None]).sum(2).T
+    along_draws = diffusion.is_cpu and diffusion.stride(0) <= 1
+    if increments.shape[0] > _FEW_FACTORS and not along_draws:
+        return state + matmul(diffusion, increments.T.contiguous()[:, :, None])[:, :, 0].T
     for column, increment in zip(diffusion.permute(2, 1, 0), increments, strict=True):
         state = torch.addcmul(state, column, increment)
     return state

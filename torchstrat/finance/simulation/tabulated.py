@@ -34,7 +34,8 @@ _SMALL_CELLS, _LEAST_SPLIT = 1024, 4
 # The fewest cells are taken that hold the variance to this share, where the paths go.
 _CELLS, _MOST_MISS, _CHECKED_TIMES = (64, 128, 256, 512), 1e-4, 16
 _SAMPLES = 3  # of the coefficients in each cell
-_NUMBERS = {True: 2**14, False: 2**21}  # worked on at once, on the CPU and elsewhere
+# Samples whose laws are worked out at once, on the CPU and elsewhere. Eight times as many are read.
+_NUMBERS = {True: 2**14, False: 2**21}
 
 
 class Tabulated(LogEuler):
@@ -207,4 +208,4 @@ def _read(equation: Equation, times: Tensor, logs: Tensor) -> Tensor:
     def at(time: Tensor) -> Tensor:
         return torch.stack(equation.local_coefficients(time, logs.clone()))
 
-    return mapped(at, times, max(_NUMBERS[logs.is_cpu] // logs.numel(), 1)).transpose(0, 1)
+    return mapped(at, times, max(8 * _NUMBERS[logs.is_cpu] // logs.numel(), 1)).transpose(0, 1)
