@@ -19,9 +19,15 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    config.addinivalue_line("markers", "recorded: it holds only on the draws of its own seed")
     if shift := config.getoption("--shift-seeds"):
         start = Stream.__init__
         Stream.__init__ = lambda self, seed, *rest: start(self, seed + shift * 2**70, *rest)
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--shift-seeds") and item.get_closest_marker("recorded"):
+        pytest.skip("it needs the draws of its own seed")
 
 
 def pytest_collection_modifyitems(items):

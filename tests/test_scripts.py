@@ -91,6 +91,7 @@ def test_what_is_not_finite_is_no_agreement(value, stderr):
     assert disagreement(exact, exact) == 0 and disagreement(exact, found) == math.inf
 
 
+@pytest.mark.recorded
 def test_a_run_killed_mid_write_resumes_to_the_same_result(script, tmp_path):
     flags = ["--logdir", tmp_path, "--case", "asian-1-65", *SMALL]
     whole = script("train.py", "--name", "whole", *flags)

@@ -11,6 +11,7 @@ FIXTURES = sorted((ROOT / "tests/checkpoints").glob("estimators-*.pt"))
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.recorded
 def test_every_released_format_loads_and_goes_on(name, path):
     """A fixture holds each estimator after 3 steps of `smooth`, and its value after a fourth."""
     saved = torch.load(path, weights_only=True)[name]
@@ -27,6 +28,7 @@ def test_every_released_format_loads_and_goes_on(name, path):
     "path", sorted((ROOT / "tests/checkpoints").glob("learners-*.pt")), ids=lambda path: path.stem
 )
 @pytest.mark.parametrize("name", LEARNERS)
+@pytest.mark.recorded
 def test_every_released_change_of_variables_goes_on_as_it_was(name, path):
     saved, (build, f) = torch.load(path, weights_only=True)[name], LEARNERS[name]
     sampler = build()

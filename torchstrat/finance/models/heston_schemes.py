@@ -1,5 +1,7 @@
 """Heston's paths by a shortcut, which gives the same law as its `step`."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,8 @@ from torchstrat.finance.simulation.quadratic_exponential import Dynamics
 from torchstrat.finance.simulation.stochastic_variance import Moves, StochasticVariance, by_date
 from torchstrat.runtime.devices import cast, together
 
+_FALLS_A_STEP, _MOST_COARSEST = 6, 64
+
 
 class HestonEquation(Equation):
     """Its coefficients do not depend on time, but for the carry."""
@@ -20,7 +24,12 @@ class HestonEquation(Equation):
         return self.process.spot
 
     def coarsest_steps(self, horizon: float) -> int:
-        return max(self.process.fixed_steps(horizon) // 8, 4)
+        """The variance can fall to 0 in a time of about V / ξ². On much longer steps the bias has
+        not yet begun to fall, and a convergence study would take it for none."""
+        v0, _, theta, xi, _ = (x.item() for x in self.process.variance_dynamics())
+        falls = horizon * xi**2 / max((v0 + theta) / 2, 1e-12)
+        resolving = min(math.ceil(falls / _FALLS_A_STEP), _MOST_COARSEST)
+        return max(self.process.fixed_steps(horizon) // 8, resolving, 4)
 
 
 class _HestonScheme(StochasticVariance):
