@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import torchstrat as ts
 from studies.files import ROOT
+from torchstrat.estimate import student_quantile
 from torchstrat.finance.engines.contract import Contract
 
 DIM = 5
@@ -44,13 +45,20 @@ def smooth(y):
 SMOOTH = math.exp(0.19)
 
 
+def four_sigmas(dof):
+    """Return the standard errors that Student's t exceeds as seldom as a normal exceeds 4."""
+    return student_quantile(1 - 2 * norm.sf(4), max(dof, 8))
+
+
 def assert_close(estimate, truth, most_stderr, slack=0.0):
-    """Within 4 standard errors plus `slack`, with a standard error under `most_stderr`."""
+    """Within 4 sigmas plus `slack`, with a standard error under `most_stderr`."""
     error = (
         estimate.value.detach().cpu().double() - torch.as_tensor(truth, dtype=torch.float64)
     ).abs()
     stderr = estimate.stderr.cpu().double()
-    assert (error <= 4 * stderr + slack).all(), f"{estimate} against {truth}"
+    assert (error <= four_sigmas(estimate.dof) * stderr + slack).all(), (
+        f"{estimate} against {truth}"
+    )
     assert (stderr <= torch.as_tensor(most_stderr, dtype=torch.float64)).all(), (
         f"{estimate} is too wide"
     )

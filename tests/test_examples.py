@@ -59,7 +59,7 @@ def test_sabr():
     """With no vol of vol and β = 1, it is Black's model."""
     names = example("sabr")
     model = names["Sabr"](100, vol=0.2, beta=1.0, nu=0.0, rho=0.0)
-    found = names["fi"].price(names["fi"].European(100, 1), model, max_evaluations=2**13, seed=0)
+    found = names["fi"].price(names["fi"].European(100, 1), model, max_evaluations=2**16, seed=0)
     assert_close(found, black_scholes(rate=0), 0.03)
     assert (names["prices"].value.diff() < 0).all()
 

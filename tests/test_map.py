@@ -21,7 +21,7 @@ def spread_over_error(estimates):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_knows_its_correlations_and_saves_them(name):
-    samplers = [ESTIMATORS[name](dtype=torch.float64, seed=seed).eval() for seed in range(24)]
+    samplers = [ESTIMATORS[name](dtype=torch.float64, seed=seed).eval() for seed in range(48)]
     gaps = [run(x, twins, 2).map(torch.diff)[0] for x in samplers]
     assert 0.6 < spread_over_error(gaps) < 1.5
     assert_close(gaps[0], 1e-3 * (2 / np.pi) ** 0.5, 2e-5)

@@ -71,6 +71,7 @@ def test_the_sweep_notices_a_wrong_gradient(monkeypatch):
 
 
 @pytest.mark.parametrize("number", [823, 1983])
+@pytest.mark.recorded
 def test_a_narrow_peak_that_some_draws_have_touched_gives_a_warning(number):
     verdict = sweep.judge("shapes", 11, 2**17, number)
     assert verdict.warned or verdict.worst < 4

@@ -169,6 +169,7 @@ def test_a_wrong_shape_shows_both_shapes(make, f, shape):
 
 
 @pytest.mark.parametrize("kind", [ts.LatinHypercube, ts.AdaptiveSobol])
+@pytest.mark.recorded
 def test_replicates_that_tie_still_give_an_error_bar(kind):
     level = norm.isf(0.2501)  # of 256 cells, the one that it cuts is almost never hit
     estimate = (

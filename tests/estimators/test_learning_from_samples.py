@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchstrat as ts
-from helpers import SMOOTH, run, same_state, smooth
+from helpers import SMOOTH, four_sigmas, run, same_state, smooth
 
 
 def follow(sampler, f, steps):
@@ -35,7 +35,7 @@ def test_samples_stay_unbiased_and_resume_exactly(make):
         sums.append(weights @ smooth(points))
         sampler.learn(smooth(points))
     sums = torch.stack(sums)
-    assert abs(sums.mean() - SMOOTH) < 4 * sums.std() / 30**0.5 < 0.02
+    assert abs(sums.mean() - SMOOTH) < four_sigmas(29) * sums.std() / 30**0.5 < 0.02
     resumed = make(dtype=torch.float64, seed=9)
     resumed.load_state_dict(sampler.state_dict())
     for each in (sampler, resumed):

@@ -70,7 +70,9 @@ def test_a_climb_reaches_a_narrow_peak_that_no_hit_lies_on():
 def test_chains_come_to_rest_where_the_event_has_its_mass(dim):
     points = after([start_chains, run_chains], four_sides, dim)[1].chains.points
     assert four_sides(points).all() and points[:, :2].abs().amax(1).median() < 4.5
-    assert points[:, 2:].var() == pytest.approx(1, abs=0.3)
+    # Along the axes that do not matter, they shed most of the extra width that they began with.
+    start = after([start_chains], four_sides, dim)[1].chains.points
+    assert abs(points[:, 2:].var() - 1) < (start[:, 2:].var() - 1) / 5
 
 
 def test_chains_from_one_hit_part_although_the_event_is_thin():

@@ -208,7 +208,8 @@ def test_a_continuous_average_behind_a_barrier_and_across_a_dividend():
     model = fi.BlackScholes(100, 0.2, 0.05, cash_dividends=[(0.3, 5)])
     option = fi.Barrier(fi.Asian(0, 1, 2, continuous=True), 1e6, "up-out", 3)
     forward = (100 * math.expm1(0.05) - 5 * math.expm1(0.035)) / 0.05
-    assert_close(fi.price(option, model, **SMALL), forward * math.exp(-0.05), 1e-2)
+    found = fi.price(option, model, max_evaluations=2**16, seed=0)
+    assert_close(found, forward * math.exp(-0.05), 1e-2)
 
 
 def test_a_bermudan_under_heston_sees_the_variance():

@@ -127,6 +127,7 @@ def test_the_gamma_of_what_a_control_leaves_beside_a_jump(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.recorded
 def test_a_tolerance_is_met_by_the_error_bar_that_is_returned(seed):
     """Here the price's error bounds the gamma's, far above what the gamma's own draws show."""
     model = fi.Heston(100, 0.048, 1.2, 0.016, 2.8, -0.25, 0.036)

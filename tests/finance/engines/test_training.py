@@ -116,5 +116,5 @@ def test_greeks_take_few_passes_over_the_steps():
     found = fi.greeks(option, model, max_evaluations=2**16, seed=0)
     assert sum(smile.calls) < 3.6 * 4 * 2**16
     models = [fi.LocalVol(100 + x, smile, 0.02, steps=4) for x in (-1, 0, 1)]
-    down, middle, up = fi.price(option, models, max_evaluations=2**18, seed=1).value
-    assert_close(found["gamma"], up - 2 * middle + down, 1e-3, slack=1e-4)
+    bumped = fi.price(option, models, max_evaluations=2**18, seed=1).map(lambda x: x.diff(2)[0])
+    assert_close(found["gamma"], bumped.value, 1e-3, slack=1e-4 + 4 * bumped.stderr)

@@ -87,7 +87,7 @@ def test_the_error_bar_of_a_learned_rule_reaches_the_americans_price(option, mod
 
 def test_a_learned_rule_has_a_date_before_each_dividend():
     model = fi.LocalVol(100, lambda *_: 0.25, 0.03, steps=4, cash_dividends=[(1, 8)])
-    found = fi.price(fi.American(fi.European(90, 1)), model, **QUICK)
+    found = fi.price(fi.American(fi.European(90, 1)), model, max_evaluations=2**15, seed=0)
     assert_close(found, black_scholes(100, 90, 0.25, 0.03), 0.1)
 
 

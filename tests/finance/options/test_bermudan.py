@@ -46,7 +46,7 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
     which = ["delta", "rho", "vega", "volga"]
     exact = fi.greeks(put(105, 3), BS(100, 0.25, 0.06), which=which)
     for name, greek in fi.greeks(
-        put(105, 3), sampled(100, 0.25, 0.06), which=which, **SMALL
+        put(105, 3), sampled(100, 0.25, 0.06), which=which, max_evaluations=2**17, seed=0
     ).items():
         assert_close(
             greek, exact[name].value, 12 if name == "volga" else 0.02 * exact[name].value.abs()
@@ -57,7 +57,7 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
 def test_the_strike_of_a_digital(model, precision):
     strike = torch.tensor(110.0, requires_grad=True)
     option = fi.Bermudan(fi.Digital(strike, 1), 4)
-    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**16, seed=0).value.backward()
+    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**19, seed=0).value.backward()
     assert strike.grad.item() == pytest.approx(-0.02500, rel=precision)
 
 
@@ -65,7 +65,9 @@ def test_the_strike_of_a_digital(model, precision):
 @pytest.mark.parametrize("own", [False, True])
 def test_far_out_of_the_money(model, own):
     option = fi.Bermudan(Own(1, 1, lambda s: (62 - s[:, 0, 0]).relu()), 12) if own else put(62, 12)
-    assert_close(fi.price(option, model(100, 0.15, 0.02), **SMALL), 0.0013802, 2e-5, slack=5e-8)
+    for seed in range(4):  # the European's own short run may hit the money once, and lie far above
+        found = fi.price(option, model(100, 0.15, 0.02), max_evaluations=2**16, seed=seed)
+        assert_close(found, 0.0013802, 2e-5, slack=5e-8)
 
 
 @given(st.floats(55, 160), st.booleans(), st.sampled_from([BS, sampled]), st.integers(0, 99))

@@ -63,7 +63,7 @@ REFERENCES = {
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_prices(name):
     option, model, truth, slack = REFERENCES[name]
-    assert_close(fi.price(option, model, max_evaluations=2**15, seed=0), truth, 5e-4 * truth, slack)
+    assert_close(fi.price(option, model, max_evaluations=2**17, seed=0), truth, 5e-4 * truth, slack)
 
 
 @pytest.mark.parametrize(

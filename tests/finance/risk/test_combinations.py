@@ -77,4 +77,5 @@ def test_a_forward_variance_that_is_only_rounding_counts_as_none(rounding):
     option = OwnOption(1, [0.25, 1], lambda s, k: (s[:, 1] > k).double(), torch.tensor(100.0))
     low = (0.05 - 0.02) / 0.2
     truth = np.exp(-0.05) * (norm.pdf(low) / 0.2 - norm.cdf(low))
-    assert_close(fi.greeks(option, model, which=["rho"], **SMALL)["rho"], truth, 0.05)
+    found = fi.greeks(option, model, which=["rho"], max_evaluations=2**17, seed=0)
+    assert_close(found["rho"], truth, 0.05)

@@ -80,6 +80,7 @@ def test_a_delta_by_differences_is_as_precise_alone_as_beside_other_greeks():
     assert_close(alone, beside.value, 1.5 * beside.stderr, slack=4 * beside.stderr)
 
 
+@pytest.mark.recorded
 def test_a_gradient_lengthens_the_sequences_of_greeks_and_adds_no_others():
     """With this seed, the next scramble has over a hundred times the error of those in use."""
     spot = torch.tensor([1.456, 1.723], dtype=torch.float64, requires_grad=True)

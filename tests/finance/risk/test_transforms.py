@@ -125,7 +125,8 @@ def test_a_tensor_in_a_closure_is_refused(way, pay):
 def test_a_constant_in_a_closure_is_not():
     def f(vol):
         strike = torch.tensor(50.0) * 2
-        return fi.price(Own(1, 1, lambda s: (s[:, 0, 0] - strike).relu()), BS(100, vol), **SMALL)
+        option = Own(1, 1, lambda s: (s[:, 0, 0] - strike).relu())
+        return fi.price(option, BS(100, vol), max_evaluations=2**15, seed=0)
 
     assert func.grad(lambda x: f(x).value)(START[0]).item() == pytest.approx(39.695, rel=1e-2)
 

@@ -87,6 +87,7 @@ class Study:
         self._call = CALL_DRAWS[settings.like.is_cpu]
         self._least = LEAST_BUDGET * settings.ranks.size
         self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
+        self._set_up = 0.0  # the seconds that a new level takes, for each unit of a path's work
 
     @torch.no_grad()
     def run(
@@ -223,11 +224,15 @@ class Study:
         arguments = self._arguments(draws)
         arguments["method"] = "auto" if change else "plain"
         single = self._rounding.admits(errors, self._path_work(top))
-        aids = Aids(stack.reducer, change=change, single=single)
+        aids, like = Aids(stack.reducer, change=change, single=single), self._settings.like
+        if self._goal.timed and not stack.reducer:  # building new tables says nothing of the pace
+            f(like.new_zeros(1, f.dim, dtype=torch.float32 if single else like.dtype))
+        ready = self._goal.elapsed()
         estimate = Run(f, None, aids, **arguments).finish(quiet=True)
         work = (draws + self._call) * self._round_work(top)
         self.spent, self._work = self.spent + estimate.evaluations, self._work + work
-        self._rate = work / max(self._goal.elapsed() - start, 1e-9)
+        self._rate = work / max(self._goal.elapsed() - ready, 1e-9)
+        self._set_up = max(self._set_up, (ready - start) * self._goal.timed / self._round_work(top))
         sizes = [len(x) for x in self._first]
         stepping = np.repeat([x in refined for x in self._scenarios], sizes)
         values, noise = tables = np.zeros((2, top, sum(sizes)))
@@ -255,13 +260,16 @@ class Study:
         best, most = None, _WORTH_A_ROUND
         for top, part in itertools.product(tops, (1, 2, 4, 16)):
             steps = self._round_work(top)
-            room = min(work / steps - self._call, _SHARE * self._budget - self.spent)
+            fixed = self._call * steps
+            if self._set_up and top > count:
+                fixed += self._set_up * self._rate * (steps - self._round_work(count))
+            room = min((work - fixed) / steps, _SHARE * self._budget - self.spent)
             draws = power_of_two(max(room, 1)) // part
             if draws < self._least:
                 continue
             after = measured.pooled(measured.foreseen(expected[:top], draws))
             errors = remainders(after, self._refinement.finest).errors
-            cost = (draws + self._call) * steps
+            cost = draws * steps + fixed
             then = forecast.best(after, errors, self._means(draws, cost))
             if (gain := then.gain_on(now, cost)) > most:
                 best, most = (top, draws), gain

@@ -26,6 +26,7 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 _TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
 _TRIAL_DRAWS_A_SECOND = 2048
+_PLAINLY = 3  # standard errors
 _MOST_REUSES = 16  # of a warm start, before it is learned afresh
 
 
@@ -164,14 +165,16 @@ def _joined(tasks: list[Task], stack: Stack) -> Correction | None:
 
 
 def _bounded(estimate: Estimate, task: Task) -> Estimate:
-    """Raise the prices to the task's lower bound, whose own error then counts too."""
+    """Raise the prices to the task's lower bound, whose own error then counts too. A bound that is
+    the noisier of the two must lie plainly above."""
     if (bound := task.lower_bound) is None:
         return estimate
     value, stderr = estimate.value.clone(), estimate.stderr.clone()
     least, error = (cast(x, value).reshape(-1) for x in (bound.value, bound.stderr))
     prices, errors = value[: task.prices], stderr[: task.prices]
-    errors.copy_(errors.maximum(error * (least > prices)))
-    prices.copy_(prices.maximum(least))
+    raised = least - _PLAINLY * error * (error > errors) > prices
+    errors.copy_(errors.maximum(error * raised))
+    prices.copy_(least.where(raised, prices))
     return dataclasses.replace(estimate, value=value, stderr=stderr)
 
 

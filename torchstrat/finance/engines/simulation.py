@@ -43,7 +43,8 @@ class Simulation:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
         dates: How many are simulated.
         stepped: The model is a process, and takes time steps.
-        one_dimensional: The paths are the prices of a one-dimensional process, and nothing more.
+        local: The paths are just prices, whose coefficients each depend on time and on that price.
+        one_dimensional: They are also those of one asset.
         dim, passive: As for `Payoff`.
         rule: What a `Learner` has learned.
         control: A portfolio whose payments are taken off the option's.
@@ -79,11 +80,9 @@ class Simulation:
         # Under a continuous barrier, one more normal comes before the model's.
         self.dim, self.passive = self.layout.dim + self.bridged, self.layout.passive
         self.stepped = self.layout.nodes is not None
-        self.one_dimensional = (
-            bool(self.dates and not (self.bridged or self._stateful))
-            and implements(model, Markov)
-            and model.equation().is_one_dimensional()
-        )
+        plain = bool(self.dates and not (self.bridged or self._stateful))
+        self.local = plain and implements(model, Markov) and model.equation().is_local()
+        self.one_dimensional = self.local and model.assets == 1
         self.rule: Any = None
         self.control: Portfolio | None = None
         self._log_returns: tuple[Terms, GaussianLogReturns | None] | None = None
@@ -166,7 +165,7 @@ class Simulation:
         return found._replace(prices=found.prices.detach()) if still else found
 
     def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
-        """Return `one_dimensional` paths, for code that only watches which ops are used."""
+        """Return `local` paths, for code that only watches which ops are used."""
         return Trajectory(LogEuler(terms.equation()).outline(normals, self.grid(terms)))
 
     def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:

@@ -56,7 +56,7 @@ def _strays(contract: Contract) -> list[Tensor]:
     with outside_transforms():
         terms = contract.bind({})
         with Strays() as strays:  # the copies are not traced, so whatever is was not copied
-            if isinstance(terms.option, Vanillas) or not contract.simulation.one_dimensional:
+            if isinstance(terms.option, Vanillas) or not contract.simulation.local:
                 engine.pricer(terms, engine.like)(engine.origin())
             else:
                 outline = contract.simulation.outline(terms, contract.plain.origin())

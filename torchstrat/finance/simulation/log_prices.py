@@ -138,21 +138,25 @@ class LogEuler(Scheme):
         return self.equation.root()
 
     def outline(self, normals: Tensor, grid: Grid) -> Tensor:
-        """Return made-up prices of one asset, which have been through every op that paths would go
-        through, at every time. That takes two calls in place of a loop."""
-        timeline, noise = self.equation.timeline(grid).to(normals), normals.T[:1]
-        carry = torch.zeros_like(timeline.length) if timeline.carry is None else timeline.carry
-        rows = torch.column_stack([*timeline[:3], timeline.length.sqrt(), carry])
-        initial = self.equation.initial(normals)
+        """Return made-up prices, which have been through every op that paths would go through, at
+        every time. That takes two calls in place of a loop."""
+        timeline, initial = (
+            self.equation.timeline(grid).to(normals),
+            self.equation.initial(normals).T,
+        )
+        rows = torch.column_stack([*timeline[:3], timeline.length.sqrt()])
+        noise, root = normals.T[: len(initial)], self.equation.root()
+        noise = noise if root is None else matmul(cast(root, noise), noise)
         logs = torch.add(initial, noise, alpha=_OUTLINE_SPREAD)
-        floor = absorption.log_floor(initial, 1)
+        floor = absorption.log_floor(initial, len(initial))
 
         def step(row: Tensor) -> Tensor:
             return self.increment(Constants(TimeStep(*row), floor), logs).added(logs, noise)
 
         logs = mapped(step, rows, len(rows)).mean(0)
+        logs = logs if timeline.carry is None else logs + timeline.carry.mean(0)[:, None]
         for cash in (x for x in timeline.cash if x is not None):
-            logs = absorption.paid(logs, cash, floor)
+            logs = absorption.paid(logs, cash[:, None], floor)
         if logs.requires_grad:  # only now do the logs depend on all that any step does
             logs = mapped(step, rows, len(rows)).mean(0)
         return logs.T.exp()[:, None].repeat(1, len(grid.times), 1)
