@@ -56,7 +56,7 @@ def assert_close(estimate, truth, most_stderr, slack=0.0):
         estimate.value.detach().cpu().double() - torch.as_tensor(truth, dtype=torch.float64)
     ).abs()
     stderr = estimate.stderr.cpu().double()
-    assert (error <= four_sigmas(estimate.dof) * stderr + slack).all(), (
+    assert (error <= four_sigmas(getattr(estimate, "dof", math.inf)) * stderr + slack).all(), (
         f"{estimate} against {truth}"
     )
     assert (stderr <= torch.as_tensor(most_stderr, dtype=torch.float64)).all(), (

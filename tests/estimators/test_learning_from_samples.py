@@ -23,9 +23,13 @@ def test_the_direction_follows_a_function_that_has_moved(kind, shape):
 
 
 def test_two_directions_follow_too():
+    """The second direction starts near a saddle, and may stay there for a long time."""
     sampler = ts.AdaptiveStratified(6, directions=2, strata=8, draws=4096, seed=0)
-    follow(sampler, lambda y: (y[:, 0] + y[:, 1] * y[:, 0].sign()).exp().clamp(max=5), 80)
-    assert torch.linalg.svdvals(sampler.directions[:2]).min() > 0.95
+    for _ in range(10):
+        follow(sampler, lambda y: (y[:, 0] + y[:, 1] * y[:, 0].sign()).exp().clamp(max=5), 80)
+        if (overlap := torch.linalg.svdvals(sampler.directions[:2]).min()) > 0.95:
+            break
+    assert overlap > 0.95
 
 
 def test_samples_stay_unbiased_and_resume_exactly(make):

@@ -59,7 +59,8 @@ def test_a_double_barrier_on_dates(rebate):
 
 def test_continuous_lookbacks():
     seasoned = fi.Lookback(None, 0.5, "continuous", past=92)
-    assert_close(fi.price(seasoned, fi.BlackScholes(100, 0.3, 0.1), **QUICK), 19.353345, 2e-3)
+    found = fi.price(seasoned, fi.BlackScholes(100, 0.3, 0.1), max_evaluations=2**17, seed=0)
+    assert_close(found, 19.353345, 2e-3)
     for strike, put, past in ((None, True, 100), (105, False, 110), (95, True, 100)):
         option = fi.Lookback(strike, 0.5, "continuous", put, None if past == 100 else past)
         truth = quantlib_oracle.lookback(strike, 180, put, past, *MARKET)

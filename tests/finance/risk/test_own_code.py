@@ -98,7 +98,7 @@ def test_heston_on_steps_too_long_for_a_density():
 
     option = OwnOption(1, 4, lambda s, k: (s[:, -1] > k).double(), leaf(100.0))
     exact = fi.greeks(fi.Digital(100, 1), model(0.03), which=["rho"], **SMALL)["rho"]
-    found = fi.greeks(option, model(0.03), which=["rho"], **SMALL)["rho"]
+    found = fi.greeks(option, model(0.03), which=["rho"], max_evaluations=2**16, seed=0)["rho"]
     assert_close(found, exact.value, 0.1 * exact.value, slack=4 * exact.stderr)
 
 

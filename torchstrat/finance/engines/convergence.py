@@ -7,7 +7,6 @@ further rounds for as long as one gains more than it costs.
 
 import dataclasses
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,11 +28,11 @@ from torchstrat.finance.engines.level_choice import (
     USUAL_STEPS,
     Choice,
     Forecast,
-    Means,
 )
 from torchstrat.finance.engines.refinement import TOO_FEW_STEPS
 from torchstrat.finance.engines.rounding import Rounding
 from torchstrat.finance.engines.running import Task
+from torchstrat.finance.engines.spending import Spending
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.goal import Correction
 from torchstrat.integration.pacing import LEAST_BUDGET
@@ -46,9 +45,8 @@ from torchstrat.sampling.sobol import MAX_DIM
 
 TaskOf = Callable[[int, int], Task]  # a scenario and a level
 
-_FIRST_SHARE, _SHARE = 1 / 32, 5 / 8  # of the evaluations: for the first round, and for all
+_FIRST_SHARE = 1 / 32  # of the evaluations, for the first round
 _FIRST_DRAWS, _FREE_SHARE = 8192, 1 / 4  # the most on level 0; the most that a free round takes
-_TIME_SHARE, _WORK_SHARE, _GROWTH = 0.7, 4, 8  # of the time; times the run's work, and that so far
 _WARMED_UP = 8  # times the pace of the first run, that a long one may reach
 _WORTH_A_ROUND = 0.04  # the share of the error, or of the work, that it must promise to remove
 _FIRST_STEPS = 128  # up to which the first round takes a fourth level
@@ -76,9 +74,10 @@ class Study:
         runs_left: int,
     ) -> None:
         self._contracts, self._task_of, self._settings = contracts, task_of, settings
-        self._goal, self._budget, self._seconds = settings.goal, budget, settings.seconds(runs_left)
+        self._goal, self._budget = settings.goal, budget
+        self._spending = Spending(settings.goal, budget, settings.seconds(runs_left))
         self._refinement = next(filter(None, (contracts[i].refinement for i in scenarios)))
-        self._scenarios, self._start = scenarios, settings.goal.elapsed()
+        self._scenarios, self._rounds, self.spent = scenarios, 0, 0
         self._replicated = contracts[scenarios[0]].surprise is not None
         self._controlled, self._usual = contracts[scenarios[0]].known is not None, USUAL_STEPS
         counted = not (self._goal.has_tolerance or self._goal.timed)
@@ -86,8 +85,6 @@ class Study:
             self._usual = self._path_work(CONTROLLED_LEVEL)
         self._call = CALL_DRAWS[settings.like.is_cpu]
         self._least = LEAST_BUDGET * settings.ranks.size
-        self._rounds, self._work, self._rate, self.spent = 0, 0.0, math.inf, 0
-        self._set_up = 0.0  # the seconds that a new level takes, for each unit of a path's work
 
     @torch.no_grad()
     def run(
@@ -108,13 +105,14 @@ class Study:
         measured = self._measure(top, draws, forecast, least_error)
         while True:
             found = remainders(measured, self._refinement.finest)
-            choice = forecast.best(measured, found.errors, self._means())
+            choice = forecast.best(measured, found.errors, self._spending.means())
             if (further := self._next_round(forecast, measured, found, choice)) is None:
                 break
             top, draws = further
             noise = measured.foreseen(np.zeros((top, 1)), draws).noise[-1]
             measured = measured.pooled(self._measure(top, draws, forecast, noise))
         level, sizes, whole = max(choice.level, least), [len(x) for x in self._first], list(known)
+        self.spent = self._spending.evaluations
         if choice.level and not (self._goal.has_tolerance or self._goal.timed):
             draws = round(max(choice.work / steps(choice.level), self._least))
             self.spent = max(self.spent, self._budget - draws)
@@ -151,14 +149,14 @@ class Study:
         change = lifted(run.change, [first.at(x) for x in range(level + 1)])
         if change is None or contracts[0].engine.chain or (run.doubted and not self._replicated):
             return None
-        rate = self._rate / self._path_work(level) * self._goal.timed
+        rate = self._spending.rate / self._path_work(level) * self._goal.timed
         final = self._replicated or not self._worth_a_pilot
         return Aids(change=change, final=final, rate=rate, single=self._single)
 
     def _least_errors(self, forecast: Forecast) -> np.ndarray:
         """Return the standard errors `(outputs,)` that the run may come to."""
         pace = self._run.spent / max(self._explored, 1e-9)
-        return forecast.least_errors(min(self._budget, _WARMED_UP * pace * self._seconds))
+        return forecast.least_errors(min(self._budget, _WARMED_UP * pace * self._spending.seconds))
 
     def _path_work(self, level: int) -> int:
         return self._refinement.steps(level) * self._task_of(self._scenarios[0], 0).work
@@ -171,7 +169,7 @@ class Study:
         least = min(_FREE_SHARE * self._budget, self._call / 4) * free
         draws = max(min(share, 1) * _FIRST_SHARE * self._budget, least)
         if self._goal.has_tolerance or self._goal.timed:
-            draws = min(draws, self._call * min(self._seconds, 1))
+            draws = min(draws, self._call * min(self._spending.seconds, 1))
         least = max(min(self._least, self._budget / 12), 2 * self._settings.ranks.size)
         return power_of_two(max(draws * 1.1, least))  # a budget a little short still counts
 
@@ -183,8 +181,9 @@ class Study:
         first = self._contracts[self._scenarios[0]]
         directions, most = construction(first.simulation, first.terms, first.like), self._budget / 3
         run = first_run(stack, directions, draws, most, self._arguments, not self._replicated)
-        self._run, self._first, self.spent = run, stack.split(run.estimate), run.spent
-        self._active, self._explored = stack.f.dim - stack.f.passive, self._elapsed()
+        self._run, self._first = run, stack.split(run.estimate)
+        self._spending.evaluations = run.spent
+        self._active, self._explored = stack.f.dim - stack.f.passive, self._spending.elapsed()
         rates = stack.split(dataclasses.replace(run.estimate, value=run.rates()))
         added = (known[index] for index in self._scenarios)
         wholes = [y.applied(x) if y else x for x, y in zip(self._first, added, strict=True)]
@@ -229,10 +228,9 @@ class Study:
             f(like.new_zeros(1, f.dim, dtype=torch.float32 if single else like.dtype))
         ready = self._goal.elapsed()
         estimate = Run(f, None, aids, **arguments).finish(quiet=True)
-        work = (draws + self._call) * self._round_work(top)
-        self.spent, self._work = self.spent + estimate.evaluations, self._work + work
-        self._rate = work / max(self._goal.elapsed() - ready, 1e-9)
-        self._set_up = max(self._set_up, (ready - start) * self._goal.timed / self._round_work(top))
+        steps = self._round_work(top)
+        work, seconds = (draws + self._call) * steps, self._goal.elapsed() - ready
+        self._spending.add_round(estimate.evaluations, work, seconds, (ready - start) / steps)
         sizes = [len(x) for x in self._first]
         stepping = np.repeat([x in refined for x in self._scenarios], sizes)
         values, noise = tables = np.zeros((2, top, sum(sizes)))
@@ -251,8 +249,9 @@ class Study:
         Each is judged as if it gave the differences that are now expected."""
         worst = forecast.worst(found.errors[choice.level])[:_WATCHED]
         forecast, measured = forecast.of(worst), measured.of(worst)
-        expected, work = -np.diff(found.offsets[:, worst], axis=0), self._affordable_work(choice)
-        now = forecast.best(measured, found.errors[:, worst], self._means())
+        expected, spending = -np.diff(found.offsets[:, worst], axis=0), self._spending
+        work = spending.affordable_work(choice, self._usual)
+        now = forecast.best(measured, found.errors[:, worst], spending.means())
         count = len(measured.draws)
         tops = [*range(1, min(count + 2, self._refinement.finest) + 1)]
         if not (self._goal.has_tolerance or self._goal.timed):  # the run will not go so far
@@ -260,43 +259,18 @@ class Study:
         best, most = None, _WORTH_A_ROUND
         for top, part in itertools.product(tops, (1, 2, 4, 16)):
             steps = self._round_work(top)
-            fixed = self._call * steps
-            if self._set_up and top > count:
-                fixed += self._set_up * self._rate * (steps - self._round_work(count))
-            room = min((work - fixed) / steps, _SHARE * self._budget - self.spent)
+            fixed = self._call * steps + spending.set_up(max(steps - self._round_work(count), 0))
+            room = min((work - fixed) / steps, spending.affordable_draws())
             draws = power_of_two(max(room, 1)) // part
             if draws < self._least:
                 continue
             after = measured.pooled(measured.foreseen(expected[:top], draws))
             errors = remainders(after, self._refinement.finest).errors
             cost = draws * steps + fixed
-            then = forecast.best(after, errors, self._means(draws, cost))
+            then = forecast.best(after, errors, spending.means(draws, cost))
             if (gain := then.gain_on(now, cost)) > most:
                 best, most = (top, draws), gain
         return best
-
-    def _affordable_work(self, choice: Choice) -> float:
-        """Until a tolerance is in reach, the run's work may go up to what the budget buys."""
-        work = _WORK_SHARE * choice.work if choice.met else self._budget * self._usual
-        work -= self._work
-        if self._goal.has_tolerance or self._goal.timed:
-            work = min(work, _GROWTH * self._work)
-        if self._goal.timed:
-            work = min(work, self._rate * (_TIME_SHARE * self._seconds - self._elapsed()))
-        return work
-
-    def _means(self, draws: int = 0, work: float = 0.0) -> Means:
-        """Return what is left for the run, after a further round of these `draws` and `work`."""
-        left = math.inf
-        if self._goal.timed:
-            left = max(
-                self._rate * (self._seconds - self._elapsed()) - work,
-                self._rate * self._seconds / 8,
-            )
-        return Means(max(self._budget - self.spent - draws, 2), left, self._work + work)
-
-    def _elapsed(self) -> float:
-        return self._goal.elapsed() - self._start
 
     def _arguments(self, draws: int) -> dict[str, Any]:
         self._rounds += 1
