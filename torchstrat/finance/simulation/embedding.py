@@ -76,7 +76,7 @@ def _newton(
     ends = moves - total.log()
     shares, masses = (x.view(-1, *[1] * ends.ndim) for x in cast(torch.from_numpy(_LEGENDRE), base))
     way = ends * shares
-    places = (way + starts[:, None]).movedim(0, -3)
+    places = (way + starts[..., None, :]).movedim(0, -3)
     spent = axis.read(times, places.flatten(-3)).view(places.shape).movedim(-3, 0)
     spent = spent * (ends * (2 * masses))
     spent = torch.stack([spent, spent * way.expm1()])

@@ -16,7 +16,8 @@ class TableSize(NamedTuple):
     """Where the steps of some log-prices are tabulated.
 
     Attributes:
-        centres, widths: For each asset. Half of the cells lie within a width of the centre.
+        centres, widths: For each asset. Half of the last step's cells lie within a width of the
+            centre.
         stride: So many steps in a row may share a table. With 0, the coefficients change only at
             the knots.
     """

@@ -12,7 +12,7 @@ _REACH = 24.0  # in the log-price, beyond which the coefficients are taken to be
 
 class Axis(NamedTuple):
     """Cells that are even in y / (1 + |y|), where y is a distance from the centre over the `widths`
-    `(assets, 1)`. They cover the whole line, and finding one takes no logarithm."""
+    `(..., assets, 1)`. They cover the whole line, and finding one takes no logarithm."""
 
     widths: Tensor
     cells: int
@@ -24,6 +24,12 @@ class Axis(NamedTuple):
         """Return the one with these `widths` and `cells`."""
         half = widths.new_full((), cells / 2)
         return cls(widths, cells, (half, half.reciprocal(), widths / half))
+
+    def unbound(self) -> list["Axis"]:
+        """Return one for each entry of the widths' first axis."""
+        half, slope, least = self.constants
+        pairs = zip(self.widths, least, strict=True)
+        return [Axis(widths, self.cells, (half, slope, x)) for widths, x in pairs]
 
     def points(self, each: int = 1) -> Tensor:
         """Return so many even points in `each` cell, as distances `(assets, each × cells)`."""

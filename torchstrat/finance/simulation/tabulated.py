@@ -8,6 +8,7 @@ import bisect
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,19 +45,19 @@ class Tabulated(LogEuler):
     def prepare(self, grid: Grid, like: Tensor) -> Prepared:
         # The laws are the same in every dtype, and for any purpose.
         laws, asked = grid._replace(price_only=False), grid.for_own_code(like.new_empty(0))
-        timeline, groups, parts = laws.once(self._laws, asked)
-        origin, axis = _placed(grid, like.device)
+        timeline, groups, origin, axis, parts = laws.once(self._laws, asked)
         cells = axis.cells
         if grid.price_only and like.dtype == torch.float32 and not torch.is_grad_enabled():
             # An odd count puts the spot, where every path starts, in the middle of a cell.
             cells = max(_SMALL_CELLS, _LEAST_SPLIT * cells) | 1
             parts = [tables.sampled(x.float(), cells) for x in parts]
         pieces = [table for x in parts for table in x.movedim(2, 0).to(like.dtype).contiguous()]
-        axis, scales = tables.Axis.of(cast(axis.widths, like), cells), origin[:, 0].neg().exp()
+        both = [*zip(tables.Axis.of(cast(axis.widths, like), cells).unbound(), pieces, strict=True)]
+        scales = origin[:, 0].neg().exp()
         cash = [x if x is None else cast(x, scales) * scales for x in timeline.cash]
         times = timeline._replace(cash=cash).to(like).steps()
         floor = like.new_full((), 2 * absorption.depth_of(like))
-        steps = [Constants(x, floor, (axis, pieces[y])) for x, y in zip(times, groups, strict=True)]
+        steps = [Constants(x, floor, both[y]) for x, y in zip(times, groups, strict=True)]
         initial, root = self.equation.initial(origin).T - origin, self.equation.root()
         root = root if root is None else cast(root, like)
         return Prepared(steps, root, cast(origin, like), cast(initial, like))
@@ -83,10 +84,27 @@ class Tabulated(LogEuler):
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
         return None
 
-    def _laws(self, grid: Grid, like: Tensor) -> tuple[Timeline, list[int], list[Tensor]]:
-        timeline = self.equation.timeline(grid)
+    def _laws(self, grid: Grid, like: Tensor) -> "_Laws":
+        timeline, size = self.equation.timeline(grid), grid.layout.table
+        assert size is not None
         groups = _groups(timeline, grid, self.process.all_knots())
-        return timeline, groups, list(_tables(self.equation, timeline, groups, grid, like))
+        numbers = torch.tensor([size.centres, size.widths], dtype=torch.float64, device="cpu")
+        origin, widths = widen(numbers[:, :, None], like.device)
+        lasts = list({group: step for step, group in enumerate(groups)}.values())
+        narrowing = widen(select(_narrowing(timeline), 0, lasts), like.device)
+        laws = _Laws(timeline, groups, origin, tables.Axis.of(widths * narrowing, size.cells), [])
+        return laws._replace(parts=list(_tables(self.equation, laws, grid, like)))
+
+
+class _Laws(NamedTuple):
+    """Each step's table is one of the `groups`. The tables have their centres at the `origin`
+    `(assets, 1)`, and one `axis` each. They come in `parts` `(3, 3, tables, assets, cells)`."""
+
+    timeline: Timeline
+    groups: list[int]
+    origin: Tensor
+    axis: tables.Axis
+    parts: list[Tensor]
 
 
 @torch.no_grad()
@@ -106,7 +124,7 @@ def table_size(equation: Equation, grid: Grid, like: Tensor) -> TableSize | None
             )
             spreads = (vols.square() * timeline.length[:, None]).cumsum(0).sqrt()
             widths = (_WIDTH * spreads + shifts.cumsum(0).abs()).clamp(min=_LEAST_WIDTH)[..., None]
-            widths, misses = widths[-1], _misses(equation, timeline.time, widths)
+            widths, misses = widths[-1], _misses(equation, timeline, widths)
             points = initial + tables.Axis.of(widths, max(cells, _CELLS[0])).points(_SAMPLES)
             times = timeline.time[:: max(stride, 1)]
             zero = _read(equation, times, points).square().sum() * 0
@@ -118,15 +136,15 @@ def table_size(equation: Equation, grid: Grid, like: Tensor) -> TableSize | None
     return size if math.isfinite(sum(spans)) else None
 
 
-def _misses(equation: Equation, times: Tensor, widths: Tensor) -> Tensor:
+def _misses(equation: Equation, timeline: Timeline, widths: Tensor) -> Tensor:
     """Return the relative errors `(assets, choices)` of the variance on all cells but the
-    most, on average over some `times`, and over log-prices within about the `widths` by then."""
-    some = slice(None, None, math.ceil(len(times) / _CHECKED_TIMES))
+    most, on average over some steps, and over log-prices within about the `widths` by then."""
+    some = slice(None, None, math.ceil(len(widths) / _CHECKED_TIMES))
     count, initial = _CELLS[-1] * _SAMPLES, equation.initial(widths).T
-    points = tables.Axis.of(widths[-1], count).points()
-    vols = _read(equation, times[some], initial + points)[1]
+    axis = tables.Axis.of(widths[-1] * _narrowing(timeline)[some], count)
+    vols = _read(equation, timeline.time[some], initial + (points := axis.points()))[1]
     inverses = vols.square().clamp(1e-12, 1e12).reciprocal()
-    weights = (-2 * points.abs() / widths[some]).exp() * (points.abs() + widths[-1]).square()
+    weights = (-2 * points.abs() / widths[some]).exp() * (points.abs() + axis.widths).square()
     weights = weights / weights.sum(-1, keepdim=True).clamp(min=1e-30)
 
     def miss(cells: int) -> Tensor:
@@ -137,13 +155,11 @@ def _misses(equation: Equation, times: Tensor, widths: Tensor) -> Tensor:
     return torch.stack([miss(cells) for cells in _CELLS[:-1]], 1)
 
 
-def _placed(grid: Grid, device: torch.device) -> tuple[Tensor, tables.Axis]:
-    """Return the centres `(assets, 1)` and the axis."""
-    size = grid.layout.table
-    assert size is not None
-    numbers = torch.tensor([size.centres, size.widths], dtype=torch.float64, device="cpu")
-    centres, widths = widen(numbers[:, :, None], device)
-    return centres, tables.Axis.of(widths, size.cells)
+def _narrowing(timeline: Timeline) -> Tensor:
+    """Return each step's share `(steps, 1, 1)` of the last one's width. Early paths lie close to
+    the spot, and so does the detail of a short maturity's smile."""
+    ends = (timeline.start + timeline.length - timeline.start[0]).detach()
+    return (ends / ends[-1]).sqrt()[:, None, None]
 
 
 def _groups(timeline: Timeline, grid: Grid, knots: tuple[float, ...]) -> list[int]:
@@ -163,21 +179,18 @@ def _groups(timeline: Timeline, grid: Grid, knots: tuple[float, ...]) -> list[in
     ]
 
 
-def _tables(
-    equation: Equation, timeline: Timeline, groups: list[int], grid: Grid, like: Tensor
-) -> Iterator[Tensor]:
-    """Yield the pieces `(3, 3, tables, assets, cells)`, some tables at a time. Each takes the mean
-    coefficients of its steps, at the two Gauss points of each."""
-    size = grid.layout.table
+def _tables(equation: Equation, laws: _Laws, grid: Grid, like: Tensor) -> Iterator[Tensor]:
+    """Yield the parts of the `laws`. Each table takes the mean coefficients of its steps, at the
+    two Gauss points of each."""
+    (timeline, groups, origin, whole, _), size = laws, grid.layout.table
     assert size is not None
     members: list[list[int]] = [[] for _ in range(max(groups) + 1)]
     for step, group in enumerate(groups):
         members[group] += [step] if size.stride or not members[group] else []
     shares = [0.5 - 12**-0.5, 0.5 + 12**-0.5] if size.stride else [0.5]
     times = timeline.start + timeline.length * timeline.length.new_tensor(shares)[:, None]
-    origin, axis = _placed(grid, like.device)
-    points = cast(origin + axis.points(_SAMPLES), like)
-    count = max(_NUMBERS[like.is_cpu] // (points.numel() * max(size.stride, 1)), 1)
+    samples = len(origin) * size.cells * _SAMPLES * max(size.stride, 1)
+    count = max(_NUMBERS[like.is_cpu] // samples, 1)
     carry = timeline.length.new_zeros(len(groups), 1) if timeline.carry is None else timeline.carry
     index = send(torch.tensor(groups, device="cpu"), carry.device)
     means = carry.new_zeros(len(members), carry.shape[1]).index_add(0, index, carry)
@@ -192,6 +205,8 @@ def _tables(
         )
         parts = torch.cat([timeline.length.new_full((len(x),), 1 / len(x)) for x in part])
         lengths = widen(select(timeline.length, 0, steps) * parts, like.device)[:, None, None]
+        axis = tables.Axis.of(whole.widths[first : first + count], size.cells)
+        points = cast(origin + axis.points(_SAMPLES), like)[owners].repeat(len(shares), 1, 1)
         read = _read(equation, cast(select(times, 1, steps).flatten(), like), points)
         drifts, vols = widen(read, like.device).unflatten(1, (len(shares), -1))
         variances = vols.square().mean(0)
@@ -203,9 +218,12 @@ def _tables(
 
 
 def _read(equation: Equation, times: Tensor, logs: Tensor) -> Tensor:
-    """Return the drifts and the volatilities `(2, times, assets, points)` at `logs`."""
+    """Return the drifts and the volatilities `(2, times, assets, points)` at `logs`, which are
+    `(times, assets, points)` or the same at all times."""
 
-    def at(time: Tensor) -> Tensor:
-        return torch.stack(equation.local_coefficients(time, logs.clone()))
+    def at(row: Tensor) -> Tensor:
+        return torch.stack(equation.local_coefficients(row[0], row[1:].view(shape).clone()))
 
-    return mapped(at, times, max(8 * _NUMBERS[logs.is_cpu] // logs.numel(), 1)).transpose(0, 1)
+    shape = logs.shape[-2:]
+    rows = torch.cat([times[:, None], logs.flatten(-2).expand(len(times), -1)], 1)
+    return mapped(at, rows, max(8 * _NUMBERS[logs.is_cpu] // rows.shape[1], 1)).transpose(0, 1)
