@@ -105,10 +105,8 @@ def test_a_run_killed_mid_write_resumes_to_the_same_result(script, tmp_path):
     resumed = python("-c", TRAIN, "--logdir", tmp_path, "--resume").stdout
     assert resumed.splitlines()[:3] == whole.splitlines()[:3]
     assert same_state(*(saved(tmp_path / name)["sampler"] for name in ("whole", "killed")))
-    assert (
-        events(tmp_path / "killed")["estimate/value"]
-        == events(tmp_path / "whole")["estimate/value"]
-    )
+    killed, unbroken = events(tmp_path / "killed"), events(tmp_path / "whole")
+    assert all(killed[tag] == unbroken[tag] for tag in ("estimate/value", "convergence/change"))
 
 
 def test_runs_are_never_overwritten_and_names_stay_text(script, tmp_path, capsys):

@@ -176,3 +176,12 @@ def test_no_graph_outlives_its_step(make):
         )
     gc.collect()
     assert not any(graph() is not None for graph in graphs) and sizes[0] == sizes[1]
+
+
+def test_absurd_sizes_are_refused_before_any_allocation():
+    with pytest.raises(ValueError, match="dim must"):
+        ts.integrate(smooth, 10**9, log=True)
+    with pytest.raises(ValueError, match="dim must"):
+        ts.quantile(smooth, 10**9, level=0.9)
+    with pytest.raises(ValueError, match="steps must"):
+        ts.finance.RoughBergomi(100, 0.04, 0.1, 1.0, -0.7, steps=10**6)

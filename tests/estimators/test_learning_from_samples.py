@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchstrat as ts
-from helpers import SMOOTH, four_sigmas, run, same_state, smooth
+from helpers import ESTIMATORS, SMOOTH, four_sigmas, run, same_state, smooth
 
 
 def follow(sampler, f, steps):
@@ -58,3 +58,19 @@ def test_bad_values_change_nothing(make):
             sampler.learn(bad)
     sampler.eval().learn(values)
     assert same_state(before, sampler.state_dict())
+
+
+class Points(torch.utils.data.IterableDataset):
+    def __init__(self, sampler):
+        self.sampler = sampler
+
+    def __iter__(self):
+        yield self.sampler.sample()[0][0, 0].item()
+
+
+@pytest.mark.parametrize("name", ["plain", "adaptive", "sobol"])
+@pytest.mark.parametrize(("seed", "distinct"), [(None, 4), (0, 1)])
+def test_workers_draw_other_points_in_each_epoch_unless_they_are_seeded(name, seed, distinct):
+    points = Points(ESTIMATORS[name](seed=seed, dtype=torch.float64))
+    loader = torch.utils.data.DataLoader(points, batch_size=None, num_workers=2)
+    assert len({x for _ in range(2) for x in loader}) == distinct

@@ -79,6 +79,7 @@ class Estimator(Stepper[S]):
             )
         self.passive = checks.count("passive", passive, least=0, most=self.dim - 1)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+        self._unseeded = seed is None
         seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
         drift = None if drift is None else checks.vector("drift", drift, self.dim, self.passive)
         self._state = self._placed(State(seed=self.ranks.first(seed), drift=drift))  # type: ignore[arg-type]

@@ -45,6 +45,7 @@ class Stepper(Stateful[S]):
     dim: int
     batch_size: int | None
     ranks: Ranks
+    _unseeded: bool
     joins_others = False  # even a lone output's error may be combined with those of other runs
     _least_skew_draws = 30  # Cochran's rule, for a mean to be nearly normal
     _rows_that_fit: float = math.inf
@@ -170,4 +171,7 @@ class Stepper(Stateful[S]):
         return pool.epsilon
 
     def _stream(self, purpose: int, index: int) -> Stream:
-        return Stream(self._state.seed, (purpose, index, self.ranks.rank), self.device)
+        """A data loader's workers hold copies of one state, and get new seeds in each epoch."""
+        worker = torch.utils.data.get_worker_info() if self._unseeded else None
+        key = purpose, index, self.ranks.rank, *([] if worker is None else [worker.seed])
+        return Stream(self._state.seed, key, self.device)

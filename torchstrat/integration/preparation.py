@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 
 from torchstrat.estimate import Estimate
+from torchstrat.estimators.base import MAX_NUMBERS
 from torchstrat.integration.run import Run, dim_of
 from torchstrat.integration.runners import Aids
 from torchstrat.integration.settings import Settings
@@ -38,6 +39,7 @@ class Preparation:
         self._batch_size = arguments.get("batch_size")
         least = _LEAST_BUDGET * self.settings.ranks.size
         checks.count("max_evaluations", self.settings.goal.evaluations, least)
+        checks.count("dim", self.f.dim, most=MAX_NUMBERS // _LEAST_BUDGET)
 
     def integrand(self, f: Function) -> Integrand:
         """Return `f`, which calls the one given, in batches that suit it."""

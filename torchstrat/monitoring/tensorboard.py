@@ -55,6 +55,7 @@ class TensorBoardLogger:
         if self._writer is None:
             from torch.utils.tensorboard import SummaryWriter
 
+            self._origins = _first_values(self._folder) if step.index else {}
             self._writer = SummaryWriter(self._folder, purge_step=step.index, flush_secs=5)
         scalars = _scalars(step)
         scalars |= self._convergence(scalars)
@@ -100,7 +101,9 @@ class TensorBoardLogger:
         found = {}
         for tag in (tag for tag in scalars if tag.startswith("estimate/value")):
             k = tag.removeprefix("estimate/value")
-            origin = self._origins.setdefault(k, scalars[tag])
+            origin = self._origins.setdefault(
+                tag, float(np.float32(scalars[tag]))
+            )  # as it is logged
             found[f"convergence/change{k}"] = scalars[tag] - origin
             found[f"convergence/stderr{k}"] = scalars[f"estimate/stderr{k}"]
             found[f"convergence/variance_reduction{k}"] = scalars[f"variance/reduction{k}"]
@@ -161,6 +164,16 @@ def _scalars(step: Step) -> dict[str, float]:
     return dict(
         zip(tags, torch.cat([send(x, parts[0].device) for x in parts]).tolist(), strict=True)
     )
+
+
+def _first_values(folder: Any) -> dict[str, float]:
+    """Return the first value of each curve that an earlier run has left in `folder`."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    if not os.path.isdir(folder):
+        return {}
+    events = EventAccumulator(folder, {"scalars": 0}, purge_orphaned_data=True).Reload()
+    return {tag: x[0].value for tag in events.Tags()["scalars"] if (x := events.Scalars(tag))}
 
 
 def _layout(tags: list[str]) -> dict[str, Any]:

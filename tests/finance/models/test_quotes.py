@@ -153,3 +153,11 @@ def test_each_asset_meets_its_own_quotes_and_has_its_own_vegas():
 def test_what_cannot_be_done_says_why(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("hours", [4, 0.1])
+def test_a_quote_that_expires_within_hours_comes_back(hours):
+    surface = fi.VolSurface([hours / 8760, 1], [100], [[0.1], [0.2]])
+    call = fi.European(100, hours / 8760)
+    truth = fi.price(call, fi.BlackScholes(100, 0.1)).value
+    assert_close(fi.price(call, fi.LocalVol(100, surface)), truth, 1e-5 * truth, slack=1e-5 * truth)

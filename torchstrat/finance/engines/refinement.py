@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchstrat.finance.engines.terms import Terms, needed_times
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.market.dates import TOLERANCE
+from torchstrat.finance.market.dates import rounding_of
 from torchstrat.finance.market.grids import Nodes, anchors_of
 from torchstrat.finance.models.protocols import CoarsensNormals, Jumping, Markov
 from torchstrat.finance.options.protocols import monitors_continuously, on_nodes
@@ -23,7 +23,6 @@ TOO_FEW_STEPS = (
 )
 _LEAST_LEVELS = 2  # above the coarsest, to show how the bias falls
 _NEARLY_EVEN = 0.04  # such halves are made even, since steps of one length can share a table
-_SHORTEST = 2 * TOLERANCE  # the ends of a shorter step might be taken for one date
 
 
 def takes_steps(terms: Terms) -> bool:
@@ -94,7 +93,7 @@ class Refinement:
             even = np.abs(2 * middles - starts - ends) < _NEARLY_EVEN * (ends - starts)
             middles = np.where(even, (starts + ends) / 2, middles)
             shorter = np.minimum(middles - starts, ends - middles)
-            long = shorter > np.minimum(_SHORTEST * ends.clip(min=1), ends / 4096)
+            long = shorter > 2 * np.vectorize(rounding_of)(ends)  # or two ends would be one date
             self._ends.append(np.sort(np.concatenate([ends, middles[long]])))
         return Nodes(tuple(self._ends[level].tolist()), self._knots)
 

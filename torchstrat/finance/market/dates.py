@@ -69,9 +69,14 @@ class Schedule(Numbers):
         return times if self.today is None else times - self.today.to(times) * (1 - shares)
 
 
+def rounding_of(time: float) -> float:
+    """Return how far before `time` another may lie, and still be the same."""
+    return min(TOLERANCE * max(time, 1), _NOTICEABLE * time)
+
+
 def same_time(earlier: float, later: float) -> bool:
     """Say whether two times differ only by rounding."""
-    return later - earlier <= min(TOLERANCE * max(later, 1), _NOTICEABLE * later)
+    return later - earlier <= rounding_of(later)
 
 
 def merge(times: list[float], preferred: range = range(0)) -> tuple[list[int], list[int]]:

@@ -17,10 +17,12 @@ from torchstrat.finance.simulation.grid import Grid, Layout
 from torchstrat.finance.simulation.scanning import usual_steps
 from torchstrat.finance.simulation.scheme import Scheme
 from torchstrat.finance.simulation.stochastic_variance import Moves, StochasticVariance, by_date
+from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together, widen
 from torchstrat.runtime.precision import matmul
 from torchstrat.runtime.transforms import mapped
 
+_MOST_STEPS = 2**14  # the weights of their normals fill a square matrix
 _RANGES = (("hurst", 0.0, 1.0), ("eta", 0.0, math.inf), ("rho", -1.0, 1.0))
 
 
@@ -78,6 +80,7 @@ class RoughBergomi(Process, DividendModel):
         super().validate_terms()
         self.require_one_asset()
         require("hurst", self.hurst, 0, 1, open_low=True)
+        checks.count("steps", self.steps or 1, most=_MOST_STEPS)
         require_ranges(self, self.model_traits().ranges)
         if self.overrides(*EQUATION, since=RoughBergomi):
             raise TypeError(f"{type(self).__name__} cannot change the equation of RoughBergomi")

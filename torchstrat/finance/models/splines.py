@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import smooth_op
-from torchstrat.finance.market.dates import TOLERANCE, select
+from torchstrat.finance.market.dates import rounding_of, select
 
 _MOST_STEPS = 128  # of the coarsest grid, which leaves five finer levels
 
@@ -86,7 +86,7 @@ class SplineSurface(NamedTuple):
             rows = [min(bisect.bisect_left([*own], x), len(own) - 1) for x in ends]
             columns.append(select(torch.stack(padded), 0, rows))
         # A step that starts on a date which rounding has left just short of a maturity is past it.
-        switches = [x - 2 * TOLERANCE * max(x, 1) for x in ends[:-1]]
+        switches = [x - rounding_of(x) for x in ends[:-1]]
         return cls(columns[0].new_tensor(switches), torch.stack(columns, 2))
 
 
