@@ -13,8 +13,9 @@ from helpers import assert_close, black_scholes
 from studies import processes
 from studies.diffusion_oracles import HestonNumbers, Strip, by_differences
 from studies.heston_oracle import heston_barrier
-from studies.random_processes import own
+from studies.random_processes import STEPPING, own
 from torchstrat import finance as fi
+from torchstrat.finance.engines.extrapolation import remainders
 
 F64 = torch.float64
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}
@@ -274,3 +275,16 @@ def test_callbacks_see_the_corrected_estimate_and_a_warm_start_keeps_its_grid():
     assert steps[-1].estimate.value == first.value
     second = fi.price(option, POWER_LAW, warm_start=first, **SMALL)
     assert second.warm_starts[0].reuses == 1
+
+
+def test_levels_on_which_no_path_crosses_a_jump_are_not_taken_for_exact(monkeypatch):
+    """The discounts differ on every path, so the differences are never quite 0."""
+    case, rounds = STEPPING["own process"](np.random.default_rng([213, 23])), []
+    monkeypatch.setattr(
+        "torchstrat.finance.engines.convergence.remainders",
+        lambda measured, finest: rounds.append(measured) or remainders(measured, finest),
+    )
+    for seed in range(4):
+        rounds.clear()
+        case.judged({"max_evaluations": 2**13, "seed": seed})
+        assert (rounds[0].noise * rounds[0].draws > 0.5).all()  # the digital pays 1

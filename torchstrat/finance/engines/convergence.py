@@ -184,7 +184,13 @@ class Study:
         self._run, self._first = run, stack.split(run.estimate)
         self._spending.evaluations = run.spent
         self._active, self._explored = stack.f.dim - stack.f.passive, self._spending.elapsed()
-        rates = stack.split(dataclasses.replace(run.estimate, value=run.rates()))
+
+        def by_task(outputs: Tensor) -> np.ndarray:
+            parts = stack.split(dataclasses.replace(run.estimate, value=outputs))
+            return _joined([x.value for x in parts])
+
+        smoothed = all(task.smoothed and task.smoothed() for task in tasks)
+        self._jumps = by_task(run.jumps()) * (not smoothed)
         added = (known[index] for index in self._scenarios)
         wholes = [y.applied(x) if y else x for x, y in zip(self._first, added, strict=True)]
         pairs = [*zip(wholes, tasks, strict=True)]
@@ -193,8 +199,7 @@ class Study:
         sizes = None
         if stack.f.single and not stack.reducer:
             slopes = run.plain_variance.sqrt() / max(first.log_deviation, 1e-100)
-            moves = dataclasses.replace(run.estimate, value=run.estimate.value.abs() + slopes)
-            sizes = _joined([x.value for x in stack.split(moves)])
+            sizes = by_task(run.estimate.value.abs() + slopes)
         self._rounding = Rounding(sizes, self._settings.like.dtype)
         return Forecast(
             self._goal,
@@ -204,7 +209,7 @@ class Study:
             preferred,
             run.estimate.evaluations,
             spread,
-            _joined([x.value for x in rates]),
+            by_task(run.rates()),
             _joined([task.allowed_errors(self._goal, x) for x, task in pairs]),
             np.concatenate([np.arange(len(x), 0, -1) > task.checks for x, task in pairs]),
         )
@@ -236,8 +241,9 @@ class Study:
         values, noise = tables = np.zeros((2, top, sum(sizes)))
         parts = [torch.stack([x.value, x.stderr]).view(2, top, -1) for x in stack.split(estimate)]
         tables[:, :, stepping] = fetch(torch.cat(parts, 2)).numpy()
-        # If no draw differed, a jump of the payoff may still lie between the levels.
-        noise = np.where(noise > 0, noise, forecast.spread * forecast.draws / draws * stepping)
+        # A jump of the payoff may lie between the levels, though no draw has crossed it.
+        unseen = np.where(noise > 0, self._jumps, forecast.spread * forecast.draws)
+        noise = np.maximum(noise, unseen / draws * stepping)
         return Measured(
             values * forecast.results, noise * forecast.results, np.full((top, 1), draws)
         )

@@ -42,6 +42,10 @@ class FirstRun(NamedTuple):
     doubted: bool
     spent: int
 
+    def jumps(self) -> Tensor:
+        """Return about how far each output `(outputs,)` jumps, unless f is known not to."""
+        return 2 * self.plain_variance.sqrt() * (self.change is None or self.change.skewed)
+
     def rates(self) -> Tensor:
         """Return the powers `(outputs,)` of the draws with which the variances should fall.
 
