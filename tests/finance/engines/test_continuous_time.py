@@ -286,5 +286,5 @@ def test_levels_on_which_no_path_crosses_a_jump_are_not_taken_for_exact(monkeypa
     )
     for seed in range(4):
         rounds.clear()
-        case.judged({"max_evaluations": 2**13, "seed": seed})
+        case.judged({"max_evaluations": 2**15, "seed": seed})
         assert (rounds[0].noise * rounds[0].draws > 0.5).all()  # the digital pays 1

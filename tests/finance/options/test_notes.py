@@ -1,6 +1,7 @@
 """Double barriers, continuous and seasoned lookbacks, and the terms of real notes."""
 
 import math
+import weakref
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from helpers import assert_close
 from studies import note_oracles, quantlib_oracle
 from torchstrat import finance as fi
+from torchstrat.finance.engines import brownian_bridge
 from torchstrat.finance.engines.brownian_bridge import extreme, touch
 from torchstrat.finance.simulation.grid import Bridges
 
@@ -149,3 +151,20 @@ def test_terms_that_are_left_out_add_no_keys():
 def test_bad_terms_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_corridor_holds_few_of_its_images_at_once(monkeypatch):
+    made, alive, images = [], [], brownian_bridge._images
+
+    def watched(*arguments):
+        for image in images(*arguments):
+            made.append(weakref.ref(image[0]))
+            alive.append(sum(x() is not None for x in made))
+            yield image
+
+    monkeypatch.setattr(brownian_bridge, "_images", watched)
+    monkeypatch.setattr(brownian_bridge, "_NUMBERS", {True: 1})
+    option = fi.DoubleBarrier(CALL, 99, 101, "out", "continuous", rebate=1)
+    payoff = fi.Payoff(option, LOCAL)
+    assert payoff(torch.zeros(4, payoff.dim, dtype=torch.float64)).sub(1).abs().max() < 0.01
+    assert len(made) > 20 and max(alive) <= 3

@@ -2,7 +2,8 @@
 far it goes (Glasserman, Monte Carlo Methods in Financial Engineering, section 6.4)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -66,30 +67,32 @@ def _touch(
     ends = rooms(bridges.arrivals) if landed else [x[:, 1:] for x in distances]
     today = (distances[0][:, :1].minimum(distances[-1][:, :1]) > 0).to(path.dtype)
     decays = discounts.log().diff()
+    images: Callable[[], Iterator[tuple[Tensor, Tensor, Tensor]]]
     if len(walls) == 1:
         if bridges.slopes is not None:  # a path that touches has the variance of half-way there
             way = (starts[0] + ends[0].relu()) * (bridges.slopes * (walls[0][0] / 4))
             variances = _changed(variances, way)
         exponent = (starts[0] * ends[0].relu() / variances).mul_(-2)
         clear = -exponent.expm1()
-        images = [(exponent.exp(), starts[0], ends[0])] if valued else []
+        images = partial(iter, [(exponent.exp(), starts[0], ends[0])] if valued else [])
     else:
         width = walls[1][1].log() - walls[0][1].log()
         # A bridge that is wide for its corridor is followed only until it has surely left.
         share = (_WIDEST * width**2 / variances).clamp(max=1)
         variances, decays = share * variances, share * decays
         ends = [x.lerp(y, share) for x, y in zip(starts, ends, strict=True)]
-        images = list(_images(torch.stack(starts), torch.stack(ends), width, variances))
-        clear = 1 - sum(
-            (x[0].sum_to_size(ends[0].shape) for x in images), torch.zeros_like(ends[0])
-        )
+        # There may be a hundred images, so they are made again rather than kept.
+        images = partial(_images, torch.stack(starts), torch.stack(ends), width, variances)
+        clear = torch.ones_like(ends[0])
+        for weight, _, _ in images():
+            clear = clear - weight.sum_to_size(clear.shape)
         clear = clear.relu() * (ends[0].minimum(ends[1]) > 0)
     kept = clear * ~(landed[0] | landed[-1]) if landed else clear
     if not valued:
         return today * _running_products(kept, places), None
     chance = today * _running_products(kept, list(range(kept.shape[1] + 1)))
     paid = (clear - kept) * discounts[..., 1:]
-    for weight, before, after in images:
+    for weight, before, after in images():
         lengths = before.clamp(min=tiny), after.abs().clamp(min=tiny)
         waited = _discount(*lengths, timing.square() * variances, decays, tiny)
         paid = paid + (weight * waited).sum_to_size(paid.shape) * discounts[..., :-1]

@@ -20,7 +20,7 @@ from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.coupling import Coupling, lifted
 from torchstrat.finance.engines.differencing import differences_of, extended
 from torchstrat.finance.engines.extrapolation import Measured, Remainders, remainders
-from torchstrat.finance.engines.first_run import first_run
+from torchstrat.finance.engines.first_run import first_run, jump_sizes
 from torchstrat.finance.engines.level_choice import (
     CALL_DRAWS,
     CONTROLLED_LEVEL,
@@ -182,7 +182,6 @@ class Study:
         directions, most = construction(first.simulation, first.terms, first.like), self._budget / 3
         run = first_run(stack, directions, draws, most, self._arguments, not self._replicated)
         self._run, self._first = run, stack.split(run.estimate)
-        self._spending.evaluations = run.spent
         self._active, self._explored = stack.f.dim - stack.f.passive, self._spending.elapsed()
 
         def by_task(outputs: Tensor) -> np.ndarray:
@@ -190,7 +189,9 @@ class Study:
             return _joined([x.value for x in parts])
 
         smoothed = all(task.smoothed and task.smoothed() for task in tasks)
-        self._jumps = by_task(run.jumps()) * (not smoothed)
+        room = self._budget * _FIRST_SHARE * (not (smoothed or self._controlled))
+        jumps, spent = jump_sizes(stack.f, run, self._settings.like, room)
+        self._jumps, self._spending.evaluations = by_task(jumps), run.spent + spent
         added = (known[index] for index in self._scenarios)
         wholes = [y.applied(x) if y else x for x, y in zip(self._first, added, strict=True)]
         pairs = [*zip(wholes, tasks, strict=True)]

@@ -16,11 +16,15 @@ from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.stacking import Stack
 from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
-from torchstrat.runtime.devices import fetch
+from torchstrat.learning.jumps import COST, locate_jumps
+from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.hints import Hinted
+from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.transform import ChangeOfVariables
 
 _RARE_GROWTH = 4  # of the run, if it found too little
 _CONCENTRATED = 1.0  # the variance of f over its squared mean; a call at the money has 2
+_SEGMENTS, _JUMP = 32, 0.1  # that look for a jump; and its least size, in deviations of f
 _SMOOTH = 1.5  # a rate that Sobol points do not reach across a jump
 
 
@@ -41,10 +45,6 @@ class FirstRun(NamedTuple):
     smooth: bool
     doubted: bool
     spent: int
-
-    def jumps(self) -> Tensor:
-        """Return about how far each output `(outputs,)` jumps, unless f is known not to."""
-        return 2 * self.plain_variance.sqrt() * (self.change is None or self.change.skewed)
 
     def rates(self) -> Tensor:
         """Return the powers `(outputs,)` of the draws with which the variances should fall.
@@ -90,6 +90,19 @@ def first_run(
         return found
     ratios = (known.estimate.stderr / found.estimate.stderr).log().nan_to_num(0.0, 0.0, 0.0)
     return known._replace(spent=found.spent) if ratios.mean() < 0 else found
+
+
+def jump_sizes(f: Hinted, run: FirstRun, like: Tensor, budget: float) -> tuple[Tensor, int]:
+    """Return about how far each output `(outputs,)` of f jumps, which is 0 if no random segment
+    crosses a jump; and the evaluations, at most `budget`, that this took."""
+    count, deviations = min(_SEGMENTS, int(budget / COST)), run.plain_variance.sqrt()
+    if f.continuous or not count or not deviations.any():
+        return 0 * deviations, 0
+    starts, ends = cast(Stream(0, ()).normals(2, count, f.dim, dtype=torch.float64), like)
+    ends[:, f.dim - f.passive :] = starts[:, f.dim - f.passive :]
+    scales = cast(deviations.reciprocal().nan_to_num(0.0, 0.0), like)
+    crossed, _ = locate_jumps(lambda x: f(x).reshape(len(x), -1) * scales, starts, ends, _JUMP)
+    return 2 * deviations * bool(crossed.any()), count * COST
 
 
 def _run(
