@@ -13,7 +13,7 @@ from studies.files import Results, progress, table
 from studies.note_baseline import Note
 from torchstrat import finance as fi
 
-SPLITS = (4, 8, 12, 16, 24, 32)  # the baseline's steps between two dates of the knock-in
+SPLITS = (8, 12, 16, 24, 32, 48)  # the baseline's steps between two dates of the knock-in
 _REFERENCE = 8  # times the seconds, for the finer of the two runs behind a true price
 _LEAST_PATHS = 2048
 

@@ -192,7 +192,12 @@ class Study:
         room = self._budget * _FIRST_SHARE * (not (smoothed or self._controlled))
         jumps, spent = jump_sizes(stack.f, run, self._settings.like, room)
         self._jumps, self._spending.evaluations = by_task(jumps), run.spent + spent
-        added = (known[index] for index in self._scenarios)
+        added = [known[index] for index in self._scenarios]
+        ends = (
+            dataclasses.replace(x, stderr=0 * x.stderr, evaluations=self._budget)
+            for x in self._first
+        )
+        floors = [(y.applied(x) if y else x).stderr for x, y in zip(ends, added, strict=True)]
         wholes = [y.applied(x) if y else x for x, y in zip(self._first, added, strict=True)]
         pairs = [*zip(wholes, tasks, strict=True)]
         spread = _joined([x.stderr + 1e-14 * x.value.abs() for x in self._first])
@@ -212,6 +217,7 @@ class Study:
             spread,
             by_task(run.rates()),
             _joined([task.allowed_errors(self._goal, x) for x, task in pairs]),
+            _joined(floors),
             np.concatenate([np.arange(len(x), 0, -1) > task.checks for x, task in pairs]),
         )
 

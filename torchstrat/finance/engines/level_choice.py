@@ -58,6 +58,7 @@ class Forecast(NamedTuple):
         spread: The standard errors `(outputs,)` that its `draws` gave.
         rates: The powers `(outputs,)` of the draws with which their squares fall.
         allowed: The standard errors `(outputs,)` that would meet the tolerance.
+        floors: The errors `(outputs,)` that no level removes, such as those of a control's price.
         results: Which outputs `(outputs,)` are more than the checks of a Greek's own bias.
     """
 
@@ -70,11 +71,12 @@ class Forecast(NamedTuple):
     spread: np.ndarray
     rates: np.ndarray
     allowed: np.ndarray
+    floors: np.ndarray
     results: np.ndarray
 
     def of(self, outputs: np.ndarray) -> "Forecast":
         """Return that of some `outputs`."""
-        names = "spread", "rates", "allowed", "results"
+        names = "spread", "rates", "allowed", "floors", "results"
         return self._replace(**{name: getattr(self, name)[outputs] for name in names})
 
     def hopeful(self) -> "Forecast":
@@ -116,7 +118,8 @@ class Forecast(NamedTuple):
             if needed <= draws:
                 cost = math.log(needed * steps)
             else:
-                variance = first * (self.draws / draws) ** rates + rough / draws + error**2 + 1e-300
+                variance = first * (self.draws / draws) ** rates + rough / draws + error**2
+                variance = variance + self.floors[kept] ** 2 + 1e-300
                 work = 1 if goal.timed else steps * (draws + self.call) + means.done
                 cost = np.log(variance).mean() / 2 + _WORK_COST * math.log(work)
             cost -= _WARM_START * (level == self.preferred)
