@@ -31,14 +31,13 @@ def real():
         return fi.LocalVol(MARKET["spot"], surface)
 
 
-def test_real_quotes_come_back_on_a_grid_and_on_paths(real):
+def test_real_quotes_come_back_on_a_grid_and_on_paths(real, no_controls):
     quotes = real.vol.quotes()
     calls = [fi.European(x.strikes, x.maturities[0]) for x in quotes.by_maturity()]
     errors = (fi.implied_vol(fi.price(calls, real), calls, real) - quotes.vols).abs()
     assert errors.mean() < 4e-4 and errors.max() < 25e-4 and errors.median() < 1e-5
-    # A budget this small has no control variate, so it is the paths that are tested.
     own = Own(0.772, 1, calls[5].forward)
-    found = fi.price(own, real, max_evaluations=4000, seed=0)
+    found = fi.price(own, real, max_evaluations=2**14, seed=0)
     assert_close(found, fi.price(calls[5], real).value, 3)
 
 

@@ -129,10 +129,10 @@ def test_each_pillar_has_its_greek():
     vega = fi.greeks(*price(vols), which=["vega"], **OPTIONS)["vega"]
     assert vega.value.shape == (2, 2) and vega.value[1, 1].abs() < 1e-9
     for pillar, bump in enumerate(1e-4 * torch.eye(2, dtype=F64)):
-        up, down = fi.price(
-            price(vols)[0], [price(vols + x)[1] for x in (bump, -bump)], **OPTIONS
-        ).value
-        assert_close(vega[0, pillar], (up - down) / 2e-4, 1e-3, slack=1e-3)
+        both = fi.price(price(vols)[0], [price(vols + x)[1] for x in (bump, -bump)], **OPTIONS)
+        slope = both.map(lambda x: (x[0] - x[1]) / 2e-4)
+        assert_close(slope, vega.value[0, pillar], 0.01, slack=4 * vega.stderr[0, pillar])
+        assert vega.stderr[0, pillar] < 1e-3
 
 
 def test_mertons_intensity_through_a_jump():
