@@ -101,9 +101,8 @@ class TensorBoardLogger:
         found = {}
         for tag in (tag for tag in scalars if tag.startswith("estimate/value")):
             k = tag.removeprefix("estimate/value")
-            origin = self._origins.setdefault(
-                tag, float(np.float32(scalars[tag]))
-            )  # as it is logged
+            # In float32, as it is logged, so that a resumed run finds the same one.
+            origin = self._origins.setdefault(tag, float(np.float32(scalars[tag])))
             found[f"convergence/change{k}"] = scalars[tag] - origin
             found[f"convergence/stderr{k}"] = scalars[f"estimate/stderr{k}"]
             found[f"convergence/variance_reduction{k}"] = scalars[f"variance/reduction{k}"]

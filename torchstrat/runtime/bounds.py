@@ -6,6 +6,7 @@ host wait, and the library's own indices are always in range, so its own ops are
 """
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -35,6 +36,11 @@ class CheckedOnHost(TorchFunctionMode):
         if name in _RANGED or (name in _INDEXING and any(map(_is_device_index, tensors))):
             func(*_on_host(args), **{key: _on_host(x) for key, x in kwargs.items()})
         return func(*args, **kwargs)
+
+
+def checked_on_host(like: Tensor) -> AbstractContextManager[Any]:
+    """Return the check for ops on the device of `like`. The CPU needs none."""
+    return nullcontext() if like.is_cpu else CheckedOnHost()
 
 
 def op_name(func: Any) -> str:

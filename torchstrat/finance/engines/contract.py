@@ -23,13 +23,13 @@ from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.engines.vanilla import Vanillas, vanilla_engine
-from torchstrat.finance.market.capabilities import is_own_code, runs_own_code
+from torchstrat.finance.market.capabilities import implements, is_own_code, runs_own_code
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.models.protocols import traits_of
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.protocols import on_nodes
+from torchstrat.finance.options.protocols import Smoothable, on_nodes
 from torchstrat.finance.simulation.grid import TableSize
 from torchstrat.finance.simulation.tabulated import table_size
 from torchstrat.runtime.devices import CPU, cast, fetch, send
@@ -210,16 +210,14 @@ class Contract:
     @property
     def log_deviation(self) -> float:
         """The standard deviation of the last log-price, in the mean over the assets."""
-        return float(
-            self.last_prices.clamp(min=1e-3 * self.last_prices.mean(0))
-            .log()
-            .std(0)
-            .mean()
-            .nan_to_num()
-        )
+        prices = self.last_prices.clamp(min=1e-3 * self.last_prices.mean(0))
+        return float(prices.log().std(0).mean().nan_to_num())
 
     def smoothing_width(self) -> float:
-        """Return the share of a price over which a payoff's jumps may be smoothed."""
+        """Return the share of a price over which a payoff's jumps may be smoothed, or 0 if they
+        may not."""
+        if self.simulation.control is not None or not implements(self.terms.option, Smoothable):
+            return 0.0
         return _SMOOTHING * (self._coarsest or self).log_deviation
 
     def admits(self, terms: Terms) -> bool:

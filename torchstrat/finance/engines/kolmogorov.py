@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torchstrat.finance.models.base import Model
 from torchstrat.finance.models.protocols import Diffusing
 from torchstrat.finance.simulation.equation import Equation
 from torchstrat.finance.simulation.grid import Grid
-from torchstrat.runtime.bounds import CheckedOnHost
+from torchstrat.runtime.bounds import checked_on_host
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.transforms import mapped
 
@@ -101,7 +100,7 @@ def read_coefficients(equation: Equation, times: Tensor, states: Tensor, like: T
         drift, diffusion = equation.coefficients(time, states.clone())
         return torch.cat([drift.T[None], diffusion.permute(2, 1, 0)])
 
-    with nullcontext() if like.is_cpu else CheckedOnHost():
+    with checked_on_host(like):
         found = fetch(mapped(at, times, max(_NUMBERS[like.is_cpu] // len(states), 1)))
     if not math.isfinite(found.sum().item()):
         time, *_, node = found.isfinite().logical_not().nonzero()[0]

@@ -18,7 +18,7 @@ from torchstrat.finance.market.capabilities import implements, runs_own_code
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.models.protocols import Lognormal, Stepping, traits_of
-from torchstrat.finance.options.protocols import Learner, Smoothable, Tracked, known_continuous
+from torchstrat.finance.options.protocols import Learner, Tracked, known_continuous
 from torchstrat.finance.simulation.grid import Steps, Trajectory
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import Function, Hinted
@@ -71,8 +71,6 @@ class PlainPaths(Engine):
 
     def smoothed(self, width: Callable[[], float]) -> Pricer | None:
         simulation = self.simulation
-        if simulation.control is not None or not implements(self.terms.option, Smoothable):
-            return None
         if not (size := width()):
             return None
         terms = self.terms._replace(price_only=True)

@@ -19,9 +19,7 @@ from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.simulation import per_row
 from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.protocols import traits_of
-from torchstrat.finance.options.protocols import Smoothable
 from torchstrat.finance.risk.conditions import Conditions
 from torchstrat.finance.risk.continuity import (
     graph_is_whole,
@@ -182,9 +180,6 @@ class DerivativeMethod:
     @cached_property
     def _width(self) -> float:
         """That over which jumps are smoothed, or 0 if they are not."""
-        terms, simulation = self.contract.terms, self.contract.simulation
-        if simulation.control is not None or not implements(terms.option, Smoothable):
-            return 0.0
         return self.contract.smoothing_width()
 
     @cached_property

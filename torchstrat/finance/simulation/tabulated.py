@@ -7,7 +7,6 @@ network. Each asset's noise touches only its own state, so the scheme needs no L
 import bisect
 import math
 from collections.abc import Iterator
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
@@ -23,7 +22,7 @@ from torchstrat.finance.simulation.grid import Grid, TableSize
 from torchstrat.finance.simulation.increments import Increment
 from torchstrat.finance.simulation.log_prices import Constants, LogEuler, Prepared
 from torchstrat.finance.simulation.timeline import Timeline
-from torchstrat.runtime.bounds import CheckedOnHost
+from torchstrat.runtime.bounds import checked_on_host
 from torchstrat.runtime.devices import cast, fetch, send, widen
 from torchstrat.runtime.transforms import mapped
 
@@ -117,7 +116,7 @@ def table_size(equation: Equation, grid: Grid, like: Tensor) -> TableSize | None
     cells, changing = equation.resolution()
     stride = math.ceil(len(timeline.time) * len(initial) / _MOST_TABLES) if changing else 0
     try:
-        with nullcontext() if like.is_cpu else CheckedOnHost():
+        with checked_on_host(like):
             drifts, vols = _read(equation, timeline.time, initial)[..., 0]
             shifts = drifts * timeline.length[:, None] + (
                 0 if timeline.carry is None else timeline.carry
