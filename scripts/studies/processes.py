@@ -118,3 +118,16 @@ class Elastic(Equation):
 
     def prices(self, state: Tensor) -> Tensor:
         return state
+
+
+class Lognormal(fi.Model):
+    """Black-Scholes as a bare `Model`, of which the library knows nothing."""
+
+    def __init__(self, spot: float, rate: float, vol: float = 0.2) -> None:
+        super().__init__(spot, rate)
+        self.vol = vol
+
+    def forward(self, normals: Tensor, times: Tensor) -> Tensor:
+        noise = (normals * times.diff(prepend=times.new_zeros(1)).sqrt()).cumsum(1)
+        drift = (self.rate.to(normals) - self.vol**2 / 2) * times
+        return self.spot.to(normals) * (self.vol * noise + drift).exp()

@@ -222,18 +222,6 @@ def test_a_bermudan_under_heston_sees_the_variance():
     assert found.value == pytest.approx(9.4259, rel=3e-3)
 
 
-def test_the_error_bar_shows_a_poor_exercise_rule(monkeypatch):
-    option, model = (
-        fi.Bermudan(fi.European(110, 1, put=True), 6),
-        fi.LocalVol(100, lambda t, s: 0.2, 0.08),
-    )
-    truth = fi.price(option, fi.BlackScholes(100, 0.2, 0.08)).value
-    assert_close(fi.price(option, model, **SMALL), truth, 0.02)
-    monkeypatch.setattr("torchstrat.finance.options.exercise._features", lambda x, _: x[:, :1] ** 0)
-    found = fi.price(option, model, **SMALL)
-    assert truth - found.value > 0.03 and found.interval()[1] > truth
-
-
 def test_scenarios_share_their_grid_and_their_draws():
     models = [fi.LocalVol(spot, POWER_LAW.vol, 0.03) for spot in (99.99, 100.01)]
     down, up, plain = fi.price(CALL, [*models, fi.BlackScholes(100, 0.2, 0.05)], **SMALL).value

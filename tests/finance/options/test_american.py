@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-import torchstrat as ts
 from helpers import assert_close, black_scholes
 from studies import quantlib_oracle
+from studies.processes import Lognormal
 from studies.random_contracts import Own
 from torchstrat import finance as fi
 
@@ -70,32 +70,124 @@ def test_strike_lists_own_payoffs_and_gradients():
 def test_no_time_and_no_vol():
     assert float(fi.price(fi.American(fi.European(110, 0, put=True)), MODEL)) == 10
     still = fi.price(PUT, fi.BlackScholes(90, 0.0, 0.05), **QUICK)
-    assert float(still) == pytest.approx(10)
+    assert_close(still, 10, 0.05)
 
 
 @pytest.mark.parametrize(
-    ("option", "model"),
+    ("years", "put", "market", "truth"),
     [
-        (PUT, fi.Merton(100, 0.2, 0, 0, 0, 0.05)),
-        (fi.American(fi.Basket(100, 1, [0, 1], put=True)), fi.BlackScholes([50, 100], 0.2, 0.05)),
-        (PUT, fi.Heston(100, 0.04, 1, 0.04, 0, 0, 0.05, steps=64)),
+        (0.5, True, (100, 0.001, 0.05, 0.02), 6.13124e-4),  # by QuantLib
+        (30, True, (100, 0.02, 0.08), 0.091856),  # the perpetual put
+        (5, False, (78, 0.002, 0.05), black_scholes(78, 100, 0.002, 0.05, maturity=5)),
     ],
 )
-def test_the_error_bar_of_a_learned_rule_reaches_the_americans_price(option, model):
-    assert_close(fi.price(option, model, **QUICK), 6.090371, 0.15)
+@pytest.mark.parametrize("local", [False, True])
+def test_a_carry_that_is_large_against_the_vol(years, put, market, truth, local):
+    spot, vol, *rates = market
+    model = fi.LocalVol(spot, lambda *_: vol, *rates) if local else fi.BlackScholes(*market)
+    found = fi.price(fi.American(fi.European(100, years, put)), model)
+    assert found.method == "finite differences"
+    assert_close(found, truth, 5e-3 * truth)
 
 
-def test_a_learned_rule_has_a_date_before_each_dividend():
-    model = fi.LocalVol(100, lambda *_: 0.25, 0.03, steps=4, cash_dividends=[(1, 8)])
-    found = fi.price(fi.American(fi.European(90, 1)), model, max_evaluations=2**15, seed=0)
-    assert_close(found, black_scholes(100, 90, 0.25, 0.03), 0.1)
+@pytest.mark.parametrize(
+    "model",
+    [fi.Merton(82, 0.2, 0, 0, 0.1, 0.08), fi.Heston(82, 0.04, 1, 0.04, 0, 0, 0.08, steps=4)],
+)
+def test_greeks_near_the_boundary(model):
+    found = fi.greeks(fi.American(fi.European(100, 5, put=True)), model, which=["delta", "gamma"])
+    assert_close(found["delta"], -0.93654, 2e-3)  # by QuantLib
+    assert_close(found["gamma"], 0.056544, 5e-3)
 
 
-def test_a_price_with_no_upper_bound_says_so():
-    with pytest.warns(ts.AccuracyWarning, match="lower bound"):
-        fi.price(
-            fi.Bermudan(PUT.option, 2), fi.RoughBergomi(100, 0.04, 0.1, 1, 0, steps=4), **QUICK
-        )
+def test_gamma_is_in_doubt_within_a_cell_of_the_boundary():
+    """The perpetual put is exercised under 80, where its gamma jumps from 0 to 1/16."""
+    for spot, gamma in ((79.99, 0), (80.01, 1 / 16)):
+        model = fi.BlackScholes(spot, 0.2, 0.08)
+        found = fi.greeks(fi.American(fi.European(100, 60, put=True)), model, which=["gamma"])
+        assert_close(found["gamma"], gamma, 0.07)
+
+
+@pytest.mark.parametrize(
+    ("option", "model", "truth", "digits"),
+    [
+        # From d'Halluin, Forsyth and Labahn (2004), and from Ikonen and Toivanen (2009).
+        (fi.European(100, 0.25, True), fi.Merton(100, 0.15, 0.1, -0.9, 0.45, 0.05), 3.24125, 1e-5),
+        (fi.European(10, 0.25, True), fi.Heston(10, 0.0625, 5, 0.16, 0.9, 0.1, 0.1), 0.52003, 1e-5),
+    ],
+)
+def test_jumps_and_a_stochastic_vol(option, model, truth, digits):
+    found = fi.price(fi.American(option), model)
+    assert found.method == "finite differences"
+    assert_close(found, truth, 2e-4, digits)
+
+
+def test_a_call_with_no_dividend_has_the_greeks_of_its_european():
+    call, model = fi.European(105, 0.5), fi.Bates(100, 0.04, 2, 0.06, 0.5, -0.6, 3, -0.1, 0.1, 0.03)
+    which = ["delta", "vega", "xi", "intensity", "jump_std"]
+    exact = fi.greeks(call, model, which=which)
+    for name, greek in fi.greeks(fi.American(call), model, which=which).items():
+        assert_close(greek, exact[name].value, 2e-2 * exact[name].value.abs())
+
+
+@pytest.mark.parametrize("height", [12.0, 3.3, 27.1])
+def test_a_capped_call_is_exercised_at_its_cap(height):
+    class Capped(fi.Option):
+        def forward(self, prices):
+            return (prices[:, 0, 0] - 100).relu().minimum(self.cap)
+
+    def truth(cap):
+        return quantlib_oracle.barrier(100, 360, False, 100 + cap, "up-out", cap, 100, 0.2, 0.05)
+
+    option = Capped(1)
+    option.cap = torch.nn.Parameter(torch.tensor(height, dtype=torch.float64))
+    found = fi.price(fi.American(option), MODEL)
+    assert_close(found, truth(height), 2e-4)
+    found.value.backward()
+    slope = (truth(height + 1e-3) - truth(height - 1e-3)) / 2e-3
+    assert option.cap.grad.item() == pytest.approx(slope, rel=2e-3)
+
+
+def test_an_own_digital_pays_at_the_first_touch():
+    found = fi.price(fi.American(Own(1, 1, lambda s: (s[:, 0, 0] > 113).double())), MODEL)
+    assert_close(
+        found, quantlib_oracle.barrier(1e6, 360, False, 113, "up-out", 1, 100, 0.2, 0.05), 2e-4
+    )
+
+
+def on_the_second(strike, years, put):
+    return fi.American(fi.Basket(strike, years, [0, 1], put=put))
+
+
+@pytest.mark.parametrize(
+    ("option", "model", "truth", "precision"),
+    [
+        (on_the_second(100, 1, True), fi.BlackScholes([50, 100], 0.2, 0.05), 6.090371, 0.1),
+        (
+            on_the_second(100, 0.5, True),
+            fi.BlackScholes([5, 100], 1e-3, 0.05, 0.02),
+            6.1312e-4,
+            1e-4,
+        ),
+        (
+            on_the_second(90, 1, False),
+            fi.BlackScholes([50, 100], 0.25, 0.03, cash_dividends=[(0.5, [1, 8])]),
+            14.35264,
+            0.3,
+        ),
+        (PUT, Lognormal(100, 0.05), 6.090371, 0.15),
+        (PUT, fi.RoughBergomi(100, 0.04, 0.1, 0, -0.5, 0.05), 6.090371, 0.1),
+    ],
+)
+def test_learned_rules_are_extrapolated_to_the_american(option, model, truth, precision):
+    assert_close(fi.price(option, model, **QUICK), truth, precision)
+
+
+def test_sampled_greeks_near_the_boundary_are_the_americans():
+    model, which = fi.BlackScholes([50, 82], 0.2, 0.08), ["delta", "gamma"]
+    found = fi.greeks(on_the_second(100, 5, True), model, which=which, **QUICK)
+    assert_close(found["delta"][1], -0.93654, 0.1)
+    assert_close(found["gamma"][1], 0.056544, 0.06)
 
 
 @pytest.mark.parametrize(

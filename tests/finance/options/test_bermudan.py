@@ -9,8 +9,10 @@ from scipy.signal import fftconvolve
 from scipy.stats import norm
 
 from helpers import assert_close
+from studies.processes import Lognormal
 from studies.random_contracts import Own
 from torchstrat import finance as fi
+from torchstrat.finance.options import exercise
 
 BS = fi.BlackScholes
 SMALL = {"max_evaluations": 2**15, "seed": 0}
@@ -92,3 +94,44 @@ def test_a_step_with_no_variance_gets_no_hedge():
     european = fi.greeks(fi.European(30, 0.07), model)["vega"].value
     # Exercise is worth next to nothing here, so the vegas add up to about the European's.
     assert vols.grad.sum().item() == pytest.approx(european.sum().item(), abs=0.1)
+
+
+def test_the_max_call_on_five_assets():
+    """Becker, Cheridito and Jentzen (2019) bound it by 26.138 and 26.174."""
+    option, model = fi.Bermudan(fi.Rainbow(100, 3, "best"), 9), BS([100] * 5, 0.2, 0.05, 0.1, 0)
+    assert_close(fi.price(option, model, seed=0), 26.159, 0.02)
+
+
+def test_a_put_on_the_geometric_mean_of_many_assets():
+    option = fi.Bermudan(Own(1, 1, lambda s: (100 - s[:, 0].log().mean(1).exp()).relu()), 10)
+    found = fi.price(option, BS([100] * 50, 0.3, 0.05, 0, 0.3), **SMALL)
+    assert_close(found, 5.75542, 0.04)  # it reduces to one asset
+
+
+class Backwards(Lognormal):
+    """Its first normal is that of the last date."""
+
+    def forward(self, normals, times):
+        return super().forward(normals.flip(1), times)
+
+
+class Rotated(Lognormal):
+    """Every normal moves every date."""
+
+    def forward(self, normals, times):
+        return super().forward(normals - 2 * normals.mean(1, keepdim=True), times)
+
+
+@pytest.mark.parametrize(("kind", "precision"), [(Backwards, 0.02), (Rotated, 2)])
+def test_an_own_model_gets_a_bound_whatever_its_normals_are(kind, precision):
+    exact = fi.price(put(105, 6), BS(100, 0.2, 0.05)).value
+    assert_close(fi.price(put(105, 6), kind(100, 0.05), **SMALL), exact, precision)
+
+
+def test_a_poor_rule_shows_in_the_error_bar(monkeypatch):
+    monkeypatch.setattr(exercise, "_USUAL_UNITS", 0)
+    monkeypatch.setattr(exercise, "_PATHS_A_UNIT", (2**20, 2**20))
+    exact = fi.price(put(105, 12), BS(100, 0.2, 0.05)).value
+    found = fi.price(put(105, 12), sampled(100, 0.2, 0.05), **SMALL)
+    assert found.stderr > 0.05
+    assert_close(found, exact, 1)

@@ -16,10 +16,9 @@ from torchstrat.finance.market.capabilities import implements, is_own_code
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
-from torchstrat.finance.models.cash import dividend_times
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner, Poolable
+from torchstrat.finance.options.protocols import Learner, Poolable
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
@@ -210,9 +209,6 @@ class Book:
     def _group(self, trades: list[int], option: Option) -> Group:
         with self.naming(trades), outside_transforms():
             contracts = self._contracts(option)
-            if implements(option, ExercisedAnyTime) and not all(x.engine.exact for x in contracts):
-                dividends = {x for model in self.models for x in dividend_times(model)}
-                contracts = self._contracts(option.on_fixed_dates(sorted(dividends)))
             if self.many_trades and not (
                 isinstance(option, Vanillas) or implements(option, Learner)
             ):

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.conditional import OwnFormula
+from torchstrat.finance.engines.duality import Gap
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
 from torchstrat.finance.engines.free_boundary import FreeBoundary
 from torchstrat.finance.engines.induction import BermudanMesh
@@ -27,9 +28,9 @@ from torchstrat.finance.market.capabilities import implements, is_own_code, runs
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
-from torchstrat.finance.models.protocols import traits_of
+from torchstrat.finance.models.protocols import Markov, traits_of
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.protocols import Smoothable, on_nodes
+from torchstrat.finance.options.protocols import ExercisedAnyTime, Smoothable, on_nodes
 from torchstrat.finance.simulation.grid import TableSize
 from torchstrat.finance.simulation.tabulated import table_size
 from torchstrat.runtime.devices import CPU, cast, fetch, send
@@ -80,7 +81,7 @@ class Contract:
         self._as_given = tuple(f"model.{x}" for x in traits_of(model).any_dtype if hurried)
         self.training: Training | None = None
         self.lower_bound: Estimate | None = None
-        self.rule_gap: Tensor | None = None
+        self.rule_gap: Gap | None = None
         self.refinement: Refinement | None = None
         self.known: Contract | None = None
         self.surprise: Tensor | None = None
@@ -96,6 +97,8 @@ class Contract:
         if traits_of(model).fitted:
             model.keep_fit()  # type: ignore[operator]
         self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model, prepared={})
+        if implements(option, ExercisedAnyTime) and implements(model, Markov):
+            model.steps = None  # every time is one of its dates, and every date is on the grid
 
     @cached_property
     def simulation(self) -> Simulation:
@@ -139,7 +142,8 @@ class Contract:
             self.simulation.layout = self.simulation.layout._replace(table=self._table)
 
     def at(self, level: int) -> "Contract":
-        """Return the contract on the grid of this `level`, with the same exercise rule."""
+        """Return the contract on the grid of this `level`. On the same dates, it has the same
+        exercise rule."""
         if self.refinement is None or not level:
             return self
         if level not in self._levels:
@@ -147,7 +151,8 @@ class Contract:
             vars(found)["_coarsest"] = self
             found._lay_on(level)
         found = self._levels[level]
-        found.training, found.simulation.rule = self.training, self.simulation.rule
+        if not implements(self.terms.option, ExercisedAnyTime):
+            found.training, found.simulation.rule = self.training, self.simulation.rule
         found.simulation.control = self.simulation.control
         return found
 

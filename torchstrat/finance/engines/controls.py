@@ -101,7 +101,8 @@ def _may_have_controls(contract: Contract, derivatives: bool) -> bool:
         return False
     (option, model, *_), simulation = contract.terms, contract.simulation
     assert implements(model, Markov)
-    on_a_grid = not derivatives and model.equation().has_one_factor()
+    equation = model.equation()
+    on_a_grid = not (derivatives or equation.own_step) and equation.has_one_factor()
     same_dates = contract.at(1).simulation.dates == simulation.dates <= _MOST_DATES
     return (
         same_dates

@@ -5,6 +5,11 @@ For any martingale M from 0, the best price is at most E max(payoff - M) over th
 conditional means come from inner paths one date long. Their noise only raises the bound.
 """
 
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,140 +17,157 @@ from torchstrat.finance.engines.rules import Training
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.models.base import Model, discounts_of, layout_of, prices_of
-from torchstrat.finance.models.protocols import Forwards, Markov, traits_of
+from torchstrat.finance.models.base import discounts_of, layout_of, prices_of, prices_today
+from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.base import Observed
-from torchstrat.finance.options.exercise import Chances, Fit, decide
-from torchstrat.finance.options.protocols import ExercisedAnyTime, Learner
+from torchstrat.finance.options.exercise import Chances, Rule, exercises
+from torchstrat.finance.options.protocols import Learner
 from torchstrat.finance.simulation.euler import Euler
 from torchstrat.finance.simulation.grid import Grid, Trajectory
-from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.devices import cast, fetch, send
 from torchstrat.runtime.memory import power_of_two
-from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, Sobol
 
 _STREAM = (1, 1, 1, 2)  # beside that of the rule
 
+Normals = Callable[[int, int], Tensor]  # steps and factors, to the normals of all the groups
+
+
+class Gap(NamedTuple):
+    """The upper bound less the rule's price, as a `value` with its `stderr`; and the share of the
+    paths that it exercises `at_once`, on its first date; each `(outputs,)`. It took `draws`."""
+
+    value: Tensor
+    stderr: Tensor
+    at_once: Tensor
+    draws: int
+
 
 @torch.no_grad()
-def duality_gap(training: Training, terms: Terms, rule: list[list[Fit]]) -> tuple[Tensor, int]:
-    """Return the upper bound less the rule's price, `(outputs,)`, and the paths that it took."""
+def duality_gap(training: Training, terms: Terms, rules: list[Rule | None], draws: float) -> Gap:
+    """Measure the gap of each output's rule, on about so many `draws`."""
     simulation, like, (option, model, *_) = training.simulation, training.like, terms
     assert implements(option, Learner)
-    inner = power_of_two(max(training.draws / 2, 1) ** 0.5)
-    outer, stream = max(training.draws // inner - 1, 1), Stream(training.seed, _STREAM)
-    grid = simulation.grid(terms)
-    restarts = (_OfProcess if implements(model, Markov) else _OfReturns)(terms.model, grid, like)
-    ratios = cast(
-        discounts_of(terms.model, torch.nn.functional.pad(grid.times, (1, 0)), None), like
-    )
-    state, discount = restarts.initial.expand(outer, -1), like.new_ones(outer)
-    martingale, excess, exercised = like.new_zeros(len(rule), outer), [], []
-    for date, place in enumerate(simulation.places):
-        if not place:  # to exercise today is a choice between two known numbers
-            continue
-        normals = _normals(stream, outer, inner, *restarts.normals_of(place), like)
-        paths = restarts.follow(place, state.repeat_interleave(inner + 1, 0), normals)
-        ratio = (
-            ratios[place] / ratios[place - 1] if paths.discounts is None else paths.discounts[:, 0]
-        )
-        factors = (discount.repeat_interleave(inner + 1) * ratio).view(outer, -1)
-        outputs = option.exercise_chances(Observed(paths.prices, ratios[:1], states=paths.states))[
-            0
-        ]
-        found = [_values(fits[date:], x) for fits, x in zip(rule, outputs, strict=True)]
-        values, worths, stops = (
-            torch.stack(x).view(len(rule), outer, -1) for x in zip(*found, strict=True)
-        )
+    inner = max(power_of_two((draws / 4) ** 0.5 + 1), 2)
+    outer, stream = max(int(draws) // (inner + 1), 2), Stream(training.seed, _STREAM)
+    kind = _OfProcess if implements(model, Markov) else _OfReturns
+    restarts = (kind if simulation.filtration is None else _OfNormals)(terms, simulation, like)
+    times = torch.nn.functional.pad(simulation.grid(terms).times, (1, 0))
+    discounts = cast(discounts_of(terms.model, times, None), like)
+    martingale, excess, exercised, shares = like.new_zeros(len(rules), outer), [], [], []
+    groups = restarts.groups(partial(_normals, stream, outer, inner, like=like), outer, inner + 1)
+    if 0 in simulation.places:
+        today = cast(prices_today(terms.model), like).expand(outer * (inner + 1), 1, model.assets)
+        groups = itertools.chain([Trajectory(today)], groups)
+    for date, (place, paths) in enumerate(zip(simulation.places, groups, strict=False)):
+        factors = discounts[place] if paths.discounts is None else paths.discounts.view(outer, -1)
+        seen = Observed(paths.prices, discounts[:1], states=paths.states)
+        pairs = zip(rules, option.exercise_chances(seen)[0], strict=True)
+        found = zip(*(_values(rule, date, x) for rule, x in pairs), strict=True)
+        values, worths, stops = (torch.stack(x).view(len(rules), outer, -1) for x in found)
+        values, worths = values * factors, (worths * factors)[:, :, 0]
         # The first path of each group goes on; the others give the conditional mean.
-        martingale = martingale + (values * factors)[:, :, 0] - (values * factors)[:, :, 1:].mean(2)
-        last = date == len(simulation.places) - 1
-        paid = worths[:, :, 0].relu() * factors[:, 0] - martingale
+        martingale = martingale + values[:, :, 0] - values[:, :, 1:].mean(2)
+        paid, last = worths.relu() - martingale, date == len(simulation.places) - 1
         # No rule gains by exercising for nothing before the end (Broadie and Cao, 2008).
-        excess.append(paid if last else paid.masked_fill(worths[:, :, 0] <= 0, -torch.inf))
+        excess.append(paid if last else paid.masked_fill(worths <= 0, -torch.inf))
         exercised.append(stops[:, :, 0])
-        states = paths.prices if paths.states is None else paths.states
-        state, discount = states[:: inner + 1, 0], factors[:, 0]
-    table, first = (
-        torch.stack(excess),
-        torch.stack(exercised).to(like.dtype).argmax(0, keepdim=True),
-    )
-    bound = table.amax(0)
-    if implements(terms.option, ExercisedAnyTime):
-        # The gain from more dates halves as they double, so all later gains add up to the last.
-        bound = 2 * bound - table[(len(table) - 1) % 2 :: 2].amax(0)
-    return fetch((bound - table.gather(0, first)[0]).mean(1)), outer * (inner + 1)
-
-
-def can_restart(terms: Terms, simulation: Simulation) -> bool:
-    """Say whether paths can be started from any state on any date, as the bound needs."""
-    model = terms.model
-    if implements(model, Markov):
-        return traits_of(terms.model).markov
-    return implements(model, Forwards) and model.exact_carry(simulation.grid(terms)) is not None
+        shares.append(stops.to(like.dtype).mean((1, 2)))
+    table, first = torch.stack(excess), torch.stack(exercised).to(like.dtype).argmax(0)
+    gaps = fetch(table.amax(0) - table.gather(0, first[None])[0])
+    return Gap(gaps.mean(1), gaps.std(1) / outer**0.5, fetch(shares[0]), outer * (inner + 1))
 
 
 class _OfProcess:
-    """Follows a process up to the date `place`, from its states on the date before."""
+    """Follows a process from its states on the date before."""
 
-    def __init__(self, model: Model, grid: Grid, like: Tensor) -> None:
-        assert implements(model, Markov)
-        self._scheme, self._steps = Euler(model.equation()), grid.layout.steps
-        self._prepared, self.initial = (
-            self._scheme.prepare(grid, like),
-            model.equation().initial(like),
-        )
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        self._scheme, self._grid, self._like = Euler(terms.equation()), simulation.grid(terms), like
 
-    def normals_of(self, place: int) -> tuple[int, int]:
-        """Return the steps, and the normals of each."""
-        return self._steps[place - 1], self._scheme.process.factors
-
-    def follow(self, place: int, start: Tensor, normals: Tensor) -> Trajectory:
-        """Return the paths on that one date."""
-        steps = self._prepared[sum(self._steps[: place - 1]) : sum(self._steps[:place])]
-        return self._scheme.follow(steps, start, normals, (len(steps),), stateful=True)
+    def groups(self, normals: Normals, outer: int, size: int) -> Iterator[Trajectory]:
+        """Yield each date of `outer` groups of paths, which part on the date before. They part from
+        the first path of their group, and each group has this `size`."""
+        scheme, prepared = self._scheme, iter(self._scheme.prepare(self._grid, self._like))
+        state, discount = scheme.equation.initial(self._like).expand(outer * size, -1), 1.0
+        for count in self._grid.layout.steps:
+            steps, noise = (
+                [*itertools.islice(prepared, count)],
+                normals(count, scheme.process.factors),
+            )
+            paths = scheme.follow(steps, state, noise, (count,), stateful=True)
+            if paths.discounts is not None:
+                paths = paths._replace(discounts=paths.discounts * discount)
+                discount = _of_first(paths.discounts, size)  # type: ignore[arg-type, assignment]
+            yield paths
+            state = _of_first(paths.states[:, 0], size)  # type: ignore[index]
 
 
 class _OfReturns:
     """The same for a model whose returns are independent, and whose state is its prices."""
 
-    def __init__(self, model: Model, grid: Grid, like: Tensor) -> None:
-        self._model, self._times = model, torch.nn.functional.pad(grid.times, (1, 0))
-        self.initial = cast(model.spot, like).reshape(1, -1)
-        self._layout = layout_of(model, grid.times[:1].tolist())
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        self._model, self._times = terms.model, simulation.grid(terms).times
+        self._spot = cast(terms.model.spot, like)
 
-    def normals_of(self, place: int) -> tuple[int, int]:
-        return 1, self._layout.dim
+    def groups(self, normals: Normals, outer: int, size: int) -> Iterator[Trajectory]:
+        layout, start = layout_of(self._model, self._times[:1].tolist()), self._spot
+        for today, end in itertools.pairwise(torch.nn.functional.pad(self._times, (1, 0))):
+            grid = Grid(end[None] - today, layout, today)
+            prices = prices_of(self._model, normals(1, layout.dim), grid) * (start / self._spot)
+            yield Trajectory(prices)
+            start = _of_first(prices, size)
 
-    def follow(self, place: int, start: Tensor, normals: Tensor) -> Trajectory:
-        today, end = self._times[place - 1], self._times[place, None]
-        prices = prices_of(self._model, normals, Grid(end - today, self._layout, today))
-        return Trajectory(prices * (start / self.initial)[:, None])
+
+class _OfNormals:
+    """The same for any model, by simulating whole paths again with other normals for each date."""
+
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        self._terms, self._simulation, self._like = terms, simulation, like
+
+    def groups(self, normals: Normals, outer: int, size: int) -> Iterator[Trajectory]:
+        simulation, filtration = self._simulation, self._simulation.filtration
+        assert filtration is not None
+        whole = self._like.new_zeros(outer * size, simulation.dim)
+        for date in range(simulation.dates):
+            columns = send((filtration.dates == date).nonzero()[:, 0], whole.device)
+            if len(columns):
+                whole[:, columns] = normals(1, len(columns))
+            paths = simulation.paths(self._terms, whole.clone())
+            yield Trajectory(*(x if x is None else x[:, date, None] for x in paths))  # type: ignore[arg-type, call-overload]
+            whole[:, columns] = _of_first(whole[:, columns], size)
 
 
-def _values(fits: list[Fit], paths: Chances) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the learned value on the one date of `paths`, the payoff, and where to exercise."""
-    worth = paths.worth[:, 0]
-    if not fits:
+def _of_first(values: Tensor, size: int) -> Tensor:
+    return values[::size].repeat_interleave(size, 0)
+
+
+def _values(rule: Rule | None, date: int, paths: Chances) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the learned value on the one `date` of `paths`, the payoff, and where to exercise."""
+    worth = paths.worth[0]
+    if rule is None or date == len(rule.centres):
         return worth.relu(), worth, torch.ones_like(worth, dtype=torch.bool)
-    features, stops = decide(fits[0], paths, 0)
-    return matmul(features, cast(fits[0].waiting, worth)).maximum(worth).relu(), worth, stops
+    rule = rule.on(slice(date, date + 1)).like(worth)
+    variables = paths.variables(slice(None))[0]
+    # Today's come without any states, but they are all at the centre.
+    variables = variables if variables.shape[2] == rule.centres.shape[2] else rule.centres
+    waiting = rule.values(variables)[0][0]
+    return waiting.maximum(worth).relu(), worth, exercises(worth, waiting)
 
 
 def _normals(
     stream: Stream, outer: int, inner: int, steps: int, factors: int, like: Tensor
 ) -> Tensor:
-    """Return `outer` groups, each of one plain draw and then `inner` Sobol points whose first
-    coordinates are the sums over the steps."""
-    dim = steps * factors
-    plain = cast(stream.normals(outer, 1 + inner * (dim > MAX_DIM), dim, dtype=like.dtype), like)
-    if dim > MAX_DIM:
-        return plain.flatten(0, 1)
-    net = Sobol(stream, outer, dim, inner, like.device, like.dtype).normals(slice(None), 0, inner)
-    net = net.view(outer, inner, steps, factors)
+    """Return `outer` groups, each of one plain draw and then `inner` antithetic Sobol points whose
+    first coordinates are the sums over the steps."""
+    dim, half = steps * factors, inner // 2
+    plain = cast(stream.normals(outer, 1 + half * (dim > MAX_DIM), dim, dtype=like.dtype), like)
+    net = plain[:, 1:]
+    if dim <= MAX_DIM:
+        net = Sobol(stream, outer, dim, half, like.device, like.dtype).normals(slice(None), 0, half)
+    net = net.reshape(outer, half, steps, factors)
     if steps > 1:  # a reflection takes the first step's axis to the diagonal
         axis = net.new_full((steps, 1), -(steps**-0.5))
         axis[0] += 1
         net = net - axis * ((net * axis).sum(2, keepdim=True) * (2 / axis.square().sum()))
-    return torch.cat([plain, net.flatten(2)], 1).flatten(0, 1)
+    return torch.cat([plain[:, :1], net.flatten(2), -net.flatten(2)], 1).flatten(0, 1)

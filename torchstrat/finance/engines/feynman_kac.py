@@ -12,14 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.kolmogorov import read_coefficients
-from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, Axis
+from torchstrat.finance.engines.kolmogorov import read_coefficients, suppress_far_faults
+from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, Axis, moving_rates
 from torchstrat.finance.simulation.equation import Equation
 from torchstrat.finance.simulation.grid import Grid
 from torchstrat.runtime.devices import fetch
 
 _SPACING = 0.4  # of level 0
 _FIRST_REACH, _GROWTH, _MOST_WIDENINGS = 6.0, 3.0, 6  # deviations of the factor; and a factor on it
+_LEAST_SPREAD = 0.02  # of the size and the drift of a factor with next to no noise
 _LEAK = 1e-8  # the share of the mass, or of the forward, that may reach an end
 _PROBES, _ZOOMS = 33, 5  # of the search for a level at which the factor has no noise
 _VANISHED, _NEAR_ZERO = 1e-2, 1e-2  # of today's variance; and of today's distance from that level
@@ -27,10 +28,12 @@ _SHIFTS = (-4.0, -0.7, -0.1, 0.15, 0.6, 3.0)  # of the log-price, at which nothi
 
 
 class FactorAxis(NamedTuple):
-    """The factor's nodes lie on an `axis` around this `centre`."""
+    """The factor's nodes lie on an `axis` around this `centre`. Its mean is `typical`, half-way
+    between today's and the last."""
 
     centre: float
     axis: Axis
+    typical: float = math.nan
 
     def nodes(self, level: int) -> np.ndarray:
         """Return those `(nodes,)` of this `level`."""
@@ -45,19 +48,15 @@ class FactorChain:
             equation.timeline(grid).to(fetch(like)),
             fetch(equation.initial(like))[0],
         )
-        found = (
-            _read(equation, timeline.time, log, nodes, like)
-            * timeline.length.numpy()[:, None]
-            * GAMMA
-        )
-        self._drift, drift, self._variance, covariance, variance = found
-        below, above = np.diff(nodes)[:-1], np.diff(nodes)[1:]
-        drift, covariance, variance = (x[:, 1:-1] for x in (drift, covariance, variance))
-        variance = np.maximum(variance, np.maximum(drift * above, -drift * below))
-        ends, span = ((0, 0), (0, 0), (1, 1)), below + above
+        found = factor_moments(equation, timeline.time, log, nodes, like) * timeline.length[:, None]
+        self._drift, _, self._variance, covariance, _ = GAMMA * found.numpy()
+        gaps = torch.from_numpy(nodes).diff()
+        rates = moving_rates(found[1, :, 1:-1], found[4, :, 1:-1], gaps[:-1], gaps[1:]).numpy()
+        below, above, ends = gaps[:-1].numpy(), gaps[1:].numpy(), ((0, 0), (1, 1))
+        slopes = covariance[:, 1:-1] / (below + above)
         # The rates of moving down and up, and their slopes in the power.
-        self._down = np.pad([variance - drift * above, -covariance * above] / (below * span), ends)
-        self._up = np.pad([variance + drift * below, covariance * below] / (above * span), ends)
+        self._down = np.stack([rates[:, 0], np.pad(-slopes * above / below, ends)])
+        self._up = np.stack([rates[:, 1], np.pad(slopes * below / above, ends)])
         self._start, self._steps = _cubic_weights(nodes, float(factor)), grid.layout.steps
 
     def moments(self, tails: np.ndarray, powers: np.ndarray) -> np.ndarray:
@@ -96,10 +95,9 @@ class FactorChain:
 @torch.no_grad()
 def factor_axis(equation: Equation, grid: Grid, like: Tensor) -> FactorAxis | None:
     """Return an axis whose ends the factor does not reach, if the process is of this kind."""
-    try:
+    with suppress_far_faults():
         return _wide_enough(equation, grid, like) if equation.has_one_factor() else None
-    except Exception:  # its coefficients fail where no path may go; a real fault recurs on paths
-        return None
+    return None
 
 
 def _wide_enough(equation: Equation, grid: Grid, like: Tensor) -> FactorAxis | None:
@@ -108,21 +106,22 @@ def _wide_enough(equation: Equation, grid: Grid, like: Tensor) -> FactorAxis | N
         fetch(equation.initial(like))[0].tolist(),
     )
 
-    def variances(nodes: np.ndarray) -> np.ndarray:
-        return timeline.length.numpy() @ _read(equation, timeline.time, log, nodes, like)[-1]
+    def totals(nodes: np.ndarray) -> np.ndarray:
+        return (timeline.length @ factor_moments(equation, timeline.time, log, nodes, like)).numpy()
 
-    deviation = math.sqrt(variances(np.array([start]))[0])
+    _, drift, *_, variance = totals(np.array([start]))[:, 0]
+    deviation = max(math.sqrt(variance), _LEAST_SPREAD * (abs(start) + abs(drift)))
     if not deviation:
         return None
     # Where the noise vanishes, as a variance's does at 0, the law piles up and the nodes gather.
     low, high = start - _FIRST_REACH * deviation, start
     for _ in range(_ZOOMS):
         nodes = np.linspace(low, high, _PROBES)
-        found = variances(nodes)
+        found = totals(nodes)[-1]
         least = _PROBES - 1 - int(found[::-1].argmin())
         low, high = nodes[max(least - 1, 0)], nodes[min(least + 1, _PROBES - 1)]
     centre, width, reaches = start, deviation / 2, np.full(2, _FIRST_REACH * deviation)
-    if found[least] < _VANISHED * deviation**2:
+    if found[least] < _VANISHED * variance:
         centre, width = nodes[least], _NEAR_ZERO * (start - nodes[least])
         reaches = np.array([width / 2, reaches[1] + start - centre])
     for _ in range(_MOST_WIDENINGS):
@@ -132,6 +131,7 @@ def _wide_enough(equation: Equation, grid: Grid, like: Tensor) -> FactorAxis | N
         masses = np.abs(chain.moments(np.ones((1, len(grid.times))), np.array([0.0, 1.0]))[0])
         leaks = (masses[:, [0, -1]] / masses.sum(1, keepdims=True)).max(0)
         if (leaks < _LEAK).all():
+            axis = axis._replace(typical=(start + masses[0] @ axis.nodes(1)) / 2)
             return (
                 axis if _ignores_price(equation, timeline.time, log, axis.nodes(1), like) else None
             )
@@ -145,23 +145,23 @@ def _ignores_price(
     """Each node is read again at other prices, which together leave no wide gap."""
     shifts = np.outer(_SHIFTS, np.linspace(0.1, 1, len(nodes))).ravel()
     nodes = np.tile(nodes, len(_SHIFTS))
-    first, second = (_read(equation, times, log + x, nodes, like) for x in (0.0, shifts))
-    return np.allclose(first, second, rtol=16 * torch.finfo(like.dtype).eps, atol=0)
+    first, second = (factor_moments(equation, times, log + x, nodes, like) for x in (0.0, shifts))
+    return torch.allclose(first, second, rtol=16 * torch.finfo(like.dtype).eps, atol=0)
 
 
-def _read(
+def factor_moments(
     equation: Equation,
     times: Tensor,
     logs: np.ndarray | Tensor | float,
     nodes: np.ndarray,
     like: Tensor,
-) -> np.ndarray:
+) -> Tensor:
     """Return the two drifts, the log-price's variance, the covariance and the factor's variance,
     `(5, times, nodes)`."""
     states = torch.from_numpy(np.stack(np.broadcast_arrays(logs, nodes), 1))
-    found = read_coefficients(equation, times, states, like).numpy()
+    found = read_coefficients(equation, times, states, like)
     own, other = found[1:, 0], found[1:, 1]
-    return np.stack([*found[0], *(x.sum(0) for x in (own**2, own * other, other**2))])
+    return torch.stack([*found[0], *(x.sum(0) for x in (own**2, own * other, other**2))])
 
 
 def _cubic_weights(nodes: np.ndarray, point: float) -> np.ndarray:

@@ -102,9 +102,9 @@ def _of_control(
 
 def _with_exercise(task: Task, contract: Contract) -> Task:
     """Add what is known of a learned rule. The best rule's price lies within `rule_gap` above this
-    one, so half of that, as a standard error, keeps it inside the 95% interval."""
+    one, and usually in the lower half. The 95% interval then reaches up to the bound."""
     task, gap = task._replace(lower_bound=contract.lower_bound), contract.rule_gap
     if gap is None:
         return task
-    own = Correction.of(0 * gap, gap / 2, _RULE)
+    own = Correction.of(gap.value / 3, (gap.value / 3).hypot(gap.stderr), _RULE)
     return task._replace(correction=task.correction.plus(own) if task.correction else own)

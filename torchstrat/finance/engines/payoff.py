@@ -1,6 +1,5 @@
 """An option under a model, and a model alone, as functions of standard normals."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.engines.plain import folded, plain_hints
-from torchstrat.finance.engines.rules import Training
+from torchstrat.finance.engines.rules import USUAL_DRAWS, Training
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms, validate
 from torchstrat.finance.market.capabilities import altered, implements
@@ -44,7 +43,7 @@ class Payoff(nn.Module, ProvidesHints):
             device = model.spot.device
             with plain_mode(device):
                 like = torch.empty(0, dtype=wide_dtype(device), device=device)
-                training = Training.within(self._simulation, 0, math.inf, like)
+                training = Training(self._simulation, 0, USUAL_DRAWS, like)
                 self._simulation.rule = training.rule(Terms(self.option, model))
 
     def forward(self, normals: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import OnLevels
 from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.kolmogorov import Diffusion, MarkovChain
+from torchstrat.finance.engines.kolmogorov import Diffusion, MarkovChain, suppress_far_faults
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
@@ -47,13 +47,15 @@ class GridEngine(OnLevels):
         self.smooth_in_spot = not _reads_spot(terms, like)
 
     def rows(self, terms: Terms) -> Tensor:
-        grid, axis = self.simulation.grid(terms), self._axis.halved(self.level)
-        chain = MarkovChain(Diffusion(terms.model, grid, self._bench), axis)
-        discount = fetch(terms.discount())
-        found = discount * chain.at_spot(self.values(terms, chain))
+        found = fetch(terms.discount()) * self.at_maturity(terms, self._axis.halved(self.level))
         if terms is self.terms:  # the ends of the axis count as rounding
-            self.magnitude = _LEAK / torch.finfo(found.dtype).eps * (1 + found.abs().reshape(-1))
-        return found[None]
+            self.magnitude = _LEAK / torch.finfo(found.dtype).eps * (1 + found[0].abs().flatten())
+        return found
+
+    def at_maturity(self, terms: Terms, axis: Axis) -> Tensor:
+        """Return the `rows` before they are discounted."""
+        chain = MarkovChain(Diffusion(terms.model, self.simulation.grid(terms), self._bench), axis)
+        return chain.at_spot(self.values(terms, chain))[None]
 
     def values(self, terms: Terms, chain: MarkovChain) -> Tensor:
         """Return what is paid at maturity from each start, `(3,)` or `(3, outputs)`."""
@@ -117,20 +119,15 @@ def masses_on_dates(chain: MarkovChain) -> Iterator[Tensor]:
 
 def axis_for(terms: Terms, simulation: Simulation, like: Tensor) -> Axis | None:
     """Return an axis for level 0, if the paths are of the kind that a grid serves."""
-    return wide_axis(terms, simulation, like, _MOST_DRIFT) if simulation.one_dimensional else None
+    if simulation.one_dimensional:
+        with torch.no_grad(), suppress_far_faults():
+            return wide_axis(Diffusion(terms.model, simulation.grid(terms), like), _MOST_DRIFT)
+    return None
 
 
-@torch.no_grad()
-def wide_axis(terms: Terms, simulation: Simulation, like: Tensor, most: float) -> Axis | None:
-    """Return an axis for level 0 whose ends a one-dimensional model does not reach, unless it
-    drifts by more than the `most` deviations."""
-    try:
-        return _wide_enough(Diffusion(terms.model, simulation.grid(terms), like), most)
-    except Exception:  # its coefficients fail where no path may go; a real fault recurs on paths
-        return None
-
-
-def _wide_enough(diffusion: Diffusion, most: float) -> Axis | None:
+def wide_axis(diffusion: Diffusion, most: float, whole: bool = False) -> Axis | None:
+    """Return an axis for level 0 whose ends a `diffusion` does not reach, unless it drifts by more
+    than the `most` deviations. A `whole` one also holds the tails of jumps or a stochastic vol."""
     start = diffusion.start
     growths, variances = (x[:, 0].cumsum(0) for x in diffusion.moments(start[None]))
     first, last = variances[[diffusion.counts[0] - 1, -1]].sqrt().tolist()
@@ -138,14 +135,14 @@ def _wide_enough(diffusion: Diffusion, most: float) -> Axis | None:
     drift = (growths - variances / 2).abs().max().item() + paid
     if not first or drift > most * last:
         return None
-    width = _WIDTH * math.sqrt(first * last)
+    # Nodes move where the drift is strong. Early on, the value then changes over a short distance.
+    width = first if diffusion.shifts.any() else _WIDTH * math.sqrt(first * last)
     spacing = _SPACING * math.sqrt(min(max(_USUAL_STEPS / len(variances), 1 / 8), 1))
     spacing /= max(drift / (_MOST_DRIFT * last), 1)
-    reaches = [min(_FIRST_REACH * last, _MOST_REACHES[0])] * 2
+    reaches = [min(math.inf if whole else _FIRST_REACH * last, _MOST_REACHES[0])] * 2
     while True:
         axis = Axis(width, spacing, *(math.ceil(math.asinh(x / width) / spacing) for x in reaches))
-        fine = axis.halved(1)
-        chain = MarkovChain(diffusion, fine)
+        chain = MarkovChain(diffusion, axis.halved(1))
         *_, masses = masses_on_dates(chain)
         leaks = masses[1, 0].abs(), masses[1, -1].abs() * chain.prices[-1] / start.exp()
         # A price that falls that far counts as 0. One that rises that far holds a real share.

@@ -7,21 +7,29 @@ import itertools
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms, needed_times
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.dates import rounding_of
 from torchstrat.finance.market.grids import Nodes, anchors_of
-from torchstrat.finance.models.protocols import CoarsensNormals, Jumping, Markov
-from torchstrat.finance.options.protocols import monitors_continuously, on_nodes
+from torchstrat.finance.models.base import Model, prices_today
+from torchstrat.finance.models.protocols import CoarsensNormals, Jumping, Markov, PoissonJumps
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.protocols import ExercisedAnyTime, monitors_continuously, on_nodes
 from torchstrat.finance.simulation.scanning import even_scan, scan
+from torchstrat.runtime.devices import cast, fetch
+from torchstrat.sampling.normals import Stream
 
 MOST_STEPS = 4096  # of the finest level, unless the dates alone call for more
 TOO_FEW_STEPS = (
     f"the bias of the time steps cannot be brought within it in the budget and {MOST_STEPS:,} steps"
 )
-_LEAST_LEVELS = 2  # above the coarsest, to show how the bias falls
+LEAST_LEVELS = 2  # above the coarsest, to show how the bias falls
+_PROBES, _SHORT_STEP = 64, 1 / 256  # pairs of paths; and a share of the horizon
+_USUAL_HALVINGS, _MOST_HALVINGS = 4, 32  # the first gives a step that is shorter than usual
 _NEARLY_EVEN = 0.04  # such halves are made even, since steps of one length can share a table
 
 
@@ -63,6 +71,10 @@ class Refinement:
             elif implements(model, Jumping):
                 knots += model.jump_times()
             densities.append(found.density)
+            if implements(scenarios[0].option, ExercisedAnyTime):
+                knots += _early_times(model, horizon, like)
+                if implements(model, PoissonJumps):  # sweeps converge only if few fall in a step
+                    densities.append(np.array([model.jumps().intensity.item()]))
         cells = max(map(len, densities))
         density = np.max([x[np.arange(cells) * len(x) // cells] for x in densities], 0)
         self._times = np.linspace(0, horizon, cells + 1)
@@ -74,7 +86,7 @@ class Refinement:
             shares = np.linspace(first, last, max(math.ceil(last - first - 0.25), 1) + 1)
             ends += [*self._time_at(shares[1:-1]).tolist(), end]
         self._ends = [np.array(ends)]
-        self.finest = max(int(math.log2(MOST_STEPS / len(ends))), _LEAST_LEVELS)
+        self.finest = max(int(math.log2(MOST_STEPS / len(ends))), LEAST_LEVELS)
 
     def steps(self, level: int) -> int:
         """Return about how many steps this `level` has."""
@@ -103,3 +115,18 @@ class Refinement:
 
     def _time_at(self, counts: np.ndarray) -> np.ndarray:
         return np.interp(counts, self._counts, self._times)
+
+
+def _early_times(model: Model, horizon: float, like: Tensor) -> list[float]:
+    """Return times that halve towards today, down to where the drift no longer outruns the noise.
+    A chance to exercise may be gone by then. Quantiles of a short step leave out the jumps."""
+    terms = Terms(Option(horizon * _SHORT_STEP), model)
+    simulation = Simulation(terms, dtype=like.dtype)
+    normals = cast(Stream(0, ()).normals(_PROBES, simulation.dim, dtype=like.dtype), like)
+    prices = fetch(simulation.simulate(terms, torch.cat([normals, -normals]))[:, 0])
+    returns = (prices / fetch(prices_today(model)) - 1).numpy()
+    returns = np.column_stack([returns, returns.mean(1)])  # a basket has less noise than its parts
+    low, middle, high = np.quantile(returns, [0.16, 0.5, 0.84], 0)
+    ratios = np.divide(2 * middle, high - low, np.zeros_like(low), where=high > low)
+    halvings = min(math.log2(max(np.nanmax(ratios**2) / _SHORT_STEP, 1)), _MOST_HALVINGS)
+    return [horizon / 2**x for x in range(_USUAL_HALVINGS, round(halvings) + 3)]

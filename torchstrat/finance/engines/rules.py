@@ -1,23 +1,27 @@
 """The paths that an exercise rule is learned from."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchstrat.finance.engines.shocks import Filtration
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.models.protocols import traits_of
+from torchstrat.finance.models.protocols import Forwards, Markov, traits_of
+from torchstrat.finance.options.base import Observed
 from torchstrat.finance.options.protocols import Learner
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, Sobol
 
-MOST_DRAWS = 2**15
+USUAL_DRAWS = 2**15
 _MOST_NUMBERS = 2**24  # in all the paths
+_USUAL_DATES, _LEAST_DRAWS = 16, 2**12  # more dates have less noise between them, so need fewer
 _STREAM = (1, 1, 1, 1)  # no estimator's key is so long
 _RARE, _OFTEN = 0.03, 0.3  # shares of the paths that are in the money
 _DISTANCES = range(1, 9)  # deviations by which the spot is moved in search of the money
@@ -32,37 +36,47 @@ class Training(NamedTuple):
 
     simulation: Simulation
     seed: int
-    draws: int
+    budget: float
     like: Tensor
     quarter: int | None = None
 
-    @classmethod
-    def within(cls, simulation: Simulation, seed: int, draws: float, like: Tensor) -> "Training":
-        """Take a power of two of paths, at most `draws`."""
-        most = min(draws, MOST_DRAWS, _MOST_NUMBERS // simulation.dim)
-        return cls(simulation, seed, max(power_of_two(most), 2), like)
+    @property
+    def draws(self) -> int:
+        """A power of two of paths, within the `budget`."""
+        budget, dates = self.budget, max(self.simulation.dates, 1)
+        enough = max(budget * _USUAL_DATES / dates, _LEAST_DRAWS)
+        return max(power_of_two(min(budget, enough, _MOST_NUMBERS // self.simulation.dim)), 2)
 
     @torch.no_grad()
     def rule(self, terms: Terms) -> list[Any]:
         """Return a rule for each output. Where few paths reach the money, it is learned on paths
         that start there, as the value of waiting does not depend on where a path began."""
-        simulation, option, normals = self.simulation, terms.option, self._normals()
+        simulation, option = self.simulation, terms.option
         assert implements(option, Learner)
-        observed = simulation.observe(terms, simulation.paths(terms, normals))
-        rules = option.learn_rule(observed, hedged=True)
+        stream = Stream(self.seed, (*_STREAM, 4 if self.quarter is None else self.quarter))
+        if (
+            simulation.dates
+            and simulation.filtration is None
+            and not can_restart(terms, simulation)
+        ):
+            prices = partial(simulation.simulate, terms)
+            simulation.filtration = Filtration.of(prices, self._normals(), stream)
+        observed = self._observed(terms)
+        rules = option.learn_rule(observed, stream, hedged=True)
         movable = simulation.dates and not traits_of(terms.model).fitted
         for factors, outputs in _starts(option, observed.prices) if movable else ():
             spot = terms.model.spot
             start = (spot * cast(factors, spot)).squeeze(0)
             model = copied(terms.model, lambda name, _, x, new=start: new if name == "spot" else x)  # type: ignore[misc]
-            moved = terms._replace(model=model)
             # A hedge that was fitted there would only add noise on the way from here.
-            found = option.learn_rule(
-                simulation.observe(moved, simulation.paths(moved, self._normals())), hedged=False
-            )
+            found = option.learn_rule(self._observed(terms._replace(model=model)), stream, False)
             for output in outputs:
                 rules[output] = found[output]
         return rules
+
+    def _observed(self, terms: Terms) -> Observed:
+        paths = self.simulation.paths(terms, self._normals())  # a user's model may overwrite them
+        return self.simulation.observe(terms, paths, self._normals())
 
     def _normals(self) -> Tensor:
         stream, dim, like = Stream(self.seed, _STREAM), self.simulation.dim, self.like
@@ -72,6 +86,14 @@ class Training(NamedTuple):
             sobol = Sobol(stream, 1, dim, self.draws, like.device, like.dtype)
             normals = sobol.normals(slice(None), 0, self.draws)[0]
         return normals if self.quarter is None or self.draws < 8 else normals.chunk(4)[self.quarter]
+
+
+def can_restart(terms: Terms, simulation: Simulation) -> bool:
+    """Say whether paths can be started from any state on any date."""
+    model = terms.model
+    if implements(model, Markov):
+        return traits_of(terms.model).markov
+    return implements(model, Forwards) and model.exact_carry(simulation.grid(terms)) is not None
 
 
 def _starts(option: Learner, prices: Tensor) -> list[tuple[Tensor, list[int]]]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstrat.finance.engines.brownian_bridge import extreme, touch
 from torchstrat.finance.engines.portfolio import Portfolio
+from torchstrat.finance.engines.shocks import Filtration, known_shocks
 from torchstrat.finance.engines.terms import Terms, has_short_rate, needed_times
 from torchstrat.finance.market.capabilities import implements, runs_own_code, smooth_op
 from torchstrat.finance.market.dates import intervals, joined, merge, select
@@ -19,7 +20,7 @@ from torchstrat.finance.models.base import (
     prices_of,
     prices_today,
 )
-from torchstrat.finance.models.protocols import Bridged, Forwards, Lognormal, Markov, Reweighted
+from torchstrat.finance.models.protocols import Bridged, Lognormal, Markov, Reweighted
 from torchstrat.finance.options.base import Observed, payments_of, pays_once
 from torchstrat.finance.options.protocols import Learner, Smoothable, monitors_continuously
 from torchstrat.finance.simulation.gaussian import GaussianLogReturns, LikelihoodRatio
@@ -47,6 +48,7 @@ class Simulation:
         one_dimensional: They are also those of one asset.
         dim, passive: As for `Payoff`.
         rule: What a `Learner` has learned.
+        filtration: The dates of the normals, if that needs them.
         control: A portfolio whose payments are taken off the option's.
     """
 
@@ -84,6 +86,7 @@ class Simulation:
         self.local = plain and implements(model, Markov) and model.equation().is_local()
         self.one_dimensional = self.local and model.assets == 1
         self.rule: Any = None
+        self.filtration: Filtration | None = None
         self.control: Portfolio | None = None
         self._log_returns: tuple[Terms, GaussianLogReturns | None] | None = None
 
@@ -214,26 +217,21 @@ class Simulation:
             discounts = cast(discounts_of(model, times, today), prices)
         else:
             discounts = torch.nn.functional.pad(paths.discounts, (1, 0), value=1.0)
-        carry = (
-            model.exact_carry(grid._replace(times=times))
-            if implements(option, Learner) and implements(model, Forwards)
-            else None
-        )
         touches = states = shocks = extremes = None
         if self.bridged:
             bridges = (paths.bridges or _no_bridges(prices))._replace(prices=prices)
             timing = prices.new_ones(len(prices), 1) if normals is None else normals[:, :1]
             touches = partial(touch, bridges, spot, discounts, timing, self.places)
             extremes = partial(extreme, bridges, spot, timing)
-        if paths.states is not None and paths.shocks is not None:
-            start = terms.equation().initial(prices)
-            states = self.on_option_dates(paths.states, start)
-            shocks = self.on_option_dates(paths.shocks, prices.new_zeros(1))
+        if implements(option, Learner) and self.dates:
+            shocks = self._shocks(terms, paths, normals)
+            shocks = shocks if shocks is None else self.on_option_dates(shocks, spot.new_zeros(1))
+        if paths.states is not None:  # today's are constants, which no rule looks at
+            states = self.on_option_dates(paths.states, spot.new_zeros(1))
         return Observed(
             self.on_option_dates(prices, spot),
             select(discounts, -1, self.places),
             touches,
-            None if carry is None else select(cast(carry, prices), 0, self.places),
             self.rule if terms.rule is None else terms.rule,
             states,
             shocks,
@@ -260,6 +258,12 @@ class Simulation:
             if self.bridged
             else found
         )
+
+    def _shocks(self, terms: Terms, paths: Trajectory, normals: Tensor | None) -> Tensor | None:
+        found = known_shocks(terms.model, self.grid(terms), paths)
+        if found is None and self.filtration is not None and normals is not None:
+            return self.filtration.shocks(normals)
+        return found
 
     def _arranged(self, terms: Terms) -> tuple[list[int], list[int], list[float]]:
         """Return the `places`, which of all the times are simulated, and those times."""

@@ -63,13 +63,16 @@ class PriceGrid:
     Results are found for the three middle nodes, so the spot's derivatives need no more than a
     parabola through them.
 
+    Args:
+        logs: The nodes, if some of them have been moved.
+
     Attributes:
         logs, prices: Those `(nodes,)` of the nodes.
         middle: The three middle nodes.
     """
 
-    def __init__(self, axis: Axis, centre: Tensor | float) -> None:
-        self._axis, self.logs = axis, centre + axis.offsets()
+    def __init__(self, axis: Axis, centre: Tensor | float, logs: Tensor | None = None) -> None:
+        self._axis, self.logs = axis, centre + axis.offsets() if logs is None else logs
         self.prices, self.middle = self.logs.exp(), slice(axis.below - 1, axis.below + 2)
 
     def starts(self) -> Tensor:
@@ -80,24 +83,13 @@ class PriceGrid:
 
     def at(self, spot: Tensor, values: Tensor) -> Tensor:
         """Interpolate `values` `(3, ...)`, one for each middle node."""
-        low, middle, high = self.prices[self.middle].tolist()
-        left, right = (
-            (values[1] - values[0]) / (middle - low),
-            (values[2] - values[1]) / (high - middle),
-        )
-        return values[1] + (spot - middle) * (left + (right - left) * ((spot - low) / (high - low)))
+        return parabola(self.prices[self.middle], values, spot)
 
     def rates(self, growths: Tensor, variances: Tensor) -> Tensor:
         """Return those `(steps, 2, nodes)` of steps in which the forward's log grows by `growths`,
         and the log-price has these `variances` `(steps, nodes - 2)` at the inner nodes."""
         gaps = self.logs.diff()
-        below, above = -(-gaps[:-1]).expm1(), gaps[1:].expm1()
-        falls, rises = growths * above, growths * -below
-        # Where the drift would make a rate negative, the variance is raised to keep it at 0.
-        variances = variances.maximum(falls.maximum(rises))
-        down = (variances - falls) * (GAMMA / (below * (below + above)))
-        up = (variances - rises) * (GAMMA / (above * (below + above)))
-        return torch.nn.functional.pad(torch.stack([down, up], 1), (1, 1))
+        return moving_rates(growths, variances, -(-gaps[:-1]).expm1(), gaps[1:].expm1())
 
     def drop(self, amount: Tensor) -> Drop:
         """Return that of a dividend of this `amount`, by Lagrange's cubics."""
@@ -120,6 +112,31 @@ class PriceGrid:
         near = (1 - excess * (2 * above - 1) / cells).relu()
         step = above + (0.5 - above) * near.square()
         return step, excess * above + cells * near**3 / 6
+
+
+def parabola(nodes: Tensor, values: Tensor, point: Tensor) -> Tensor:
+    """Interpolate `values` `(3, ...)` on `nodes` `(3,)`."""
+    low, middle, high = nodes.tolist()
+    left = (values[1] - values[0]) / (middle - low)
+    right = (values[2] - values[1]) / (high - middle)
+    return values[1] + (point - middle) * (left + (right - left) * ((point - low) / (high - low)))
+
+
+def moving_rates(drifts: Tensor, variances: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    """Return a stage's rates `(steps, 2, ..., nodes)` of moving down and up, given each step's
+    `drifts` and `variances` `(steps, ..., nodes - 2)` at the inner nodes, and the gaps there."""
+    falls, rises = drifts * above, drifts * -below
+    # Where the drift would make a rate negative, the variance is raised to keep it at 0.
+    variances = variances.maximum(falls.maximum(rises))
+    down = (variances - falls) * (GAMMA / (below * (below + above)))
+    up = (variances - rises) * (GAMMA / (above * (below + above)))
+    return torch.nn.functional.pad(torch.stack([down, up], 1), (1, 1))
+
+
+def generated(rates: Tensor, values: Tensor) -> Tensor:
+    """Apply the generator with these `rates` `(2, ..., nodes)` to `values` `(..., nodes)`."""
+    changes, pad = values.diff(), torch.nn.functional.pad
+    return rates[1] * pad(changes, (0, 1)) - rates[0] * pad(changes, (1, 0))
 
 
 def advanced(masses: Tensor, steps: Iterable[Transition]) -> Tensor:

@@ -71,7 +71,6 @@ class Bates(Heston):
     # What follows is private.
 
     def jumps(self) -> Jumps:
-        """Return their numbers, on one device."""
         return Jumps(*together(self.intensity, self.jump_mean, self.jump_std))
 
     def validate_terms(self) -> None:

@@ -23,6 +23,9 @@ class HestonEquation(Equation):
     def prices_today(self) -> Tensor:
         return self.process.spot
 
+    def has_one_factor(self) -> bool:
+        return True
+
     def coarsest_steps(self, horizon: float) -> int:
         """The variance can fall to 0 in a time of about V / ξ². On much longer steps the bias has
         not yet begun to fall, and a convergence study would take it for none."""

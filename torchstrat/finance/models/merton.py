@@ -15,6 +15,7 @@ from torchstrat.finance.market.curve import (
     first_without_variance,
     hold_term,
     step_deviations,
+    step_variances,
     validate_term,
 )
 from torchstrat.finance.market.dates import intervals
@@ -72,7 +73,7 @@ class Merton(DividendModel):
         require_ranges(self, JUMP_RANGES)
 
     def path_layout(self, times: list[float]) -> Layout:
-        self._jumps().most(times[-1])
+        self.jumps().most(times[-1])
         return Layout(3 * len(times))
 
     def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
@@ -81,11 +82,11 @@ class Merton(DividendModel):
     def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture:
         variance = accrued(self.vol, maturities, today, power=2)[:, 0]
         carry, times, variance, intensity, mean, std = together(
-            self.log_carry(maturities, today)[:, 0], maturities, variance, *self._jumps()
+            self.log_carry(maturities, today)[:, 0], maturities, variance, *self.jumps()
         )
         # A call weighs the counts as if jumps came e^(mean + std²/2) times as often.
         size = mean + std * std / 2
-        count = self._jumps().most(times.max().item() * math.exp(max(size.item(), 0)))
+        count = self.jumps().most(times.max().item() * math.exp(max(size.item(), 0)))
         jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
         carry = carry - intensity * times * size.expm1() + jumps * size
         return LognormalMixture(
@@ -104,7 +105,7 @@ class Merton(DividendModel):
         return LikelihoodRatio(torch.cat([noise, normals[:, noise.shape[1] :]], 1), log_ratio)
 
     def probability_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
-        return self._jumps().probability_ratio(intervals(grid.times), normals.T.chunk(3)[2])
+        return self.jumps().probability_ratio(intervals(grid.times), normals.T.chunk(3)[2])
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """A jump is put at the end of its interval, so the intervals must be short."""
@@ -122,7 +123,7 @@ class Merton(DividendModel):
 
     def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
         blocks, lengths = normals.T.unflatten(0, (3, -1)), [intervals(x.times) for x in grids]
-        return self._jumps().coarser(blocks, lengths, last).flatten(0, 1).T
+        return self.jumps().coarser(blocks, lengths, last).flatten(0, 1).T
 
     def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
         increments, jumps = self._increments(normals, grid)
@@ -131,11 +132,21 @@ class Merton(DividendModel):
             prices, prices[:, :, 0].log() - jumps.T, increments.deviation.square().T, True
         )
 
+    def jumps(self) -> Jumps:
+        return Jumps(*together(self.intensity, self.jump_mean, self.jump_std))
+
+    def step_moments(self, grid: Grid) -> tuple[Tensor, Tensor, list[Tensor | None]]:
+        carry, times, compensator = together(
+            self.log_carry(grid.times, grid.today), grid.times[:, None], self.jumps().compensator()
+        )
+        variances = step_variances(self.vol, grid.times, grid.today)
+        return intervals(carry - compensator * times), variances, [None] * len(times)
+
     def exact_carry(self, grid: Grid) -> Tensor:
         return self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
-        irregular = self._jumps().irregular(), ("vol", first_without_variance(self.vol))
+        irregular = self.jumps().irregular(), ("vol", first_without_variance(self.vol))
         ranges = ("vol", 0.0, math.inf), *JUMP_RANGES
         return Traits(continuous=True, smooth=True, leaps=True, irregular=irregular, ranges=ranges)
 
@@ -145,11 +156,11 @@ class Merton(DividendModel):
             intervals(self.log_carry(grid.times, grid.today)[:, 0]),
             intervals(grid.times),
             step_deviations(self.vol, grid.times, grid.today)[:, 0],
-            self._jumps().compensator(),
+            self.jumps().compensator(),
         )
         drift = carry - deviation.square() / 2 - compensator * spans
         noise, sizes, levels = normals.T.chunk(3)
-        jumps = self._jumps().totals(spans, sizes, levels)
+        jumps = self.jumps().totals(spans, sizes, levels)
         deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
         return GaussianIncrements(
@@ -158,9 +169,6 @@ class Merton(DividendModel):
 
     def _diffuses(self, grid: Grid) -> bool:
         return bool(step_deviations(self.vol, grid.times, grid.today).all())
-
-    def _jumps(self) -> Jumps:
-        return Jumps(*together(self.intensity, self.jump_mean, self.jump_std))
 
 
 def _poisson(expected: Tensor, counts: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.base import GriddedModel, Model
+from torchstrat.finance.models.jumps import Jumps
 from torchstrat.finance.simulation.equation import Equation
 from torchstrat.finance.simulation.gaussian import (
     GaussianIncrements,
@@ -117,8 +118,8 @@ class Markov(Protocol):
 
 
 class Diffusing(Protocol):
-    """Between cash dividends, one price is a diffusion whose coefficients depend only on time. This
-    allows finite differences."""
+    """Between cash dividends and any `PoissonJumps`, one price is a diffusion whose coefficients
+    depend only on time. This allows finite differences."""
 
     def prices_today(self) -> Tensor:
         """Return the price that it starts from."""
@@ -126,6 +127,13 @@ class Diffusing(Protocol):
     def step_moments(self, grid: Grid) -> tuple[Tensor, Tensor, list[Tensor | None]]:
         """Return the growth of the forward's log and the log-price's variance, `(dates, 1)` each,
         and any dividend `(1,)`, up to each date from the one before. Dividends fall on dates."""
+
+
+class PoissonJumps(Protocol):
+    """The one log-price has Merton's jumps. Its drift is that between them."""
+
+    def jumps(self) -> Jumps:
+        """Return their numbers, on one device."""
 
 
 class Jumping(Protocol):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import Curve, hold_term
+from torchstrat.finance.market.dates import intervals, select
 from torchstrat.finance.market.numbers import as_numbers, hold, require, require_ranges
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.process import EQUATION, Process
@@ -23,6 +24,7 @@ from torchstrat.runtime.precision import matmul
 from torchstrat.runtime.transforms import mapped
 
 _MOST_STEPS = 2**14  # the weights of their normals fill a square matrix
+_HORIZONS = (0.0, 0.1, 0.6)  # shares of the time that is left, for an exercise rule
 _RANGES = (("hurst", 0.0, 1.0), ("eta", 0.0, math.inf), ("rho", -1.0, 1.0))
 
 
@@ -168,6 +170,21 @@ class _Volterra(StochasticVariance):
         mean = torch.addcmul(variances / -2, variances.sqrt(), shocks * shares)
         own = by_date(mean, grid), by_date(variances * (1 - shares.square()), grid)
         return Moves(*own, variances, levels) if whole else Moves(*own)
+
+    def _factors(
+        self, noise: Tensor, deviations: Tensor, ends: Tensor, grid: Grid
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """The states are what is known of the log of the variance at a few later times."""
+        weights, _, shares, forwards = grid.once(self.prepare, noise)
+        last, states, shocks = grid.last_steps(), list[Tensor](), list[Tensor]()
+        steps = torch.arange(len(weights), device=noise.device)
+        for share in _HORIZONS:
+            rows = select(weights, 0, [round(x + share * (last[-1] - x)) for x in last])
+            known = rows * (steps <= select(steps, 0, last)[:, None])
+            new = known * (steps > select(steps, 0, [0, *last[:-1]])[:, None])
+            states, shocks = [*states, matmul(known, noise)], [*shocks, matmul(new, noise)]
+        scales = shares * (forwards / cast(intervals(grid.step_times()), noise)[:, None]).sqrt()
+        return states, [by_date(deviations * noise * scales, grid), *shocks]
 
 
 @smooth_op

@@ -99,9 +99,10 @@ class Observed(NamedTuple):
         prices: `(draws, dates, assets)`.
         discounts: `(dates,)`, or `(draws, dates)` under a short rate.
         touch: For an option that watches continuously. Its last argument asks for the value.
-        carry: The log of forward over spot `(dates, 1 or assets)`, if prices keep to it exactly.
         rule: What the option has learned from separate draws.
-        states, shocks: A process's, as in `Trajectory`, for an option that learns.
+        states: A process's, `(draws, dates, states)`, for an option that learns.
+        shocks: For that option too, `(draws, dates, assets + states)`: changes of the prices and of
+            any states since the date before, whose mean is exactly 0.
         extreme: Maps True to the highest price `(draws,)` up to the last date, and False to the
             lowest, for an option that watches continuously.
     """
@@ -109,7 +110,6 @@ class Observed(NamedTuple):
     prices: Tensor
     discounts: Tensor
     touch: Touch | None = None
-    carry: Tensor | None = None
     rule: Any = None
     states: Tensor | None = None
     shocks: Tensor | None = None

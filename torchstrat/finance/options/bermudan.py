@@ -9,6 +9,7 @@ from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule, same_time
 from torchstrat.finance.options import exercise as rules
 from torchstrat.finance.options.base import Observed, Option, Payments, pays_once
+from torchstrat.sampling.normals import Stream
 
 
 @built_in
@@ -16,8 +17,7 @@ class Bermudan(Option):
     """The right to take `option`'s payoff on any one of some dates.
 
     On one Black-Scholes asset it is priced by backward induction. Elsewhere a rule is learned on
-    separate draws, so the price is a lower bound. Under a `Process` the rule sees the whole
-    state, and the error bar reaches up to a dual upper bound.
+    separate draws. That gives a lower bound, and the error bar reaches up to a dual upper bound.
 
     Args:
         option: A `European`, `Basket` or `Rainbow`, or your own with one date.
@@ -49,9 +49,9 @@ class Bermudan(Option):
         )
         return self.option if same_time(min(last, observed), paid) else None
 
-    def learn_rule(self, observed: Observed, hedged: bool) -> list[list[rules.Fit]]:
-        found = list(map(rules.learn, self.exercise_chances(observed)[0]))
-        return found if hedged else [[fit._replace(hedge=None) for fit in fits] for fits in found]
+    def learn_rule(self, observed: Observed, stream: Stream, hedged: bool) -> list[Any]:
+        found = [rules.learn(x, stream) for x in self.exercise_chances(observed)[0]]
+        return found if hedged else [x and x._replace(hedge=0 * x.hedge) for x in found]
 
     def settle_paths(self, observed: Observed) -> Payments:
         outputs, many = self.exercise_chances(observed)
@@ -59,15 +59,18 @@ class Bermudan(Option):
         return Payments(dated=(torch.stack(values, 1) if many else values[0])[:, None])
 
     def exercise_chances(self, observed: Observed) -> tuple[list[rules.Chances], bool]:
-        prices, surprises = observed.prices, observed.shocks
+        prices, states, shocks = (
+            x if x is None else x.transpose(0, 1)
+            for x in (observed.prices, observed.states, observed.shocks)
+        )
+        assert prices is not None
         paid = self.exercise_value(prices.flatten(0, 1)).unflatten(0, prices.shape[:2])
-        if observed.carry is not None:
-            level = prices / observed.carry.exp()
-            # The first date is never hedged, but shows how large a surprise usually is.
-            before = torch.cat([level[:, :1].mean(0).expand_as(level[:, :1]), level[:, :-1]], 1)
-            surprises = (level - before) / before.clamp(min=1e-30)
+        discounts, shocks = (
+            torch.atleast_2d(observed.discounts).T,
+            shocks if shocks is None else shocks[1:],
+        )
         found = [
-            rules.Chances(prices, observed.states, worth, observed.discounts, surprises)
+            rules.Chances(prices, states, worth, discounts, shocks)
             for worth in torch.atleast_3d(paid).unbind(2)
         ]
         return found, paid.ndim == 3

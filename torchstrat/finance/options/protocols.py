@@ -4,7 +4,7 @@ A method that returns None declines for these terms. A protocol lapses in a subc
 `forward` or `cash_flows`, unless the subclass implements it again.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -14,6 +14,7 @@ from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.options.base import Observed, Option
 from torchstrat.finance.options.exercise import Chances
+from torchstrat.sampling.normals import Stream
 
 
 class Knock(NamedTuple):
@@ -134,7 +135,7 @@ class Learner(Protocol):
     def exercise_chances(self, observed: Observed) -> tuple[list[Chances], bool]:
         """Return what a rule sees for each output, and whether the outputs have an axis."""
 
-    def learn_rule(self, observed: Observed, hedged: bool) -> list[Any]:
+    def learn_rule(self, observed: Observed, stream: Stream, hedged: bool) -> list[Any]:
         """Return a rule for each output, which later come back as `Observed.rule`. If `hedged`,
         they may hold a hedge, as a control variate."""
 
@@ -145,10 +146,6 @@ class ExercisedAnyTime(Protocol):
 
     def is_on_every_step(self) -> bool:
         """Say whether it came from `Refinable.on_nodes`."""
-
-    def on_fixed_dates(self, dividends: Sequence[float]) -> Option:
-        """Return a copy whose dates are no longer refined, as a learned rule needs. It has one
-        just before each of these times."""
 
 
 class ContinuouslyMonitored(Protocol):

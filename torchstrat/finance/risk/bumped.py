@@ -41,7 +41,7 @@ class Bumped:
         )
         self._overwrites = runs_own_code(method.contract.terms.model)  # its normals, maybe
         self._pricers: dict[tuple[Point, int | None], Pricer] = {}
-        self._rules: dict[tuple[Point, int | None], Any] = {}
+        self._rules: dict[tuple[Point, int | None, Any], Any] = {}
         self._spots = {y + x for x in method.factors.moving(SPOT) for y in ("", BY_LIKELIHOOD)}
         self._memo: dict[str, Any] = {}  # as in `Grid`, for the normals below
         self._normals: Tensor | None = None
@@ -154,9 +154,9 @@ class Bumped:
         training = self.method.contract.training
         if training is None or (not moved and quarter is None):
             return None
-        if (moved, quarter) not in self._rules:
-            self._rules[moved, quarter] = training._replace(quarter=quarter).rule(self.terms(moved))
-        return self._rules[moved, quarter]
+        if (key := (moved, quarter, training.simulation)) not in self._rules:
+            self._rules[key] = training._replace(quarter=quarter).rule(self.terms(moved))
+        return self._rules[key]
 
     def _pricer(self, point: Point, quarter: int | None) -> Pricer:
         if (point, quarter) not in self._pricers:

@@ -12,6 +12,8 @@ from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.replicated import Reducer
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.running import Task
+from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.options.protocols import ExercisedAnyTime
 from torchstrat.finance.risk.analytic import Analytic
 from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
@@ -175,6 +177,14 @@ class Sensitivities:
         biases = biases + magnified.square() * (squares - 9 * noises).clamp(min=0)
         rows = send(table[0].long() + 1, value.device)
         variance = stderr.square().index_add(0, rows, biases.clamp(min=0))
+        if (gap := self.contract.rule_gap) and implements(
+            self.engine.terms.option, ExercisedAnyTime
+        ):
+            # Second derivatives jump to 0 at the boundary. If a first step can reach it, even the
+            # finest level gives a blend of the two sides.
+            second = cast(torch.tensor([len(x) == 2 for x in self.entries], device="cpu"), value)
+            odds = cast((gap.at_once / (1 - gap.at_once)).clamp(max=1), value)
+            variance[1:first] += (value[1:first] * second[:, None] * odds).square()
         return dataclasses.replace(estimate, stderr=variance.sqrt().flatten())
 
     def _differentiates_twice(self) -> bool:

@@ -116,7 +116,8 @@ class Equation:
         return self.process.assets == 1 and self.is_local()
 
     def has_one_factor(self) -> bool:
-        """Say whether the state is one log-price and one other number, which take Euler's steps."""
+        """Say whether the state is one log-price and one other number, and their coefficients say
+        all but any `PoissonJumps`."""
         own = self.own_prices or self.own_step or self.discounts
         return self._states() == 2 and self.process.assets == 1 and not own
 

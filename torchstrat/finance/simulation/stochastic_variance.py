@@ -58,9 +58,13 @@ class StochasticVariance(Scheme):
         lengths = cast(intervals(grid.step_times()), logs)[:, None]
         deviations = (torch.cat([start, moves.end[:-1]]) * lengths).clamp(min=1e-30).sqrt()
         own = intervals(increments.on_dates(increments.deviation * increments.noise))
-        shocks = own, by_date(deviations * normals.T[: len(lengths)], grid)
-        states = torch.stack([logs, select(moves.end, 0, grid.last_steps()).T], 2)
-        return found._replace(states=states, shocks=torch.stack(shocks, 2).transpose(0, 1))
+        states, (shared, *shocks) = self._factors(
+            normals.T[: len(lengths)], deviations, moves.end, grid
+        )
+        return found._replace(
+            states=torch.stack([logs.T, *states]).permute(2, 1, 0),
+            shocks=torch.stack([own + shared, *shocks]).permute(2, 1, 0),
+        )
 
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
         return self._increments(normals, grid)[0] if self._has_own_noise() else None
@@ -81,6 +85,18 @@ class StochasticVariance(Scheme):
         start = sum(grid.layout.steps)
         parts = normals[:, :start], noise, normals[:, start + noise.shape[1] :]
         return LikelihoodRatio(torch.cat(parts, 1), log_ratio)
+
+    def _factors(
+        self, noise: Tensor, deviations: Tensor, ends: Tensor, grid: Grid
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the states besides the log-price, and the shocks that the variance's `noise` gives
+        to the log-price and to them, `(dates, draws)` each.
+
+        Args:
+            deviations, ends: √(V dt) at the start of each step, and V at its end.
+        """
+        shock, (xi, rho) = by_date(deviations * noise, grid), (self.process.xi, self.process.rho)
+        return [select(ends, 0, grid.last_steps())], [shock * cast(x, shock) for x in (rho, xi)]
 
     def _has_own_noise(self) -> bool:
         return abs(self.process.rho.item()) <= _MOST_RHO
