@@ -14,17 +14,14 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime import propagation
-from torchstrat.runtime.hints import Hinted
+from torchstrat.runtime.devices import cast
 
-# With fewer draws behind it, a mean is too skewed for its interval to hold its level.
-_FEW_DRAWS = 30
-_LONELY_DRAWS, _LITTLE_GAIN = 10, 0.3
 _ROUNDING = 8  # epsilons by which a constant f may vary
 _SHOWN = 6  # entries along an axis, in a repr
 
 
 class AccuracyWarning(RuntimeWarning):
-    """A result may be less accurate than asked for, or than its error bar says."""
+    """A result is less accurate than asked for, or its error bar has had to be widened."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +32,8 @@ class Estimate:
         value: The estimate, `()` or `(outputs,)`.
         stderr: Its standard error, rounding included, of the same shape.
         evaluations: Every row given to `f`, learning included.
-        converged: False if a tolerance was asked for and not reached, or the run was cut short.
+        converged: False if a tolerance was asked for and not reached, the run was cut short, or
+            too few draws stand behind an output. Its `stderr` is then wider, up to infinity.
         method: The sampler that produced it.
         dof: Degrees of freedom of `stderr`, for Student's t.
 
@@ -68,13 +66,23 @@ class Estimate:
 
         result, value = mapped(self.value), self.value.detach()
         with torch.no_grad():
-            changes = propagation.shifts(value, self.stderr, self.deviations)
+            unknown = self.stderr.isinf()
+            changes = propagation.shifts(
+                value, self.stderr.masked_fill(unknown, 0), self.deviations
+            )
             stderr, deviations = propagation.propagated(mapped, value, result.detach(), changes)
+            if not value.is_meta and unknown.any():
+                stderr = stderr.masked_fill(propagation.reached(mapped, value, unknown), math.inf)
         grouped = self.deviations is not None and value.numel() > 1
         dof = min(self.dof, propagation.GROUPS - 1) if grouped else self.dof
         return replace(
             self, value=result, stderr=stderr, dof=dof, warm_starts=(), deviations=deviations
         )
+
+    def widened(self, errors: Tensor) -> "Estimate":
+        """Return it unconverged, with further `errors`, one for each output. It is not public."""
+        stderr = self.stderr.hypot(cast(errors, self.stderr).view_as(self.stderr))
+        return replace(self, stderr=stderr, converged=False)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return the flat columns `value` and `stderr`, as `pandas.DataFrame` takes them."""
@@ -204,37 +212,6 @@ class Summary(NamedTuple):
         return self._replace(
             variance=torch.where(tied, (self.square / self.size) ** 2, self.variance)
         )
-
-    def doubt(self, draws: int, least_skew_draws: int, f: Hinted | None = None) -> str | None:
-        """Say why the error bar cannot be trusted, if too few draws stand behind it. The hints of
-        `f` can excuse an output that is 0, or that is lost in its own rounding."""
-        host = Summary(*torch.stack(self).cpu())
-        blank, nonzero_outputs = host.size == 0, f and f.nonzero_outputs
-        few = host.support() < min(_FEW_DRAWS, draws / 4)
-        # Cochran's rule on the skewness. For an indicator, this too counts hits.
-        few |= host.square**3 < min(least_skew_draws, draws / 16) * host.cube**2
-        # Where the design has gained little on independent draws, it may not rest on a handful.
-        lonely = host.square**3 < min(_LONELY_DRAWS, draws / 16) * host.cube**2
-        few |= lonely & (host.variance > _LITTLE_GAIN * host.square)
-        if f is not None and f.magnitude is not None:
-            few &= host.size > torch.finfo(host.size.dtype).eps * f.magnitude(host.mean)
-        if (
-            f is not None and f.tolerance_scale is not None
-        ):  # with no limit, an output is only an aid
-            few &= f.tolerance_scale(host.mean) < torch.finfo(host.mean.dtype).max
-        for failing, reason in (
-            (blank[:nonzero_outputs], "was 0 on every draw, so a rare event may have been missed"),
-            (
-                few & ~blank,
-                "rests on too few effective draws, as with a rare event or a "
-                "heavy tail, so its error bar cannot be trusted",
-            ),
-        ):
-            if failing.any():
-                outputs = failing.nonzero().flatten()[:8].tolist()
-                subject = "f" if len(blank) == 1 else f"f, in outputs {outputs},"
-                return f"{subject} {reason}. Use more draws, or a drift towards where f is large."
-        return None
 
 
 def student_quantile(level: float, dof: float) -> float:

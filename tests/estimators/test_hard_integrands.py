@@ -123,11 +123,9 @@ def test_outputs_of_very_different_size(make):
     with pytest.warns(ts.AccuracyWarning, match=r"outputs \[1\]"):
         estimate = run(sampler, lambda y: smooth(y)[:, None] * torch.tensor([1e-12, 0, 1e12]), 15)
     alone = run(make(), smooth, 15)
-    assert_close(
-        estimate,
-        [1e-12 * SMOOTH, 0, 1e12 * SMOOTH],
-        3 * alone.stderr * torch.tensor([1e-12, 0, 1e12]),
-    )
+    sizes = torch.tensor([1e-12, 1e12])
+    assert_close(estimate[::2], sizes * SMOOTH, 3 * alone.stderr * sizes)
+    assert (estimate.value[1], estimate.stderr[1], estimate.converged) == (0, torch.inf, False)
 
 
 def test_thousands_of_outputs_take_linear_memory(make):

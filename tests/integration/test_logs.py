@@ -94,3 +94,20 @@ def test_a_posterior_that_leans_on_a_steep_wall(seed):
     mass = torch.trapezoid((wall(grid) - grid**2 / 2).exp(), grid) / math.sqrt(2 * math.pi)
     found = ts.integrate(lambda y: wall(y[:, :2]).sum(1), 4, **OPTIONS | {"seed": seed})
     assert_close(found, 2 * mass.log(), 5e-3)
+
+
+@pytest.mark.parametrize(
+    ("dim", "wide", "narrow", "centre"),
+    [(16, 0.25, 0.02, 0), (16, 0.25, 0.02, 0.7), (2, 1, 1e-3, 0.5)],
+)
+def test_peaks_of_unlike_widths_at_one_place(dim, wide, narrow, centre):
+    def f(y):
+        squares = (y - centre).square().sum(1)
+        first, second = (-squares / (2 * x * x) - dim * math.log(x) for x in (wide, narrow))
+        return torch.logaddexp(first, math.log(9) + second)
+
+    first, second = (
+        (1 + x * x) ** (-dim / 2) * math.exp(-dim * centre**2 / (2 + 2 * x * x))
+        for x in (wide, narrow)
+    )
+    assert_close(ts.integrate(f, dim, **OPTIONS), math.log(first + 9 * second), 0.01, 1e-13)

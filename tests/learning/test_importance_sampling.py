@@ -125,7 +125,7 @@ def test_cross_entropy_moves_a_poor_start_to_the_conditional_law():
     # Beyond 4, a normal has mean 4.226 and standard deviation 0.216.
     assert state.mixture.means[0].tolist() == pytest.approx([4.226, 0, 0], abs=0.1)
     assert state.mixture.scales.min() == pytest.approx(0.216, rel=0.25)
-    assert not state.change.unsettled
+    assert not state.change.unreached.any()
 
 
 def test_chains_that_the_mixture_leaves_out_are_named_and_get_components():

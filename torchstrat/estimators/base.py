@@ -92,13 +92,15 @@ class Estimator(Stepper[S]):
         return self.advance(f, self.draws)
 
     def estimate(self) -> Estimate:
-        """Return everything pooled so far. Warns if too few draws stand behind it."""
+        """Return everything pooled so far. If too few draws stand behind an output, this warns
+        and widens its error bar."""
         if self.pool.mean is None:
             raise RuntimeError("there is no estimate yet; call step(f) first")
-        doubt = self.doubt()
-        if doubt:
-            warn(doubt)
-        return self._estimate(self.pool)
+        found, doubt = self._estimate(self.pool), self.doubt()
+        if doubt is None:
+            return found
+        warn(doubt.message())
+        return found.widened(doubt.errors)
 
     def sample(self) -> tuple[Tensor, Tensor]:
         """Return fresh `points` `(draws, dim)` and `weights` `(draws,)` for your own loop.

@@ -2,7 +2,8 @@
 
 `format_version` is a number, `settings` and `scalars` are UTF-8 JSON as bytes, and every other
 entry is a tensor of the state. A change of layout raises the version and adds a fixture under
-tests/checkpoints. Version 2 only added fields, whose defaults are right for version 1.
+tests/checkpoints. Versions 2 and 3 only added fields, whose defaults are right for older ones.
+Version 4 has `unreached` in place of the flag `unsettled`.
 """
 
 import json
@@ -17,7 +18,7 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 S = TypeVar("S", bound=State)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = ("format_version", "settings", "scalars")
 _RECORDS = {"pool": Pool, "move": Descent, "turn": Descent, "mixture": Mixture, "trend": Trend}
 
@@ -54,6 +55,8 @@ def unpack(kind: type[S], settings: dict[str, Any], entries: dict[str, Tensor]) 
     scalars = _decode(entries["scalars"])
     _require(entries, scalars["tensors"])
     flat = scalars["values"] | {name: entries[name].clone() for name in scalars["tensors"]}
+    if flat.pop("unsettled", False):
+        flat["unreached"] = torch.tensor(torch.inf, dtype=torch.float64, device="cpu")
     fields: dict[str, Any] = {}
     for name, value in flat.items():
         record, _, field = name.rpartition(".")

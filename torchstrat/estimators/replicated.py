@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchstrat.estimate import Summary
 from torchstrat.estimators.base import Estimator
+from torchstrat.estimators.doubt import FEW_DRAWS, Doubt, doubt_in, joined, unseen_share
 from torchstrat.estimators.moments import gather_replicates, mean_and_variance
 from torchstrat.estimators.state import Pool, State
 from torchstrat.estimators.stateful import S
 from torchstrat.estimators.stepper import Outcome
+from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.hints import Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.precision import wide_dtype
@@ -84,12 +86,23 @@ class Reduced(Replicated[State]):
         """Return the most rows to give the reducer at once."""
         return int(min(self.source.batch_rows(f), self._rows_that_fit))
 
-    def doubt(self, f: Hinted | None = None) -> str | None:
-        """Sums say nothing of the draws behind them, so the source's own few steps must."""
-        pool = self.source.pool
-        if pool.mean is None or not self.reducer.audited:
+    def doubt(self, f: Hinted | None = None) -> Doubt | None:
+        """Sums hide the draws behind them, so the source's own few steps must show that those are
+        few. The replicates then say how few: s draws give a relative error of 1 / √s."""
+        source, pool = self.source.pool, self.pool
+        if source.mean is None or pool.means is None or not self.reducer.audited:
             return None
-        return pool.summary.doubt(_AUDITED, 0, f)
+        if (first := doubt_in(source.summary, _AUDITED, 0, f)) is None:
+            return None
+        sizes, variances = fetch(torch.stack([pool.means.abs().mean(0), pool.summary.variance]))
+        count, draws = len(first.errors), sizes.square() / variances
+        errors = (sizes * unseen_share(draws)).where(draws < FEW_DRAWS, 0.0)
+        errors[:count] = errors[:count].where(
+            sizes[:count] > 0, first.errors * _AUDITED / pool.draws
+        )
+        errors[:count] *= first.errors > 0
+        errors[count:] = errors[count:].where(errors[:count].any(), 0.0)  # they follow the prices
+        return joined(Doubt(errors.nan_to_num(0.0, torch.inf), first.reason))
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         own, wide = self._own(), wide_dtype(self.device)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate, Step, Summary
+from torchstrat.estimators.doubt import Doubt, doubt_in
 from torchstrat.estimators.moments import deviations_of
 from torchstrat.estimators.state import Pool, draft
 from torchstrat.estimators.stateful import S, Stateful
@@ -71,11 +72,11 @@ class Stepper(Stateful[S]):
         """Return the part `(outputs,)` of the standard error that no more draws can remove."""
         return self.pool.summary.rounding(self._epsilon(self.pool))
 
-    def doubt(self, f: Hinted | None = None) -> str | None:
-        """Say why the error bar cannot be trusted, if it cannot."""
+    def doubt(self, f: Hinted | None = None) -> Doubt | None:
+        """Return what the error bar leaves out, if too few draws stand behind it."""
         if self.device.type == "meta":
             return None
-        return self.pool.summary.doubt(self.pool.draws, self._least_skew_draws, f)
+        return doubt_in(self.pool.summary, self.pool.draws, self._least_skew_draws, f)
 
     def rehearse(self, f: Function, rows: int) -> None:
         """Evaluate `rows` plain points on each rank, only so that they can be timed."""

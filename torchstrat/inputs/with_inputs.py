@@ -9,7 +9,11 @@ from torch import Tensor
 from torchstrat.inputs.scipy_laws import Map, of_scipy
 from torchstrat.inputs.torch_laws import of_torch
 from torchstrat.runtime.devices import CPU, cast, send
+from torchstrat.runtime.hints import Hinted, ProvidesHints
+from torchstrat.runtime.integrand import as_tensor
 from torchstrat.runtime.precision import wide_dtype
+
+_FURTHEST = 36.0  # deviations
 
 
 def with_inputs(f: Callable[[Tensor], Any], distributions: Any) -> "_WithInputs":
@@ -40,7 +44,7 @@ def with_inputs(f: Callable[[Tensor], Any], distributions: Any) -> "_WithInputs"
     return _WithInputs(f, parts)
 
 
-class _WithInputs:
+class _WithInputs(ProvidesHints):
     """Maps normals `(draws, dim)` to `f` of the inputs, which have the same dtype and device."""
 
     def __init__(self, f: Callable[[Tensor], Any], parts: list[tuple[int, Map]]) -> None:
@@ -48,6 +52,19 @@ class _WithInputs:
         self.dim = sum(self._sizes)
 
     def __call__(self, normals: Tensor) -> Any:
+        return self._f(self._inputs(normals))
+
+    def with_hints(self) -> Hinted:
+        return Hinted(self, strict=self._strict)
+
+    def _strict(self, normals: Tensor) -> Tensor:
+        inputs = self._inputs(normals)
+        # Further out than that, a law's tail chance underflows, or its input overflows.
+        cut = (normals.abs() > _FURTHEST) | (inputs.abs() == torch.finfo(inputs.dtype).max)
+        values = as_tensor(self._f(inputs))
+        return cast(values, inputs).where(~cut.any(1).view(-1, *[1] * (values.ndim - 1)), torch.nan)
+
+    def _inputs(self, normals: Tensor) -> Tensor:
         if normals.ndim != 2 or normals.shape[1] != self.dim:
             raise ValueError(
                 f"normals must have the shape (draws, {self.dim}), got {tuple(normals.shape)}"
@@ -56,4 +73,4 @@ class _WithInputs:
         columns = send(normals, device, torch.float64).split(self._sizes, 1)
         inputs = torch.cat([own(x) for own, x in zip(self._maps, columns, strict=True)], 1)
         most = torch.finfo(normals.dtype).max  # which a heavy tail passes on the widest draws
-        return self._f(cast(inputs.clamp(-most, most), normals))
+        return cast(inputs.clamp(-most, most), normals)

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate
+from torchstrat.estimators.doubt import unseen_share
 from torchstrat.runtime.devices import cast, fetch, widen
 from torchstrat.sampling.strata import group_sums
 
 _BINS, _ALL_BINS = (512, 4096), 2**14  # of one tail, the fewest and the most; and of all together
 _REACH = 11.0  # the bins end at the sinh of this, in scales
-_THIN = 0.2  # a relative error, as that of 25 draws is
+_FEW_DRAWS = 25  # that give a relative error of a fifth
 _REACHES = (3.0, 7.0)  # standard errors of a tail's chance, at which the quantile is read again
 
 
@@ -73,15 +74,18 @@ class Histogram:
         stderr = excess[:, 1:].square().sum(1).sqrt().hypot(blur).hypot(doubt)
         return self._estimate(mean, found + excess[:, 0], stderr, excess[:, 1:])
 
-    def is_thin(self, mean: Estimate, shortfall: bool) -> bool:
-        """Say whether any tail's chance, or with `shortfall` its excess, rests on a few draws."""
+    def doubts(self, mean: Estimate, shortfall: bool) -> Tensor:
+        """Return the errors `(tails,)` that are left out where a tail's chance, or with `shortfall`
+        its excess, rests on a few draws."""
         table, deviations = self._tables(mean)
         found, _, bins = self._read(table, self._chances)
         totals, sizes = (deviations[0] * self._from(bins + 1)[:, :, None]).sum(1), self._chances
         if shortfall:
             excess = self._excesses(table, deviations, found, bins)
             totals, sizes = excess[:, 1:], excess[:, 0]
-        return bool((totals.norm(dim=1) > _THIN * sizes).any())
+        draws = (sizes / totals.norm(dim=1)).square()
+        errors = fetch((self.shortfalls if shortfall else self.quantiles)(mean).stderr)
+        return (errors * draws.sqrt() * unseen_share(draws)).where(draws < _FEW_DRAWS, 0.0)
 
     def _excesses(self, table: Tensor, deviations: Tensor, found: Tensor, bins: Tensor) -> Tensor:
         """Return the mean excess over the quantiles `found`, and then its deviations."""

@@ -19,6 +19,7 @@ class Ledger:
     """Takes the steps that a runner asks for, on its `estimator`, and measures them.
 
     Attributes:
+        mean, latest: The estimate of f so far, and the `result` for it.
         earlier: Evaluations outside the estimator's pool.
         excess: The interval over the tolerance, now; `earlier_excess` is that of the step before.
         rate: Evaluations a second.
@@ -37,6 +38,7 @@ class Ledger:
         self.correction, self.report = correction, report
         self.f, self.goal, self.estimator = f, goal, estimator
         self.callbacks, self.progress = callbacks, progress
+        self.mean: Estimate | None = None
         self.latest: Estimate | None = None
         self.excess = self.earlier_excess = math.inf
         self.rate, self.earlier, self.steps = 0.0, 0, 0
@@ -71,20 +73,13 @@ class Ledger:
         inner = torch.zeros_like(stderr)
         if f.magnitude is not None:
             inner = torch.finfo(value.dtype).eps * f.magnitude(value.reshape(-1)).view_as(value)
-        mean = dataclasses.replace(
+        self.mean = mean = dataclasses.replace(
             step.estimate, stderr=stderr.hypot(inner), evaluations=self.spent()
         )
-        estimate = mean if self.report is None else self.report(mean)
-        estimate = dataclasses.replace(estimate, stderr=estimate.stderr * goal.allowance(mean.dof))
-        bias = None
-        if self.correction is not None:
-            self.correction = self.correction.placed(value)
-            estimate, bias = self.correction.applied(estimate), self.correction.error
-        if f.least_error is not None:
-            estimate = dataclasses.replace(
-                estimate, stderr=self._bounded(estimate, estimate.stderr)
-            )
-            bias = None if bias is None else self._bounded(estimate, bias)
+        self.correction = self.correction and self.correction.placed(value)
+        estimate, bias = self.result(mean), self.correction.error if self.correction else None
+        if f.least_error is not None and bias is not None:
+            bias = self._bounded(estimate, bias)
         # This read waits for the device, so the clock below is right.
         excess = goal.excess(estimate, f.tolerance_scale, bias)
         self.earlier_excess, self.excess = self.excess, excess
@@ -104,10 +99,19 @@ class Ledger:
         )
         self.progress.update(estimate, self.spent() / (self.spent() + max(left, 0)), now)
 
+    def result(self, mean: Estimate) -> Estimate:
+        """Return what is reported for this `mean` of f."""
+        found = mean if self.report is None else self.report(mean)
+        found = dataclasses.replace(found, stderr=found.stderr * self.goal.allowance(mean.dof))
+        found = found if self.correction is None else self.correction.applied(found)
+        if self.f.least_error is None:
+            return found
+        return dataclasses.replace(found, stderr=self._bounded(found, found.stderr))
+
     def _bounded(self, estimate: Estimate, errors: Tensor) -> Tensor:
         assert self.f.least_error is not None
         least = self.f.least_error(estimate.value.reshape(-1), errors.reshape(-1))
-        return errors.maximum(least.view_as(errors))
+        return errors.fmax(least.view_as(errors))
 
 
 def _reported(step: Step, estimate: Estimate) -> Step:

@@ -11,13 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Estimate
+from torchstrat.estimate import Estimate, warn
+from torchstrat.estimators.doubt import UNREACHED, Doubt
 from torchstrat.integration.preparation import Preparation
 from torchstrat.integration.runners import Aids
 from torchstrat.learning.evaluator import MOST_NUMBERS, Effort, Evaluator
 from torchstrat.learning.exploration import widen_draws
 from torchstrat.learning.importance.heavy_tails import with_tails
 from torchstrat.learning.importance.laplace import MOST_DIM, NOTHING, modes
+from torchstrat.learning.importance.reach import PROBES, rays_to, share_beyond
 from torchstrat.runtime.devices import cast, fetch, widen
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import as_tensor
@@ -29,13 +31,14 @@ _SHARE, _MOST_EFFORT = 1 / 4, 2**17  # of the budget, and evaluations: for findi
 _DRAWS = 512  # of each sample
 _MORE_MASS = 0.5  # in the log, by which the modes must hold more than plain draws have found
 _ROUNDING, _FAR = 4, 24.0  # epsilons of a log; deviations beyond the modes
+_WIDE = 1.1  # deviations; a mode that is narrower has tails no heavier than the normal near it
 _STREAM = (1, 1, 1, 3)  # no estimator's key is so long
 
 
 def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> Estimate:
     """Do the work of `integrate` with `log=True`."""
     job = Preparation(f, dim, arguments)
-    transport, level, epsilon = job.look(lambda: _locate(job))
+    transport, level, epsilon, beyond = job.look(lambda: _locate(job))
     like, carried = job.settings.like, _Carried(job.f, transport, job.settings.like)
     level = widen(level, like.device)
     # Rounding in a log is an error in proportion to the value.
@@ -62,7 +65,12 @@ def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> E
         rows=job.f.rows,
         magnitude=lambda x: cast(rounding, x) * x.abs(),
     )
-    return job.finish(hints, Aids(), report)
+    found = job.finish(hints, Aids(), report)
+    beyond = beyond.where(beyond > fetch(found.stderr).flatten(), 0.0)
+    if not beyond.any():
+        return found
+    warn(Doubt(beyond, UNREACHED).message())
+    return found.widened(beyond)
 
 
 class _Carried:
@@ -73,8 +81,7 @@ class _Carried:
             f,
             transport and Transport(*(widen(x, like.device) for x in transport)),
         )
-        furthest = 0.0 if transport is None else float(transport.means.norm(dim=1).max())
-        self._radius = furthest + 2 * f.dim**0.5 + _FAR
+        self._radius = _radius(transport) if transport else math.inf
         self.dim = f.dim + bool(transport and transport.selects())
 
     def __call__(self, normals: Tensor) -> Tensor:
@@ -89,9 +96,21 @@ class _Carried:
         return logs + weights.where(near[:, 0], -math.inf).view(-1, *[1] * (logs.ndim - 1))
 
 
-def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
+def _radius(transport: Transport) -> float:
+    return float(transport.means.norm(dim=1).max()) + 2 * transport.means.shape[1] ** 0.5 + _FAR
+
+
+def _beyond(f: Evaluator, transport: Transport) -> Tensor:
+    """Return the share `(outputs,)` that lies past the radius, along the widest axes."""
+    order = transport.scales.flatten().argsort(descending=True)
+    axes = transport.axes.mT.flatten(0, 1)[order]
+    points = rays_to(torch.stack([axes, -axes], 1).flatten(0, 1) * _radius(transport))
+    return share_beyond(points, f.explore(points.flatten(0, 1)))
+
+
+def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float, Tensor]:
     """Return the modes, if they serve better than plain draws; about the log of each output's mean;
-    and the epsilon of f's dtype."""
+    the epsilon of f's dtype; and the share of each mean that the draws cannot reach."""
     f, settings, stream = job.f, job.settings, Stream(job.settings.seed, _STREAM)
     most = int(min(_SHARE * settings.goal.evaluations, _MOST_EFFORT))
     draws = max(power_of_two(min(_DRAWS, most / 8, MOST_NUMBERS / f.dim)), 16)
@@ -116,6 +135,9 @@ def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
         return settings.goal.is_past(_SHARE) or own.left() < most / 2
 
     transport = modes(own, points, logs, late) if varies else None
+    beyond = torch.zeros_like(highest)
+    if transport is not None and own.left() >= PROBES and transport.scales.max() >= _WIDE:
+        beyond = _beyond(own, transport)
     transport = transport and with_tails(own, transport)
     job.evaluations, (level, share) = own.integrand.evaluations, _weighed(logs[:draws])
     if transport is not None:
@@ -129,7 +151,7 @@ def _locate(job: Preparation) -> tuple[Transport | None, Tensor, float]:
         transport, level = (transport, found[0]) if better else (None, level)
     # An event that only wide draws have hit is left for the pilot to find.
     level = level.where(level > NOTHING / 2, highest.where(highest > NOTHING / 2, 0.0))
-    return transport, fetch(level), own.integrand.epsilon
+    return transport, fetch(level), own.integrand.epsilon, beyond
 
 
 def _weighed(logs: Tensor) -> tuple[Tensor, Tensor]:

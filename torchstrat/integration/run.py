@@ -7,6 +7,7 @@ import torch
 
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.base import Common
+from torchstrat.estimators.doubt import Doubt
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET
@@ -32,7 +33,7 @@ _NEAR = 3  # times the tolerance, that the step before the last must have been w
 
 class Run:
     """One call of `integrate`. Afterwards, `sampler` holds what was learned, and `doubted` says
-    whether the error bar cannot be trusted."""
+    whether too few draws stand behind the result."""
 
     def __init__(
         self,
@@ -70,7 +71,7 @@ class Run:
         )
 
     def finish(self, quiet: bool = False) -> Estimate:
-        """Run to the goal, and unless `quiet`, warn of what is doubtful."""
+        """Run to the goal, and unless `quiet`, widen the error bars that are in doubt and warn."""
         ledger = self._ledger
         try:
             with torch.no_grad(), self.ranks.together():
@@ -83,13 +84,13 @@ class Run:
             raise
         finally:
             ledger.progress.close()
-        assert ledger.latest is not None
+        assert ledger.latest is not None and ledger.mean is not None
         doubt = self._doubt()
         self.doubted = doubt is not None
         excess = self.goal.excess(ledger.latest, ledger.f.tolerance_scale)
         missed = self.goal.has_tolerance and excess > 1
         if doubt and not quiet:
-            warn(doubt)
+            warn(doubt.message())
         if missed and not quiet and ledger.correction is not None and ledger.excess < excess:
             warn(ledger.correction.complaint(excess))
         elif missed and not quiet:
@@ -97,11 +98,11 @@ class Run:
                 f"the budget ran out with the interval {excess:.3g} times as wide as the "
                 "tolerance; raise max_evaluations or max_seconds"
             )
-        mean = ledger.latest.value if ledger.report is None else ledger.estimator.pool.summary.mean
-        blind = self.goal.has_tolerance and bool(doubt) and not mean.any()
-        return dataclasses.replace(ledger.latest, converged=not (missed or blind))
+        if doubt and not quiet:
+            return ledger.result(ledger.mean.widened(doubt.errors))
+        return dataclasses.replace(ledger.latest, converged=not missed)
 
-    def _doubt(self) -> str | None:
+    def _doubt(self) -> Doubt | None:
         ledger = self._ledger
         doubt, correction = ledger.estimator.doubt(ledger.f), ledger.correction
         if doubt and correction and ledger.latest and correction.outweighs(ledger.latest):

@@ -5,6 +5,7 @@ histogram on its points.
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.adaptive_sobol import AdaptiveSobol
+from torchstrat.estimators.doubt import FEW_DRAWS
 from torchstrat.estimators.replicated import Reducer
 from torchstrat.integration.histogram import Histogram
 from torchstrat.integration.preparation import Preparation
@@ -31,7 +33,7 @@ _SHARE = 1 / 2  # of the budget, at most, for reaching the tails
 _DRAWS, _EFFORT, _PILOT_SHARE = 2**13, 2**15, 1 / 5  # of a sample; of a pilot, also of the budget
 _SHORT_HORIZON = 16  # points of a replicate
 _USUAL_SHARE = 1 / 4  # of a pilot's effort, where the tail is not rare
-_MOST_ROUNDS, _FEW_DRAWS = 16, 30  # the second are too few plain draws to stand behind a tail
+_MOST_ROUNDS = 16
 
 
 def quantile(f: Function, dim: int | None = None, *, level: Any, **arguments: Any) -> Estimate:
@@ -110,14 +112,19 @@ class _Tails:
 
         aids = Aids(Reducer(sums, audited=False), change=change, final=change is not None)
         found = job.finish(self._excess(target), aids, report)
-        unseen = (~thresholds.reached & (chances * found.evaluations < _FEW_DRAWS)).any()
-        unsettled = change is not None and change.unsettled
-        if unseen or unsettled or histogram.is_thin(self._latest, self._shortfall):
-            warn(
-                "the draws did not settle in the tail of that level, so the error bar cannot be "
-                "trusted; raise max_evaluations or max_seconds"
-            )
-        return found
+        errors = histogram.doubts(self._latest, self._shortfall)
+        unseen = ~thresholds.reached & (chances * found.evaluations < FEW_DRAWS)
+        errors = errors.masked_fill(unseen, torch.inf)
+        if change is not None and change.unreached is not None:
+            errors = errors + change.unreached * target.excesses / chances
+        errors = errors.where(errors > fetch(found.stderr).flatten(), 0.0)
+        if not errors.any():
+            return found
+        warn(
+            "the draws did not settle in the tail of that level, or it is too heavy, so the error "
+            "bar is widened; raise max_evaluations or max_seconds"
+        )
+        return found.widened(errors)
 
     def _reach(self) -> _Found:
         """Raise the thresholds, and learn to sample beyond them, until they are in place."""
@@ -174,10 +181,14 @@ class _Tails:
         f, device = self._job.f, self._signs.device
         levels, sizes = (widen(x, device) for x in (thresholds.values, thresholds.excesses))
 
-        def excess(points: Tensor) -> Tensor:
+        def excess(f: Function, points: Tensor) -> Tensor:
             values = self._signed(as_tensor(f(points)))
             found = ((values - levels) / sizes).relu()
             return (found if self._shortfall else found.tanh()) + 0 * values  # which keeps a NaN
 
         shared = {x: getattr(f, x) for x in ("continuous", "everywhere", "construction", "rows")}
-        return Hinted(excess, f.dim, f.passive, footprint=f.footprint + 8 * len(levels), **shared)
+        shared |= {
+            "footprint": f.footprint + 8 * len(levels),
+            "strict": partial(excess, f.strict or f),
+        }
+        return Hinted(partial(excess, f), f.dim, f.passive, **shared)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.devices import CPU, cast, fetch, widen
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.normals import Stream
@@ -65,11 +66,14 @@ class Evaluator:
         full = self._full(points, same_passive)
         return self._finite(fetch(self.integrand.explore(full)), full)
 
-    def explore(self, points: Tensor, near: int = 0) -> Tensor:
-        """Return f, with NaN where it fails. Only on the first `near` rows is that an error."""
-        full = self._full(points)
+    def explore(self, points: Tensor, near: int = 0, strict: bool = False) -> Tensor:
+        """Return f, with NaN where it fails. Only on the first `near` rows is that an error. If
+        `strict`, it also fails where it has had to cut its values short."""
+        full, f = self._full(points), self.integrand
+        if strict and self.hints.strict is not None:
+            f = self._counted(self.hints.strict, len(points))
         try:
-            values = fetch(self.integrand.explore(full))
+            values = fetch(f.explore(full))
         except Exception:  # a function may refuse points that no normal draw would reach
             known = [self.values(points[:near])] if near else []
             outputs = (self.integrand.shape or (1,))[0]
@@ -78,10 +82,11 @@ class Evaluator:
         self.fragile |= not values.isfinite().all()
         return values.nan_to_num_(torch.nan, torch.nan, torch.nan)
 
-    def heights(self, values: Tensor, median: Tensor) -> Tensor:
-        """Return |`values` - `median`|, and 0 where that is only rounding or f has failed."""
+    def heights(self, values: Tensor, median: Tensor, failed: float = 0.0) -> Tensor:
+        """Return |`values` - `median`|; 0 where that is only rounding; and `failed` for NaN."""
         heights = (values - median).abs_()
-        return torch.where(heights > _ROUNDING * self.rounding(values, median), heights, 0.0)
+        rounding = heights <= _ROUNDING * self.rounding(values, median)
+        return heights.masked_fill_(rounding, 0.0).nan_to_num_(failed, torch.inf)
 
     def rounding(self, values: Tensor, median: Tensor) -> Tensor:
         """Return one epsilon of the terms that cancel in `values`."""
@@ -94,11 +99,15 @@ class Evaluator:
         or of f's surrogate. Return None if there are none, or all are 0."""
         f = self.integrand
         if self.hints.surrogate is not None:
-            f, mix = Integrand(self.hints.surrogate, f.batches.rows), torch.ones_like(mix[:, :1])
-            self.integrand.evaluations += len(points)
+            f, mix = self._counted(self.hints.surrogate, len(points)), torch.ones_like(mix[:, :1])
         found = f.gradients(self._full(points), widen(mix, self.like.device))
         gradients = None if found is None else fetch(found[1])[:, : self.dim].nan_to_num(0, 0, 0)
         return gradients if gradients is not None and gradients.any() else None
+
+    def _counted(self, f: Function, rows: int) -> Integrand:
+        """Return a stand-in for f, whose `rows` count as evaluations of it."""
+        self.integrand.evaluations += rows
+        return Integrand(f, self.integrand.batches.rows)
 
     def _full(self, points: Tensor, same_passive: bool = False) -> Tensor:
         """Add the passive coordinates, and go to the device."""

@@ -3,6 +3,7 @@
 Its draws are not used in the estimate, so nothing that it learns can bias the result.
 """
 
+import torch
 from torch import Tensor
 
 from torchstrat.learning.drift import fit_drift
@@ -13,6 +14,7 @@ from torchstrat.learning.importance.chains import run_chains, start_chains
 from torchstrat.learning.importance.clustering import cluster
 from torchstrat.learning.importance.cross_entropy import cross_entropy
 from torchstrat.learning.importance.defensive_mixture import add_defensive_components
+from torchstrat.learning.importance.reach import probe_tails
 from torchstrat.learning.importance.subspace import reduce_dimension
 from torchstrat.learning.jumps import detect_jumps
 from torchstrat.learning.known import try_known_directions
@@ -30,6 +32,7 @@ IMPORTANCE_SAMPLING: list[Stage] = [
     cluster,
     cross_entropy,
     add_defensive_components,
+    probe_tails,
 ]
 VARIANCE_REDUCTION: list[Stage] = [fit_drift, differentiate, detect_jumps, rotate, select]
 
@@ -52,7 +55,9 @@ def learn(f: Evaluator, drift: Tensor | None) -> ChangeOfVariables:
         state = search(f, state._replace(hard=reduced.hard))
     if not _affords_mixture(f):
         change = _reduce_variance(f, state).change
-        return change._replace(unsettled=change is state.change and not f.hints.low_dimension)
+        if change is not state.change or f.hints.low_dimension:
+            return change
+        return change._replace(unreached=torch.where(state.hard, torch.inf, 0 * state.median))
     fitted = _run(IMPORTANCE_SAMPLING, f, state)
     return (_reduce_variance(f, state) if fitted.mixture is None else fitted).change
 

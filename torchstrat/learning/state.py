@@ -50,6 +50,7 @@ class PilotState(NamedTuple):
         chains: They sample the hard outputs, in the coordinates of `basis`.
         basis: The few directions `(dim, m)` that the hard outputs depend on, if they have such.
         mixture: Its components lie in the coordinates of `basis` too.
+        means: The hard outputs' mean heights `(hard outputs,)`, as that mixture found them.
     """
 
     change: ChangeOfVariables
@@ -67,6 +68,7 @@ class PilotState(NamedTuple):
     chains: Chains | None = None
     basis: Tensor | None = None
     mixture: Mixture | None = None
+    means: Tensor | None = None
 
 
 Stage = Callable[[Evaluator, PilotState], PilotState]

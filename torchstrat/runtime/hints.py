@@ -1,5 +1,6 @@
 """What the library's own integrands can tell an estimator about themselves."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +33,8 @@ class Hinted:
         least_error: Maps the estimate and its errors, each `(outputs,)`, to lower bounds on those.
         nonzero_outputs: How many of the first outputs are suspect when 0 on every draw; None for
             all.
+        height: About how large those may be, where no draw has hit them.
+        strict: The same function, but NaN where f has had to cut its values short.
     """
 
     f: Function
@@ -51,6 +54,8 @@ class Hinted:
     tolerance_scale: PerOutput | None = None
     least_error: Callable[[Tensor, Tensor], Tensor] | None = None
     nonzero_outputs: int | None = None
+    height: float = math.inf
+    strict: Function | None = None
 
     def __call__(self, points: Tensor) -> Any:
         return self.f(points)

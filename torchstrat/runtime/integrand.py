@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial, reduce
 from typing import Any
 
@@ -143,3 +143,9 @@ def as_tensor(values: Any) -> Tensor:
     if not isinstance(values, np.ndarray | np.generic | float | int):
         raise TypeError(f"f must return a tensor or a NumPy array, got {type(values).__name__}")
     return torch.from_numpy(np.array(values))
+
+
+def suppress_far_faults() -> AbstractContextManager[None]:
+    """Give up on a probe or a grid if a user's code fails on it, where no draw may go. A real fault
+    recurs on the draws."""
+    return suppress(Exception)

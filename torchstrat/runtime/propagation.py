@@ -13,6 +13,7 @@ from torchstrat.runtime.devices import cast
 
 GROUPS = 24  # the parts of a run that has no replicates of its own
 _SIGNS = 16  # patterns, which stand for errors whose correlation is not known
+_FAR = 1e3  # times its size, by which a value that is not known at all is moved
 
 
 def padded(deviations: Tensor, replicates: int) -> Tensor:
@@ -26,8 +27,7 @@ def shifts(value: Tensor, stderr: Tensor, deviations: Tensor | None) -> Tensor:
     An output's whole error is correlated as its draws are. One that has no draws shares half of
     its variance with all such outputs, so that neither their sums nor their differences gain.
     """
-    generator = torch.Generator("cpu").manual_seed(0)
-    signs = torch.randint(2, (*value.shape, _SIGNS), generator=generator, device="cpu") * 2 - 1
+    signs = torch.randint(2, (*value.shape, _SIGNS), generator=_generator(), device="cpu") * 2 - 1
     stderr, own = stderr[..., None], torch.zeros_like(stderr[..., None])
     if deviations is not None:
         largest = deviations.abs().amax(-1, keepdim=True)
@@ -55,3 +55,16 @@ def propagated(
     largest = both.abs().amax(-1).clamp(min=torch.finfo(both.dtype).tiny)  # or squares underflow
     stderr = largest * (both / largest[..., None]).square().mean(-1).sqrt()
     return stderr.nan_to_num(torch.inf, torch.inf), (up - down) / 2
+
+
+def reached(function: Callable[[Tensor], Tensor], value: Tensor, unknown: Tensor) -> Tensor:
+    """Say which results of `function` depend on the entries of `value` that are `unknown`."""
+    sizes = cast(torch.randn(_SIGNS, *value.shape, generator=_generator(), device="cpu"), value)
+    moved = (value + _FAR * x * (1 + value.abs()) for x in sizes)
+    return (torch.stack([function(x.where(unknown, value)) for x in moved]) != function(value)).any(
+        0
+    )
+
+
+def _generator() -> torch.Generator:
+    return torch.Generator("cpu").manual_seed(0)

@@ -31,7 +31,8 @@ class ChangeOfVariables(NamedTuple):
             replicates would otherwise take one of two values, and could tie.
         skewed: f is known to jump, which skews the errors of the replicates.
         mixture: In place of a drift and a stretch, or None.
-        unsettled: The pilot ran out of draws before its mixture had reached f.
+        unreached: How much of each output's mean may lie where the points do not go, or None. It is
+            infinite if the pilot ran out of draws before its mixture had reached f.
     """
 
     directions: Tensor | None = None
@@ -44,7 +45,7 @@ class ChangeOfVariables(NamedTuple):
     jitter: bool = False
     skewed: bool = False
     mixture: Mixture | None = None
-    unsettled: bool = False
+    unreached: Tensor | None = None
 
     def uncentred(self) -> "ChangeOfVariables":
         """Return the change for a bare weighted sum, without the parts that need `centre` to

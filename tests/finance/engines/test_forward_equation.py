@@ -107,3 +107,20 @@ def test_a_solve_has_two_derivatives(transposed):
 
     assert torch.autograd.gradcheck(solve, (inner, right))
     assert torch.autograd.gradgradcheck(solve, (inner, right))
+
+
+@pytest.mark.parametrize("hour", [10, 15.5])
+@pytest.mark.parametrize("branches", [False, True])
+def test_an_event_of_one_hour_is_found_without_knots(hour, branches):
+    start = (20 + hour / 24) / 365
+
+    def vol(time, prices):
+        within = (time >= start) & (time < start + 1 / 8760)
+        return (1.5 if within else 0.15) if branches else torch.where(within, 1.5, 0.15)
+
+    assert_close(fi.price(fi.European(100, 0.25), fi.LocalVol(100, vol)), 3.058199, 1e-5, 1e-6)
+
+
+def test_a_strict_local_martingale():
+    model = fi.LocalVol(100, lambda _, prices: 0.004 * prices)
+    assert_close(fi.price(fi.European(100, 5), model), 8.932970, 1e-3)  # by QuantLib

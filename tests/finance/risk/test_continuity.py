@@ -64,3 +64,16 @@ def test_jumps_are_seen_wherever_they_lie(pay, verdict):
 )
 def test_each_number_has_its_own_verdict(pay, verdict):
     assert verdicts(pay) == verdict
+
+
+@pytest.mark.parametrize(("level", "height"), [(60, 10), (45, 10), (130, 0.3), (210, 10)])
+def test_a_steep_ramp_reaches_the_greeks_wherever_it_lies(level, height):
+    class Ramp(fi.Option):
+        def forward(self, prices):
+            last = prices[:, 0, 0]
+            return (last - 100).relu() + height * ((last - level) / 1e-4).clamp(0, 1)
+
+    model, which = fi.BlackScholes(100, 0.2, 0.05), ["vega"]
+    parts = fi.greeks([fi.European(100, 1), fi.Digital(level + 5e-5, 1)], model, which=which)
+    truth = parts["vega"].value @ torch.tensor([1, height], dtype=torch.float64)
+    assert_close(fi.greeks(Ramp(1), model, which=which, seed=0)["vega"], truth, 5e-3)

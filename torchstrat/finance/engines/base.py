@@ -29,6 +29,7 @@ class Engine:
         continuous: Autograd's first derivatives are known to be right.
         smooth_in_spot: So are second derivatives, if one of the two is in the spot.
         smooth: So are all second derivatives.
+        follows_paths: Its kinks lie where the paths put them, so a likelihood ratio holds them.
         magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
         stepwise: If it is exact, it still depends on the time grid.
         chain: Sorted paths that its function may be given.
@@ -38,7 +39,7 @@ class Engine:
     continuous = smooth_in_spot = smooth = False
     magnitude: Tensor | None = None
     chain: Chain | None = None
-    stepwise = True
+    stepwise = follows_paths = True
     dim, passive = 1, 0
 
     def __init__(self, terms: Terms, like: Tensor) -> None:

@@ -10,7 +10,13 @@ from torch import Tensor
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.refinement import Refinement, needs_refinement
-from torchstrat.finance.engines.sharing import Shared, can_share, outputs_of
+from torchstrat.finance.engines.sharing import (
+    Shared,
+    book_ends,
+    can_share,
+    needs_only_dates,
+    outputs_of,
+)
 from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms, is_vanilla
 from torchstrat.finance.market.capabilities import implements, is_own_code
 from torchstrat.finance.market.dates import joined
@@ -28,6 +34,7 @@ from torchstrat.runtime.transforms import is_traced, outside_transforms
 
 MOST_TRADES, MOST_SCENARIOS = 100_000, 10_000
 _SHORT_RUN = 2**12  # evaluations, up to which fixed costs would outweigh the paths
+_CROWDED = 4  # times the steps of a trade alone, past which a book's grid is simulated only once
 _MOST_POOLED = 64  # trades on one set of paths; they all run until the last meets its tolerance
 
 
@@ -162,13 +169,19 @@ class Book:
         return [pool for found in pools.values() for pool in found]
 
     def _groups(self) -> list[Group]:
-        """In training, the trades that need a process's plain paths share them."""
+        """In training, the trades that need a process's plain paths share them. So do all that can,
+        if their common grid is crowded with each other's dates."""
         pools = [(trades, self._merged(trades)) for trades in self._pools()]
-        if not (self.training and all(implements(x, Markov) for x in self.models)):
+        with torch.no_grad():
+            self._ends = [book_ends([option for _, option in pools], x) for x in self.models]
+        pairs = zip(self._ends, self.models, strict=True)
+        dates = max(len(option.times()) for _, option in pools) if any(self._ends) else 0
+        crowded = any(len(x) > _CROWDED * (y.steps + dates) for x, y in pairs if x)  # type: ignore[operator]
+        if not ((self.training or crowded) and all(implements(x, Markov) for x in self.models)):
             return [self._group(*pool) for pool in pools]
         groups, sharing = [], []
         # Their only other engine integrates out the last step, which gains less than sharing does.
-        always = all(x.steps and x.equation().is_one_dimensional() for x in self.models)  # type: ignore[operator]
+        always = crowded or all(x.steps and x.equation().is_one_dimensional() for x in self.models)  # type: ignore[operator]
         for trades, option in pools:
             able = not isinstance(option, Vanillas) and can_share(option)
             group = None if able and always else self._group(trades, option)
@@ -217,6 +230,9 @@ class Book:
 
     def _contracts(self, option: Option) -> list[Contract]:
         contracts = [Contract(option, x, self.settings.like, self.training) for x in self.models]
+        for contract, ends in zip(contracts, self._ends, strict=True):
+            if ends and needs_only_dates(option):
+                vars(contract.terms.model)["book_ends"] = ends
         if not isinstance(option, Vanillas):
             refine_together(contracts)
         return contracts

@@ -26,18 +26,37 @@ _LEAST_SLOPE = 0.02  # as a share of the asset's volatility
 
 
 class LognormalConditioning:
-    """x is the normals' coordinate along one fixed `direction` `(dim,)`."""
+    """x is the normals' coordinate along one fixed `direction` `(dim,)`.
+
+    Args:
+        log_returns: Gives those of any copy of the terms.
+    """
 
     scales_with_spot = True
 
-    def __init__(self, simulation: Simulation, direction: Tensor) -> None:
-        self.simulation, self.direction = simulation, direction
-        self.folds = simulation.dim <= DENSE_LIMIT
+    def __init__(
+        self, log_returns: Callable[[Terms], GaussianLogReturns | None], direction: Tensor
+    ) -> None:
+        self._log_returns, self.direction = log_returns, direction
+        self.folds = len(direction) <= DENSE_LIMIT
+
+    @classmethod
+    def along(
+        cls,
+        log_returns: Callable[[Terms], GaussianLogReturns | None],
+        terms: Terms,
+        tails: Tensor,
+        signs: Tensor,
+    ) -> "LognormalConditioning | None":
+        """As `conditioning_along`, given the sums of its pull from each date on."""
+        on_host: list[Any] = [x if x is None else fetch(x) for x in log_returns(terms) or ()]
+        direction = _direction(GaussianLogReturns(*on_host), tails, signs)
+        return None if direction is None else cls(log_returns, direction)
 
     def split(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Split:
         """Return the split for normals like `like`. If it `folds`, an affine `transform` of
         them may be folded into the loadings."""
-        log_returns, dim = self.simulation.log_returns(terms), self.simulation.dim
+        log_returns, dim = self._log_returns(terms), len(self.direction)
         assert log_returns is not None
         means = log_returns.means()[:, :, None]
         direction = cast(self.direction, means)
@@ -108,11 +127,9 @@ def conditioning_along(
     """
     if simulation.bridged or not simulation.dates or not pull.any():
         return None
-    tails, log_returns = pull.flip(0).cumsum(0).flip(0), simulation.log_returns(terms)
-    if log_returns is not None:
-        on_host: list[Any] = [x if x is None else fetch(x) for x in log_returns]
-        direction = _direction(GaussianLogReturns(*on_host), tails, signs)
-        return None if direction is None else LognormalConditioning(simulation, direction)
+    tails = pull.flip(0).cumsum(0).flip(0)
+    if simulation.log_returns(terms) is not None:
+        return LognormalConditioning.along(simulation.log_returns, terms, tails, signs)
     model = terms.model
     if not implements(model, ConditionallyGaussian):
         return None

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.cash_average import CashAverage
 from torchstrat.finance.engines.conditional import OwnFormula
 from torchstrat.finance.engines.duality import Gap
 from torchstrat.finance.engines.formulas import GeometricFormula, ReflectionFormula
@@ -49,6 +50,7 @@ ENGINES: list[Callable[[Terms, Simulation, Tensor], Engine | None]] = [
     LookbackMesh.of,
     BermudanMesh.of,
     Preintegration.of,
+    CashAverage.of,
     OwnFormula.of,
 ]
 

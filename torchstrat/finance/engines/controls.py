@@ -16,7 +16,7 @@ from torchstrat.finance.engines.fourier import has_transform, log_moments
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.portfolio_prices import portfolio_engine
 from torchstrat.finance.engines.preintegration import Preintegration
-from torchstrat.finance.engines.replication import LEAST_BUDGET, Replicator
+from torchstrat.finance.engines.replication import LEAST_BUDGET, MOST_STRIKES, Replicator
 from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.models.protocols import Markov
 from torchstrat.finance.options.protocols import Learner
@@ -26,7 +26,6 @@ from torchstrat.runtime.devices import fetch
 _NO_STRIKE = 1e-9  # of the spot
 _ERROR_SHARE = 1 / 2  # of a tolerance, at most
 _SHARE = 1 / 4  # of the budget, at most
-_MOST_DATES, _MOST_OUTPUTS = 40, 16  # past these, pricing the calls or paying them costs too much
 
 
 @torch.no_grad()
@@ -71,19 +70,24 @@ def _geometric_average(contract: Contract) -> Portfolio | None:
     spot, dates = fetch(terms.model.spot).reshape(()), contract.simulation.dates
     powers = amounts.new_zeros(1 + dates)
     powers[1:].index_add_(0, torch.tensor(engine.rows, device="cpu"), amounts / amounts.sum())
-    rows = torch.cat([torch.eye(dates, dtype=powers.dtype, device="cpu"), powers[None, 1:]])
     times = fetch(contract.simulation.grid(terms).times)[:, None]
-    tails = rows.flip(1).cumsum(1).flip(1).T
-    forwards = log_moments(terms.model, tails + 0j, times, None).real.exp()
+    forwards = log_moments(terms.model, torch.ones_like(times.T) + 0j, times.T, None).real.exp()
+    tails = powers[1:].flip(0).cumsum(0).flip(0)[:, None]
+    mean = log_moments(terms.model, tails + 0j, times, None).real.exp()
     units, least = amounts.sum() / spot, _NO_STRIKE * spot
-    strikes = levels[:, 0] / units * forwards[-1] / (powers[1:] @ forwards[:-1])
-    strikes, order = strikes.clamp(min=least).sort()
-    # A put is a call less the forward, which is a call struck at next to nothing.
-    puts = (engine.side[:, 0] < 0).expand(len(order)).double()
-    calls = torch.eye(len(order), dtype=powers.dtype, device="cpu")[order]
-    cash = units * puts * (calls.T @ strikes - least)
-    strikes, amounts = torch.cat([least[None], strikes]), units * torch.cat([-puts[None], calls])
-    held = amounts.any(1)
+    wanted = (levels[:, 0] / units * mean / (powers[1:] @ forwards)).clamp(min=least)
+    # Each output holds the calls on either side of its strike. A put is a call less the forward,
+    # which is a call struck at next to nothing.
+    strikes = wanted.unique()
+    strikes = torch.cat([strikes[: -1 : math.ceil(len(strikes) / MOST_STRIKES)], strikes[-1:]])
+    strikes = torch.cat([least[None] / 2, strikes])
+    above = torch.searchsorted(strikes, wanted)
+    shares = (wanted - strikes[above - 1]) / strikes.diff()[above - 1]
+    puts = (engine.side[:, 0] < 0).expand(len(wanted)).double()
+    rows = torch.stack([above, above - 1, 0 * above])
+    amounts = wanted.new_zeros(len(strikes), len(wanted))
+    amounts = units * amounts.scatter_add_(0, rows, torch.stack([shares, 1 - shares, -puts]))
+    held, cash = amounts.any(1), units * puts * (wanted - strikes[0])
     return Portfolio(powers[None], strikes[None, held], amounts[None, held], cash)
 
 
@@ -103,10 +107,9 @@ def _may_have_controls(contract: Contract, derivatives: bool) -> bool:
     assert implements(model, Markov)
     equation = model.equation()
     on_a_grid = not (derivatives or equation.own_step) and equation.has_one_factor()
-    same_dates = contract.at(1).simulation.dates == simulation.dates <= _MOST_DATES
+    same_dates = contract.at(1).simulation.dates == simulation.dates
     return (
         same_dates
         and not (simulation.bridged or implements(option, Learner))
         and (has_transform(contract.terms.model) or simulation.one_dimensional or on_a_grid)
-        and math.prod(contract.engine.shape) <= _MOST_OUTPUTS
     )

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Estimate
+from torchstrat.estimate import Estimate, warn
 from torchstrat.finance.engines.construction import construction
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.coupling import Coupling, lifted
@@ -128,14 +128,16 @@ class Study:
             whole[index] = Correction.of(offset, error, TOO_FEW_STEPS).plus(known[index])
         return level, whole
 
-    def was_blind(self, estimates: list[Estimate]) -> bool:
-        """Say whether any contract's final estimate has a price of which the study saw nothing."""
+    def with_unmeasured(self, estimates: list[Estimate]) -> list[Estimate]:
+        """Widen the final `estimates` by their own size, where the study saw nothing of a price."""
+        found = list(estimates)
         for index, first in zip(self._scenarios, self._first, strict=True):
-            prices = slice(self._task_of(index, 0).prices)
-            unseen = (first.value[prices] == 0) & bool(self._contracts[index].refinement)
-            if unseen.any() and estimates[index].value[prices].cpu()[unseen].any():
-                return True
-        return False
+            count, own = self._task_of(index, 0).prices, estimates[index]
+            unseen = (first.value[:count] == 0) & bool(self._contracts[index].refinement)
+            if unseen.any() and (errors := fetch(own.value).view(-1, count) * unseen).any():
+                warn("so few paths pay that the bias of the steps was not measured; use more draws")
+                found[index] = own.widened(errors)
+        return found
 
     def aids(self, level: int) -> Aids | None:
         """Return what spares the run on this `level` its own pilot, if anything does."""

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.kolmogorov import read_coefficients, suppress_far_faults
+from torchstrat.finance.engines.kolmogorov import read_coefficients
 from torchstrat.finance.market.finite_differences import GAMMA, SECOND_STAGE, Axis, moving_rates
 from torchstrat.finance.simulation.equation import Equation
 from torchstrat.finance.simulation.grid import Grid
 from torchstrat.runtime.devices import fetch
+from torchstrat.runtime.integrand import suppress_far_faults
 
 _SPACING = 0.4  # of level 0
 _FIRST_REACH, _GROWTH, _MOST_WIDENINGS = 6.0, 3.0, 6  # deviations of the factor; and a factor on it

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchstrat.finance.engines import black
 from torchstrat.finance.engines.feynman_kac import FactorAxis, factor_axis, factor_moments
-from torchstrat.finance.engines.kolmogorov import Diffusion, suppress_far_faults
+from torchstrat.finance.engines.kolmogorov import Diffusion
 from torchstrat.finance.engines.pde import wide_axis
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
@@ -33,6 +33,7 @@ from torchstrat.finance.models.jumps import Jumps
 from torchstrat.finance.models.protocols import Diffusing, Markov, PoissonJumps
 from torchstrat.finance.simulation.grid import Grid
 from torchstrat.runtime.devices import fetch
+from torchstrat.runtime.integrand import suppress_far_faults
 
 _MOST_DRIFT = 16.0  # deviations; past this, the nodes move with the forward
 _COARSER = (1.5, 2.0)  # with a factor, the cells of the price and of the factor are so much wider

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
 
 import torch
 from torch import Tensor
@@ -107,15 +106,14 @@ class MarkovChain(PriceGrid):
         steps = iter(self.transitions)
         return ([*itertools.islice(steps, count)] for count in self._steps)
 
+    def without_top(self, masses: Tensor) -> Tensor:
+        """Leave out of `masses` `(rows, nodes)` the highest node, which stands for infinity. Only a
+        strict local martingale gets there with any of its forward, and loses it."""
+        return pad(masses[:, :-1], (0, 1))
+
     def at_spot(self, values: Tensor) -> Tensor:
         """Interpolate `values` `(3, ...)`, one for each middle node."""
         return self.at(self._start.exp(), values)
-
-
-def suppress_far_faults() -> AbstractContextManager[None]:
-    """Give up on a grid if the coefficients fail on it, where no path may go. A real fault recurs
-    on the paths."""
-    return suppress(Exception)
 
 
 def read_coefficients(

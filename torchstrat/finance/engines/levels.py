@@ -6,7 +6,6 @@ from functools import cache, partial
 
 import torch
 
-from torchstrat.estimate import warn
 from torchstrat.finance.engines.contract import Contract
 from torchstrat.finance.engines.convergence import Study
 from torchstrat.finance.engines.exact_levels import extrapolated
@@ -69,8 +68,8 @@ def run_contracts(
         for index, correction in enumerate(corrections)
     ]
     finished = run_tasks(tasks, settings, spent, runs_left, earlier, aids)
-    if study and not settings.quiet and study.was_blind(finished.estimates):
-        warn("so few paths pay that the bias of the time steps was not measured; use more draws")
+    if study and not settings.quiet:
+        finished = finished._replace(estimates=study.with_unmeasured(finished.estimates))
     if finished.warm_start is not None:
         finished = finished._replace(warm_start=finished.warm_start._replace(level=level))
     return finished, [x.at(level) for x, level in zip(contracts, levels, strict=True)]

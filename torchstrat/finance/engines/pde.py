@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import OnLevels
 from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.kolmogorov import Diffusion, MarkovChain, suppress_far_faults
+from torchstrat.finance.engines.kolmogorov import Diffusion, MarkovChain
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import implements
@@ -22,6 +22,7 @@ from torchstrat.finance.market.finite_differences import Axis, advanced
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.protocols import Diffusing, traits_of
 from torchstrat.runtime.devices import fetch
+from torchstrat.runtime.integrand import suppress_far_faults
 
 _SPACING, _USUAL_STEPS = 0.2, 8  # of level 0; more steps than these call for smaller cells
 _WIDTH = 0.5  # deviations of the log-price, within which the nodes are about even
@@ -105,7 +106,7 @@ class BarrierEquation(GridEngine):
                 factors[date] = factors.get(date, 1) * alive
         for date, steps in enumerate(chain.periods(), 1):
             masses = advanced(masses, steps) * factors.get(date, 1)
-        masses = masses[:3] - masses[3:] if knocks_in else masses
+        masses = chain.without_top(masses[:3] - masses[3:] if knocks_in else masses)
         step, ramp = chain.step_and_ramp(fetch(average.strike).reshape(-1), average.sides())
         return (masses @ (step if average.digital else ramp).T).view(3, *average.strike.shape)
 
@@ -114,7 +115,7 @@ def masses_on_dates(chain: MarkovChain) -> Iterator[Tensor]:
     """Yield the masses `(3, nodes)` on each date."""
     masses = chain.starts()
     for steps in chain.periods():
-        yield (masses := advanced(masses, steps))
+        yield chain.without_top(masses := advanced(masses, steps))
 
 
 def axis_for(terms: Terms, simulation: Simulation, like: Tensor) -> Axis | None:
@@ -143,10 +144,12 @@ def wide_axis(diffusion: Diffusion, most: float, whole: bool = False) -> Axis | 
     while True:
         axis = Axis(width, spacing, *(math.ceil(math.asinh(x / width) / spacing) for x in reaches))
         chain = MarkovChain(diffusion, axis.halved(1))
-        *_, masses = masses_on_dates(chain)
-        leaks = masses[1, 0].abs(), masses[1, -1].abs() * chain.prices[-1] / start.exp()
-        # A price that falls that far counts as 0. One that rises that far holds a real share.
-        if leaks[1] > _LEAK and reaches[1] == _MOST_REACHES[1]:
+        masses = advanced(chain.starts(), chain.transitions)
+        shares = masses[1].abs() * chain.prices / start.exp()
+        leaks, high = (masses[1, 0].abs(), shares[-1]), chain.logs > start + reaches[1] / 2
+        # A price that falls that far counts as 0. Under a strict local martingale, what rises that
+        # far is lost at infinity, and leaves nothing on the way. Otherwise it holds a real share.
+        if reaches[1] == _MOST_REACHES[1] and min(leaks[1], shares[high][:-1].sum()) > _LEAK:
             return None
         wider = [
             min(reach * _GROWTH, limit) if leak > _LEAK else reach

@@ -11,6 +11,7 @@ from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_cdf
 
 _LEAST_PRICE = 1e-30  # a price can reach 0
+_NUMBERS = 2**23  # that are held at once
 
 
 class Portfolio(NamedTuple):
@@ -34,6 +35,10 @@ class Portfolio(NamedTuple):
         held = self.strikes.isfinite()
         return held.nonzero()[:, 0], self.strikes[held], self.amounts[held]
 
+    def pick(self, chosen: Tensor) -> "Portfolio":
+        """Return the part on the `chosen` underlyings, with all the cash."""
+        return Portfolio(self.powers[chosen], self.strikes[chosen], self.amounts[chosen], self.cash)
+
     def tails(self) -> Tensor:
         """Return each underlying's power of the spot and of each period's growth, like `powers`."""
         return self.powers.flip(1).cumsum(1).flip(1)
@@ -53,7 +58,7 @@ class Portfolio(NamedTuple):
             today = cast(today, prices).reshape(1, 1).expand(len(prices), 1)
             powers, prices = self.powers, torch.cat([today, prices], 1)
         logs = matmul(cast(powers, prices), prices.clamp(min=_LEAST_PRICE).log().T)
-        return self.by_underlying(logs.exp()).sum(0) + cast(self.cash, logs)
+        return self.summed(logs.exp()) + cast(self.cash, logs)
 
     def on_line(self, spot: Tensor, logs: Tensor, slopes: Tensor) -> Tensor:
         """Return the mean payments `(draws, outputs)` over a standard normal x, for log-returns
@@ -67,12 +72,14 @@ class Portfolio(NamedTuple):
         calls = forwards * normal_cdf(distances + deviations) - strikes * normal_cdf(distances)
         return matmul(calls.T, cast(amounts, logs), plus=cast(self.cash, logs))
 
-    def by_underlying(self, levels: Tensor) -> Tensor:
-        """Map `levels` `(underlyings, draws)` to payments `(underlyings, draws, outputs)`."""
+    def summed(self, levels: Tensor) -> Tensor:
+        """Map `levels` `(underlyings, draws)` to the calls' payments `(draws, outputs)`."""
         paid = self.amounts * self.strikes.nan_to_num(posinf=0.0)[:, :, None]
         lines = torch.cat([self.amounts, -paid], 2).cumsum(1)
         lines = torch.nn.functional.pad(lines, (0, 0, 1, 0))
-        return _broken_lines(cast(self.strikes, levels), cast(lines, levels), levels)
+        size = max(_NUMBERS // (levels.shape[1] * lines.shape[2]), 1)
+        parts = (cast(x, levels).split(size) for x in (self.strikes, lines, levels))
+        return sum(x.sum(0) for x in map(_broken_lines, *parts))  # type: ignore[return-value]
 
 
 @smooth_op  # it has kinks but no jumps, and the clamp of the prices has already shown kinks

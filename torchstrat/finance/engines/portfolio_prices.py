@@ -23,6 +23,7 @@ from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
 from torchstrat.runtime.devices import fetch
 
+_MOST_PERIODS = 24  # passes of all the frequencies over a grid; more would outlast the run
 _FREQUENCIES, _PERIOD = 96, 28.0  # of the inversion on a grid; its period in deviations
 
 
@@ -36,6 +37,8 @@ def portfolio_engine(
         found = PortfolioTransform(terms, simulation, portfolio, like)
     elif (axis := axis_for(terms, simulation, like)) is not None:
         found = PortfolioEquation(terms, simulation, like, axis)
+    elif portfolio.tails()[:, 1:].count_nonzero() > _MOST_PERIODS * simulation.dates:
+        return None
     elif (nodes := factor_axis(equation, simulation.grid(terms), like)) is not None:
         found = PortfolioMoments(terms, simulation, portfolio, like, nodes)
     else:

@@ -22,7 +22,8 @@ from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.normals import Stream
 
 LEAST_BUDGET = 1024  # evaluations: a few hundred paths, and a few strikes on each line
-_MOST_PATHS, _MOST_STRIKES, _LEAST_STRIKES = 1024, 128, 16
+_MOST_PATHS, MOST_STRIKES, _LEAST_STRIKES = 1024, 128, 16
+_MOST_WEIGHTS, _NUMBERS = 48, 2**21  # of a regression; and in the paths that are paid at once
 _WIDE, _WIDTH = 4, 2.2  # one path in so many is drawn so much wider, to show the tails
 _LEAST_SUPPORT = 1 / 32  # of the paths; a rarer payoff is left to importance sampling
 _MOST_LEFT = 1 / 50  # of the variance. Sobol points gain less on what is left than on the payoff.
@@ -82,11 +83,13 @@ class Replicator:
         support = heights.mean(0).square() / heights.square().mean(0)
         if not (self._values.isfinite().all() and (support > _LEAST_SUPPORT).all()):
             return None
-        families = list(self._families(joint))
-        count = (self._budget - self.spent) // sum(len(x.powers) for x in families)
-        if count < _LEAST_STRIKES:
-            return None
-        fits = (self._fitted(x, min(count, _MOST_STRIKES)) for x in families)
+        families, left = (
+            sorted(self._families(joint), key=lambda x: len(x.powers)),
+            self._budget - self.spent,
+        )
+        while families and (count := left // sum(len(x.powers) for x in families)) < _LEAST_STRIKES:
+            families.pop()
+        fits = (self._fitted(x, min(count, MOST_STRIKES)) for x in families)
         return min((x for x in fits if x.left < _MOST_LEFT), key=lambda x: x.left, default=None)
 
     def _families(self, joint: bool) -> Iterator[Lines]:
@@ -101,26 +104,29 @@ class Replicator:
         returns = each.diff(dim=0)
         returns[0, 0] *= 0 in self._simulation.places  # or the spot would only add a kink
         yield Lines(anchor, torch.ones_like(each).triu()[1:], returns)
-        weights = self._gradient(anchor, logs.std(0), each[1:])
+        weights = self._gradient(anchor, logs.std(0), _blocks(len(each) - 1))
         if (weights >= 0).all() and weights.count_nonzero() > 1:
             powers = torch.nn.functional.pad(weights / weights.sum(), (1, 0))
             covariances = logs.T.cov() @ powers
             yield Lines(logs.mean(0), (covariances / (covariances @ powers))[None], powers[None])
 
-    def _gradient(self, anchor: Tensor, deviations: Tensor, axes: Tensor) -> Tensor:
+    def _gradient(self, anchor: Tensor, deviations: Tensor, blocks: Tensor) -> Tensor:
         """Return the payoff's steepest gradient in the logs `(dates,)`, of a high path or a low
-        one, with its sum made positive."""
+        one, with its sum made positive. It is the same within each of the `blocks` of dates."""
+        axes = torch.nn.functional.pad(blocks, (1, 0))
         nudges = _NUDGE * deviations[1] * torch.cat([axes, -axes])
         paths = torch.cat([anchor + side * deviations + nudges for side in _SIDES])
         up, down = self._payoff(paths).view(len(_SIDES), 2, len(axes), -1).unbind(1)
         gradients = (up - down).transpose(1, 2).flatten(0, 1)
         steepest = gradients[gradients.abs().sum(1).argmax()]
-        return steepest * steepest.sum().sign()
+        return (steepest * steepest.sum().sign() / blocks.sum(1)) @ blocks
 
     def _fitted(self, lines: Lines, count: int) -> Replication:
         logs = lines.powers @ self._logs.T
         curves = self._curves(lines, logs, count)
-        parts = curves.by_underlying(logs.exp()).permute(2, 1, 0)
+        blocks = _blocks(len(logs))
+        each = [curves.pick(x).summed(logs[x].exp()) for x in blocks > 0]
+        parts = torch.stack(each).permute(2, 1, 0)
         centred, targets = (
             x - x[:, : self._plain].mean(1, keepdim=True)
             for x in (parts, self._values.T[:, :, None])
@@ -130,7 +136,7 @@ class Replicator:
         misses, deviations = (targets - centred @ weights)[:, :, 0], targets[:, rows, 0].std(1)
         # With no mean of its own, the portfolio leaves what is sampled at the level of the price.
         cash = -(parts[:, rows] @ weights).mean((1, 2))
-        amounts = curves.amounts * weights.permute(1, 2, 0)
+        amounts = curves.amounts * (blocks.T @ weights).permute(1, 2, 0)
         return Replication(
             _pruned(curves._replace(amounts=amounts, cash=cash)),
             float((misses[:, rows].std(1) / deviations).square().max()),
@@ -145,12 +151,17 @@ class Replicator:
         shares = torch.linspace(0, 1, count, dtype=logs.dtype, device="cpu")[:, None]
         knots = (centre + scale * ends[0].asinh().lerp(ends[1].asinh(), shares).sinh()).T
         moves = knots - (lines.powers @ lines.anchor)[:, None]
-        paths = lines.anchor + moves[:, :, None] * lines.directions[:, None]
-        values, strikes = self._payoff(paths.flatten(0, 1)).unflatten(0, knots.shape), knots.exp()
+        rows = max(_NUMBERS // (count * len(lines.anchor)), 1)
+        pairs = zip(moves.split(rows), lines.directions.split(rows), strict=True)
+        paths = ((lines.anchor + x[:, :, None] * y[:, None]).flatten(0, 1) for x, y in pairs)
+        values, strikes = (
+            torch.cat([*map(self._payoff, paths)]).unflatten(0, knots.shape),
+            knots.exp(),
+        )
         gaps = strikes.diff()[:, :, None]
         slopes = (values.diff(dim=1) / gaps).nan_to_num(0.0, 0.0, 0.0)
         amounts = slopes.diff(dim=1, prepend=torch.zeros_like(slopes[:, :1]))
-        size = values.abs()[:, :-1] + (slopes * strikes[:, :-1, None]).abs()
+        size = (values.abs()[:, :-1] + (slopes * strikes[:, :-1, None]).abs()).amax(1, keepdim=True)
         amounts *= (amounts * gaps).abs() > _ROUNDING * torch.finfo(self._like.dtype).eps * size
         strikes[:, 0] *= math.exp(-_FURTHEST)  # so the first line goes on down, as the last does up
         calls = _in_order(*_on_kinks(strikes[:, :-1], amounts))
@@ -171,11 +182,23 @@ def _on_kinks(strikes: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
     others = pad(sizes, (0, 0, 1, 1)).unfold(1, 4, 1)[..., ::3]
     lone = (amounts[:, :-1] * amounts[:, 1:] > 0) & ~others.any(3)
     lone[:, 0] = False  # the first call stands for the underlying itself
-    shares = sizes[:, 1:] / (sizes[:, :-1] + sizes[:, 1:])
-    kinks = strikes[:, :-1, None].lerp(strikes[:, 1:, None], shares)
-    merged = ((amounts[:, :-1] + amounts[:, 1:]) * lone).diag_embed()
+    # At most as many calls are added as there are strikes, however many the outputs.
+    lone &= (lone.flatten(1).cumsum(1) <= MOST_STRIKES).view_as(lone)
+    shares, outputs = sizes[:, 1:] / (sizes[:, :-1] + sizes[:, 1:]), amounts.shape[2]
+    kinks = strikes[:, :-1, None].lerp(strikes[:, 1:, None], shares).flatten(1)
+    places = lone.flatten(1).double().topk(int(lone.sum((1, 2)).max())).indices
+    merged = ((amounts[:, :-1] + amounts[:, 1:]) * lone).flatten(1).gather(1, places)
+    merged = merged[:, :, None] * torch.nn.functional.one_hot(places % outputs, outputs)
     kept = amounts * ~(pad(lone, (0, 0, 0, 1)) | pad(lone, (0, 0, 1, 0)))
-    return torch.cat([strikes, kinks.flatten(1)], 1), torch.cat([kept, merged.flatten(1, 2)], 1)
+    return torch.cat([strikes, kinks.gather(1, places)], 1), torch.cat([kept, merged], 1)
+
+
+def _blocks(count: int) -> Tensor:
+    """Return which of so many neighbours share a weight, `(blocks, count)`. A few hundred paths
+    could not tell more weights apart."""
+    blocks = min(count, _MOST_WEIGHTS)
+    labels = torch.arange(count, device="cpu") * blocks // count
+    return torch.nn.functional.one_hot(labels, blocks).T.double()
 
 
 def _in_order(strikes: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
@@ -189,6 +212,5 @@ def _in_order(strikes: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
 
 def _pruned(portfolio: Portfolio) -> Portfolio:
     """Return it without the calls and the underlyings of which it holds nothing."""
-    powers, strikes, amounts, cash = portfolio
-    (strikes, amounts), rows = _in_order(strikes, amounts), amounts.flatten(1).any(1)
-    return Portfolio(powers[rows], strikes[rows], amounts[rows], cash)
+    strikes, amounts = _in_order(portfolio.strikes, portfolio.amounts)
+    return portfolio._replace(strikes=strikes, amounts=amounts).pick(amounts.flatten(1).any(1))

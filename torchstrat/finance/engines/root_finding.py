@@ -1,5 +1,7 @@
 """Where a monotone sum of exponentials crosses a level."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -109,29 +111,29 @@ def root(
     needs_graph = torch.is_grad_enabled() and any(
         x.requires_grad for x in (rows, logs, slopes, levels)
     )
-    can_read = not logs.is_meta and not torch.compiler.is_compiling()
-    # A last step of δ leaves an error near δ², and a price is stationary in its strike's root.
-    tolerance = 1e-3
-    with torch.no_grad():
-        x = start.clamp(-limit, limit)
-        low, high = start.new_full((), -2 * limit), start.new_full((), 2 * limit)
-        for index in range(_MOST_STEPS if can_read else _BLIND_STEPS[mixed]):
-            step = newton_step(x)
-            new = (x - step).clamp_(-limit, limit)
-            if mixed:  # with both signs the log is not convex, and Newton alone could cycle
-                low, high = torch.where(step < 0, x, low), torch.where(step > 0, x, high)
-                stuck = ((new <= low) | (new >= high)) & ((new - x).abs() > tolerance)
-                new = torch.where(stuck, (low + high) / 2, new)
-            moved, x = (new - x).abs_(), new
-            # A read stalls an accelerator, so there it is made on every other step from the fourth.
-            if (
-                can_read
-                and (logs.is_cpu or (index > 1 and index % 2))
-                and not moved.max() >= tolerance
-            ):
-                break
-        else:
-            x = torch.where(moved < tolerance, x, torch.nan)  # fail loudly, not quietly
+    x = bracketed(newton_step, start, mixed)
     for _ in range(order if needs_graph else polish):
         x = torch.where(x.abs() < limit, x - newton_step(x), x)
     return x
+
+
+@torch.no_grad()
+def bracketed(newton_step: Callable[[Tensor], Tensor], start: Tensor, may_cycle: bool) -> Tensor:
+    """Subtract Newton's steps from `start` until they are small. Where they `may_cycle`, as the
+    function is not convex, bisection takes over."""
+    can_read, limit = not start.is_meta and not torch.compiler.is_compiling(), reach(start.dtype)
+    # A last step of δ leaves an error near δ², and a price is stationary in its strike's root.
+    tolerance, x = 1e-3, start.clamp(-limit, limit)
+    low, high = start.new_full((), -2 * limit), start.new_full((), 2 * limit)
+    for index in range(_MOST_STEPS if can_read else _BLIND_STEPS[may_cycle]):
+        step = newton_step(x)
+        new = (x - step).clamp_(-limit, limit)
+        if may_cycle:
+            low, high = torch.where(step < 0, x, low), torch.where(step > 0, x, high)
+            stuck = ((new <= low) | (new >= high)) & ((new - x).abs() > tolerance)
+            new = torch.where(stuck, (low + high) / 2, new)
+        moved, x = (new - x).abs_(), new
+        # A read stalls an accelerator, so there it is made on every other step from the fourth.
+        if can_read and (x.is_cpu or (index > 1 and index % 2)) and not moved.max() >= tolerance:
+            return x
+    return torch.where(moved < tolerance, x, torch.nan)  # fail loudly, not quietly

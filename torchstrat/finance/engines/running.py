@@ -105,7 +105,9 @@ def run_tasks(
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
     aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier, known)
     aids = aids._replace(correction=_joined(drawn, stack), doubled=settings.doubled)
-    run = Run(stack.f, None, aids, **settings.for_run(spent + trial, runs_left))
+    height = max(float(task.engine.terms.model.spot.max()) for task in drawn)
+    f = dataclasses.replace(stack.f, height=height)
+    run = Run(f, None, aids, **settings.for_run(spent + trial, runs_left))
 
     def shared_out(estimate: Estimate) -> list[Estimate]:
         whole = dataclasses.replace(estimate, evaluations=estimate.evaluations + spent + trial)

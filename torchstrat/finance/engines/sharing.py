@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.simulation import per_row
+from torchstrat.finance.engines.terms import has_short_rate
 from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import joined, merge, select
 from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.models.base import Model
+from torchstrat.finance.models.protocols import Markov
+from torchstrat.finance.models.time_steps import shared_ends
 from torchstrat.finance.options.base import Observed, Option, Payments, payments_of
 from torchstrat.finance.options.protocols import (
     Learner,
@@ -20,11 +24,25 @@ from torchstrat.finance.options.protocols import (
 from torchstrat.runtime.transforms import is_traced
 
 
-def can_share(option: Option) -> bool:
-    """Say whether `option` needs only prices on its dates, and no derivative in those dates."""
+def needs_only_dates(option: Option) -> bool:
+    """Say whether `option` needs only the prices on its dates."""
     special = implements(option, Learner) or monitors_continuously(option)
-    traced = is_traced(joined(option.times(), option.maturity))
-    return not (special or traced or on_nodes(option, Nodes(())))
+    return not (special or on_nodes(option, Nodes(())))
+
+
+def can_share(option: Option) -> bool:
+    """Say whether it also needs no derivative in those dates."""
+    return needs_only_dates(option) and not is_traced(joined(option.times(), option.maturity))
+
+
+def book_ends(options: list[Option], model: Model) -> list[float]:
+    """Return the ends of the steps that `options` share, if the `model` has fixed ones."""
+    discounted = has_short_rate(model)  # the paths then go on to the maturity
+    if not (implements(model, Markov) and model.steps and len(options) > 1):
+        return []
+    trades = [joined(x.times(), x.maturity).tolist() for x in options if needs_only_dates(x)]
+    trades = [x + x[-1:] * discounted for x in trades]
+    return shared_ends(trades, model.steps, model.all_knots()) if len(trades) > 1 else []
 
 
 @built_in

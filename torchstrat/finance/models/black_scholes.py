@@ -122,6 +122,14 @@ class BlackScholes(CashModel):
             torch.ones_like(variance), self.log_carry(maturities, today).T, variance
         )
 
+    def cash_log_returns(self, grid: Grid) -> tuple[GaussianLogReturns, Tensor] | None:
+        if self.cash_amounts is None:
+            return None
+        log_returns = self._log_returns(self._increment_times(grid), grid.today)
+        increments = torch.arange(len(log_returns.carry), device="cpu")[:, None]
+        paid = cast(increments == torch.tensor(grid.layout.order, device="cpu"), self.cash_amounts)
+        return log_returns, paid @ self.cash_amounts
+
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
         """Only the move since the last cash dividend is normal."""
         layout = grid.layout
@@ -255,14 +263,13 @@ class BlackScholes(CashModel):
     def _with_cash(self, normals: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         """Return the prices `(draws, intervals, assets)` before and after each interval's
         dividends."""
-        log_returns = self._log_returns(self._increment_times(grid), grid.today)
+        log_returns, cash = self.cash_log_returns(grid) or (self.gaussian_log_returns(grid), None)
+        assert log_returns is not None
         growth = (log_returns.response(normals) + cast(log_returns.means(), normals)).exp()
         spot = cast(self.prices_today(), normals)
-        if self.cash_amounts is None:
+        if cash is None:
             return (growth * spot,) * 2
         # Paying is selling a part of today's holding, so what is left is a running sum.
-        increments = torch.arange(growth.shape[1], device="cpu")[:, None]
-        paid = cast(increments == torch.tensor(grid.layout.order, device="cpu"), self.cash_amounts)
-        sold = cast(paid @ self.cash_amounts, normals) / growth
+        sold = cast(cash, normals) / growth
         left = spot - sold.cumsum(1)
         return (left + sold).relu() * growth, left.relu() * growth

@@ -77,6 +77,7 @@ class Dupire:
         self._sides = [
             (x.quotes.strikes.log() >= forwards[x.spans[-1]]).double() * 2 - 1 for x in slices
         ]
+        self._last = -1, list[Tensor]()
 
     def today(self, market: Market) -> Laws:
         """Return the laws at time 0."""
@@ -96,9 +97,9 @@ class Dupire:
         logs = log_price(sides * (quotes.strikes / forward).log(), deviations)[0]
         units = _TINY * logs.exp() * (forward * quotes.strikes).sqrt()
         found, errors = [], torch.zeros((), dtype=torch.float64, device="cpu")
-        for level, (grid, masses) in enumerate(zip(self._grids, laws, strict=True)):
+        for level, (payoffs, masses) in enumerate(zip(self._payoffs(index), laws, strict=True)):
             found.append(self._through(index, level, masses, values, market, derive))
-            ratios = grid.step_and_ramp(quotes.strikes, sides)[1] @ found[-1].T / units[:, None]
+            ratios = payoffs @ found[-1].T / units[:, None]
             own = ratios[:, :1].asinh() - math.asinh(1 / _TINY)
             own = torch.cat([own, ratios[:, 1:] / (1 + ratios[:, :1] ** 2).sqrt()], 1)
             errors = errors + _RICHARDSON[level] * own
@@ -111,6 +112,13 @@ class Dupire:
             errors, laws = self.advance(index, laws, own, market, derive)
             found.append(errors)
         return found
+
+    def _payoffs(self, index: int) -> list[Tensor]:
+        """Return a slice's `(quotes, nodes)` on each grid. A fit asks for the same many times."""
+        if self._last[0] != index:
+            strikes, sides = self.slices[index].quotes.strikes, self._sides[index]
+            self._last = index, [x.step_and_ramp(strikes, sides)[1] for x in self._grids]
+        return self._last[1]
 
     def _through(
         self, index: int, level: int, masses: Tensor, values: Tensor, market: Market, derive: bool

@@ -10,7 +10,7 @@ from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.splines import SplineSurface, resolving_steps, table_at
-from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.equation import Equation, glanced
 from torchstrat.finance.simulation.scanning import usual_steps
 from torchstrat.runtime.devices import cast, fetch
 
@@ -30,6 +30,13 @@ class LocalVolEquation(Equation):
     def coefficients(self, time: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         drifts, vols = self.local_coefficients(time, state.T)
         return drifts.T, loadings(vols.T, self.root())
+
+    def glance(self, times: Tensor, state: Tensor) -> Tensor:
+        pairs, found = zip(self.process.surfaces(), state.T.exp(), strict=True), []
+        for vol, price in (x for x in pairs if not isinstance(x[0], VolSurface)):
+            dtype = _dtype_of(vol, price)
+            found.append(cast(glanced(vol, times.to(dtype), price.to(dtype)), state))
+        return torch.cat(found, 1)
 
     def carry(self, ends: Tensor, today: Tensor | None) -> Tensor:
         return intervals(self.process.log_carry(ends, today))
@@ -72,7 +79,7 @@ class LocalVolEquation(Equation):
 
 def called(vol: Any, time: Tensor, prices: Tensor) -> Tensor:
     """Return a user's surface `(draws,)`, as it was given."""
-    dtype = next(vol.parameters() if isinstance(vol, nn.Module) else iter(()), prices).dtype
+    dtype = _dtype_of(vol, prices)
     vols = vol(time.to(dtype), prices.to(dtype))
     vols = cast(
         vols if isinstance(vols, Tensor) else torch.as_tensor(vols, dtype=prices.dtype), prices
@@ -83,6 +90,10 @@ def called(vol: Any, time: Tensor, prices: Tensor) -> Tensor:
             f"number, got shape {tuple(vols.shape)}"
         )
     return vols if vols.shape == prices.shape else vols.reshape(-1).expand_as(prices)
+
+
+def _dtype_of(vol: Any, prices: Tensor) -> torch.dtype:
+    return next(vol.parameters() if isinstance(vol, nn.Module) else iter(()), prices).dtype
 
 
 def loadings(vols: Tensor, root: Tensor | None) -> Tensor:

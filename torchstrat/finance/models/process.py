@@ -1,7 +1,8 @@
 """A model that is given by its stochastic differential equation."""
 
+import bisect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -48,6 +49,7 @@ class Process(GriddedModel):
     """
 
     compile_options: dict[str, Any] | None = None
+    book_ends: Sequence[float] = ()  # of the fixed steps that the trades of a book share
 
     def __init__(
         self,
@@ -136,7 +138,14 @@ class Process(GriddedModel):
     def path_layout(self, times: list[float], nodes: Nodes | None = None) -> Layout:
         """With `nodes`, the steps are those of a model in continuous time."""
         refined = nodes is not None
-        nodes = nodes or even_nodes(times, self.fixed_steps(times[-1]), self.all_knots())
+        if nodes is None:
+            knots, shared = (
+                self.all_knots(),
+                self.book_ends[: bisect.bisect(self.book_ends, times[-1])],
+            )
+            nodes = Nodes(
+                even_nodes(times, self.fixed_steps(times[-1]), (*knots, *shared)).ends, knots
+            )
         layout = self.path_scheme().layout(steps_by_date(times, nodes))
         return layout._replace(nodes=MovingNodes.of(times, nodes), refined=refined)
 

@@ -30,6 +30,15 @@ class Lognormal(Protocol):
         """Return the log-returns on the dates of `grid`."""
 
 
+class LognormalWithCash(Protocol):
+    """Log-prices would be linear in the normals, but for cash dividends. This allows averages to be
+    pre-integrated."""
+
+    def cash_log_returns(self, grid: Grid) -> tuple[GaussianLogReturns, Tensor] | None:
+        """Return the log-returns without them, on the dates and their own times; and the amounts
+        `(those times, 1 or assets)`. The layout's `steps` say which of the times are the dates."""
+
+
 class LognormalMixture(NamedTuple):
     """A price at some maturities as a mixture of lognormals; each `(components, maturities)`."""
 

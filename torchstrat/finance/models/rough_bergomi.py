@@ -8,22 +8,24 @@ from torch import Tensor
 
 from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import Curve, hold_term
-from torchstrat.finance.market.dates import intervals, select
+from torchstrat.finance.market.dates import intervals
+from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import as_numbers, hold, require, require_ranges
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.process import EQUATION, Process
 from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.simulation.equation import Equation
+from torchstrat.finance.simulation.equation import Equation, glanced
 from torchstrat.finance.simulation.grid import Grid, Layout
 from torchstrat.finance.simulation.scanning import usual_steps
 from torchstrat.finance.simulation.scheme import Scheme
 from torchstrat.finance.simulation.stochastic_variance import Moves, StochasticVariance, by_date
+from torchstrat.finance.simulation.volterra import Kernel, weights
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import cast, together, widen
+from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
 from torchstrat.runtime.transforms import mapped
 
-_MOST_STEPS = 2**14  # the weights of their normals fill a square matrix
+_MOST_STEPS = 2**14  # and dates; each step depends on all those before it
 _HORIZONS = (0.0, 0.1, 0.6)  # shares of the time that is left, for an exercise rule
 _RANGES = (("hurst", 0.0, 1.0), ("eta", 0.0, math.inf), ("rho", -1.0, 1.0))
 
@@ -90,6 +92,10 @@ class RoughBergomi(Process, DividendModel):
     def equation(self) -> Equation:
         return _ForwardVariance(self)
 
+    def path_layout(self, times: list[float], nodes: Nodes | None = None) -> Layout:
+        checks.count("the number of dates under RoughBergomi", len(times), most=_MOST_STEPS)
+        return super().path_layout(times, nodes)
+
     def path_scheme(self, layout: Layout | None = None) -> Scheme:
         return _Volterra(self.equation())
 
@@ -126,6 +132,9 @@ class _ForwardVariance(Equation):
     def coarsest_steps(self, horizon: float) -> int | None:
         return None if self.has_coefficients else usual_steps(horizon)
 
+    def glance(self, times: Tensor, state: Tensor) -> Tensor:
+        return glanced(lambda time, _: self.process.forward_variance_at(time), times, state)
+
     def has_one_factor(self) -> bool:
         return False
 
@@ -135,36 +144,35 @@ class _ForwardVariance(Equation):
 
 
 class _Volterra(StochasticVariance):
-    """A step starts from the mean of the variance given W's increments so far. All the steps are
-    one matrix product, so there is no loop.
+    """A step starts from the mean of the variance given W's increments so far. That is linear in
+    the normals, so there is no loop over the steps.
 
     What those increments leave open of Y changes from step to step, and so averages out in the
     integral of the variance. It lowers the mean of the vol, and so the part of the price's noise
     that W explains.
     """
 
-    def prepare(self, grid: Grid, like: Tensor) -> list[Tensor]:
-        """Return the weights `(steps, steps)` of the normals in the log of the variance; and that
-        log's mean, the share of the noise that W explains and ∫ξ dt, `(steps, 1)` each."""
+    def prepare(self, grid: Grid, like: Tensor) -> tuple[Kernel, Tensor, Tensor, Tensor]:
+        """Return what maps the normals to the log of the variance; and that log's mean, the share
+        of the noise that W explains and ∫ξ dt, `(steps, 1)` each."""
         model = self.process
-        hurst, eta, rho, ends = (
-            widen(x, like.device)
-            for x in together(model.hurst, model.eta, model.rho, grid.step_times())
-        )
-        weights = eta * _weights(ends, hurst)
-        known = weights.square().sum(1)
+        hurst, eta, rho, ends = together(model.hurst, model.eta, model.rho, grid.step_times())
+        kernel = Kernel.of(ends, hurst, eta)
+        known = kernel.variances()
         unknown = eta**2 * ends ** (2 * hurst) - known
         shares = torch.cat([rho.reshape(1), rho * (unknown[:-1] / -8).exp()])
         timeline = self.equation.timeline(grid).to(grid.for_own_code(like.new_empty(0)))
         times = timeline.start + timeline.length / 2
         forwards = _checked(mapped(model.forward_variance_at, times, len(times)), times)
-        columns = known / -2, shares, forwards * timeline.length
-        return [cast(weights, like), *(cast(x, like)[:, None] for x in columns)]
+        means, shares, forwards = (
+            cast(x, like)[:, None] for x in (known / -2, shares, forwards * timeline.length)
+        )
+        return kernel.like(like), means, shares, forwards
 
     def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
-        weights, means, shares, forwards = grid.once(self.prepare, normals)
-        shocks = normals.T[: len(weights)].contiguous()
-        levels = matmul(weights, shocks, plus=means).exp()
+        kernel, means, shares, forwards = grid.once(self.prepare, normals)
+        shocks = normals.T[: len(means)].contiguous()
+        levels = kernel(shocks).add_(means).exp_()
         variances = torch.nn.functional.pad(levels[:-1], (0, 0, 1, 0), value=1.0)
         variances = (variances * forwards).clamp(min=1e-30)
         mean = torch.addcmul(variances / -2, variances.sqrt(), shocks * shares)
@@ -175,25 +183,20 @@ class _Volterra(StochasticVariance):
         self, noise: Tensor, deviations: Tensor, ends: Tensor, grid: Grid
     ) -> tuple[list[Tensor], list[Tensor]]:
         """The states are what is known of the log of the variance at a few later times."""
-        weights, _, shares, forwards = grid.once(self.prepare, noise)
-        last, states, shocks = grid.last_steps(), list[Tensor](), list[Tensor]()
-        steps = torch.arange(len(weights), device=noise.device)
-        for share in _HORIZONS:
-            rows = select(weights, 0, [round(x + share * (last[-1] - x)) for x in last])
-            known = rows * (steps <= select(steps, 0, last)[:, None])
-            new = known * (steps > select(steps, 0, [0, *last[:-1]])[:, None])
-            states, shocks = [*states, matmul(known, noise)], [*shocks, matmul(new, noise)]
+        *_, shares, forwards = grid.once(self.prepare, noise)
+        rows = grid.once(self._forecasts, noise)
+        states, shocks = ([matmul(x, noise) for x in part] for part in rows)
         scales = shares * (forwards / cast(intervals(grid.step_times()), noise)[:, None]).sqrt()
         return states, [by_date(deviations * noise * scales, grid), *shocks]
 
-
-@smooth_op
-def _weights(ends: Tensor, hurst: Tensor) -> Tensor:
-    """Return the matrix `(steps, steps)` that maps normals to the mean of Y at each step's end."""
-    nodes = torch.nn.functional.pad(ends, (1, 0))
-    gaps, power = ends[:, None] - nodes, hurst + 0.5
-    integrals = gaps.where(gaps > 0, 1.0) ** power * (gaps > 0)
-    return -integrals.diff() * ((2 * hurst).sqrt() / power / nodes.diff().sqrt())
+    def _forecasts(self, grid: Grid, like: Tensor) -> Tensor:
+        """Return the weights `(2, horizons, dates, steps)` of the normals up to each date, and of
+        those since the date before."""
+        hurst, ends, dates = together(self.process.hurst, grid.step_times(), grid.times)
+        rows = torch.stack([weights(dates.lerp(ends[-1], x), ends, hurst) for x in _HORIZONS])
+        last = torch.tensor([-1, *grid.last_steps()], device="cpu")[:, None]
+        reached = cast(torch.arange(len(ends), device="cpu") <= last, rows)
+        return cast(torch.stack([rows * reached[1:], rows * reached.diff(dim=0)]), like)
 
 
 @smooth_op

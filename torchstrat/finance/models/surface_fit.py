@@ -21,7 +21,8 @@ _POINT = 1e-4  # of vol; the loss is in these basis points
 _CLOSEST, _MOST_NODES = 0.08, 64  # deviations between two nodes; nodes of a maturity
 _FURTHEST = 6.5  # deviations from the forward, where a price is about 1e-11 of it
 _MOST_STEPS = 40
-_LONGEST, _SETTLED = 1.0, 1e-4  # a step in the log vol; a gain in the loss
+_LONGEST, _SETTLED = 1.0, 1e-4  # a step in the log vol; a gain in the loss, and in its log
+_NEAR = 0.2  # in the log vol
 _NOTICED, _NAMED = 5 * _POINT, 12  # a miss that is warned of; quotes in that warning
 _NUDGE, _WIDE_NUDGE = 1e-7, 1e-3  # relative, of first differences; in deviations, of second ones
 
@@ -84,25 +85,31 @@ class SurfaceFit:
         return {float(x.quotes.maturities[0]): x.spline.pieces(own) for x, own in parts}
 
     def _fit(self, index: int, laws: Laws) -> tuple[Tensor, Tensor, Laws]:
-        """Take Gauss-Newton steps, and halve any that does not lower the loss."""
+        """Take Gauss-Newton steps, and halve any that does not lower the loss. The Jacobian costs
+        many times what the errors do, so it is kept while the values stay near."""
         loss = self._losses[index]
 
-        def at(values: np.ndarray) -> tuple[np.ndarray, Laws]:
+        def at(values: np.ndarray, derive: bool) -> tuple[np.ndarray, Laws]:
             own = torch.from_numpy(values)
-            errors, after = self._dupire.advance(index, laws, own, self.market, derive=True)
+            errors, after = self._dupire.advance(index, laws, own, self.market, derive)
             return errors.numpy() / _POINT, tuple(x[:1] for x in after)
 
         values, longest = loss.start, _LONGEST
-        errors, after = at(values)
+        (errors, after), derived = at(values, True), values
         for _ in range(_MOST_STEPS):
             step, now = loss.step(values, errors), loss(values, errors[:, 0])
             step *= min(1, longest / max(abs(step).max(), 1e-300))
-            if now - loss(values + step, errors[:, 0] + errors[:, 1:] @ step) < _SETTLED:
+            if now - loss(values + step, errors[:, 0] + errors[:, 1:] @ step) < _SETTLED * (
+                1 + now
+            ):
                 break
-            tried = at(values + step)
+            tried = at(values + step, False)
             if better := loss(values + step, tried[0][:, 0]) < now:
-                values, (errors, after) = values + step, tried
-            longest = min(2 * longest, _LONGEST) if better else abs(step).max() / 2
+                values, errors[:, :1], after = values + step, *tried
+            if abs(values - derived).max() > _NEAR * better:
+                (errors, after), derived = at(values, True), values
+            else:
+                longest = min(2 * longest, _LONGEST) if better else abs(step).max() / 2
         return torch.from_numpy(values), torch.from_numpy(errors[:, 0] * _POINT), after
 
     @cached_property

@@ -19,9 +19,25 @@ def even_nodes(times: Sequence[float], steps: int, knots: Sequence[float] = ()) 
     """Return about `steps` steps in all, evenly spaced between the dates and the `knots`."""
     anchors, ends = anchors_of(times, knots), list[float]()
     for start, end in itertools.pairwise(anchors):
-        count = max(1, math.ceil((end - start) * steps / anchors[-1] - 1e-3))
-        ends += [start + (end - start) * index / count for index in range(1, count)] + [end]
+        ends += _even_ends(start, end, steps / anchors[-1])
     return Nodes(tuple(ends), tuple(knots))
+
+
+def shared_ends(trades: list[list[float]], steps: int, knots: Sequence[float]) -> list[float]:
+    """Return one grid for some `trades`, each given as its dates and then its maturity. Its steps
+    are no longer than any trade would have alone, up to that trade's last date."""
+    horizons = sorted({max(x[:-1], default=0.0) for x in trades})
+    times = [x for trade in trades for x in trade if x <= horizons[-1]]
+    ends = list[float]()
+    for start, end in itertools.pairwise(anchors_of(times, knots) if times else ()):
+        horizon = horizons[bisect.bisect_left(horizons, (start + end) / 2)]
+        ends += _even_ends(start, end, steps / horizon)
+    return ends
+
+
+def _even_ends(start: float, end: float, density: float) -> list[float]:
+    count = max(1, math.ceil((end - start) * density - 1e-3))
+    return [start + (end - start) * index / count for index in range(1, count)] + [end]
 
 
 def steps_by_date(times: Sequence[float], nodes: Nodes) -> tuple[int, ...]:

@@ -174,12 +174,30 @@ class Autocall(Option):
         `alive` before each date, and that its coupon is `missed`. All are events x < some level."""
         if not self.memory:
             return (alive - missed).relu()
-        unpaid, found = alive[:0], []  # for each coupon so far, that it is still owed
-        for living, missing in zip(alive, missed, strict=True):
-            owed = torch.cat([unpaid.minimum(living), living[None]])
-            unpaid = owed.minimum(missing)
-            found.append((owed - unpaid).sum(0))
-        return torch.stack(found)
+        # As x rises past a date's level, that date takes over the coupons since the last one with a
+        # lower level, from the next one with a lower level.
+        count, dates = len(alive), torch.arange(len(alive), device=alive.device)[:, None]
+        with torch.no_grad():
+            coupons = 1 + _run_before(missed, torch.ge)
+            later = 1 + dates + _run_before(missed.flip(0), torch.gt).flip(0)
+        alive = torch.nn.functional.pad(alive, (0, 0, 0, 1))
+        taken = coupons * (alive.gather(0, later) - missed).relu()
+        own = coupons * (alive[:count] - missed).relu()
+        return own - torch.zeros_like(alive).scatter_add(0, later, taken)[:count]
+
+
+def _run_before(values: Tensor, above: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Count how many of the `values` `(dates, draws)` in a row just before each lie `above` it.
+    This is a binary search, on the minima of 1, 2, 4, … dates."""
+    minima = [torch.nn.functional.pad(values[:-1], (0, 0, 1, 0), value=-1.0)]
+    while (span := 2 ** (len(minima) - 1)) * 2 < len(values):
+        earlier = torch.nn.functional.pad(minima[-1][:-span], (0, 0, span, 0), value=-1.0)
+        minima.append(minima[-1].minimum(earlier))
+    dates = torch.arange(len(values), device=values.device)[:, None].expand(values.shape)
+    places = dates
+    for power, least in reversed(list(enumerate(minima))):
+        places = places.add(above(least.gather(0, places), values), alpha=-(2**power))
+    return dates - places
 
 
 def _least(values: Tensor, axis: int) -> Tensor:

@@ -16,7 +16,8 @@ from torchstrat.finance.risk.operations import KINKED, OF_FIRST, SMOOTH, UNAFFEC
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
 from torchstrat.runtime.bounds import op_name, tensors_in
-from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.integrand import Integrand, suppress_far_faults
 from torchstrat.runtime.memory import default_batch_size
 from torchstrat.runtime.transforms import is_traced
 
@@ -25,6 +26,8 @@ _DRAWS = ""  # among the names of leaves, it stands for the normals
 _TO_NUMPY = ("numpy", "array")
 _DETACHING = ("detach", "item", "tolist", "get")
 _SCALES = (1.5, 3.0)  # of the segments that are probed; wide, to reach jumps in the tails
+_SEGMENTS = ((1, 1), (1.5, 0.3), (2.5, 1), (2, 4))  # in deviations: of their starts and lengths
+_LEAST_RAMP = 1e-3  # deviations of the payoff
 
 
 class Watch(TorchFunctionMode):
@@ -132,12 +135,27 @@ def shows_jump(f: Callable[[Tensor], Tensor], normals: Tensor, passive: int) -> 
 
 @torch.no_grad()
 def is_steep(f: Callable[[Tensor], Tensor], points: Tensor) -> bool:
-    """Say whether `f` makes a tenth of its usual change within a ten-thousandth of any of the
-    segments between `points` `(draws, dim)`."""
+    """Say whether `f` has a ramp that is far narrower than the spread of these centred `points`
+    `(draws, dim)`. Short segments show a small one, and wide ones one that lies far out."""
     calls = Integrand(f, default_batch_size(points.shape[1], points.device))
     scales = output_weights(calls.explore(points).var(0)).sqrt()
-    starts, ends = points.chunk(2)
-    return bool(locate_jumps(lambda x: calls.explore(x) * scales, starts, ends, 0.1, 4)[0].any())
+
+    def scaled(points: Tensor) -> Tensor:
+        return calls.explore(points) * scales
+
+    for shift, (width, length) in enumerate(_SEGMENTS, 1):
+        starts, moves = width * points, length * points.roll(shift, 0)
+        with suppress_far_faults():
+            crossed, places = locate_jumps(scaled, starts, starts + moves, _LEAST_RAMP, 3)
+            if not len(places):
+                continue
+            # A kink changes the slope once. A ramp is steeper than what lies on both its sides.
+            offsets = cast(torch.tensor([-3, -1, 1, 3], device="cpu") / 8**3, points)[:, None, None]
+            around = scaled((places + offsets * moves[crossed]).flatten(0, 1))
+            before, across, after = around.unflatten(0, (4, -1)).diff(dim=0)
+            if ((across - before) * (across - after) > _LEAST_RAMP**2).any():
+                return True
+    return False
 
 
 def graph_is_whole(f: Callable[[dict[str, Tensor]], Tensor], numbers: dict[str, Tensor]) -> bool:

@@ -57,6 +57,7 @@ class Derivatives:
     Attributes:
         checks: What each further row of the quotients says of its entry's error.
         spent: The evaluations that went on choosing steps.
+        rough: Whether each entry is taken across a kink or a jump of the price.
     """
 
     def __init__(
@@ -78,6 +79,7 @@ class Derivatives:
                 steps[place] *= _WIDER
         stencils = {place: trial.stencil(place, steps[place], x) for place, x in uses.items()}
         self.spent = trial.spent
+        self.rough = [bool(trial.rough & {*outer}) for outer, _ in parts]
         self._quotients = {
             index: _quotient(outer, inner, stencils, steps)
             for index, (outer, inner) in enumerate(parts)

@@ -135,7 +135,8 @@ class DerivativeMethod:
     def allows_likelihood_ratio(self, outer: str) -> bool:
         """Say whether a likelihood ratio in the risk factor `outer` serves a pathwise first
         derivative."""
-        if self.by_likelihood or self.engine.exact or outer not in self.factors.moving(SPOT):
+        able = self.engine.follows_paths and not (self.by_likelihood or self.engine.exact)
+        if not able or outer not in self.factors.moving(SPOT):
             return False
         return (
             outer not in self._conditions.likelihood_faults and outer not in self._conditions.kinks

@@ -149,10 +149,14 @@ class Sensitivities:
             if watched and goal.excess(estimate, self._tolerance_scales) > 1:
                 warn("the bias of finite differences or of an exercise rule exceeds the tolerance")
                 estimate = dataclasses.replace(estimate, converged=False)
+        if any(rough := [False, *self.derivatives.rough]):
+            errors = torch.zeros_like(estimate.stderr, device="cpu").view(-1, self.prices)
+            errors[: len(rough)][rough] = torch.inf
+            estimate = estimate.widened(errors)
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
         shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
         sizes = [math.prod(shape) for shape in shapes.values()]
-        finite = (value.isfinite() & stderr.isfinite()).all(1).cpu()
+        finite = (value.isfinite() & ~stderr.isnan()).all(1).cpu()
         parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
         found, deviations = {}, None
         if estimate.deviations is not None:
@@ -176,7 +180,9 @@ class Sensitivities:
         biases = of_value * squares + of_noise * noises
         biases = biases + magnified.square() * (squares - 9 * noises).clamp(min=0)
         rows = send(table[0].long() + 1, value.device)
-        variance = stderr.square().index_add(0, rows, biases.clamp(min=0))
+        variance = stderr.square().index_add(
+            0, rows, biases.nan_to_num(0.0, torch.inf).clamp(min=0)
+        )
         if (gap := self.contract.rule_gap) and implements(
             self.engine.terms.option, ExercisedAnyTime
         ):

@@ -32,10 +32,12 @@ class StepTrial:
 
     Attributes:
         spent: The evaluations that it took.
+        rough: The places in which no stencil was smooth.
     """
 
     def __init__(self, bumped: Bumped, budget: int) -> None:
         self.method, self._bumped, self._budget, self.spent = bumped.method, bumped, budget, 0
+        self.rough: set[Place] = set()
 
     def stencil(self, place: Place, step: float, uses: list[tuple[Entry, Entry]]) -> Stencil:
         """Return one that suits all the `uses` of `place`: what is differenced, and of what."""
@@ -58,7 +60,8 @@ class StepTrial:
                 "leaving its valid range, or parting from a date that it shares"
             )
         if not smooth:
-            warn(f"the price is not smooth in {name} here, so its derivative cannot be trusted")
+            self.rough.add(place)
+            warn(f"the price is not smooth in {name} here, so it may have no derivative")
         return stencil
 
     @cached_property

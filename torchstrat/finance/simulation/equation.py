@@ -1,5 +1,6 @@
 """A process's equation, with every call of a user's method checked."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,9 @@ from torchstrat.finance.market.capabilities import depth, smooth_op
 from torchstrat.finance.simulation.grid import Grid
 from torchstrat.finance.simulation.timeline import Timeline
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.transforms import mapped
+
+_GLANCES = 2**14  # at once
 
 
 class Equation:
@@ -46,6 +50,13 @@ class Equation:
         drift = self._shaped("drift", process.drift(time, state), shape, time, state)
         shape["factors"] = process.factors
         return drift, self._shaped("diffusion", process.diffusion(time, state), shape, time, state)
+
+    def glance(self, times: Tensor, state: Tensor) -> Tensor:
+        """Return numbers `(times, ...)` that change wherever the coefficients at one `state` do. It
+        is for very many times, so it checks nothing."""
+        process = self.process
+        methods = [process.drift, process.diffusion, *[process.short_rate] * self.discounts]
+        return torch.cat([glanced(x, times, state) for x in methods], 1)
 
     def short_rate(self, time: Tensor, state: Tensor) -> Tensor:
         """Return the short rate `(draws,)`."""
@@ -161,3 +172,11 @@ def _place(*at: Tensor) -> str:
     """Describe a time and the first row of a state, or that row alone, for a message."""
     entries = ", ".join(f"{x:g}" for x in at[-1][0].tolist())
     return f"at {f'time {at[0].item():g} and ' if len(at) > 1 else ''}state [{entries}]"
+
+
+def glanced(method: Callable[[Tensor, Tensor], Any], times: Tensor, state: Tensor) -> Tensor:
+    """Return the sum and the sum of squares `(times, 2)` of what a user's `method` gives."""
+    state = state.clone()
+    found = mapped(lambda x: torch.as_tensor(method(x, state), device=x.device), times, _GLANCES)
+    found = cast(found.reshape(len(times), -1), state)
+    return torch.stack([found.sum(1), found.square().sum(1)], 1)

@@ -19,6 +19,8 @@ from torchstrat.finance.simulation.timeline import Timeline
 from torchstrat.runtime.devices import cast, fetch
 
 _YEARLY_CELLS, _CELLS = 4 * 365, (512, 2**15)  # so that an event of one day fills two or more
+_YEARLY_GLANCES, _MOST_GLANCES = 25 * 365, 2**19  # so that an event of one hour meets one
+_APART, _LEAST_EVENT = 12, 1e-2  # glances; and a share of the coefficient
 _LEAST_STEPS, _YEARLY_STEPS, _MOST_STEPS = 8, 2, 256  # of the coarsest grid
 _STABLE = 0.5  # a step times the rate of mean reversion; Euler's scheme blows up at 2
 _PROBES = (-0.6, -0.3, 0.3, 0.6)  # normals that, on every step, lead to the states that are read
@@ -57,9 +59,30 @@ def scan(equation: Equation, horizon: float, like: Tensor) -> Scan:
     if equation.coarsest_steps(horizon) or not equation.has_coefficients:
         return even
     usual = max(even.density[0], min(_reversion(equation, horizon, like), _MOST_STEPS / horizon))
-    cells = int(np.clip(_YEARLY_CELLS * horizon, *_CELLS))
-    read, is_batched = _reader(equation, _states(equation, horizon, usual, like))
-    cells = cells if is_batched else cells // 2
+    states = _states(equation, horizon, usual, like)
+    (read, is_batched), cells = _reader(equation, states), np.clip(_YEARLY_CELLS * horizon, *_CELLS)
+    found = _scanned(read, is_batched, int(cells) // (2 - is_batched), horizon, usual)
+    # A short event is looked for at today's state alone, which is quick.
+    fine = int(min(_YEARLY_GLANCES * horizon, _MOST_GLANCES))
+    if fine <= len(found.density) or not _has_short_events(equation, states[:1], fine, horizon):
+        return found
+    close = _scanned(_reader(equation, states[:1])[0], is_batched, 2 * fine, horizon, usual)
+    coarse = found.density[np.arange(2 * fine) * len(found.density) // (2 * fine)]
+    return Scan(tuple(sorted({*found.knots, *close.knots})), np.maximum(close.density, coarse))
+
+
+def _has_short_events(equation: Equation, state: Tensor, cells: int, horizon: float) -> bool:
+    """Say whether any reading lies well outside the range of those some hours before and after."""
+    times = cast((torch.arange(cells, device="cpu").double() + 0.5) * (horizon / cells), state)
+    values = fetch(equation.glance(times, state)).nan_to_num(0.0, 0.0, 0.0).numpy()
+    before, now, after = values[: -2 * _APART], values[_APART:-_APART], values[2 * _APART :]
+    excess = np.maximum(now - np.maximum(before, after), np.minimum(before, after) - now)
+    ends = np.ptp(values[:_APART], axis=0), np.ptp(values[-_APART:], axis=0)
+    return bool((np.vstack([excess, *ends]) > _LEAST_EVENT * np.abs(values).max(0)).any())
+
+
+def _scanned(read: Read, is_batched: bool, cells: int, horizon: float, usual: float) -> Scan:
+    """Read on so many even `cells`. Where nothing changes, there are the `usual` steps a year."""
     times = (np.arange(cells) + 0.5) * (horizon / cells)
     values = read(times)
     changes = _Changes(values, horizon)

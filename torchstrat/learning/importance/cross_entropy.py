@@ -17,6 +17,7 @@ from torchstrat.learning.importance.chains import arrived, log_heights
 from torchstrat.learning.importance.clustering import MOST_COMPONENTS, components_of
 from torchstrat.learning.importance.defensive_mixture import defensive_mixture
 from torchstrat.learning.importance.partition import gaussian_clusters
+from torchstrat.learning.importance.reach import PROBES
 from torchstrat.learning.state import Chains, PilotState
 from torchstrat.sampling.mixture import Mixture
 
@@ -51,7 +52,7 @@ def cross_entropy(f: Evaluator, state: PilotState) -> PilotState:
     means = floors = f.rounding(state.median, state.median)[state.hard].log()
     draws = _draws(f, *mixture.means.shape)
     for _ in range(_ITERATIONS[1]):
-        if not 0 < draws <= f.left() or settled == 2:
+        if not 0 < draws <= f.left() - PROBES * bool(settled) or settled == 2:
             break
         regions, mixture, means = _iterate(f, state, regions, mixture, draws, floors)
         exponents = sorted(x.exponent for x in regions)
@@ -68,8 +69,11 @@ def cross_entropy(f: Evaluator, state: PilotState) -> PilotState:
             mixture = Mixture.joined([mixture, new._replace(shares=_NEW_SHARE * new.shares)])
     pairs = zip(regions, mixture.shares, strict=True)
     lost = any(x.exponent < _LOST and share**2 > _NEGLIGIBLE for x, share in pairs)
-    unsettled = lost or bool(left_out(mixture, state.chains, means, _LEFT_OUT).any())
-    return state._replace(mixture=mixture, change=state.change._replace(unsettled=unsettled))
+    unreached, missed = 0 * state.median, left_out(mixture, state.chains, means, _LEFT_OUT)
+    hard = state.hard.nonzero()[:, 0]
+    unreached[hard if lost else hard[state.chains.outputs[missed]]] = torch.inf
+    change = state.change._replace(unreached=unreached)
+    return state._replace(mixture=mixture, means=means.exp(), change=change)
 
 
 def left_out(mixture: Mixture, chains: Chains, means: Tensor, limit: float) -> Tensor:

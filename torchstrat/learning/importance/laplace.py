@@ -25,6 +25,7 @@ _SETTLED, _STEADY = 1e-2, 0.1  # a step's gain in the log; a change of the curva
 _SAME = 1.0  # deviations, within which a climb has reached a mode that is known
 _BETWEEN = (0.03, 0.1, 0.3, 0.5, 0.7, 0.9, 0.97)  # of the way between modes; a peak may be narrow
 _DISTANCES, _MOST_FALL = (3, 9, 27, 81, 243), 8.0  # deviations from a mode; and in the log there
+_SHELLS = tuple(x / 2 for x in range(-28, 21))  # their radii in deviations, as powers of two
 _NEGLIGIBLE = 30.0  # below the log mass of the output's largest mode
 _LEAST_SHARE = 0.02  # of the largest share
 
@@ -71,6 +72,7 @@ def modes(f: Evaluator, points: Tensor, logs: Tensor, late: Callable[[], bool]) 
             if mode and all(mode.height > x.height for x in same):
                 found = [x for x in found if not any(x is y for y in same)]
                 found.append(climber.widened(mode))
+    found = [x for mode in found for x in climber.nested(mode)]
     if not found:
         return None
     best = {x.output: x.log_mass() for x in sorted(found, key=_Mode.log_mass)}
@@ -149,6 +151,40 @@ class _Climber:
         factors = (distances.abs() / (2 * falls).clamp(min=1).sqrt() * within).amax((0, 1))
         scales = mode.scales * factors.where(factors > 1 + _STEADY, 1.0)
         return mode._replace(scales=scales.clamp(max=_WIDEST))
+
+    def nested(self, mode: _Mode) -> list[_Mode]:
+        """Return the `mode`, or one for each peak of another width that shares its place. The mass
+        in a thin shell around that place has a maximum at each one's width."""
+        self._output, dim, frame = mode.output, len(mode.centre), mode.axes * mode.scales
+        factors = 2 ** mode.centre.new_tensor(_SHELLS)
+        if self._f.left() < len(factors) * 4 + 2:
+            return [mode]
+        # The normal density pulls a wide peak's mode off the top of f, where a narrow one stays.
+        pull = mode.scales.square() / (1 - mode.scales.square()).clamp(min=0.1)
+        places = torch.stack(
+            [mode.centre, mode.centre + mode.axes @ (pull * (mode.centre @ mode.axes))]
+        )
+        falls = ((places - mode.centre) @ mode.axes / mode.scales).square().sum(1) / 2
+        centre = places[(self._heights(places) + falls).argmax()]
+        rays = dim**0.5 * torch.nn.functional.normalize(self._f.normals(2, dim), dim=1) @ frame.T
+        points = centre + factors[:, None, None] * torch.cat([rays, -rays])
+        heights = self._heights(points.flatten(0, 1)).view(len(factors), 2, 2).mean(1).amin(1)
+        masses = heights + dim * factors.log()
+        tops = ((masses[1:-1] > masses[:-2]) & (masses[1:-1] > masses[2:])).nonzero()[:, 0] + 1
+        tops = tops[masses[tops] > masses.max() - _NEGLIGIBLE]
+        if len(tops) < 2:
+            return [mode]
+        squares = factors.square() * dim / 2
+        widths = (squares[tops + 1] - squares[tops - 1]) / (heights[tops - 1] - heights[tops + 1])
+        found = []
+        for width, height in zip(
+            widths.sqrt(), heights[tops] + squares[tops] / widths, strict=True
+        ):
+            own = mode._replace(
+                scales=(mode.scales * width).clamp(max=_WIDEST), height=float(height)
+            )
+            found.append(own if 1 / 2 < width < 2 else own._replace(centre=centre))
+        return found
 
     def _cost(self) -> int:
         dim = self._f.dim
