@@ -23,6 +23,7 @@ from studies.parallel import in_parallel
 from studies.random_combinations import COMBINATIONS
 from studies.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.random_derived import DERIVED
+from studies.random_exercise import EXERCISE, WithSlack
 from studies.random_integrands import FAMILIES as INTEGRANDS
 from studies.random_integrands import SHAPES
 from studies.random_notes import NOTES, OnQuote
@@ -40,6 +41,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "stepping": STEPPING,
     "stepping-greeks": WITH_GREEKS,
     "notes": NOTES,
+    "exercise": EXERCISE,
     "derived": DERIVED,
 }
 
@@ -49,7 +51,7 @@ class Verdict(NamedTuple):
     family: str
     worst: float  # the largest error beyond rounding, in standard errors
     where: str
-    warned: bool
+    widened: bool  # some result is not converged
     covered: int  # intervals that hold the truth, among the outputs that are not exact
     inexact: int
     stderr: float = math.nan  # of the first result, and its true error
@@ -58,7 +60,7 @@ class Verdict(NamedTuple):
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
     """Return each of the library's estimates, with the truth and how far that may be off."""
-    if isinstance(case, Combination | Derived | OnQuote | Stepped):
+    if isinstance(case, Combination | Derived | OnQuote | Stepped | WithSlack):
         return case.judged(options)
     if isinstance(case, Known):
         estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)
@@ -73,8 +75,7 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
     family = list(KINDS[kind])[number % len(KINDS[kind])]
     case = KINDS[kind][family](np.random.default_rng([seed, number]))
     options = {"max_evaluations": evaluations, "seed": seed * 10**6 + number, "progress": False}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ts.AccuracyWarning)
+    with warnings.catch_warnings(action="ignore", category=ts.AccuracyWarning):
         try:
             found = results(case, options)
         except Exception as error:  # it counts as infinitely far off
@@ -91,26 +92,27 @@ def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict
         sampled = estimate.stderr > 10 * slack
         covered += int((sampled & (low <= truth) & (truth <= high)).sum())
         inexact += int(sampled.sum())
-    warned = any(x.category is ts.AccuracyWarning for x in caught)
+    widened = not all(x.converged for x, *_ in found.values())
     first, truth, _ = next(iter(found.values()))
     sizes = first.stderr.max().item(), (first.value - truth).abs().max().item()
-    return Verdict(number, family, worst, where, warned, covered, inexact, *sizes)
+    return Verdict(number, family, worst, where, widened, covered, inexact, *sizes)
 
 
 def row(name: str, verdicts: list[Verdict]) -> list[Any]:
-    silent = [x for x in verdicts if not x.warned]
-    inexact = sum(x.inexact for x in silent)
+    inexact = sum(x.inexact for x in verdicts)
     coverage = (
-        f"{sum(x.covered for x in silent) / inexact:.1%} of {inexact:,}" if inexact else "all exact"
+        f"{sum(x.covered for x in verdicts) / inexact:.1%} of {inexact:,}"
+        if inexact
+        else "all exact"
     )
-    worst = max((x.worst for x in silent), default=0.0)
-    counts = [sum(x.worst > limit for x in silent) for limit in (6, 10)]
+    worst = max((x.worst for x in verdicts), default=0.0)
+    counts = [sum(x.worst > limit for x in verdicts) for limit in (6, 10)]
     return [
         name,
         f"{len(verdicts):,}",
         *counts,
         f"{worst:.1f}",
-        len(verdicts) - len(silent),
+        sum(x.widened for x in verdicts),
         coverage,
     ]
 
@@ -118,7 +120,7 @@ def row(name: str, verdicts: list[Verdict]) -> list[Any]:
 def report(verdicts: list[Verdict]) -> str:
     families = dict.fromkeys(x.family for x in verdicts)
     rows = [row(name, [x for x in verdicts if x.family == name]) for name in families]
-    header = ["family", "cases", "over 6", "over 10", "worst", "warned", "covered"]
+    header = ["family", "cases", "over 6", "over 10", "worst", "widened", "covered"]
     return table(header, [*rows, row("**all**", verdicts)])
 
 
@@ -140,10 +142,11 @@ def main() -> None:
     work, verdicts = partial(judge, args.kind, args.seed, args.evaluations), []
     for verdict in progress(in_parallel(work, numbers, args.jobs), total=len(numbers)):
         verdicts.append(verdict)
-        if verdict.worst > 5 or verdict.warned:
-            number, family, worst, where, warned, *_ = verdict
+        if verdict.worst > 5 or verdict.widened:
+            number, family, worst, where, widened, *_ = verdict
             print(
-                f"case {number}, {family}: {where} {worst:.3g} off{', warned' * warned}", flush=True
+                f"case {number}, {family}: {where} {worst:.3g} off{', widened' * widened}",
+                flush=True,
             )
     text = report(verdicts)
     print(text)

@@ -23,14 +23,14 @@ def test_a_hard_input_is_right(name):
         ("integrands", 2**17, 2),
         ("stepping", 2**13, 2),
         ("notes", 2**13, 1),
+        ("exercise", 2**12, 1),
     ],
 )
 def test_random_terms_are_never_confidently_wrong(kind, evaluations, rounds):
     numbers = range(rounds * len(sweep.KINDS[kind]))
     verdicts = [sweep.judge(kind, 0, evaluations, number) for number in numbers]
-    silent = [x for x in verdicts if not x.warned]
-    assert len(silent) >= len(verdicts) - 1 and max(x.worst for x in silent) < 6
-    assert sum(x.covered for x in silent) >= 0.75 * sum(x.inexact for x in silent) > 0
+    assert sum(x.widened for x in verdicts) <= 1 and max(x.worst for x in verdicts) < 6
+    assert sum(x.covered for x in verdicts) >= 0.75 * sum(x.inexact for x in verdicts) > 0
 
 
 def test_the_sweep_notices_a_wrong_price(monkeypatch):
@@ -49,13 +49,13 @@ def test_the_sweep_notices_a_wrong_price(monkeypatch):
 )
 def test_errors_that_all_replicates_could_share(number, evaluations):
     verdict = sweep.judge("contracts", 7, evaluations, number)
-    assert verdict.worst < 4 and not verdict.warned
+    assert verdict.worst < 4 and not verdict.widened
 
 
 @pytest.mark.parametrize("number", [0, 1, 2, 3, 8, 12])
 def test_derivatives_of_random_combinations(number):
     verdict = sweep.judge("derivatives", 0, 2**13, number)
-    assert verdict.worst < 6 and not verdict.warned, verdict
+    assert verdict.worst < 6 and not verdict.widened, verdict
 
 
 def test_the_sweep_notices_a_wrong_gradient(monkeypatch):
@@ -72,6 +72,6 @@ def test_the_sweep_notices_a_wrong_gradient(monkeypatch):
 
 @pytest.mark.parametrize("number", [823, 1983])
 @pytest.mark.recorded
-def test_a_narrow_peak_that_some_draws_have_touched_gives_a_warning(number):
+def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(number):
     verdict = sweep.judge("shapes", 11, 2**17, number)
-    assert verdict.warned or verdict.worst < 4
+    assert verdict.worst < 4

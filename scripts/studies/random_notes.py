@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -211,9 +212,11 @@ class OnQuote(NamedTuple):
         return judged
 
 
-def fitted_surface(rng: Rng) -> OnQuote:
-    """Each maturity has strikes of its own. An own option takes paths, with a control variate."""
-    times, count = np.exp(rng.uniform(-4.5, 1.5, rng.integers(1, 6))), int(rng.integers(3, 12))
+def fitted_surface(rng: Rng, earliest: float = -4.5, latest: float = 1.5) -> OnQuote:
+    """Each maturity has strikes of its own. An own option takes paths, with a control variate. The
+    maturities' logs lie between `earliest` and `latest`."""
+    times = np.exp(rng.uniform(earliest, latest, rng.integers(1, 6)))
+    count = int(rng.integers(3, 12))
     rate, cash = fi.Curve([0.5, 2], rng.uniform(0, 0.06, 2)), rng.uniform(0, [1, 1.5])
     market = {"rate": rate, "cash_dividends": [tuple(cash)] * int(rng.integers(2))}
     maturities, known = times.repeat(count), fi.BlackScholes(100, 0.0, **market)
@@ -242,8 +245,8 @@ def fitted_surface(rng: Rng) -> OnQuote:
 
 
 def noisy_quotes(rng: Rng) -> Derived:
-    """One own option pays on all the strikes of a maturity, which are too many for a control
-    variate. Its prices are Black's, within what the fit is seen to miss by on a grid."""
+    """One own option pays on all the strikes of a maturity, on plain paths. Its prices
+    are Black's, within what the fit is seen to miss by on a grid."""
     times, count = np.exp(rng.uniform(-3, 1.3, rng.integers(2, 8))), int(rng.integers(17, 21))
     maturities, places = times.repeat(count), np.tile(np.linspace(-2.2, 1.6, count), len(times))
     logs = places * 0.2 * np.sqrt(maturities)
@@ -255,7 +258,12 @@ def noisy_quotes(rng: Rng) -> Derived:
     truths = black(strikes.new_tensor(100), deviations[:count], strikes[:count], 1)
     on_grid = fi.price(calls, model)
     slack = (on_grid.value - truths).abs() + on_grid.stderr
-    return Derived(partial(fi.price, Own(times[0], 1, calls.forward), model), truths, slack)
+
+    def price(**options: Any) -> ts.Estimate:
+        with mock.patch("torchstrat.finance.pricing.prepare_controls", return_value=0):
+            return fi.price(Own(times[0], 1, calls.forward), model, **options)
+
+    return Derived(price, truths, slack)
 
 
 NOTES = {
@@ -270,5 +278,6 @@ NOTES = {
     "Bates": bates,
     "rough Bergomi": rough_bergomi,
     "fitted surface": fitted_surface,
+    "quotes from minutes": partial(fitted_surface, earliest=-12.5, latest=-4),
     "noisy quotes, on paths": noisy_quotes,
 }

@@ -2,7 +2,8 @@
 
 With s effective draws, the spread has s - 1 degrees of freedom, and says little of the draws that
 did not come. The doubt is the size of what was seen, times exp(8 / (s - 1)) - 1. That is a third at
-30 draws, six times at 5, and infinite at 1.
+30 draws, six times at 5, and infinite at 1. Two more draws are discounted from those that carry the
+mean itself, as a few can tie by chance on the far slope of a peak.
 """
 
 import math
@@ -67,10 +68,10 @@ def doubt_in(summary: Summary, draws: int, skew_draws: int, f: Hinted | None) ->
     # Where the design has gained little on independent draws, it may not rest on a handful.
     lonely = carriers < min(_LONELY_DRAWS, draws / 16)
     skewed |= lonely & (host.variance > _LITTLE_GAIN * host.square)
-    errors = (host.size * unseen_share(support)).where(few, 0.0)
+    errors = (host.size * unseen_share(support - 2)).where(few, 0.0)
     errors = errors.maximum((largest * unseen_share(carriers)).where(skewed, 0.0))
     # The hits of an indicator show how large a further one would be.
-    equal = (host.size * largest < (1 + _UNEQUAL) * host.square) & (support > 1.5)
+    equal = ((host.size * largest / host.square - 1).abs() < _UNEQUAL) & (support > 1.5)
     errors = largest.where(equal & (few | skewed), errors).nan_to_num(math.inf, math.inf)
     errors = errors.where(host.square > 0, host.size)  # or the variance has underflowed too
     blank, judged = host.size == 0, host.size > 0

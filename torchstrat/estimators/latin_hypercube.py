@@ -68,6 +68,8 @@ class LatinHypercube(Estimator[State]):
         summary, plain = summarise(
             *mean_and_variance(means), values, weights, self.draws, self.ranks
         )
+        # At a jump along one axis, all the replicates may fall on the same side, and nearly tie.
+        summary = summary._replace(variance=summary.variance + plain / self.draws**2)
         earlier = state.pool.plain_variance
         state.pool.plain_variance = plain if earlier is None else plain.maximum(earlier)
         directions = self.directions

@@ -29,17 +29,19 @@ class Settings:
 
     Args:
         modules: The device is that of the first of their tensors that has left the host.
-        quiet: Its runs issue no warnings.
+        quiet: Its runs issue no warnings, and widen no error bar.
 
     Attributes:
         like: An empty tensor with the run's dtype and device.
         doubled: Its runs double their Sobol sequences once the budget is spent.
+        sorts: Whether they sort the paths that allow it; None leaves that to a trial.
     """
 
     def __init__(
         self, arguments: dict[str, Any], modules: list[torch.nn.Module], quiet: bool = False
     ) -> None:
         self.quiet, self.doubled = quiet, False
+        self.sorts: bool | None = None
         for name in arguments:
             if name not in _GOAL + _OTHERS:
                 raise TypeError(

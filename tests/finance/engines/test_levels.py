@@ -43,11 +43,16 @@ def test_coupled_levels_get_standard_normals_and_nearly_the_same_paths(option, m
     assert torch.stack(ends).corrcoef().min() > 0.97
 
 
-@pytest.mark.parametrize("power", [0.25, 0.4])
-def test_a_vol_that_is_singular_today_converges_slowly_and_is_covered(power):
+@pytest.mark.parametrize("power", [0.25, 0.4, 0.45])
+def test_a_vol_that_is_singular_today_gets_steps_that_gather_there(power):
     model = fi.LocalVol(100, lambda time, prices: 0.1 * time**-power + 0 * prices)
     truth = black_scholes(vol=0.1 / (1 - 2 * power) ** 0.5, rate=0)
-    assert_close(fi.price(fi.European(100, 1), model), truth, 0.15)
+    assert_close(fi.price(fi.European(100, 1), model), truth, 0.02)
+
+
+def test_a_variance_whose_integral_is_out_of_reach_is_refused():
+    with pytest.raises(ValueError, match="towards time 0"):
+        fi.price(fi.European(100, 1), fi.LocalVol(100, lambda time, _: 0.1 * time**-0.5))
 
 
 @given(st.floats(0.5, 2), st.floats(-1, 1), st.sampled_from([0, 1e-3, 1e-2]), st.integers(0, 99))

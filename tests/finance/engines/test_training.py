@@ -14,6 +14,7 @@ from torchstrat.finance.risk import tape
 F64 = torch.float64
 SHORT = {"max_evaluations": 4096, "seed": 0}
 QUOTES = [fi.European(strike, time) for strike in (85, 100, 120) for time in (0.25, 0.5, 1)]
+STEPS = 8 + 4 + 4  # of their book, up to each maturity
 
 
 class Smile(torch.nn.Module):
@@ -37,16 +38,18 @@ def gradient(book, **arguments):
 
 def test_a_book_takes_one_pass_for_its_prices_and_their_gradient():
     _, first, calls = gradient(QUOTES)
-    assert len(calls) == 2 * 8 and sum(calls) <= 8 * 4096  # the pilot's one call, and the run's
+    assert (
+        len(calls) == 2 * STEPS and sum(calls) <= STEPS * 4096
+    )  # the pilot's one call, and the run's
     _, _, calls = gradient(QUOTES, warm_start=first)
-    assert calls == [4096] * 8
+    assert calls == [4096] * STEPS
 
 
 def test_the_kept_graph_gives_the_gradient_of_the_points_drawn_again(monkeypatch):
     kept, *_ = gradient(QUOTES)
     monkeypatch.setattr(tape, "free_bytes", lambda device: 2**20)
     again, _, calls = gradient(QUOTES)
-    assert len(calls) >= 3 * 8 and torch.allclose(kept, again, rtol=1e-10)
+    assert len(calls) >= 3 * STEPS and torch.allclose(kept, again, rtol=1e-10)
 
 
 def test_the_graph_goes_with_the_estimate(monkeypatch):

@@ -3,6 +3,8 @@
 import pytest
 import torch
 
+from helpers import assert_close
+from torchstrat import finance as fi
 from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch
 
 SMOOTH, KINK, JUMP = "smooth", "kink", "jump"

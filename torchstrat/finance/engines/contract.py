@@ -79,7 +79,7 @@ class Contract:
     """
 
     def __init__(self, option: Option, model: Model, like: Tensor, hurried: bool = False) -> None:
-        self.like = like
+        self.like, self.hurried = like, hurried
         self._as_given = tuple(f"model.{x}" for x in traits_of(model).any_dtype if hurried)
         self.training: Training | None = None
         self.lower_bound: Estimate | None = None

@@ -201,6 +201,8 @@ def _aids(
         return aids._replace(chain=chain, change=earlier.change), 0, earlier.reuses + 1
     if known is not None:
         return aids, 0, 0
+    if settings.sorts is not None:
+        return aids._replace(chain=chain if settings.sorts else None), 0, 0
     draws = min(settings.goal.evaluations // _TRIAL_SHARE, _TRIAL_DRAWS[1])
     draws = int(min(draws, max(settings.goal.seconds * _TRIAL_DRAWS_A_SECOND, _TRIAL_DRAWS[1] / 2)))
     if chain is None or draws < _TRIAL_DRAWS[0] * settings.ranks.size:

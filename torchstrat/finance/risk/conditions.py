@@ -15,7 +15,7 @@ from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch, is_steep
 from torchstrat.finance.risk.risk_factors import RiskFactors
 from torchstrat.finance.simulation.grid import Trajectory
 
-_ABSORBED_DRAWS, _STEEPNESS_DRAWS = 1024, 128
+_ABSORBED_DRAWS, _STEEPNESS_DRAWS = 1024, {False: 128, True: 32}  # the last by whether in a hurry
 _WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5
 _INSTANT = 1e-4  # years; more than two times may differ by and still be one date
 
@@ -137,7 +137,9 @@ class Conditions:
         if not self._own_payoff or self.engine is not self.contract.plain or not simulation.dates:
             return False
         with torch.no_grad():
-            prices = simulation.simulate(terms, self.contract.probe(_STEEPNESS_DRAWS))
+            prices = simulation.simulate(
+                terms, self.contract.probe(_STEEPNESS_DRAWS[self.contract.hurried])
+            )
         if simulation.bridged or not (prices > 0).all():
             return False
         # A control variate may leave nothing but rounding, which would pass for a jump.

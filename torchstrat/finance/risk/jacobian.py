@@ -95,17 +95,25 @@ class Estimated(Jacobian):
             if factors := factors_of_tensors(contract, [x for x in names if x.startswith(owner)]):
                 greeks = {name: greek_of(name, factors) for name in factors}
                 outputs = Sensitivities(contract, factors, greeks, settings.goal)
-                spent = outputs.derivatives.spent
-                run = run_contracts([contract], partial(task_among, [outputs]), settings, spent, 1)[
-                    0
-                ]
-                found |= outputs.split(run.estimates[0], strict=True)
+                found |= outputs.split(_best_run(outputs, settings), strict=True)
         self._matrix = torch.cat(
             [fetch(found[x].value).reshape(self.shape[0], -1) for x in names], 1
         )
 
     def whole(self) -> Tensor:
         return self._matrix
+
+
+def _best_run(outputs: Sensitivities, settings: Settings) -> Estimate:
+    """A short trial of sorted paths may choose otherwise than it does for `greeks`. So both kinds
+    of points get a whole run, and each derivative comes from the more precise."""
+    found = []
+    for settings.sorts in (False, True)[: 1 + bool(outputs.engine.chain)]:
+        task_of, spent = partial(task_among, [outputs]), outputs.derivatives.spent
+        run = run_contracts([outputs.contract], task_of, settings, spent, 1)[0]
+        found += run.estimates * (not found or run.warm_start is not None)  # or it is in doubt
+    values = found[0].value.where(found[0].stderr <= found[-1].stderr, found[-1].value)
+    return dataclasses.replace(found[0], value=values)
 
 
 class Summed(Jacobian):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.capabilities import depth, smooth_op
+from torchstrat.finance.market.dates import TOLERANCE
 from torchstrat.finance.simulation.grid import Grid
 from torchstrat.finance.simulation.timeline import Timeline
 from torchstrat.runtime.devices import cast
@@ -52,8 +53,8 @@ class Equation:
         return drift, self._shaped("diffusion", process.diffusion(time, state), shape, time, state)
 
     def glance(self, times: Tensor, state: Tensor) -> Tensor:
-        """Return numbers `(times, ...)` that change wherever the coefficients at one `state` do. It
-        is for very many times, so it checks nothing."""
+        """Return what `glanced` gives of each coefficient at one `state`, side by side. It is for
+        very many times, so it checks nothing."""
         process = self.process
         methods = [process.drift, process.diffusion, *[process.short_rate] * self.discounts]
         return torch.cat([glanced(x, times, state) for x in methods], 1)
@@ -91,7 +92,8 @@ class Equation:
         starts = torch.cat([ends.new_zeros(1), ends[:-1]])
         lengths, carry = ends - starts, self.carry(ends, grid.today)
         # A time that rounding left just short of a knot would fall before it.
-        starts = starts + (starts.detach().round(decimals=12) - starts.detach())
+        known = starts.detach()
+        starts = starts + (known.round(decimals=12) - known) * (known > TOLERANCE)
         starts = starts if grid.today is None else starts + cast(grid.today, starts)
         times = starts + lengths / 2 if grid.layout.refined else starts
         return Timeline(starts, times, lengths, carry, self.process.cash_on_steps(grid))

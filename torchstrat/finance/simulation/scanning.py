@@ -21,6 +21,8 @@ from torchstrat.runtime.devices import cast, fetch
 _YEARLY_CELLS, _CELLS = 4 * 365, (512, 2**15)  # so that an event of one day fills two or more
 _YEARLY_GLANCES, _MOST_GLANCES = 25 * 365, 2**19  # so that an event of one hour meets one
 _APART, _LEAST_EVENT = 12, 1e-2  # glances; and a share of the coefficient
+_QUARTERINGS, _SINGULAR = 58, 100  # of the horizon; and a growth of the variance over half of them
+_LEAST_SHARE, _MOST_LEFT = 1e-7, 2e-4  # of the variance, between two such times
 _LEAST_STEPS, _YEARLY_STEPS, _MOST_STEPS = 8, 2, 256  # of the coarsest grid
 _STABLE = 0.5  # a step times the rate of mean reversion; Euler's scheme blows up at 2
 _PROBES = (-0.6, -0.3, 0.3, 0.6)  # normals that, on every step, lead to the states that are read
@@ -62,23 +64,46 @@ def scan(equation: Equation, horizon: float, like: Tensor) -> Scan:
     states = _states(equation, horizon, usual, like)
     (read, is_batched), cells = _reader(equation, states), np.clip(_YEARLY_CELLS * horizon, *_CELLS)
     found = _scanned(read, is_batched, int(cells) // (2 - is_batched), horizon, usual)
-    # A short event is looked for at today's state alone, which is quick.
-    fine = int(min(_YEARLY_GLANCES * horizon, _MOST_GLANCES))
-    if fine <= len(found.density) or not _has_short_events(equation, states[:1], fine, horizon):
-        return found
-    close = _scanned(_reader(equation, states[:1])[0], is_batched, 2 * fine, horizon, usual)
-    coarse = found.density[np.arange(2 * fine) * len(found.density) // (2 * fine)]
-    return Scan(tuple(sorted({*found.knots, *close.knots})), np.maximum(close.density, coarse))
+    # Short events are looked for at today's state alone, which is quick.
+    state, knots = states[:1], {*found.knots, *_towards_today(read, horizon)}
+    glances, density = int(min(_YEARLY_GLANCES * horizon, _MOST_GLANCES)), found.density
+    if glances > len(density) and any(events := _short_events(equation, state, glances, horizon)):
+        close = _scanned(_reader(equation, state)[0], is_batched, 2 * glances, horizon, usual)
+        knots |= {*close.knots}
+        if events[0]:
+            density = density[np.arange(2 * glances) * len(density) // (2 * glances)]
+            density = np.maximum(close.density, density)
+    return Scan(tuple(sorted(knots)), density)
 
 
-def _has_short_events(equation: Equation, state: Tensor, cells: int, horizon: float) -> bool:
-    """Say whether any reading lies well outside the range of those some hours before and after."""
+def _short_events(
+    equation: Equation, state: Tensor, cells: int, horizon: float
+) -> tuple[bool, bool]:
+    """Say whether any reading lies well outside the range of those some hours before and after; and
+    whether the first or the last hours hold a change."""
     times = cast((torch.arange(cells, device="cpu").double() + 0.5) * (horizon / cells), state)
     values = fetch(equation.glance(times, state)).nan_to_num(0.0, 0.0, 0.0).numpy()
-    before, now, after = values[: -2 * _APART], values[_APART:-_APART], values[2 * _APART :]
-    excess = np.maximum(now - np.maximum(before, after), np.minimum(before, after) - now)
-    ends = np.ptp(values[:_APART], axis=0), np.ptp(values[-_APART:], axis=0)
-    return bool((np.vstack([excess, *ends]) > _LEAST_EVENT * np.abs(values).max(0)).any())
+    padded = np.pad(values, ((_APART, _APART), (0, 0)), "edge")
+    before, after, least = padded[:cells], padded[-cells:], _LEAST_EVENT * np.abs(values).max(0)
+    excess = np.maximum(values - np.maximum(before, after), np.minimum(before, after) - values)
+    ends = np.maximum(np.ptp(values[:_APART], axis=0), np.ptp(values[-_APART:], axis=0))
+    return bool((excess > least).any()), bool((ends > least).any())
+
+
+def _towards_today(read: Read, horizon: float) -> list[float]:
+    """Return knots that gather towards today, for as long as a variance that grows without bound
+    there still adds much. Even steps would take it in too slowly for extrapolation."""
+    times = horizon * 4.0 ** -np.arange(2, _QUARTERINGS)
+    variances = np.square(read(times)[:, 0, 1]).sum(1)
+    shares = variances * times / (variances @ times + 1e-300)
+    if not variances[-1] > _SINGULAR * variances[_QUARTERINGS // 2]:
+        return []
+    if shares[-1] > _MOST_LEFT:
+        raise ValueError(
+            "the variance grows so fast towards time 0 that its integral cannot be had; it must "
+            "grow more slowly than about time ** -0.92"
+        )
+    return times[shares > _LEAST_SHARE].tolist()
 
 
 def _scanned(read: Read, is_batched: bool, cells: int, horizon: float, usual: float) -> Scan:
