@@ -45,7 +45,7 @@ def convolved(
     if not put:
         assert not intensity
         spot, strike, rate, dividend = strike, spot, dividend, rate
-    years, size = market.maturity, 2**16
+    years, size = market.maturity, 2**15
     reach = 12 * math.sqrt((vol**2 + intensity * (mean**2 + std**2)) * years) + vol**2 * years
     logs = (np.arange(size) / size - 0.5) * 2 * (reach + 0.2 * years + 6 * (std + abs(mean)))
     waves = 2 * np.pi * fft.rfftfreq(size, logs[1] - logs[0])
@@ -95,14 +95,16 @@ def near_the_boundary(rng: Rng) -> WithSlack:
         spot = boundary * market.level(-0.01) / 100 - distance
         truths = {"price": (100 - spot, 1e-12), "delta": (-1.0, 1e-12), "gamma": (0.0, 1e-12)}
         return WithSlack(option, _same_market(rng, spot, market), truths)
-    spot, step = boundary + distance, distance / 2
-    low, middle, high = (price(spot + x) for x in (-step, 0, step))
-    delta, gamma = (high - low) / (2 * step), (high - 2 * middle + low) / step**2
-    wide = (price(spot + 1.5 * step) - price(spot - 1.5 * step)) / (3 * step)
+    spot, step = boundary + distance, min(distance, boundary * (market.level(0.01) / 100 - 1)) / 2
+    middle, deltas, gammas = price(spot), [], []
+    for own in (step, 1.5 * step):
+        low, high = price(spot - own), price(spot + own)
+        deltas.append((high - low) / (2 * own))
+        gammas.append((high - 2 * middle + low) / own**2)
     truths = {
         "price": (middle, 100 * _QUANTLIB),
-        "delta": (delta, abs(wide - delta) + 1e-5),
-        "gamma": (gamma, 2e-3 * gamma),
+        "delta": (deltas[0], abs(deltas[1] - deltas[0]) + 1e-5),
+        "gamma": (gammas[0], abs(gammas[1] - gammas[0]) + 1e-3 * gammas[0]),
     }
     return WithSlack(option, _same_market(rng, spot, market), truths)
 
@@ -147,7 +149,9 @@ def _sampled(rng: Rng, market: Market, model: fi.Model, american: bool) -> Deriv
         truth = quantlib_oracle.american(strike, market.days, put, 100, *market[:3])
     else:
         truth = convolved(strike, put, dates, market)
-    return Derived(partial(fi.price, option, model), truth, _QUANTLIB * strike)
+    return Derived(
+        partial(fi.price, option, model), truth, _QUANTLIB * strike * american + 1e-6 * truth
+    )
 
 
 def many_assets(rng: Rng, most: int = 30, american: bool = False) -> Derived:

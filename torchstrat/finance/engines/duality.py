@@ -35,18 +35,36 @@ Normals = Callable[[int, int], Tensor]  # steps and factors, to the normals of a
 
 
 class Gap(NamedTuple):
-    """The upper bound less the rule's price, as a `value` with its `stderr`; and the share of the
-    paths that it exercises `at_once`, on its first date; each `(outputs,)`. It took `draws`."""
+    """How far the best rule's price may lie above a learned rule's. Tensors are `(outputs,)`.
+
+    Attributes:
+        value, stderr: The upper bound less the rule's price, and the error of that.
+        share: The same over the price. It stands for an output that few paths bring into the money.
+        at_once: The share of the paths that the rule exercises on its first date.
+        draws: Those that it took.
+    """
 
     value: Tensor
     stderr: Tensor
+    share: Tensor
     at_once: Tensor
     draws: int
 
 
 @torch.no_grad()
 def duality_gap(training: Training, terms: Terms, rules: list[Rule | None], draws: float) -> Gap:
-    """Measure the gap of each output's rule, on about so many `draws`."""
+    """Measure the gap of each output's rule, on about so many `draws`. A rule that was learned from
+    another spot is also judged from there."""
+    starts = training.far_starts(terms)
+    measure = partial(_measured, training, rules=rules, draws=draws / (1 + len(starts)))
+    found = measure(terms)
+    shares = torch.zeros_like(found.share)
+    for moved, outputs in starts:
+        shares[outputs] = measure(moved).share[outputs]
+    return found._replace(share=shares, draws=found.draws * (1 + len(starts)))
+
+
+def _measured(training: Training, terms: Terms, rules: list[Rule | None], draws: float) -> Gap:
     simulation, like, (option, model, *_) = training.simulation, training.like, terms
     assert implements(option, Learner)
     inner = max(power_of_two((draws / 4) ** 0.5 + 1), 2)
@@ -75,8 +93,10 @@ def duality_gap(training: Training, terms: Terms, rules: list[Rule | None], draw
         exercised.append(stops[:, :, 0])
         shares.append(stops.to(like.dtype).mean((1, 2)))
     table, first = torch.stack(excess), torch.stack(exercised).to(like.dtype).argmax(0)
-    gaps = fetch(table.amax(0) - table.gather(0, first[None])[0])
-    return Gap(gaps.mean(1), gaps.std(1) / outer**0.5, fetch(shares[0]), outer * (inner + 1))
+    bounds, at_once = fetch(table.amax(0)), fetch(shares[0])
+    gaps, size = bounds - fetch(table.gather(0, first[None])[0]), outer * (inner + 1)
+    share = (gaps.mean(1) / bounds.mean(1)).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)
+    return Gap(gaps.mean(1), gaps.std(1) / outer**0.5, share, at_once, size)
 
 
 class _OfProcess:

@@ -105,5 +105,6 @@ def _with_exercise(task: Task, contract: Contract) -> Task:
     task, gap = task._replace(lower_bound=contract.lower_bound), contract.rule_gap
     if gap is None:
         return task
+    task = task._replace(relative_error=gap.share / 2)
     own = Correction.of(gap.value / 3, (gap.value / 3).hypot(gap.stderr), _RULE)
     return task._replace(correction=task.correction.plus(own) if task.correction else own)

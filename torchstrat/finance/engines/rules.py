@@ -63,16 +63,27 @@ class Training(NamedTuple):
             simulation.filtration = Filtration.of(prices, self._normals(), stream)
         observed = self._observed(terms)
         rules = option.learn_rule(observed, stream, hedged=True)
-        movable = simulation.dates and not traits_of(terms.model).fitted
-        for factors, outputs in _starts(option, observed.prices) if movable else ():
-            spot = terms.model.spot
-            start = (spot * cast(factors, spot)).squeeze(0)
-            model = copied(terms.model, lambda name, _, x, new=start: new if name == "spot" else x)  # type: ignore[misc]
+        for moved, outputs in self.far_starts(terms, observed.prices):
             # A hedge that was fitted there would only add noise on the way from here.
-            found = option.learn_rule(self._observed(terms._replace(model=model)), stream, False)
+            found = option.learn_rule(self._observed(moved), stream, hedged=False)
             for output in outputs:
                 rules[output] = found[output]
         return rules
+
+    def far_starts(
+        self, terms: Terms, prices: Tensor | None = None
+    ) -> list[tuple[Terms, list[int]]]:
+        """Return terms with other spots, each with the outputs that it brings into the money and
+        that the training's `prices` seldom do."""
+        if not self.simulation.dates or traits_of(terms.model).fitted:
+            return []
+        found, spot = [], terms.model.spot
+        prices = self._observed(terms).prices if prices is None else prices
+        for factors, outputs in _starts(terms.option, prices):  # type: ignore[arg-type]
+            start = (spot * cast(factors, spot)).squeeze(0)
+            model = copied(terms.model, lambda name, _, x, new=start: new if name == "spot" else x)  # type: ignore[misc]
+            found.append((terms._replace(model=model), outputs))
+        return found
 
     def _observed(self, terms: Terms) -> Observed:
         paths = self.simulation.paths(terms, self._normals())  # a user's model may overwrite them

@@ -42,6 +42,7 @@ class Task(NamedTuple):
             row would show all of an unseen part of the price.
         correction: For a bias of the first outputs, if they have one.
         lower_bound: What the prices cannot be below.
+        relative_error: One `(prices,)` that they have besides.
         smoothed: Gives a function like f with no jumps, on which to measure the bias of time steps.
     """
 
@@ -54,6 +55,7 @@ class Task(NamedTuple):
     units: Tensor | None = None
     correction: Correction | None = None
     lower_bound: Estimate | None = None
+    relative_error: Tensor | None = None
     smoothed: Callable[[], Function | None] | None = None
 
     def allowed_errors(self, goal: Goal, estimate: Estimate) -> Tensor:
@@ -168,15 +170,18 @@ def _joined(tasks: list[Task], stack: Stack) -> Correction | None:
 
 def _bounded(estimate: Estimate, task: Task) -> Estimate:
     """Raise the prices to the task's lower bound, whose own error then counts too. A bound that is
-    the noisier of the two must lie plainly above."""
-    if (bound := task.lower_bound) is None:
+    the noisier of the two must lie plainly above. Then add any relative error."""
+    if task.lower_bound is None and task.relative_error is None:
         return estimate
     value, stderr = estimate.value.clone(), estimate.stderr.clone()
-    least, error = (cast(x, value).reshape(-1) for x in (bound.value, bound.stderr))
     prices, errors = value[: task.prices], stderr[: task.prices]
-    raised = least - _PLAINLY * error * (error > errors) > prices
-    errors.copy_(errors.maximum(error * raised))
-    prices.copy_(least.where(raised, prices))
+    if (bound := task.lower_bound) is not None:
+        least, error = (cast(x, value).reshape(-1) for x in (bound.value, bound.stderr))
+        raised = least - _PLAINLY * error * (error > errors) > prices
+        errors.copy_(errors.maximum(error * raised))
+        prices.copy_(least.where(raised, prices))
+    if task.relative_error is not None:
+        errors.hypot_(prices * cast(task.relative_error, prices))
     return dataclasses.replace(estimate, value=value, stderr=stderr)
 
 
