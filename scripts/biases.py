@@ -1,4 +1,4 @@
-"""Measure what error bars leave out: the bias of fixed steps, and a Bermudan's learned rule."""
+"""Measure two biases: that of fixed steps, and what is left of a Bermudan's learned rule."""
 
 import argparse
 import statistics

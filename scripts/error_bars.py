@@ -145,13 +145,12 @@ def measure(results: Results, seeds: int, rounds: int, row: Row) -> tuple[Row, d
             "seeds": len(records),
             "coverage": covered.mean(),
             "warned": warned.mean(),
-            "honest": np.maximum(covered, warned).mean(),
             "bias": error.mean() / max(np.sqrt(np.mean(stderr**2)), 1e-300),
             "inflation": stderr.mean() / spread,
             "rounding": results.get(f"{' '.join(row)} rounding", partial(set_by_rounding, row)),
         }
         noise = (LEAST_COVERAGE * (1 - LEAST_COVERAGE) / len(records)) ** 0.5
-        if not faults(figures) and figures["honest"] > LEAST_COVERAGE + noise:
+        if not faults(figures) and figures["coverage"] > LEAST_COVERAGE + noise:
             break
     return row, figures
 
@@ -176,18 +175,17 @@ def set_by_rounding(row: Row) -> bool:
 
 def faults(figures: dict[str, Any]) -> list[str]:
     checks = {
-        "coverage": figures["honest"] < LEAST_COVERAGE,
+        "coverage": figures["coverage"] < LEAST_COVERAGE,
         "bias": abs(figures["bias"]) > MOST_BIAS
         and figures["warned"] < 0.5
         and not figures["rounding"],
-        "inflation": figures["inflation"] > MOST_INFLATION and not figures["rounding"],
+        "inflation": figures["inflation"] > MOST_INFLATION
+        and not (figures["rounding"] or figures["warned"]),
     }
     return [name for name, failed in checks.items() if failed]
 
 
 def cell(row: Row, figures: dict[str, Any]) -> str:
-    if figures["warned"] == 1:
-        return "always warns"
     # Float32 results can all round to the same number, and then have no spread.
     inflation = f"{figures['inflation']:.2f}" if figures["inflation"] < 1e6 else "∞"
     text = f"{100 * figures['coverage']:.1f}, {figures['bias']:+.2f}, {inflation}"

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torchstrat as ts
 from studies.cases import skew, three_assets
-from studies.processes import Elastic, Hybrid, SteinStein
+from studies.processes import Elastic, Hybrid, Lognormal, SteinStein
 from studies.random_contracts import Own
 from torchstrat import finance as fi
 
@@ -51,6 +51,11 @@ CONTRACTS: dict[str, tuple[Any, Any]] = {
     "Bermudan": (fi.Bermudan(fi.European(100, 1, put=True), 3), BS),
     "Bermudan, learned": (fi.Bermudan(fi.European([60, 100], 1, put=True), 2), CURVED),
     "own Bermudan": (fi.Bermudan(Own(1, 1, lambda s: (100 - s[:, 0, 0]).relu()), 2), BS),
+    "Bermudan, own model": (fi.Bermudan(fi.European(100, 1, put=True), 3), Lognormal(100, 0.05)),
+    "Asian, cash": (
+        fi.Asian([95, 105], 1, 2),
+        fi.BlackScholes(100, 0.2, cash_dividends=[(0.7, 2)]),
+    ),
     "differences": (fi.Lookback(101, 1, [0, 0.5, 1]), CURVED),
     "own call": (Own(1, 2, lambda s: (s.mean((1, 2)) - 100).relu()), BS),
     "no forward variance": (
@@ -119,6 +124,7 @@ def smiles(**arguments: Any) -> list[ts.Estimate]:
     pair = fi.LocalVol([100, 100], [quotes, skew], 0.03, **terms)
     note = fi.Autocall(1, 2, 100, 0.03, 0.8, 0.7, [1, 0.9], memory=True, knock_in_monitoring=4)
     american, local = fi.American(fi.European(100, 1, put=True)), fi.LocalVol(100, quotes, 0.03)
+    heston = fi.Heston(100, 0.04, 1.5, 0.04, 0.3, -0.7, 0.03)
     book = [
         fi.DoubleBarrier(CALL, 80, 130, "out", "continuous", 1),
         fi.Lookback(105, 1, "continuous"),
@@ -130,7 +136,8 @@ def smiles(**arguments: Any) -> list[ts.Estimate]:
     found = [*fi.greeks(note, pair, which=which, **arguments).values()]
     found += [fi.greeks(book, models, which=["delta"], **arguments)["delta"]]
     found += [fi.price(american, local, **arguments), fi.price(note, BS, **arguments)]
-    found += [fi.price(american, fi.Merton(100, 0.2, 1, -0.1, 0.1, 0.03), **arguments)]
+    found += [fi.price(american, [fi.Merton(100, 0.2, 1, -0.1, 0.1, 0.03), heston], **arguments)]
+    found += [fi.price(american, models[1], **arguments)]
     fit = fi.calibrate(
         fi.RoughBergomi(100, 0.1, 0.1, 1, -0.7, steps=2),
         quotes,

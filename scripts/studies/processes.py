@@ -125,7 +125,7 @@ class Lognormal(fi.Model):
 
     def __init__(self, spot: float, rate: float, vol: float = 0.2) -> None:
         super().__init__(spot, rate)
-        self.vol = vol
+        self.register_buffer("vol", torch.tensor(vol, dtype=torch.float64))
 
     def forward(self, normals: Tensor, times: Tensor) -> Tensor:
         noise = (normals * times.diff(prepend=times.new_zeros(1)).sqrt()).cumsum(1)

@@ -100,3 +100,12 @@ def test_an_old_checkpoint_of_a_pilot_that_did_not_settle_is_still_in_doubt():
     older = {"scalars": torch.tensor([*text], dtype=torch.uint8), "format_version": torch.tensor(3)}
     sampler.load_state_dict(state | older)
     assert doubted(sampler.estimate).stderr.isinf()
+
+
+def test_latin_replicates_that_nearly_tie_on_a_jump():
+    def f(y):
+        return (y[:, 0] > norm.isf(100.03 / 256)) + 0.01 * y[:, 1].tanh()
+
+    found = (ts.LatinHypercube(2, draws=2048, seed=x, dtype=F64).step(f).estimate for x in range(8))
+    for estimate in found:
+        assert_close(estimate, 100.03 / 256, 2e-3)

@@ -88,7 +88,7 @@ def test_the_histogram_gives_a_samples_own_quantile_and_shortfall(seed, chance, 
 
 
 def test_a_budget_too_small_for_the_level_gives_a_warning():
-    with pytest.warns(ts.AccuracyWarning, match="did not settle"):
+    with pytest.warns(ts.AccuracyWarning, match="do not reach"):
         ts.quantile(first, 2, level=1 - 1e-12, **OPTIONS | {"max_evaluations": 1024})
 
 

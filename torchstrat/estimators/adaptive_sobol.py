@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimators.base import Common
-from torchstrat.estimators.doubt import UNREACHED, Doubt, joined
+from torchstrat.estimators.doubt import Doubt, beyond_error, joined
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
 from torchstrat.estimators.monte_carlo import equal_weights
 from torchstrat.estimators.replicated import Replicated
@@ -17,7 +17,7 @@ from torchstrat.estimators.stepper import PILOTS, SCRAMBLES, Outcome
 from torchstrat.learning import pilot, stein
 from torchstrat.learning.evaluator import Effort, Evaluator
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import CPU, fetch
+from torchstrat.runtime.devices import CPU
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import power_of_two
@@ -94,8 +94,7 @@ class AdaptiveSobol(Replicated[SobolState]):
         unreached, pool = self._state.change.unreached, self.pool
         if unreached is None or unreached.shape not in ((), pool.summary.mean.shape):
             return super().doubt(f)  # or it was learned on another f
-        errors = unreached.where(unreached > fetch(self._estimate(pool).stderr).flatten(), 0.0)
-        return joined(Doubt(errors, UNREACHED), super().doubt(f))
+        return joined(beyond_error(unreached, self._estimate(pool)), super().doubt(f))
 
     def rule(self, replicate: int, start: int, size: int) -> Iterator[Batch]:
         """Yield points `start` to `start + size` of one replicate, from sequences of their own."""

@@ -8,7 +8,8 @@ from typing import Any, TypedDict
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Estimate, Step, warn
+from torchstrat.estimate import Estimate, Step
+from torchstrat.estimators.doubt import widened
 from torchstrat.estimators.state import Pool, State, draft
 from torchstrat.estimators.stateful import S
 from torchstrat.estimators.stepper import SAMPLES, Stepper
@@ -96,11 +97,7 @@ class Estimator(Stepper[S]):
         and widens its error bar."""
         if self.pool.mean is None:
             raise RuntimeError("there is no estimate yet; call step(f) first")
-        found, doubt = self._estimate(self.pool), self.doubt()
-        if doubt is None:
-            return found
-        warn(doubt.message())
-        return found.widened(doubt.errors)
+        return widened(self._estimate(self.pool), self.doubt())
 
     def sample(self) -> tuple[Tensor, Tensor]:
         """Return fresh `points` `(draws, dim)` and `weights` `(draws,)` for your own loop.

@@ -12,17 +12,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Summary
+from torchstrat.estimate import Estimate, Summary, warn
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.hints import Hinted
 
 FEW_DRAWS = 30  # with fewer behind it, a mean is too skewed for its interval to hold its level
 _LONELY_DRAWS, _LITTLE_GAIN = 10, 0.3
 _GROWTH = 8.0
+_HELD = 2  # standard errors
 _UNEQUAL = 1e-4  # by which Σ|t| Σ|t|³ exceeds (Σt²)², unless all the terms t are equal or 0
 _BLANK = "was 0 on every draw, so a rare event may have been missed"
 _FEW = "rests on too few effective draws, as with a rare event or a heavy tail"
-UNREACHED = (
+_UNREACHED = (
     "has a peak, a rare region or a heavy tail that the pilot saw and the draws do not reach"
 )
 
@@ -47,6 +48,20 @@ def joined(*doubts: Doubt | None) -> Doubt | None:
     """Return all those that have any errors as one, with the reason of the first."""
     found = [x for x in doubts if x is not None and x.errors.any()]
     return Doubt(torch.stack([x.errors for x in found]).amax(0), found[0].reason) if found else None
+
+
+def beyond_error(unreached: Tensor, estimate: Estimate) -> Doubt | None:
+    """Return the doubt in what is `unreached` `(outputs,)`, unless the error bar holds it."""
+    held = unreached <= _HELD * fetch(estimate.stderr).flatten()
+    return joined(Doubt(unreached.where(~held, 0.0), _UNREACHED))
+
+
+def widened(estimate: Estimate, doubt: Doubt | None) -> Estimate:
+    """Return the `estimate` with any `doubt` in its error bar, and warn of that."""
+    if doubt is None:
+        return estimate
+    warn(doubt.message())
+    return estimate.widened(doubt.errors)
 
 
 def unseen_share(draws: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Estimate, warn
-from torchstrat.estimators.doubt import UNREACHED, Doubt
+from torchstrat.estimate import Estimate
+from torchstrat.estimators.doubt import beyond_error, widened
 from torchstrat.integration.preparation import Preparation
 from torchstrat.integration.runners import Aids
 from torchstrat.learning.evaluator import MOST_NUMBERS, Effort, Evaluator
@@ -66,11 +66,7 @@ def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> E
         magnitude=lambda x: cast(rounding, x) * x.abs(),
     )
     found = job.finish(hints, Aids(), report)
-    beyond = beyond.where(beyond > fetch(found.stderr).flatten(), 0.0)
-    if not beyond.any():
-        return found
-    warn(Doubt(beyond, UNREACHED).message())
-    return found.widened(beyond)
+    return widened(found, beyond_error(beyond, found))
 
 
 class _Carried:
@@ -105,6 +101,7 @@ def _beyond(f: Evaluator, transport: Transport) -> Tensor:
     order = transport.scales.flatten().argsort(descending=True)
     axes = transport.axes.mT.flatten(0, 1)[order]
     points = rays_to(torch.stack([axes, -axes], 1).flatten(0, 1) * _radius(transport))
+    points = points + transport.means[order[0] // f.dim]
     return share_beyond(points, f.explore(points.flatten(0, 1)))
 
 

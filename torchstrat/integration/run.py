@@ -7,7 +7,7 @@ import torch
 
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.base import Common
-from torchstrat.estimators.doubt import Doubt
+from torchstrat.estimators.doubt import Doubt, widened
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET
@@ -89,8 +89,6 @@ class Run:
         self.doubted = doubt is not None
         excess = self.goal.excess(ledger.latest, ledger.f.tolerance_scale)
         missed = self.goal.has_tolerance and excess > 1
-        if doubt and not quiet:
-            warn(doubt.message())
         if missed and not quiet and ledger.correction is not None and ledger.excess < excess:
             warn(ledger.correction.complaint(excess))
         elif missed and not quiet:
@@ -99,7 +97,7 @@ class Run:
                 "tolerance; raise max_evaluations or max_seconds"
             )
         if doubt and not quiet:
-            return ledger.result(ledger.mean.widened(doubt.errors))
+            return ledger.result(widened(ledger.mean, doubt))
         return dataclasses.replace(ledger.latest, converged=not missed)
 
     def _doubt(self) -> Doubt | None:

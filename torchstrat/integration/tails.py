@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.estimate import Estimate, warn
+from torchstrat.estimate import Estimate
 from torchstrat.estimators.adaptive_sobol import AdaptiveSobol
-from torchstrat.estimators.doubt import FEW_DRAWS
+from torchstrat.estimators.doubt import FEW_DRAWS, beyond_error, widened
 from torchstrat.estimators.replicated import Reducer
 from torchstrat.integration.histogram import Histogram
 from torchstrat.integration.preparation import Preparation
@@ -117,14 +117,7 @@ class _Tails:
         errors = errors.masked_fill(unseen, torch.inf)
         if change is not None and change.unreached is not None:
             errors = errors + change.unreached * target.excesses / chances
-        errors = errors.where(errors > fetch(found.stderr).flatten(), 0.0)
-        if not errors.any():
-            return found
-        warn(
-            "the draws did not settle in the tail of that level, or it is too heavy, so the error "
-            "bar is widened; raise max_evaluations or max_seconds"
-        )
-        return found.widened(errors)
+        return widened(found, beyond_error(errors, found))
 
     def _reach(self) -> _Found:
         """Raise the thresholds, and learn to sample beyond them, until they are in place."""

@@ -22,15 +22,16 @@ BOOK = [
 ]
 
 
-@pytest.mark.parametrize("model", [MODEL, fi.Heston(100, 0.04, 2, 0.05, 0.3, -0.6)])
-def test_a_book_is_its_trades_end_to_end(model):
+@pytest.mark.parametrize("model", [MODEL, fi.Heston(100, 0.04, 2, 0.05, 0.3, -0.6, steps=4)])
+def test_a_book_is_its_trades_end_to_end(model, monkeypatch):
+    monkeypatch.setattr("torchstrat.finance.engines.book.book_ends", lambda *_: [])  # own grids
     whole = fi.greeks(BOOK, model, which=["delta", "vega"], **SMALL)
     alone = [fi.greeks(option, model, which=["delta", "vega"], **SMALL) for option in BOOK]
     for name, estimate in whole.items():
         value, stderr = (
             torch.cat([getattr(x[name], y).reshape(-1) for x in alone]) for y in ("value", "stderr")
         )
-        assert_close(estimate, value, 0.02 * value.abs().max(), slack=4 * stderr)
+        assert_close(estimate, value, 0.01 * value.abs().max(), slack=4 * stderr)
     assert_close(
         fi.price(BOOK, model, **SMALL), whole["price"].value, 0.05, 4 * whole["price"].stderr
     )

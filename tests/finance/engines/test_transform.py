@@ -113,3 +113,20 @@ def test_any_model_with_moments_gets_the_transform():
 
     found = fi.price(fi.Digital(110, 1), Gamma(100))
     assert_close(found, gamma.sf(math.log(1.1) - 4 * math.log(0.9), 4, scale=0.1), 1e-10)
+
+
+@pytest.mark.parametrize(
+    ("years", "numbers"),
+    [
+        (1.13164, [0.14709, 0.73504, 0.14904, 0.35027, 0.0576, 3.94662, 0.196, 0.037745]),
+        (0.026064, [0.05642, 1.26367, 0.04438, 0.88944, 0.09224, 4.92923, -0.262687, 0.03576]),
+        (0.495406, [0.01139, 3.53652, 0.04955, 0.75541, -0.12183, 3.80329, -0.217433, 0.0381]),
+    ],
+)
+def test_the_error_bar_holds_under_narrow_jumps(years, numbers, monkeypatch):
+    strikes = 100 * (torch.linspace(-3, 3, 25).double() * (numbers[0] * years) ** 0.5).exp()
+    option, model = fi.European(strikes, years), fi.Bates(100, *numbers, 0.03)
+    found = fi.price(option, model)
+    monkeypatch.setattr("torchstrat.finance.engines.fourier._STEP", 1 / 79)
+    finer = fi.price(option, model)
+    assert_close(found, finer.value, 1e-6, 4 * finer.stderr)

@@ -104,7 +104,7 @@ def test_gamma_is_in_doubt_within_a_cell_of_the_boundary():
     """The perpetual put is exercised under 80, where its gamma jumps from 0 to 1/16."""
     for spot, gamma in ((79.99, 0), (80.01, 1 / 16)):
         model = fi.BlackScholes(spot, 0.2, 0.08)
-        found = fi.greeks(fi.American(fi.European(100, 60, put=True)), model, which=["gamma"])
+        found = fi.greeks(fi.American(fi.European(100, 40, put=True)), model, which=["gamma"])
         assert_close(found["gamma"], gamma, 0.07)
 
 

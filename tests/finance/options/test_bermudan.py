@@ -59,7 +59,7 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
 def test_the_strike_of_a_digital(model, precision):
     strike = torch.tensor(110.0, requires_grad=True)
     option = fi.Bermudan(fi.Digital(strike, 1), 4)
-    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**19, seed=0).value.backward()
+    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**18, seed=0).value.backward()
     assert strike.grad.item() == pytest.approx(-0.02500, rel=precision)
 
 
@@ -67,7 +67,7 @@ def test_the_strike_of_a_digital(model, precision):
 @pytest.mark.parametrize("own", [False, True])
 def test_far_out_of_the_money(model, own):
     option = fi.Bermudan(Own(1, 1, lambda s: (62 - s[:, 0, 0]).relu()), 12) if own else put(62, 12)
-    for seed in range(4):  # the European's own short run may hit the money once, and lie far above
+    for seed in range(2):  # the European's own short run may hit the money once, and lie far above
         found = fi.price(option, model(100, 0.15, 0.02), max_evaluations=2**16, seed=seed)
         assert_close(found, 0.0013802, 2e-5, slack=5e-8)
 

@@ -104,7 +104,8 @@ class Exact(Engine):
         return lambda normals: self._own_rows if terms is self.terms else self.rows(terms)
 
     def with_hints(self) -> Hinted:
-        _ = self._own_rows  # which finds the magnitude
+        if self.magnitude is None:  # a finer level keeps that of the coarsest
+            _ = self._own_rows
         return super().with_hints()
 
     @cached_property

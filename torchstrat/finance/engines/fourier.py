@@ -28,6 +28,7 @@ _ANGLES = (0.0, math.pi / 8, -math.pi / 8)  # a normal law's moments grow past Ï
 _PROBES, _FURTHEST = 48, 24.0  # points at which a contour is read, and the last one's parameter
 _NEGLIGIBLE = -34.0  # the log of a term over the integrand at the crossing
 _STEP, _MOST_HALVINGS = 1 / 24, 5
+_OTHER_STEP, _CAUTION = 0.79, 4  # under jumps, a share of the step; and a factor on what it changes
 _PRECISION = 1e-11  # of the integrand's size, to which the rule and its half must agree
 _WORTH_A_DEVICE = 256  # options; the sums of fewer take less time than the launches
 _NUMBERS = 2**20  # options times nodes, at once
@@ -73,6 +74,7 @@ class Inversion:
     Args:
         count: The number of underlyings.
         like: Many options are summed on its device, if that has float64.
+        jumps: They make the integrand revive far out, where a rule and its half can miss it alike.
 
     Attributes:
         magnitude: The size `(options,)` of the terms that cancel.
@@ -80,7 +82,10 @@ class Inversion:
     """
 
     @torch.no_grad()
-    def __init__(self, cumulant: Cumulant, count: int, claims: Claims, like: Tensor) -> None:
+    def __init__(
+        self, cumulant: Cumulant, count: int, claims: Claims, like: Tensor, jumps: bool
+    ) -> None:
+        self._jumps = jumps
         many = len(claims.edges) >= _WORTH_A_DEVICE and wide_dtype(like.device) == torch.float64
         self._claims, self._device = claims, like.device if many else CPU
         self._crossing, self._widths, self._log_sizes = self._crossings(cumulant, count)
@@ -111,11 +116,17 @@ class Inversion:
         contours, self._places = _distinct(underlyings, self._crossing, self._widths, angles)
         units = torch.where(self._claims.digital, 1.0, edges.exp())
         for halvings in range(_MOST_HALVINGS + 1):
-            self._rule = _trapezoid(contours, _STEP / 2**halvings, reach, self._device)
+            step = _STEP / 2**halvings
+            if self._jumps:
+                self._rule = _trapezoid(contours, _OTHER_STEP * step, reach + 1, self._device)
+                other = self(cumulant, edges)[0]
+            self._rule = _trapezoid(contours, step, reach, self._device)
             fine, coarse = self.found = self(cumulant, edges)
             # A value that has exploded must not excuse its own error.
             self.magnitude = 16 * (self._log_sizes.exp() * units + fine.minimum(1 + units))
-            shares = (fine - coarse).abs() / self.magnitude.clamp(min=1e-300)
+            gaps = (fine - other).abs() * _CAUTION if self._jumps else 0 * fine
+            shares = gaps.maximum((fine - coarse).abs()) / self.magnitude.clamp(min=1e-300)
+            self.magnitude = self.magnitude + gaps / torch.finfo(gaps.dtype).eps
             if (error := float(shares.nan_to_num(math.inf).max())) <= _PRECISION:
                 break
         return error

@@ -1,5 +1,6 @@
 """Running a group of trades in continuous time: on one level, plus what that level lacks."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import cache, partial
@@ -41,7 +42,7 @@ def run_contracts(
 
     @cache
     def task(index: int, level: int) -> Task:
-        return task_of(index, contracts[index].at(level))
+        return _solved_once(task_of(index, contracts[index].at(level)))
 
     levels, corrections = [0] * len(contracts), list[Correction | None]([None] * len(contracts))
     drawn = [index for index in range(len(contracts)) if not task(index, 0).engine.exact]
@@ -83,6 +84,14 @@ def price_task(_: int, contract: Contract) -> Task:
         return Task(engine, engine.with_hints(), math.prod(engine.shape), smoothed=smoothed)
 
 
+def _solved_once(task: Task) -> Task:
+    """Keep the results of a task that needs no draws, as they are asked for again."""
+    if not task.engine.exact:
+        return task
+    rows = cache(lambda: task.f(task.engine.origin()))
+    return task._replace(f=dataclasses.replace(task.f, f=lambda _: rows()))
+
+
 def _of_control(
     contract: Contract, task_of: Callable[[Contract], Task], own: Task, goal: Goal, seconds: float
 ) -> Correction:
@@ -91,7 +100,7 @@ def _of_control(
     assert known is not None
     if surprise is None:
         surprise = torch.zeros(own.prices, dtype=torch.float64, device="cpu")
-    task, level, lack = cache(lambda level: task_of(known.at(level))), 0, None
+    task, level, lack = cache(lambda level: _solved_once(task_of(known.at(level)))), 0, None
     if known.refinement is not None:
         level, lack = extrapolated(task, known, goal, _CONTROL_SHARE * seconds)
     found = Correction.of(*exact_rows(task(level)), TOO_FEW_STEPS).plus(lack)

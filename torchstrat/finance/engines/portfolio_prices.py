@@ -21,6 +21,8 @@ from torchstrat.finance.engines.pde import GridEngine, axis_for, masses_on_dates
 from torchstrat.finance.engines.portfolio import Portfolio
 from torchstrat.finance.engines.simulation import Simulation
 from torchstrat.finance.engines.terms import Terms
+from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.models.protocols import PoissonJumps
 from torchstrat.runtime.devices import fetch
 
 _MOST_PERIODS = 24  # passes of all the frequencies over a grid; more would outlast the run
@@ -84,7 +86,9 @@ class PortfolioTransform(Exact):
         claims = Claims(
             underlyings, self.portfolio.edges(fetch(terms.model.spot))[0], strikes**0, strikes < 0
         )
-        self._inversion = Inversion(self._cumulant(terms), len(tails), claims, like)
+        self._inversion = Inversion(
+            self._cumulant(terms), len(tails), claims, like, implements(terms.model, PoissonJumps)
+        )
 
     def rows(self, terms: Terms) -> Tensor:
         (edges, units), (_, _, amounts) = (

@@ -20,7 +20,7 @@ from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.models.base import Model, discounts_of
-from torchstrat.finance.models.protocols import Terminal
+from torchstrat.finance.models.protocols import PoissonJumps, Terminal
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.protocols import Plain
 from torchstrat.runtime.devices import fetch
@@ -126,7 +126,9 @@ class VanillaTransform(VanillaFormula):
         self._firsts = owners.new_zeros(len(times))
         self._firsts.scatter_(0, owners, torch.arange(len(owners), device="cpu"))
         claims = Claims(owners, self._edges(terms), self._side, self._digital)
-        self._inversion = Inversion(self._cumulant(terms), len(times), claims, like)
+        self._inversion = Inversion(
+            self._cumulant(terms), len(times), claims, like, implements(terms.model, PoissonJumps)
+        )
 
     def rows(self, terms: Terms) -> Tensor:
         option, model, today, *_ = terms

@@ -107,7 +107,7 @@ class Estimated(Jacobian):
 def _best_run(outputs: Sensitivities, settings: Settings) -> Estimate:
     """A short trial of sorted paths may choose otherwise than it does for `greeks`. So both kinds
     of points get a whole run, and each derivative comes from the more precise."""
-    found = []
+    found: list[Estimate] = []
     for settings.sorts in (False, True)[: 1 + bool(outputs.engine.chain)]:
         task_of, spent = partial(task_among, [outputs]), outputs.derivatives.spent
         run = run_contracts([outputs.contract], task_of, settings, spent, 1)[0]

@@ -29,7 +29,8 @@ _MEMORY = 0.6  # the weight of earlier iterations in the share of a region
 _LOST, _ARRIVED, _SETTLED = 0.2, 0.5, 0.7  # tempering exponents, which near 1 as a fit gets there
 _NEGLIGIBLE = 1e-10  # the share of every output below which a settled region is dropped
 _BELONGS, _FORGOTTEN = 0.05, 1e-3  # of a draw: that a region must own; and that is worth keeping
-_STRAY, _LEFT_OUT = 6.0, 7.5  # log weights of a chain: for a new component, and for a warning
+_STRAY, _LEFT_OUT = 6.0, 7.5  # log weights of a chain: for a new component, and for doubt
+_UNDERRATED = 10
 _NEW_SHARE = 0.02  # of new components, until they have had draws
 
 
@@ -67,11 +68,11 @@ def cross_entropy(f: Evaluator, state: PilotState) -> PilotState:
             new = components_of(strays, gaussian_clusters(strays.points, arrived(strays)).labels)
             regions, settled = regions + _regions(new), 0
             mixture = Mixture.joined([mixture, new._replace(shares=_NEW_SHARE * new.shares)])
-    pairs = zip(regions, mixture.shares, strict=True)
-    lost = any(x.exponent < _LOST and share**2 > _NEGLIGIBLE for x, share in pairs)
-    unreached, missed = 0 * state.median, left_out(mixture, state.chains, means, _LEFT_OUT)
-    hard = state.hard.nonzero()[:, 0]
-    unreached[hard if lost else hard[state.chains.outputs[missed]]] = torch.inf
+    # A region that was not reached may hold many times its share, and a peak that is left out any.
+    lost = mixture.shares[[x.exponent < _LOST for x in regions]].sum()
+    missed = state.chains.outputs[left_out(mixture, state.chains, means, _LEFT_OUT)]
+    hard = (means.exp() * _UNDERRATED * lost).index_fill(0, missed, torch.inf)
+    unreached = (0 * state.median).masked_scatter(state.hard, hard)
     change = state.change._replace(unreached=unreached)
     return state._replace(mixture=mixture, means=means.exp(), change=change)
 

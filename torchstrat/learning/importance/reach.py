@@ -14,6 +14,7 @@ from torchstrat.sampling.mixture import Mixture
 _RAYS, _POINTS = 6, 24  # the most; and on each
 PROBES = _RAYS * _POINTS
 _REACH = 5.0  # deviations of a component, past which it has no draws
+_LEAST_SHARE = 1e-5  # a normal tail leaves less than this, which a longer run goes on to reach
 
 
 def probe_tails(f: Evaluator, state: PilotState) -> PilotState:
@@ -40,13 +41,16 @@ def share_beyond(points: Tensor, logs: Tensor) -> Tensor:
     `logs` of f `(rays × points, outputs)`. Those are NaN where f is not known."""
     logs = logs.unflatten(0, points.shape[:2]) - points.square().sum(2, keepdim=True) / 2
     known = logs.isnan().logical_not().cumprod(1)
-    logs = logs.where(known > 0, -torch.inf) + points[:, :1].norm(dim=2, keepdim=True).log()
+    logs = (
+        logs.where(known > 0, -torch.inf)
+        + points[:, :2].diff(dim=1).norm(dim=2, keepdim=True).log()
+    )
     last = (known.sum(1, keepdim=True) - 1).clamp(min=1)
     before, end = logs.gather(1, last - 1), logs.gather(1, last)
     rest = end - (before - end).clamp(min=1 / _POINTS).log()
     shares = (rest.nan_to_num(-torch.inf).logsumexp((0, 1)) - logs.logsumexp((0, 1))).exp()
     # As the share nears a half, the rate of decay no longer says where the tail ends.
-    return shares.nan_to_num(0.0) / (1 - 2 * shares.nan_to_num(0.0)).relu()
+    return (shares / (1 - 2 * shares).relu()).where(shares > _LEAST_SHARE, 0.0)
 
 
 def _furthest(mixture: Mixture) -> Tensor:
