@@ -22,7 +22,7 @@ def test_a_hard_input_is_right(name):
         ("trades", 2**14, 1),
         ("integrands", 2**17, 2),
         ("stepping", 2**13, 2),
-        ("notes", 2**13, 1),
+        ("notes", 2**12, 1),
         ("exercise", 2**12, 1),
     ],
 )

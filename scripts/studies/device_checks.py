@@ -137,7 +137,7 @@ def smiles(**arguments: Any) -> list[ts.Estimate]:
     found += [fi.greeks(book, models, which=["delta"], **arguments)["delta"]]
     found += [fi.price(american, local, **arguments), fi.price(note, BS, **arguments)]
     found += [fi.price(american, [fi.Merton(100, 0.2, 1, -0.1, 0.1, 0.03), heston], **arguments)]
-    found += [fi.price(american, models[1], **arguments)]
+    found += [fi.price(fi.Bermudan(american.option, 2), models[1], **arguments)]
     fit = fi.calibrate(
         fi.RoughBergomi(100, 0.1, 0.1, 1, -0.7, steps=2),
         quotes,

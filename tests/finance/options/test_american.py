@@ -196,3 +196,9 @@ def test_sampled_greeks_near_the_boundary_are_the_americans():
 def test_bad_options_are_refused(option, message):
     with pytest.raises(ValueError, match=message):
         fi.American(option)
+
+
+def test_steps_that_are_taken_again_give_the_same_derivatives(monkeypatch):
+    kept = fi.greeks(PUT, MODEL, which=["vega"], atol=0.1)["vega"]
+    monkeypatch.setattr("torchstrat.finance.engines.free_boundary._MOST_KEPT", 0)
+    assert fi.greeks(PUT, MODEL, which=["vega"], atol=0.1)["vega"].value == kept.value

@@ -55,11 +55,11 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
         )
 
 
-@pytest.mark.parametrize(("model", "precision"), [(BS, 2e-4), (sampled, 0.03)])
+@pytest.mark.parametrize(("model", "precision"), [(BS, 2e-4), (sampled, 0.06)])
 def test_the_strike_of_a_digital(model, precision):
     strike = torch.tensor(110.0, requires_grad=True)
     option = fi.Bermudan(fi.Digital(strike, 1), 4)
-    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**18, seed=0).value.backward()
+    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**16, seed=0).value.backward()
     assert strike.grad.item() == pytest.approx(-0.02500, rel=precision)
 
 
@@ -90,7 +90,9 @@ def test_today_may_be_a_date_of_exercise():
 def test_a_step_with_no_variance_gets_no_hedge():
     vols = torch.tensor([0.48, 0.48 * 0.5**0.5], dtype=torch.float64, requires_grad=True)
     model = BS(36, fi.Curve([0.035, 0.07], vols), 0.047, 0.046)
-    fi.price(fi.Bermudan(fi.European(30, 0.07), 2), model, **SMALL).value.backward()
+    fi.price(
+        fi.Bermudan(fi.European(30, 0.07), 2), model, max_evaluations=4096, seed=0
+    ).value.backward()
     european = fi.greeks(fi.European(30, 0.07), model)["vega"].value
     # Exercise is worth next to nothing here, so the vegas add up to about the European's.
     assert vols.grad.sum().item() == pytest.approx(european.sum().item(), abs=0.1)

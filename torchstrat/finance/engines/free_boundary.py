@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
 
 from torchstrat.finance.engines.complementarity import best_stage
 from torchstrat.finance.engines.generator import Axes, Generator, axes_for
@@ -20,6 +21,7 @@ from torchstrat.finance.market.finite_differences import (
     GAMMA,
     SECOND_STAGE,
     Axis,
+    Drop,
     PriceGrid,
     generated,
     parabola,
@@ -30,6 +32,8 @@ from torchstrat.finance.options.protocols import ExercisedAnyTime
 from torchstrat.runtime.devices import cast, fetch
 
 _POINTS = 16  # over which the last payoff is averaged around a node
+_AT_ONCE = 2**15  # values of several outputs; more would leave the cache
+_MOST_KEPT = 2**19  # values, past which derivatives take each step again rather than keep its graph
 
 
 class FreeBoundary(GridEngine):
@@ -63,27 +67,16 @@ class FreeBoundary(GridEngine):
         growths = _with_stages(fetch(discounts_of(terms.model, times, terms.today)).log())
         shifts = _with_stages(diffusion.shifts) if axes.moving else diffusion.shifts[:1]
         paid = payoff(shifts[:, None] + logs).movedim(0, 1)[:, :, None]
-        worths = (paid * (growths - growths[-1]).exp()[:, None, None, None]).unbind()
-        values = _averaged(payoff, logs + shifts[-1])[:, None].repeat(1, generator.rows, 1)
-        policy, change = np.ones((1, values.numel())), None
-        for step in reversed(range(len(grid.times))):
-            start, middle, end = worths[2 * step : 2 * step + 3]
-            if (cash := diffusion.cash[step]) is not None:  # the holder may exercise just before
-                values = prices.drop(cash).of_values(values.flatten(0, 1)).view_as(values)
-                values = values.maximum(end)
-            rates, right = generator.rates(step)[:, None].expand(2, *values.shape), values
-            cost, length = middle - end - generated(rates[:, :1], middle), generator.lengths[step]
-            change = generated(rates, values) if change is None else change * length
-            for worth in (middle, start):
-                for _ in range(generator.sweeps):
-                    rest = generator.rest(step, values, right, change)
-                    side = right + rest
-                    values, policy = best_stage(rates, side, worth, cost - rest, policy)
-                    change = values - side
-                right = right.lerp(values, SECOND_STAGE)
-            change = change / length
-        policy = policy.reshape(values.shape)[:, generator.row_today(), prices.middle]
-        found = self._at_spot(prices, generator.at_factor(values), policy, diffusion.start.exp())
+        paid = paid * (growths - growths[-1]).exp()[:, None, None, None]
+        last, drops = (
+            _averaged(payoff, logs + shifts[-1]),
+            [x if x is None else prices.drop(x) for x in diffusion.cash],
+        )
+        size = max(_AT_ONCE // (generator.rows * len(logs)), 1)
+        parts = map(partial(_today, generator, drops), paid.split(size, 1), last.split(size))
+        values, policies = zip(*parts, strict=True)
+        policy = np.concatenate(policies)[:, prices.middle]
+        found = self._at_spot(prices, torch.cat(values), policy, diffusion.start.exp())
         return found.reshape(-1, *self.shape)
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
@@ -117,6 +110,52 @@ class FreeBoundary(GridEngine):
         prices = cast(logs.exp().reshape(-1, 1), self._prices_like)
         paid = fetch(terms.option.exercise_value(prices))  # type: ignore[operator]
         return paid.reshape(len(prices), -1).T.reshape(-1, *logs.shape)
+
+
+def _today(
+    generator: Generator, drops: list[Drop | None], paid: Tensor, last: Tensor
+) -> tuple[Tensor, np.ndarray]:
+    """Return today's values and policy `(outputs, nodes)`, given the `last` values, and what is
+    `paid` `(dates and stages, outputs, 1, nodes)`."""
+    values, worths = last[:, None].repeat(1, generator.rows, 1), paid.unbind()
+    state = values, values.new_zeros(()), np.ones((1, values.numel()))
+    large = values.numel() * len(drops) > _MOST_KEPT
+    for step, drop in reversed(list(enumerate(drops))):
+        back = partial(_step_back, generator, step, worths[2 * step : 2 * step + 3], drop)
+        again = large and state[0].requires_grad
+        state = checkpoint(back, *state, use_reentrant=False) if again else back(*state)
+    return generator.at_factor(state[0]), state[2].reshape(values.shape)[:, generator.row_today()]
+
+
+def _step_back(
+    generator: Generator,
+    step: int,
+    worths: tuple[Tensor, ...],
+    drop: Drop | None,
+    values: Tensor,
+    trend: Tensor,
+    policy: np.ndarray,
+) -> tuple[Tensor, Tensor, np.ndarray]:
+    """Return the last three arguments at the start of a `step`, given them at its end.
+
+    Args:
+        worths: What exercise pays at its start, after its first stage, and at its end.
+        trend: The change that the price's diffusion and exercise make, over the step's length.
+    """
+    (start, middle, end), length = worths, generator.lengths[step]
+    if drop is not None:  # the holder may exercise just before the dividend
+        values = drop.of_values(values.flatten(0, 1)).view_as(values).maximum(end)
+    rates, right = generator.rates(step)[:, None].expand(2, *values.shape), values
+    cost = middle - end - generated(rates[:, :1], middle)
+    change = trend * length if trend.ndim else generated(rates, values)
+    for worth in (middle, start):
+        for _ in range(generator.sweeps):
+            rest = generator.rest(step, values, right, change)
+            side = right + rest
+            values, policy = best_stage(rates, side, worth, cost - rest, policy)
+            change = values - side
+        right = right.lerp(values, SECOND_STAGE)
+    return values, change / length, policy
 
 
 def _with_stages(values: Tensor) -> Tensor:

@@ -35,8 +35,8 @@ from torchstrat.finance.simulation.grid import Grid
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.integrand import suppress_far_faults
 
-_MOST_DRIFT = 16.0  # deviations; past this, the nodes move with the forward
-_COARSER = (1.5, 2.0)  # with a factor, the cells of the price and of the factor are so much wider
+_MOST_DRIFT = 16.0  # deviations; past this, or a quarter of it with a factor, the nodes move
+_COARSER, _FACTOR_SPACING = 1.5, 0.8  # the price's cells, where there is a factor; and its own
 
 
 class Axes(NamedTuple):
@@ -65,8 +65,10 @@ def axes_for(terms: Terms, grid: Grid, like: Tensor) -> Axes | None:
     for moving in (False, True):
         with suppress_far_faults():
             diffusion = Diffusion(terms.model, grid, like, moving, factor and factor.typical)
-            if axis := wide_axis(diffusion, _MOST_DRIFT, whole):
-                return Axes(_coarser(axis, _COARSER[0]) if factor else axis, factor, moving)
+            if axis := wide_axis(diffusion, _MOST_DRIFT / (4 if factor else 1), whole):
+                return Axes(
+                    _spaced(axis, _COARSER * axis.spacing) if factor else axis, factor, moving
+                )
     return None
 
 
@@ -99,11 +101,17 @@ class Generator:
         if implements(model, PoissonJumps):
             self._jumps = _jump_generator(prices.logs, Jumps(*map(fetch, model.jumps()))).T
         self.rows = self._variances.shape[1]
+        # A lone row's rates are worked out at once. With a factor, they would take much memory.
+        self._rates = (
+            prices.rates(self._growths, self._variances).unbind() if factors is None else None
+        )
         self.sweeps = 1 if factors is None and self._jumps is None else 2
 
     def rates(self, step: int) -> Tensor:
         """Return those `(2, rows, nodes)` of the price's diffusion, in a stage of this `step`."""
-        return self._prices.rates(self._growths[step, None], self._variances[step, None])[0]
+        if self._rates is None:
+            return self._prices.rates(self._growths[step, None], self._variances[step, None])[0]
+        return self._rates[step]
 
     def rest(self, step: int, values: Tensor, right: Tensor, change: Tensor) -> Tensor:
         """Return what the other terms add in a stage with this `right` side, given a guess at its
@@ -173,13 +181,14 @@ def _jump_generator(logs: Tensor, jumps: Jumps) -> Tensor:
     return pad((rates - rates.sum(1).diag())[1:-1], (0, 0, 1, 1))
 
 
-def _coarser(axis: Axis, by: float) -> Axis:
-    width, spacing, *cells = axis
-    return Axis(width, spacing * by, *(math.ceil(x / by) for x in cells))
+def _spaced(axis: Axis, spacing: float) -> Axis:
+    cells = (math.ceil(x * axis.spacing / spacing) for x in (axis.below, axis.above))
+    return Axis(axis.width, spacing, *cells)
 
 
 def _through(factor: FactorAxis, start: float) -> FactorAxis:
     """Return a coarser axis with a node on the `start`."""
-    place = math.asinh((start - factor.centre) / factor.axis.width) / factor.axis.spacing
-    by = place / math.ceil(place / _COARSER[1]) if place else _COARSER[1]
-    return factor._replace(axis=_coarser(factor.axis, by))
+    place, spacing = math.asinh((start - factor.centre) / factor.axis.width), _FACTOR_SPACING
+    return factor._replace(
+        axis=_spaced(factor.axis, place / math.ceil(place / spacing) if place else spacing)
+    )

@@ -138,7 +138,8 @@ def wide_axis(diffusion: Diffusion, most: float, whole: bool = False) -> Axis | 
         return None
     # Nodes move where the drift is strong. Early on, the value then changes over a short distance.
     width = first if diffusion.shifts.any() else _WIDTH * math.sqrt(first * last)
-    spacing = _SPACING * math.sqrt(min(max(_USUAL_STEPS / len(variances), 1 / 8), 1))
+    steps = _USUAL_STEPS if whole else len(variances)  # or jumps and factors ask for those steps
+    spacing = _SPACING * math.sqrt(min(max(_USUAL_STEPS / steps, 1 / 8), 1))
     spacing /= max(drift / (_MOST_DRIFT * last), 1)
     reaches = [min(math.inf if whole else _FIRST_REACH * last, _MOST_REACHES[0])] * 2
     while True:

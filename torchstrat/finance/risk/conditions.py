@@ -121,7 +121,7 @@ class Conditions:
                     watch.random(self.contract.probe(WATCHED_DRAWS)),
                     watch,
                 )
-                if self._own_payoff or not self.traits.continuous:
+                if self._own_payoff or self.engine.exact or not self.traits.continuous:
                     watch.jumps |= _not_finite(values, leaves)
         except (RuntimeError, TypeError):  # autograd refuses it; a real fault recurs without it
             watch.jumps |= set(leaves)
