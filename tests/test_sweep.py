@@ -5,6 +5,7 @@ import math
 
 import pytest
 
+import record
 import sweep
 from studies.hard_cases import HARD
 
@@ -75,3 +76,12 @@ def test_the_sweep_notices_a_wrong_gradient(monkeypatch):
 def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(number):
     verdict = sweep.judge("shapes", 11, 2**17, number)
     assert verdict.worst < 4
+
+
+def test_the_record_notices_a_moved_price_and_a_wider_error_bar():
+    before = record.recorded(2**10, ("contracts", 5))
+    assert "| with other values | 0 |" in record.compared([before], [before])
+    values = [x + 50 * y for x, y in zip(before["values"], before["errors"], strict=True)]
+    after = before | {"values": values, "errors": [2 * x for x in before["errors"]]}
+    text = record.compared([before], [after])
+    assert "| 22.4 (" in text and "| 2.00 |" in text

@@ -108,8 +108,9 @@ def _best_run(outputs: Sensitivities, settings: Settings) -> Estimate:
     """A short trial of sorted paths may choose otherwise than it does for `greeks`. So both kinds
     of points get a whole run, and each derivative comes from the more precise."""
     found: list[Estimate] = []
-    for settings.sorts in (False, True)[: 1 + bool(outputs.engine.chain)]:
-        task_of, spent = partial(task_among, [outputs]), outputs.derivatives.spent
+    task_of, spent = partial(task_among, [outputs]), outputs.derivatives.spent
+    for sorts in (False, True) if outputs.engine.chain else (False,):
+        settings.sorts = sorts
         run = run_contracts([outputs.contract], task_of, settings, spent, 1)[0]
         found += run.estimates * (not found or run.warm_start is not None)  # or it is in doubt
     values = found[0].value.where(found[0].stderr <= found[-1].stderr, found[-1].value)
