@@ -2,6 +2,7 @@
 
 Every run sees the same integrands and seeds. Importance sampling is judged on rare and peaked
 integrands, its guards on those whose mass is easily hidden, and the other parts on ordinary ones.
+With `--kind finance`, the same is done for the shortcuts of `price` and `greeks`, on random trades.
 """
 
 import argparse
@@ -21,12 +22,13 @@ import torch
 from scipy.stats import chi2
 
 import torchstrat as ts
-from studies.cases import contract
+from studies import finance_parts
+from studies.cases.integrands import Known, general_suite
+from studies.cases.listed import contract
+from studies.cases.random_integrands import FAMILIES, SHAPES
+from studies.cases.random_payoffs import PAYOFFS
 from studies.files import progress, publish, table
-from studies.integrands import Known, general_suite
 from studies.parallel import in_parallel
-from studies.random_integrands import FAMILIES, SHAPES
-from studies.random_payoffs import PAYOFFS
 from torchstrat import finance as fi
 from torchstrat.learning import candidates, exploration, pilot, rotation, selection, stein
 from torchstrat.learning.importance import (
@@ -171,10 +173,24 @@ def row(name: str, cases: list[dict[str, Result]]) -> list[Any]:
     ]
 
 
+def pilot_table(args: argparse.Namespace) -> str:
+    work, numbers = partial(run_case, args.kind, args), range(args.count)
+    cases = list(progress(in_parallel(work, numbers, args.jobs), total=args.count))
+    header = ["switched off", "stderr ÷ the whole pilot's", "worst family", "over 6", "warned"]
+    return table(header, [row(name, cases) for name in cases[0]])
+
+
+def finance_table(args: argparse.Namespace) -> str:
+    names = [name for name in finance_parts.PARTS if args.only in name]
+    work = partial(finance_parts.row, range(args.seed, args.seed + args.count), args.evaluations)
+    rows = list(progress(in_parallel(work, names, args.jobs), total=len(names)))
+    return table(["switched off", "error at equal time, over that with it"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--kind", choices=PARTS, default="rare", help="the integrands")
+    add("--kind", choices=[*PARTS, "finance"], default="rare", help="the integrands")
     add("--count", type=int, default=280, help="cases")
     add("--seed", type=int, default=0, help="of the terms and of the runs")
     add("--evaluations", type=int, default=2**17, help="the budget of each run")
@@ -184,10 +200,7 @@ def main() -> None:
     add("--page", type=Path, help="a Markdown page to put the table in")
     args = parser.parse_args()
 
-    work, numbers = partial(run_case, args.kind, args), range(args.count)
-    cases = list(progress(in_parallel(work, numbers, args.jobs), total=args.count))
-    header = ["switched off", "stderr ÷ the whole pilot's", "worst family", "over 6", "warned"]
-    text = table(header, [row(name, cases) for name in cases[0]])
+    text = finance_table(args) if args.kind == "finance" else pilot_table(args)
     print(text)
     if args.page:
         publish(args.page, f"ablation {args.kind}", text)

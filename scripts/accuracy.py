@@ -11,11 +11,11 @@ import torch
 from scipy.stats import qmc
 
 import torchstrat as ts
-from studies.cases import CASES, contract, payoff
+from studies.cases.integrands import general_suite
+from studies.cases.listed import CASES, contract, payoff
 from studies.files import Results, progress, publish, table
-from studies.heston_oracle import heston_european
-from studies.integrands import general_suite
-from studies.peers import REPLICATES, batch_rows, normals_of
+from studies.oracles.heston import heston_european
+from studies.peers.libraries import REPLICATES, batch_rows, normals_of
 from torchstrat import finance as fi
 
 F64 = torch.float64

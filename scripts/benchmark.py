@@ -17,9 +17,12 @@ import torch
 from matplotlib.figure import Figure
 
 import torchstrat as ts
-from studies import note_race, peers, quantlib_peers, smile_cases, smile_race
-from studies.cases import PATH_DEPENDENT, contract
+from studies.cases import smiles as smile_cases
+from studies.cases.listed import PATH_DEPENDENT, contract
 from studies.files import Results, progress, publish, table
+from studies.peers import libraries as peers
+from studies.peers import note_race, smile_race
+from studies.peers import quantlib as quantlib_peers
 from torchstrat import finance as fi
 
 SHORT = ("asian-0.1-45", "asian-0.5-65", "asian-1-65", "barrier-60", "basket-0.1", "basket-0.9")

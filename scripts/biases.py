@@ -4,7 +4,7 @@ import argparse
 import statistics
 from pathlib import Path
 
-from studies.cases import skew
+from studies.cases.listed import skew
 from studies.files import progress, publish, table
 from torchstrat import finance as fi
 

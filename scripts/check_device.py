@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 
-from studies.device_checks import CHECKS, gap
-from studies.device_timings import TRADES, timing
+from studies.cases.device_checks import CHECKS, gap
+from studies.peers.device_timings import TRADES, timing
 
 MOST_GAP = 6  # standard errors; among several hundred sound results, 5 is passed now and then
 CHECK_EVALUATIONS, CPU_EVALUATIONS = 2**14, 2**19

@@ -16,9 +16,9 @@ import torch
 import torch.distributed as dist
 
 import torchstrat as ts
-from studies.cases import contract, payoff
+from studies.cases.listed import contract, payoff
 from studies.files import Results, publish, table
-from studies.smile_costs import american, calibration, neural_training, stepping_greeks
+from studies.peers.smile_costs import american, calibration, neural_training, stepping_greeks
 from studies.timing import Line, ratio, seconds
 from torchstrat import finance as fi
 

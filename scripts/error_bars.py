@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 import torchstrat as ts
-from studies import integrands
-from studies.cases import contract
+from studies.cases import integrands
+from studies.cases.integrands import Known
+from studies.cases.listed import contract
 from studies.files import Results, progress, publish, table
-from studies.integrands import Known
 from torchstrat import finance as fi
 
 BUDGETS = {"small": 2**12, "usual": 2**16}

@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 
 import torchstrat as ts
+from studies.cases.hard import HARD
 from studies.files import publish, table
-from studies.hard_cases import HARD
 
 
 def main() -> None:

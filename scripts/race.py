@@ -14,9 +14,9 @@ import torch
 
 import torchstrat as ts
 from benchmark import SHORT
-from studies import peers
-from studies.cases import PATH_DEPENDENT, contract, skew
+from studies.cases.listed import PATH_DEPENDENT, contract, skew
 from studies.files import progress, publish, table
+from studies.peers import libraries as peers
 from torchstrat import finance as fi
 
 SPOT_BUMP, VOL_BUMP = 1.0, 0.01  # each way, of the first asset

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from studies import paper_figures
-from studies.cases import CASES, PAPER
+from studies.cases.listed import CASES, PAPER
 from studies.files import Results, progress, publish, table
-from studies.paper_runs import PaperRuns
+from studies.paper import figures as paper_figures
+from studies.paper.runs import PaperRuns
 
 _DIRECTIONS = ("regression", "drift")
 COLUMNS = ("plain", "adaptive", "GHS", *_DIRECTIONS, "guess", "latin")

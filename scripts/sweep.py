@@ -15,20 +15,20 @@ import numpy as np
 import torch
 
 import torchstrat as ts
-from studies.derived import Derived
-from studies.differenced import Combination, Judged
+from studies.cases.differenced import Combination, Judged
+from studies.cases.integrands import Known
+from studies.cases.known import Derived
+from studies.cases.random_combinations import COMBINATIONS
+from studies.cases.random_contracts import CONTRACTS, GREEKS, TRADES
+from studies.cases.random_derived import DERIVED
+from studies.cases.random_exercise import EXERCISE, WithSlack
+from studies.cases.random_integrands import FAMILIES as INTEGRANDS
+from studies.cases.random_integrands import SHAPES
+from studies.cases.random_notes import NOTES, OnQuote
+from studies.cases.random_payoffs import PAYOFFS
+from studies.cases.random_processes import STEPPING, WITH_GREEKS, Stepped
 from studies.files import progress, publish, table
-from studies.integrands import Known
 from studies.parallel import in_parallel
-from studies.random_combinations import COMBINATIONS
-from studies.random_contracts import CONTRACTS, GREEKS, TRADES
-from studies.random_derived import DERIVED
-from studies.random_exercise import EXERCISE, WithSlack
-from studies.random_integrands import FAMILIES as INTEGRANDS
-from studies.random_integrands import SHAPES
-from studies.random_notes import NOTES, OnQuote
-from studies.random_payoffs import PAYOFFS
-from studies.random_processes import STEPPING, WITH_GREEKS, Stepped
 from torchstrat import finance as fi
 
 KINDS: dict[str, dict[str, Any]] = {

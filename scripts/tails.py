@@ -14,8 +14,8 @@ from scipy.stats import qmc
 from torch import Tensor
 
 import torchstrat as ts
+from studies.cases.random_losses import LOSSES, Loss, loss
 from studies.files import progress, publish, table
-from studies.random_losses import LOSSES, Loss, loss
 
 LEVELS, EVALUATIONS = (0.999, 0.9999), 2**18
 _ROWS = 2**14  # in a batch, which then stays in cache

@@ -17,7 +17,7 @@ import torch
 import torch.distributed as dist
 
 import torchstrat as ts
-from studies.cases import CASES, payoff
+from studies.cases.listed import CASES, payoff
 from studies.files import write_atomically
 from torchstrat.monitoring.progress import Progress
 

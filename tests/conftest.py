@@ -45,7 +45,7 @@ def make(request):
 @pytest.fixture
 def no_controls(monkeypatch):
     """Leave a process's paths, and the bias of their steps, without control variates."""
-    monkeypatch.setattr("torchstrat.finance.engines.controls.LEAST_BUDGET", float("inf"))
+    monkeypatch.setattr("torchstrat.finance.controls.choice.LEAST_BUDGET", float("inf"))
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ import simulated_device
 import torchstrat as ts
 from check_device import MOST_GAP
 from helpers import ESTIMATORS, SMOOTH, assert_close, collect_less, run, same_state, smooth
-from studies.device_checks import CHECKS, CONTRACTS, disagreement, outcome
-from studies.note_baseline import Note
+from studies.cases.device_checks import CHECKS, CONTRACTS, disagreement, outcome
+from studies.peers.note_baseline import Note
 from torchstrat import finance as fi
 from torchstrat.runtime import devices, precision
 

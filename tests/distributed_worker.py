@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 import torchstrat as ts
 from helpers import ESTIMATORS, run, smooth
-from studies.processes import Hybrid
+from studies.cases.processes import Hybrid
 from torchstrat import finance as fi
 from torchstrat.integration import goal as stopping
 
@@ -140,3 +140,4 @@ def main(folder):
 
 if __name__ == "__main__":
     main(Path(sys.argv[1]))
+    os._exit(0)  # a group whose other rank has died may abort while Python shuts down

@@ -10,7 +10,7 @@ from scipy.stats import norm
 import torchstrat as ts
 from studies.files import ROOT
 from torchstrat.estimate import student_quantile
-from torchstrat.finance.engines.contract import Contract
+from torchstrat.finance.plan import plan_of
 
 DIM = 5
 
@@ -88,7 +88,7 @@ def black_scholes(spot=100.0, strike=100.0, vol=0.2, rate=0.05, dividend=0.0, ma
 
 
 def engine_of(option, model):
-    return Contract(option, model, torch.empty(0, dtype=torch.float64)).engine
+    return plan_of(option, model, torch.empty(0, dtype=torch.float64)).engine
 
 
 def collect_less():

@@ -1,25 +1,35 @@
 """The rules of the source's layout."""
 
 import ast
+import graphlib
 
 import pytest
+import torch
 
 from studies.files import ROOT
 from torchstrat import finance as fi
+from torchstrat.finance.market.own_code import is_own_code
 
 SOURCES = sorted((ROOT / "torchstrat").rglob("*.py"))
 # Each may import only itself and what comes in an earlier tuple.
 LAYERS = [
     ("runtime",),
     ("estimate",),
+    ("adjustment",),
     ("sampling", "monitoring"),
     ("learning", "inputs"),
     ("estimators",),
     ("integration",),
     ("finance.market",),
-    ("finance.simulation",),
+    ("finance.numerics",),
+    ("finance.dupire", "finance.schemes"),
     ("finance.models", "finance.options"),
+    ("finance.simulation",),
+    ("finance.exercise", "finance.pde"),
     ("finance.engines",),
+    ("finance.plan", "finance.payoff"),
+    ("finance.controls",),
+    ("finance.running",),
     ("finance.risk",),
     ("finance.pricing",),
     ("finance.implied",),
@@ -56,7 +66,7 @@ def test_no_engine_names_a_model_or_an_option(folder):
     assert {"Heston", "Asian"} < concrete
     for path in (ROOT / "torchstrat/finance" / folder).glob("*.py"):
         names = {x.id for x in nodes(path, ast.Name)} | {x.name for x in nodes(path, ast.alias)}
-        assert not names & concrete - {"Model", "Option"}, path
+        assert not names & concrete - {"Model", "Option", "Process"}, path
 
 
 def test_few_private_names_of_others_are_used():
@@ -72,3 +82,20 @@ def test_few_private_names_of_others_are_used():
         if x.attr not in tuples and not is_own(x.value)
     ]
     assert len(uses) <= 15, uses
+
+
+def test_no_public_model_or_option_passes_for_a_users_code():
+    kinds = [x for x in (getattr(fi, name) for name in fi.__all__) if isinstance(x, type)]
+    modules = [x for x in kinds if issubclass(x, fi.Model | fi.Option)]
+    blanks = [x.__new__(x) for x in modules]
+    for blank in blanks:
+        torch.nn.Module.__init__(blank)
+    assert blanks and not any(map(is_own_code, blanks))
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    def name(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+    imports = {name(path): {x.module for x in nodes(path, ast.ImportFrom)} for path in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) >= len(SOURCES)

@@ -6,7 +6,7 @@ import torch
 
 import torchstrat as ts
 from helpers import ESTIMATORS, assert_close, run, smooth
-from studies.random_derived import Call
+from studies.cases.random_derived import Call
 from torchstrat import finance as fi
 
 

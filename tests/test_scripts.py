@@ -12,8 +12,8 @@ import torch
 import torchstrat as ts
 from check_device import Worker
 from helpers import events, python, same_state
-from studies.cases import CASES
-from studies.device_checks import disagreement
+from studies.cases.device_checks import disagreement
+from studies.cases.listed import CASES
 from studies.files import ROOT
 
 pytestmark = pytest.mark.usefixtures("no_figures")

@@ -7,7 +7,7 @@ import pytest
 
 import record
 import sweep
-from studies.hard_cases import HARD
+from studies.cases.hard import HARD
 
 
 @pytest.mark.parametrize("name", HARD)
@@ -79,7 +79,7 @@ def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(numb
 
 
 def test_the_record_notices_a_moved_price_and_a_wider_error_bar():
-    before = record.recorded(2**10, ("contracts", 5))
+    before = record.recorded(2**10, ("contracts", 0))
     assert "| with other values | 0 |" in record.compared([before], [before])
     values = [x + 50 * y for x, y in zip(before["values"], before["errors"], strict=True)]
     after = before | {"values": values, "errors": [2 * x for x in before["errors"]]}

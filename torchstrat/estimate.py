@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime import propagation
-from torchstrat.runtime.devices import cast
 
 _ROUNDING = 8  # epsilons by which a constant f may vary
 _SHOWN = 6  # entries along an axis, in a repr
@@ -78,11 +77,6 @@ class Estimate:
         return replace(
             self, value=result, stderr=stderr, dof=dof, warm_starts=(), deviations=deviations
         )
-
-    def widened(self, errors: Tensor) -> "Estimate":
-        """Return it unconverged, with further `errors`, one for each output. It is not public."""
-        stderr = self.stderr.hypot(cast(errors, self.stderr).view_as(self.stderr))
-        return replace(self, stderr=stderr, converged=False)
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return the flat columns `value` and `stderr`, as `pandas.DataFrame` takes them."""

@@ -6,14 +6,14 @@ from typing import TypeVar
 
 import torch
 
-T = TypeVar("T")
+C, T = TypeVar("C"), TypeVar("T")
 
 
-def in_parallel(work: Callable[[int], T], numbers: Iterable[int], jobs: int) -> Iterable[T]:
-    """Yield `work` of each of the `numbers`, in order."""
+def in_parallel(work: Callable[[C], T], cases: Iterable[C], jobs: int) -> Iterable[T]:
+    """Yield `work` of each of the `cases`, in order."""
     torch.set_num_threads(1)
     if jobs == 1:
-        yield from map(work, numbers)
+        yield from map(work, cases)
         return
     with multiprocessing.get_context("spawn").Pool(jobs, torch.set_num_threads, (1,)) as pool:
-        yield from pool.imap(work, numbers, chunksize=2)
+        yield from pool.imap(work, cases, chunksize=2)

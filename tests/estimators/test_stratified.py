@@ -3,7 +3,7 @@ import torch
 
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, coverage, run, smooth
-from studies.cases import CASES, guess, payoff
+from studies.cases.listed import CASES, guess, payoff
 
 F64 = torch.float64
 

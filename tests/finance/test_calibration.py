@@ -7,9 +7,9 @@ import torch
 
 import torchstrat as ts
 from helpers import events
+from studies.cases.processes import SteinStein
 from studies.files import ROOT
-from studies.heston_oracle import calibrated
-from studies.processes import SteinStein
+from studies.oracles.heston import calibrated
 from torchstrat import finance as fi
 
 MATURITIES, STRIKES = [0.5, 1], [85, 100, 115]

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from helpers import assert_close
-from studies.cases import CASES, contract
+from studies.cases.listed import CASES, contract
 from studies.files import ROOT
 from torchstrat import finance as fi
 

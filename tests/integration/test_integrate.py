@@ -8,8 +8,8 @@ from scipy.stats import chi2, norm
 
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, coverage, run, smooth
-from studies import integrands
-from studies.cases import CASES, payoff
+from studies.cases import integrands
+from studies.cases.listed import CASES, payoff
 
 F64 = torch.float64
 METHODS = ["auto", "sobol", "stratified", "latin", "plain"]

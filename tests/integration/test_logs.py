@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import torchstrat as ts
 from helpers import assert_close
-from studies import random_evidences
+from studies.cases import random_evidences
 
 OPTIONS = {"log": True, "max_evaluations": 2**15, "seed": 0, "dtype": torch.float64}
 

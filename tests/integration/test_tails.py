@@ -9,7 +9,7 @@ from scipy.stats import norm, pareto
 
 import torchstrat as ts
 from helpers import assert_close
-from studies.random_losses import LOSSES, loss
+from studies.cases.random_losses import LOSSES, loss
 from torchstrat.integration.histogram import Histogram
 
 OPTIONS = {"max_evaluations": 2**16, "seed": 0, "dtype": torch.float64}

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, run, same_state, smooth
-from studies.cases import contract
+from studies.cases.listed import contract
 from torchstrat import finance as fi
 from torchstrat.estimators.state import draft
 from torchstrat.estimators.stepper import STEPS

@@ -5,7 +5,7 @@ import torch
 
 import torchstrat as ts
 from helpers import engine_of, run, smooth
-from studies.random_contracts import Own
+from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
 from torchstrat.runtime import memory
 from torchstrat.sampling.strata import group_sums, segment_sums

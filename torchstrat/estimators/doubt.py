@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchstrat.adjustment import Adjustment
 from torchstrat.estimate import Estimate, Summary, warn
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.hints import Hinted
@@ -61,7 +62,7 @@ def widened(estimate: Estimate, doubt: Doubt | None) -> Estimate:
     if doubt is None:
         return estimate
     warn(doubt.message())
-    return estimate.widened(doubt.errors)
+    return Adjustment.of(doubt.errors, doubtful=True).applied(estimate)
 
 
 def unseen_share(draws: Tensor) -> Tensor:

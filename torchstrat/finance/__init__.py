@@ -1,7 +1,6 @@
 """Models, options, prices and Greeks. The names in `__all__` are public."""
 
 from torchstrat.finance.calibration.calibrate import calibrate
-from torchstrat.finance.engines.payoff import Paths, Payoff
 from torchstrat.finance.implied import implied_vol
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.market.surface import VolSurface
@@ -26,6 +25,7 @@ from torchstrat.finance.options.double_barrier import DoubleBarrier
 from torchstrat.finance.options.european import European
 from torchstrat.finance.options.lookback import Lookback
 from torchstrat.finance.options.rainbow import Rainbow
+from torchstrat.finance.payoff import Paths, Payoff
 from torchstrat.finance.pricing import price
 from torchstrat.finance.risk.greeks import greeks
 

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.terms import has_short_rate
-from torchstrat.finance.engines.vanilla import Vanillas, is_vanilla
-from torchstrat.finance.market.black_vol import implied_deviation
-from torchstrat.finance.market.capabilities import built_in, is_own_code
 from torchstrat.finance.market.numbers import as_numbers, require
+from torchstrat.finance.market.own_code import built_in, is_own_code
 from torchstrat.finance.models.base import DividendModel, Model, discounts_of
+from torchstrat.finance.models.process import has_short_rate
+from torchstrat.finance.numerics.black import implied_deviation
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.structure import Structure, structure_of
+from torchstrat.finance.options.vanillas import Vanillas
 from torchstrat.finance.pricing import price as price_of
 from torchstrat.runtime.devices import cast, together
 
@@ -49,8 +50,8 @@ def implied_vol(price: Any, option: Option | Sequence[Option], model: Model) -> 
         )
     strikes, maturities, puts, forwards, discounts = terms
     epsilon = torch.finfo(given.dtype).eps
-    found = black_deviations(prices / discounts, strikes, forwards, 1 - 2 * puts, epsilon)
-    return cast(found / maturities.sqrt(), given)
+    deviations = black_deviations(prices / discounts, strikes, forwards, 1 - 2 * puts, epsilon)
+    return cast(deviations / maturities.sqrt(), given)
 
 
 def black_deviations(
@@ -60,17 +61,15 @@ def black_deviations(
     rounded by `epsilon`."""
     outer = cast(strikes >= forwards, prices) * 2 - 1  # the side that is out of the money
     inside = cast(outer != sides, prices)
-    excess, depths = (
-        prices - inside * sides * (forwards - strikes),
-        outer * (strikes / forwards).log(),
-    )
+    excess = prices - inside * sides * (forwards - strikes)
+    depths = outer * (strikes / forwards).log()
     valid = (excess > 0) & (excess < forwards.minimum(strikes))
     logs = excess.where(valid, forwards.minimum(strikes) / 4).log() - (forwards * strikes).log() / 2
-    found = implied_deviation(*torch.broadcast_tensors(logs, depths))
+    deviations = implied_deviation(*torch.broadcast_tensors(logs, depths))
     intrinsic = (excess <= 0) & (
         -excess <= _ROUNDING * epsilon * inside * forwards.maximum(strikes)
     )
-    return found.where(valid, torch.where(intrinsic, 0.0, torch.nan))
+    return deviations.where(valid, torch.where(intrinsic, 0.0, torch.nan))
 
 
 def forwards_and_discounts(model: Model, maturities: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,15 +79,17 @@ def forwards_and_discounts(model: Model, maturities: Tensor) -> tuple[Tensor, Te
         return model.forward_prices(maturities)[:, 0], discounts
     times, places = maturities.detach().unique(return_inverse=True)
     claims = [_AssetAndBond(x) for x in times.tolist()]
-    found = price_of(claims, model, max_evaluations=_DRAWS, seed=0, progress=False)
-    value, stderr, spot, discounts = together(found.value, found.stderr, model.spot, discounts)
+    estimate = price_of(claims, model, max_evaluations=_DRAWS, seed=0, progress=False)
+    value, stderr, spot, discounts = together(
+        estimate.value, estimate.stderr, model.spot, discounts
+    )
     (assets, bonds), errors = value.view(-1, 2)[places].T, stderr.view(-1, 2)[places, 0]
     discounts = bonds if has_short_rate(model) else discounts
     return assets.where((assets - spot).abs() > _SAME * errors, spot) / discounts, discounts
 
 
 @built_in
-class _AssetAndBond(Option):
+class _AssetAndBond(Option, Structure):
     """Pays the price, and 1."""
 
     def forward(self, prices: Tensor) -> Tensor:
@@ -104,10 +105,11 @@ def _checked(option: Any, model: Any) -> list[Option]:
         list(option) if isinstance(option, list | tuple | torch.nn.ModuleList) else [option]
     )
     for x in options or [None]:
-        if not (isinstance(x, Option) and is_vanilla(x)) or x.vanilla_terms().digital:  # type: ignore[operator]
+        vanilla = structure_of(x).vanilla_terms() if isinstance(x, Option) else None
+        if vanilla is None or vanilla.digital:
             raise TypeError(f"option must be a European or a list of them, got {type(x).__name__}")
         require("maturity", x.maturity, 0, open_low=True)
-        require("strike", x.strike, 0, open_low=True)  # type: ignore[arg-type]
+        require("strike", vanilla.strike, 0, open_low=True)
     return options
 
 

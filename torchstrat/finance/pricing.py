@@ -6,16 +6,16 @@ from functools import partial
 from typing import Any
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.book import Book, Group
-from torchstrat.finance.engines.controls import prepare_controls
-from torchstrat.finance.engines.early_exercise import prepare_exercise
-from torchstrat.finance.engines.levels import price_task, run_contracts
-from torchstrat.finance.engines.running import salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.backward import traced_names, with_graph
 from torchstrat.finance.risk.jacobian import Source
 from torchstrat.finance.risk.tape import Tape
+from torchstrat.finance.running.book import Book
+from torchstrat.finance.running.levels import price_task, run_plans
+from torchstrat.finance.running.preparation import prepared
+from torchstrat.finance.running.tasks import WarmStart, salvage
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import outside_transforms
 
@@ -47,48 +47,39 @@ def price(
 
 def price_book(book: Book, warm_start: Estimate | None = None) -> Estimate:
     """Do the work of `price`."""
-    settings, groups = book.settings, book.groups
-    known = warm_start.warm_starts if warm_start is not None else ()
-    known = known if len(known) == len(groups) else (None,) * len(groups)
+    earlier = warm_start.warm_starts if warm_start is not None else ()
+    earlier = earlier if len(earlier) == len(book.groups) else (None,) * len(book.groups)
     parts: list[list[Estimate]] = []
     warm_starts = []
-    with plain_mode(settings.like.device), salvage(book, parts, book.assembled):
-        for index, (group, earlier) in enumerate(zip(groups, known, strict=True)):
-            traced = [traced_names(contract) for contract in group.contracts]
-            with book.naming(group.trades), outside_transforms():
-                spent = prepare_exercise(group, settings)
-                spent += prepare_controls(group.contracts, settings, any(traced))
-                tape = _tape(group, traced[0]) if book.training else None
-                finished, contracts = run_contracts(
-                    group.contracts,
-                    tape.task if tape else price_task,
-                    settings,
-                    spent,
-                    book.runs_from(index),
-                    earlier,
-                    any(traced),
-                )
-            warm_starts.append(finished.warm_start)
-            # A training loop asks for speed, and a named method or scenarios for the same points.
-            rerun = not book.training and settings.method == "auto" and not book.many_models
-            again = partial(settings.for_gradient, spent, finished.estimates[0].evaluations)
-            triples = zip(finished.estimates, group.contracts, contracts, strict=True)
-            parts.append(
-                [
-                    with_graph(
-                        estimate,
-                        contract,
-                        Source(ran, finished.sampler, again if rerun else None, tape),
-                    )
-                    for estimate, contract, ran in triples
-                ]
-            )
+    with plain_mode(book.settings.like.device), salvage(book, parts, book.assembled):
+        for index, start in enumerate(earlier):
+            estimates, learned = _price_group(book, index, start)
+            parts.append(estimates)
+            warm_starts.append(learned)
         return dataclasses.replace(book.assembled(parts), warm_starts=tuple(warm_starts))
 
 
-def _tape(group: Group, names: list[str]) -> Tape | None:
+def _price_group(
+    book: Book, index: int, earlier: WarmStart | None
+) -> tuple[list[Estimate], WarmStart | None]:
+    """Return the estimates of one group in each scenario, and what its run has learned."""
+    group, settings = book.groups[index], book.settings
+    traced = [traced_names(plan) for plan in group.plans]
+    with book.naming(group.trades), outside_transforms():
+        plans, spent = prepared(group, settings, any(traced))
+        tape = _tape(plans, traced[0]) if book.training else None
+        task_of, runs_left = tape.task if tape else price_task, book.runs_from(index)
+        finished, ran = run_plans(plans, task_of, settings, spent, runs_left, earlier, any(traced))
+    # A training loop asks for speed, and a named method or scenarios for the same points.
+    rerun = not book.training and settings.method == "auto" and not book.many_models
+    again = partial(settings.for_gradient, spent, finished.estimates[0].evaluations)
+    sources = (Source(plan, finished.sampler, again if rerun else None, tape) for plan in ran)
+    return list(map(with_graph, finished.estimates, plans, sources)), finished.warm_start
+
+
+def _tape(plans: list[Plan], names: list[str]) -> Tape | None:
     """Return one where paths are costly, and are drawn once: for one process on fixed steps."""
-    contract, *others = group.contracts
-    if others or not names or contract.engine.exact or contract.refinement:
+    plan, *others = plans
+    if others or not names or plan.engine.exact or plan.refinement:
         return None
-    return Tape(contract, names) if contract.simulation.stepped else None
+    return Tape(plan, names) if plan.simulation.stepped else None

@@ -1,16 +1,14 @@
 """When a run is over: its tolerance and its budget."""
 
-import dataclasses
 import math
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate, student_quantile
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import cast
 from torchstrat.runtime.hints import PerOutput
 from torchstrat.runtime.ranks import Ranks
 
@@ -20,59 +18,6 @@ _NEAR_ZERO = 4  # standard errors within which an output cannot be told from 0
 _TRACE = 1e-6  # the share of its tolerance scale below which it counts as 0 too
 _ALLOWED = 2.4  # standard errors in a half-width, on the fewest replicates
 _BEYOND_BIAS = 1.15  # times an error that no draws remove, past which more of them gain little
-
-
-class Correction(NamedTuple):
-    """A known bias of f: the `offset` `(outputs,)` that removes it, and the `error` that is left.
-    The `reason` says why that error may keep a run from its tolerance. A part of f that no draw
-    has hit may be `unseen` in height, and so add that over the draws to the error."""
-
-    offset: Tensor
-    error: Tensor
-    reason: str
-    unseen: Tensor
-
-    @classmethod
-    def of(cls, offset: Tensor, error: Tensor, reason: str) -> "Correction":
-        """Return one with nothing unseen."""
-        return cls(offset, error, reason, torch.zeros_like(error))
-
-    def plus(self, other: "Correction | None") -> "Correction":
-        """Return it together with an `other` of the first outputs."""
-        if other is None:
-            return self
-        offset, error, reason, unseen = other.placed(self.offset)
-        reason = reason if error.max() > self.error.max() else self.reason
-        return Correction(
-            self.offset + offset, self.error.hypot(error), reason, self.unseen + unseen
-        )
-
-    def placed(self, like: Tensor) -> "Correction":
-        """Return it shaped and placed like `like`. Any further outputs get no correction."""
-        own = self.offset
-        if (own.shape, own.dtype, own.device) == (like.shape, like.dtype, like.device):
-            return self
-        rows = torch.stack([self.offset, self.error, self.unseen]).reshape(3, -1)
-        rows = cast(torch.nn.functional.pad(rows, (0, like.numel() - rows.shape[1])), like)
-        offset, error, unseen = rows.view(3, *like.shape)
-        return Correction(offset, error, self.reason, unseen)
-
-    def applied(self, estimate: Estimate) -> Estimate:
-        """Return the corrected `estimate`."""
-        offset, error, _, unseen = self.placed(estimate.value)
-        error = error.hypot(unseen / estimate.evaluations)
-        value, stderr = estimate.value + offset, estimate.stderr.hypot(error)
-        return dataclasses.replace(estimate, value=value, stderr=stderr)
-
-    def outweighs(self, estimate: Estimate) -> bool:
-        """Say whether what may be unseen makes up most of each error bar of a corrected `estimate`,
-        so that none rests on a few draws."""
-        allowance = self.placed(estimate.value).unseen / estimate.evaluations
-        return bool((2 * allowance.square() > estimate.stderr.square()).all())
-
-    def complaint(self, excess: float) -> str:
-        """Return the warning for an interval that is `excess` times too wide."""
-        return f"the interval is {excess:.3g} times as wide as the tolerance, since {self.reason}"
 
 
 class Goal:

@@ -8,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchstrat.adjustment import Adjustment
 from torchstrat.estimate import Estimate, Step
 from torchstrat.estimators.base import Estimator
-from torchstrat.integration.goal import Correction, Goal
+from torchstrat.integration.goal import Goal
 from torchstrat.monitoring.progress import Progress
 from torchstrat.runtime.hints import Hinted
 
@@ -32,10 +33,10 @@ class Ledger:
         estimator: Estimator[Any],
         callbacks: list[Callable[[Step], Any]],
         progress: Progress,
-        correction: Correction | None,
+        adjustment: Adjustment | None,
         report: Callable[[Estimate], Estimate] | None,
     ) -> None:
-        self.correction, self.report = correction, report
+        self.adjustment, self.report = adjustment, report
         self.f, self.goal, self.estimator = f, goal, estimator
         self.callbacks, self.progress = callbacks, progress
         self.mean: Estimate | None = None
@@ -76,8 +77,8 @@ class Ledger:
         self.mean = mean = dataclasses.replace(
             step.estimate, stderr=stderr.hypot(inner), evaluations=self.spent()
         )
-        self.correction = self.correction and self.correction.placed(value)
-        estimate, bias = self.result(mean), self.correction.error if self.correction else None
+        self.adjustment = self.adjustment and self.adjustment.placed(value)
+        estimate, bias = self.result(mean), self.adjustment.error if self.adjustment else None
         if f.least_error is not None and bias is not None:
             bias = self._bounded(estimate, bias)
         # This read waits for the device, so the clock below is right.
@@ -103,7 +104,7 @@ class Ledger:
         """Return what is reported for this `mean` of f."""
         found = mean if self.report is None else self.report(mean)
         found = dataclasses.replace(found, stderr=found.stderr * self.goal.allowance(mean.dof))
-        found = found if self.correction is None else self.correction.applied(found)
+        found = found if self.adjustment is None else self.adjustment.applied(found)
         if self.f.least_error is None:
             return found
         return dataclasses.replace(found, stderr=self._bounded(found, found.stderr))

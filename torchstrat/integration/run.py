@@ -66,7 +66,7 @@ class Run:
             self.sampler,
             listed(callbacks),
             display,
-            aids.correction,
+            aids.adjustment,
             aids.report,
         )
 
@@ -89,8 +89,8 @@ class Run:
         self.doubted = doubt is not None
         excess = self.goal.excess(ledger.latest, ledger.f.tolerance_scale)
         missed = self.goal.has_tolerance and excess > 1
-        if missed and not quiet and ledger.correction is not None and ledger.excess < excess:
-            warn(ledger.correction.complaint(excess))
+        if missed and not quiet and ledger.adjustment is not None and ledger.excess < excess:
+            warn(ledger.adjustment.complaint(excess))
         elif missed and not quiet:
             warn(
                 f"the budget ran out with the interval {excess:.3g} times as wide as the "
@@ -102,8 +102,8 @@ class Run:
 
     def _doubt(self) -> Doubt | None:
         ledger = self._ledger
-        doubt, correction = ledger.estimator.doubt(ledger.f), ledger.correction
-        if doubt and correction and ledger.latest and correction.outweighs(ledger.latest):
+        doubt, adjustment = ledger.estimator.doubt(ledger.f), ledger.adjustment
+        if doubt and adjustment and ledger.latest and adjustment.outweighs(ledger.latest):
             return None
         return doubt
 

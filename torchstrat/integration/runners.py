@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import torch
 
+from torchstrat.adjustment import Adjustment
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.adaptive_sobol import AdaptiveSobol
 from torchstrat.estimators.adaptive_stratified import AdaptiveStratified
@@ -15,7 +16,7 @@ from torchstrat.estimators.monte_carlo import MonteCarlo
 from torchstrat.estimators.replicated import Reduced, Reducer, Replicated
 from torchstrat.estimators.sorted_paths import SortedPaths
 from torchstrat.integration import pacing
-from torchstrat.integration.goal import Correction, Goal
+from torchstrat.integration.goal import Goal
 from torchstrat.integration.ledger import Ledger
 from torchstrat.integration.pacing import LEAST_BUDGET, LEAST_REPLICATES
 from torchstrat.learning.evaluator import Effort
@@ -49,7 +50,7 @@ class Aids(NamedTuple):
         change: Start Sobol points from this, with no pilot.
         final: No later pilot is to replace that change.
         rate: The evaluations a second that f takes, if that has been measured.
-        correction: Apply this to every estimate.
+        adjustment: Apply this to every estimate.
         report: Maps each estimate to the result that is wanted, and that the goal is for.
         doubled: Once the budget is spent, double the length of the Sobol sequences.
         single: Make the Sobol points in float32, whatever the dtype of the results.
@@ -60,7 +61,7 @@ class Aids(NamedTuple):
     change: ChangeOfVariables | None = None
     final: bool = False
     rate: float = 0.0
-    correction: Correction | None = None
+    adjustment: Adjustment | None = None
     report: Callable[[Estimate], Estimate] | None = None
     doubled: bool = False
     single: bool = False

@@ -1,10 +1,13 @@
 """The door through which every call of a user's function goes."""
 
 import math
+import os
+import traceback
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial, reduce
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +21,9 @@ from torchstrat.runtime.memory import Batcher, Collector
 _MOST_VALUES = 2**26  # rows × outputs in one call
 _GRAPH_COST = 4  # times the memory of a call, when autograd keeps its temporaries
 _ROWS = torch.contiguous_format
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+
+T = TypeVar("T")
 
 
 class Integrand:
@@ -145,7 +151,14 @@ def as_tensor(values: Any) -> Tensor:
     return torch.from_numpy(np.array(values))
 
 
-def suppress_far_faults() -> AbstractContextManager[None]:
-    """Give up on a probe or a grid if a user's code fails on it, where no draw may go. A real fault
-    recurs on the draws."""
-    return suppress(Exception)
+def unless_refused(probe: Callable[..., T], *arguments: Any) -> T | str:
+    """Return the result of a `probe` that calls a user's code where no draw may go, or else the
+    reason why that code has refused it. A real fault in such code recurs on the draws. A fault of
+    the library's own is raised."""
+    try:
+        return probe(*arguments)
+    except Exception as error:
+        files = (frame.f_code.co_filename for frame, _ in traceback.walk_tb(error.__traceback__))
+        if not isinstance(error, ValueError) and all(x.startswith(_PACKAGE) for x in files):
+            raise
+        return f"a probe far from the usual draws raised {error!r}"

@@ -9,16 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from helpers import assert_close
-from studies import processes
-from studies.diffusion_oracles import HestonNumbers, Strip
-from studies.random_contracts import Own
-from studies.random_processes import own
+from studies.cases import processes
+from studies.cases.random_contracts import Own
+from studies.cases.random_processes import own
+from studies.oracles.diffusions import HestonNumbers, Strip
 from torchstrat import finance as fi
-from torchstrat.finance.engines.book import Book
-from torchstrat.finance.engines.controls import prepare_controls
-from torchstrat.finance.engines.portfolio import Portfolio
+from torchstrat.finance.controls.choice import with_controls
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import factors_of_tensors
+from torchstrat.finance.running.book import Book
+from torchstrat.finance.simulation.portfolio import Portfolio
 
 F64 = torch.float64
 SMALL = {"max_evaluations": 2**14, "seed": 0}
@@ -35,8 +35,7 @@ def as_process(n, kind=processes.TruncatedHeston):
 
 def control_of(option, model, derivatives=False):
     book = Book(option, model, SMALL)
-    prepare_controls(book.groups[0].contracts, book.settings, derivatives)
-    return book.groups[0].contracts[0].simulation.control
+    return with_controls(book.groups[0].plans, book.settings, derivatives)[0][0].simulation.control
 
 
 # The prices are by finite differences and by transform. Paths alone err 10 to 100 times more.
@@ -75,10 +74,9 @@ def test_greeks_and_gradients_add_those_of_the_control():
 
 def test_a_payoff_that_its_control_pays_exactly_keeps_its_pathwise_derivatives():
     book = Book(own(Strip(100, 1, 4, 1)), fi.Heston(*MILD), {"seed": 0})
-    (contract,) = book.groups[0].contracts
-    prepare_controls([contract], book.settings, derivatives=True)
-    factors = factors_of_tensors(contract, ["model.spot", "model.xi"])
-    assert contract.known and not DerivativeMethod(contract, factors).differenced
+    (plan,), _ = with_controls(book.groups[0].plans, book.settings, derivatives=True)
+    factors = factors_of_tensors(plan, ["model.spot", "model.xi"])
+    assert plan.control and not DerivativeMethod(plan, factors).differenced
 
 
 def test_scenarios_share_one_portfolio():
@@ -132,7 +130,7 @@ def test_a_tolerance_is_met_by_the_error_bar_that_is_returned(seed, monkeypatch)
     """Here the price's error bounds the gamma's, far above what the gamma's own draws show."""
     model = fi.Heston(100, 0.048, 1.2, 0.016, 2.8, -0.25, 0.036)
     option = own(Strip(104.2, 0.4, 1, 1, digital=True))
-    monkeypatch.setattr("torchstrat.finance.engines.replication._MOST_LEFT", 1)  # on any draws
+    monkeypatch.setattr("torchstrat.finance.controls.replication._MOST_LEFT", 1)  # on any draws
     options = {"rtol": 0.1, "max_evaluations": 2**17, "seed": seed}
     gamma = fi.greeks(option, model, which=["gamma"], **options)["gamma"]
     assert gamma.converged and gamma.interval()[1] <= 1.1 * gamma.value

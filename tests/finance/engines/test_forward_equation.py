@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from helpers import assert_close
-from studies import processes
-from studies.diffusion_oracles import Strip, by_differences
+from studies.cases import processes
+from studies.oracles.diffusions import Strip, by_differences
 from torchstrat import finance as fi
-from torchstrat.finance.market.finite_differences import solved
+from torchstrat.finance.numerics.finite_differences import solved
 
 F64 = torch.float64
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**12, "seed": 0}

@@ -10,9 +10,10 @@ from scipy.integrate import solve_ivp
 from scipy.stats import gamma
 
 from helpers import assert_close
-from studies.diffusion_oracles import HestonNumbers, Strip
-from studies.heston_oracle import heston_european
+from studies.oracles.diffusions import HestonNumbers, Strip
+from studies.oracles.heston import heston_european
 from torchstrat import finance as fi
+from torchstrat.finance.models.law import Law
 
 F64 = torch.float64
 NUMBERS = HestonNumbers(100, 0.04, 1.5, 0.05, 0.9, -0.7, 0.03)
@@ -103,7 +104,7 @@ def test_only_the_continuous_model_itself_has_the_transform():
 
 
 def test_any_model_with_moments_gets_the_transform():
-    class Gamma(fi.Model):
+    class Gamma(fi.Model, Law):
         """The log-price is a gamma process, less its compensator."""
 
         def log_moments(self, powers, times, today):
@@ -127,6 +128,6 @@ def test_the_error_bar_holds_under_narrow_jumps(years, numbers, monkeypatch):
     strikes = 100 * (torch.linspace(-3, 3, 25).double() * (numbers[0] * years) ** 0.5).exp()
     option, model = fi.European(strikes, years), fi.Bates(100, *numbers, 0.03)
     found = fi.price(option, model)
-    monkeypatch.setattr("torchstrat.finance.engines.fourier._STEP", 1 / 79)
+    monkeypatch.setattr("torchstrat.finance.numerics.fourier._STEP", 1 / 79)
     finer = fi.price(option, model)
     assert_close(found, finer.value, 1e-6, 4 * finer.stderr)

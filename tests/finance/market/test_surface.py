@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from helpers import black_scholes
-from studies.processes import LogPrice
+from studies.cases.processes import LogPrice
 from torchstrat import finance as fi
 
 MODEL, CALL = fi.BlackScholes(100, 0.2, 0.05, 0.02), fi.European(100, 1)

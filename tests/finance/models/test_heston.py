@@ -6,7 +6,7 @@ import torch
 
 import torchstrat as ts
 from helpers import assert_close, black_scholes
-from studies.heston_oracle import heston_european
+from studies.oracles.heston import heston_european
 from torchstrat import finance as fi
 
 STRIKES = [80.0, 100.0, 120.0]

@@ -3,7 +3,7 @@ import torch
 
 import torchstrat as ts
 from helpers import assert_close
-from studies.cases import skew
+from studies.cases.listed import skew
 from torchstrat import finance as fi
 
 RATE = fi.Curve([0.5, 1], [0.02, 0.05])

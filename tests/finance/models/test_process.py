@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import torchstrat as ts
 from helpers import assert_close, black_scholes
-from studies.diffusion_oracles import HestonNumbers
-from studies.processes import Elastic, Equation, Hybrid
+from studies.cases.processes import Elastic, Equation, Hybrid
+from studies.oracles.diffusions import HestonNumbers
 from torchstrat import finance as fi
-from torchstrat.finance.simulation.euler import Euler
+from torchstrat.finance.schemes.euler import Euler
 
 F64 = torch.float64
 CALL, SMALL = fi.European(100, 1), {"max_evaluations": 2**14, "seed": 0}

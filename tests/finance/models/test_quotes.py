@@ -8,8 +8,8 @@ import torch
 
 import torchstrat as ts
 from helpers import assert_close
+from studies.cases.random_contracts import Own
 from studies.files import ROOT
-from studies.random_contracts import Own
 from torchstrat import finance as fi
 
 F64 = torch.float64

@@ -7,9 +7,10 @@ import pytest
 import torch
 
 from helpers import assert_close, black_scholes
-from studies import note_oracles, quantlib_oracle
-from studies.cases import skew
-from studies.random_contracts import Own
+from studies.cases.listed import skew
+from studies.cases.random_contracts import Own
+from studies.oracles import notes as note_oracles
+from studies.oracles import quantlib as quantlib_oracle
 from torchstrat import finance as fi
 
 NUMBERS = 0.04, 1.5, 0.04, 0.5, -0.7, 0.5, -0.15, 0.2

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from helpers import assert_close, black_scholes
-from studies import quantlib_oracle
-from studies.processes import Lognormal
-from studies.random_contracts import Own
+from studies.cases.processes import Lognormal
+from studies.cases.random_contracts import Own
+from studies.oracles import quantlib as quantlib_oracle
 from torchstrat import finance as fi
 
 PUT, MODEL = fi.American(fi.European(100, 1, put=True)), fi.BlackScholes(100, 0.2, 0.05)

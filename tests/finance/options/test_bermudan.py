@@ -9,10 +9,10 @@ from scipy.signal import fftconvolve
 from scipy.stats import norm
 
 from helpers import assert_close
-from studies.processes import Lognormal
-from studies.random_contracts import Own
+from studies.cases.processes import Lognormal
+from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
-from torchstrat.finance.options import exercise
+from torchstrat.finance.numerics import regression
 
 BS = fi.BlackScholes
 SMALL = {"max_evaluations": 2**15, "seed": 0}
@@ -131,8 +131,8 @@ def test_an_own_model_gets_a_bound_whatever_its_normals_are(kind, precision):
 
 
 def test_a_poor_rule_shows_in_the_error_bar(monkeypatch):
-    monkeypatch.setattr(exercise, "_USUAL_UNITS", 0)
-    monkeypatch.setattr(exercise, "_PATHS_A_UNIT", (2**20, 2**20))
+    monkeypatch.setattr(regression, "_USUAL_UNITS", 0)
+    monkeypatch.setattr(regression, "_PATHS_A_UNIT", (2**20, 2**20))
     exact = fi.price(put(105, 12), BS(100, 0.2, 0.05)).value
     found = fi.price(put(105, 12), sampled(100, 0.2, 0.05), **SMALL)
     assert found.stderr > 0.05

@@ -9,11 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from helpers import assert_close
-from studies import note_oracles, quantlib_oracle
+from studies.oracles import notes as note_oracles
+from studies.oracles import quantlib as quantlib_oracle
 from torchstrat import finance as fi
-from torchstrat.finance.engines import brownian_bridge
-from torchstrat.finance.engines.brownian_bridge import extreme, touch
-from torchstrat.finance.simulation.grid import Bridges
+from torchstrat.finance.schemes.grid import Bridges
+from torchstrat.finance.simulation import brownian_bridge
+from torchstrat.finance.simulation.brownian_bridge import extreme, touch
 
 CALL, MARKET = fi.European(100, 0.5), (100, 0.25, 0.04, 0.0)
 MODEL, LOCAL = fi.BlackScholes(*MARKET), fi.LocalVol(100, lambda *_: 0.25, 0.04, steps=8)

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import torchstrat as ts
 from helpers import assert_close, black_scholes
-from studies import quantlib_oracle
-from studies.cases import PATH_DEPENDENT, skew
+from studies.cases.listed import PATH_DEPENDENT, skew
+from studies.oracles import quantlib as quantlib_oracle
 from torchstrat import finance as fi
 
 BS, Curve = fi.BlackScholes, fi.Curve

@@ -2,7 +2,7 @@
 
 import torch
 
-from studies.random_markets import OwnModel
+from studies.cases.random_markets import OwnModel
 from torchstrat import finance as fi
 
 BS, Curve = fi.BlackScholes, fi.Curve

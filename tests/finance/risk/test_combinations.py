@@ -7,7 +7,7 @@ from derivatives import BS, CALL, SMALL, Curve, gradient, leaf
 from scipy.stats import norm
 
 from helpers import assert_close
-from studies.random_markets import OwnOption
+from studies.cases.random_markets import OwnOption
 from torchstrat import finance as fi
 
 CLOSE_PILLARS = [0.5, 11 / 12, 1]

@@ -8,8 +8,8 @@ import torch
 from scipy.stats import norm
 
 from helpers import assert_close, black_scholes
-from studies.cases import skew
-from studies.random_contracts import Own
+from studies.cases.listed import skew
+from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
 
 F64 = torch.float64

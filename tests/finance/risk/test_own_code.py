@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import torchstrat as ts
 from helpers import assert_close
-from studies.random_markets import OwnModel, OwnOption
+from studies.cases.random_markets import OwnModel, OwnOption
 from torchstrat import finance as fi
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import func
 from torch.autograd import forward_ad, functional
 
-from studies.random_contracts import Own
+from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
 
 F64, BS = torch.float64, fi.BlackScholes

@@ -102,11 +102,11 @@ class _Search:
         bounds = self._parameters.low, self._parameters.high
         options = {"ftol": tolerance, "xtol": 1e-8, "gtol": 1e-14, "max_nfev": trials}
         try:
-            found = least_squares(self._tried, self.numbers, self._slopes, bounds, **options)
+            result = least_squares(self._tried, self.numbers, self._slopes, bounds, **options)
         except TimeoutError:
             return False
-        self.numbers, self._errors = found.x, found.fun
-        return bool(found.success)
+        self.numbers, self._errors = result.x, result.fun
+        return bool(result.success)
 
     def in_rounds(self) -> bool:
         """Descend on quick prices and anchor them anew, until a round gains no more than noise."""

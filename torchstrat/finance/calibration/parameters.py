@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.models.base import Model
-from torchstrat.finance.models.protocols import traits_of
+from torchstrat.finance.models.law import traits_of
 from torchstrat.runtime.devices import cast, fetch
 
 # The quotes are given on these, so they stay as they are.
@@ -28,13 +28,13 @@ class Parameters:
     """
 
     def __init__(self, model: Model, which: Any) -> None:
-        found: dict[str, Tensor] = {}
-        self.model = copied(model, lambda name, _, x: found.setdefault(name, x.detach().clone()))
+        tensors: dict[str, Tensor] = {}
+        self.model = copied(model, lambda name, _, x: tensors.setdefault(name, x.detach().clone()))
         self._parameters = {name for name, _ in model.named_parameters()}
         traits = traits_of(model)
-        free = [name for name, x in found.items() if x.is_floating_point() and _is_free(name)]
+        free = [name for name, x in tensors.items() if x.is_floating_point() and _is_free(name)]
         free = [] if traits.fitted else free
-        self._tensors = {name: found[name] for name in _chosen(which, free, type(model).__name__)}
+        self._tensors = {name: tensors[name] for name in _chosen(which, free, type(model).__name__)}
         ranges = {name: bounds for name, *bounds in (*_CORRELATIONS, *traits.ranges)}
         columns = [
             (entry, *ranges.get(name.removesuffix(".values"), (-math.inf, math.inf)))
@@ -54,9 +54,9 @@ class Parameters:
     def at(self, numbers: np.ndarray | Tensor) -> Model:
         """Return a model with these `numbers`, or raise a `ValueError` if they are not valid."""
         values = self.by_name(numbers)
-        found = copied(self.model, lambda name, _, x: values.get(name, x))
-        found.validate_terms()
-        return found
+        model = copied(self.model, lambda name, _, x: values.get(name, x))
+        model.validate_terms()
+        return model
 
     def fitted(self, numbers: np.ndarray) -> Model:
         """The same, as a model that stands alone, and has the parameters that the given one had."""
@@ -83,7 +83,7 @@ def _chosen(which: Any, free: list[str], model: str) -> list[str]:
         matches = [[x for x in free if f"{x}.".startswith(f"{name}.")] for name in names]
         if not names or not all(matches):
             raise ValueError(f"which must hold names among {free}, got {which!r}")
-        free = list(dict.fromkeys(x for own in matches for x in own))
+        free = list(dict.fromkeys(x for matched in matches for x in matched))
     if not free:
         raise ValueError(
             f"model has no numbers to fit: this {model} holds none besides its market and its "

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.finance.calibration.parameters import Parameters
-from torchstrat.finance.engines.book import Book
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.vanilla import Vanillas, has_closed_forms
+from torchstrat.finance.engines.vanilla import has_closed_forms
 from torchstrat.finance.implied import black_deviations, forwards_and_discounts
-from torchstrat.finance.market.capabilities import implements
 from torchstrat.finance.market.surface import Quotes
-from torchstrat.finance.models.protocols import Markov
+from torchstrat.finance.models.process import process_of
 from torchstrat.finance.options.european import European
+from torchstrat.finance.options.vanillas import Vanillas
+from torchstrat.finance.plan import plan_of
 from torchstrat.finance.pricing import price_book
+from torchstrat.finance.running.book import Book
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import fetch
 
@@ -32,8 +32,8 @@ class Smile:
 
     def __init__(self, parameters: Parameters, quotes: Quotes, settings: Settings) -> None:
         self._parameters, self._quotes, self._settings = parameters, quotes, settings
-        found = forwards_and_discounts(parameters.model, quotes.maturities)
-        self._forwards, self._discounts = map(fetch, found)
+        market = forwards_and_discounts(parameters.model, quotes.maturities)
+        self._forwards, self._discounts = map(fetch, market)
         puts = quotes.strikes < self._forwards
         self._sides, dates = 1 - 2 * puts.double(), quotes.maturities.unique(return_inverse=True)[1]
         counts = (2 * dates + puts).unique_consecutive(return_counts=True)[1].tolist()
@@ -59,8 +59,8 @@ class Smile:
         """Rounding and noise may leave a price outside its bounds, so it is put just inside."""
         strikes, bound = self._quotes.strikes, self._forwards.minimum(self._quotes.strikes)
         prices = (prices / self._discounts).clamp(1e-200 * bound, (1 - 1e-9) * bound)
-        found = black_deviations(prices, strikes, self._forwards, self._sides, 0.0)
-        return found / self._quotes.maturities.sqrt()
+        deviations = black_deviations(prices, strikes, self._forwards, self._sides, 0.0)
+        return deviations / self._quotes.maturities.sqrt()
 
     def _differences(
         self, prices: Callable[[np.ndarray], Tensor], numbers: np.ndarray, nudge: float
@@ -73,8 +73,8 @@ class Smile:
             except ValueError:  # it left the valid numbers, so go the other way
                 rows.append(prices(numbers - move))
                 steps[index] *= -1
-        found = self._implied(torch.stack([*rows, prices(numbers)])).numpy()
-        return (found[:-1] - found[-1]).T / steps
+        vols = self._implied(torch.stack([*rows, prices(numbers)])).numpy()
+        return (vols[:-1] - vols[-1]).T / steps
 
 
 class Formulas(Smile):
@@ -85,8 +85,8 @@ class Formulas(Smile):
         self._book, self._numbers = Vanillas(self._options), np.array(np.nan)
 
     def anchor(self, numbers: np.ndarray, last: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        found = self.vols(numbers)
-        return found, 0 * found
+        vols = self.vols(numbers)
+        return vols, 0 * vols
 
     def vols(self, numbers: np.ndarray) -> np.ndarray:
         self._prepare(numbers)
@@ -101,13 +101,13 @@ class Formulas(Smile):
             model = self._parameters.at(numbers)
             if not has_closed_forms(model):
                 raise ValueError("the model has no transform at these numbers")
-            self._contract = Contract(self._book, model, self._settings.like)
+            self._plan = plan_of(self._book, model, self._settings.like)
             self._numbers = numbers.copy()
 
     def _prices(self, numbers: np.ndarray) -> Tensor:
-        engine, terms = self._contract.engine, self._contract.terms
+        engine, terms = self._plan.engine, self._plan.terms
         if not np.array_equal(numbers, self._numbers):
-            terms = self._contract.bind(
+            terms = self._plan.terms.bind(
                 {f"model.{x}": y for x, y in self._parameters.by_name(numbers).items()}
             )
         return engine.pricer(terms, engine.like)(engine.origin())[0]
@@ -125,10 +125,8 @@ class Simulated(Smile):
         self, parameters: Parameters, quotes: Quotes, settings: Settings, arguments: dict[str, Any]
     ) -> None:
         super().__init__(parameters, quotes, settings)
-        goal, self._arguments = (
-            settings.goal,
-            arguments | {"seed": settings.seed, "progress": False},
-        )
+        goal = settings.goal
+        self._arguments = arguments | {"seed": settings.seed, "progress": False}
         if goal.timed:
             self._arguments["max_seconds"] = _TIME_SHARE * goal.seconds
         elif not goal.has_tolerance and arguments.get("max_evaluations") is None:
@@ -163,8 +161,8 @@ class Simulated(Smile):
 
     def _quick(self, numbers: np.ndarray | Tensor) -> Estimate:
         model = self._parameters.at(numbers)
-        if implements(model, Markov) and model.steps is None:
-            model.steps = _QUICK_STEPS
+        if (process := process_of(model)) is not None and process.steps is None:
+            process.steps = _QUICK_STEPS
         book = Book(self._options, model, self._settings.for_trial(_QUICK_DRAWS), warm=True)
         book.settings.quiet = True
         return price_book(book, self._warm_start)

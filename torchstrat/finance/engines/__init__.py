@@ -1,1 +1,1 @@
-"""How an option and a model become an estimate. Engines go by protocols, never by class."""
+"""One engine a file. `choice.py` lists them, and chooses."""

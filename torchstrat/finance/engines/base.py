@@ -4,25 +4,24 @@ import copy
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.simulation import Simulation
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.runtime.devices import cast
-from torchstrat.runtime.hints import Hinted, PerOutput
+from torchstrat.finance.models.base import prices_today
+from torchstrat.finance.simulation.simulation import Simulation
+from torchstrat.finance.simulation.terms import Terms
+from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.hints import Function, Hinted, PerOutput
 from torchstrat.sampling.sorting import Chain
-
-Pricer = Callable[[Tensor], Tensor]  # normals (draws, dim), to (draws,) or (draws, outputs)
 
 
 class Engine:
-    """Turns any copy of a contract's terms into a function of normals whose mean is the price.
+    """Turns any copy of some terms into a function of normals whose mean is the price.
 
     Attributes:
-        terms: The copy that it was chosen for.
+        terms, simulation: The copy that it was chosen for, and its dates.
         like: An empty tensor like the normals that it takes.
         exact: The name of its method, if it needs no draws. Its function then ignores the normals,
             and returns the price as a first row; a second row differs from it by its error.
@@ -40,25 +39,29 @@ class Engine:
     magnitude: Tensor | None = None
     chain: Chain | None = None
     stepwise = follows_paths = True
-    dim, passive = 1, 0
 
-    def __init__(self, terms: Terms, like: Tensor) -> None:
-        self.terms, self.like = terms, like
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        self.terms, self.simulation, self.like = terms, simulation, like
+        self.dim, self.passive = simulation.dim, simulation.passive
 
-    def pricer(self, terms: Terms, like: Tensor) -> Pricer:
+    @classmethod
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "Engine | str":
+        """Return the engine for a run on tensors like `like`, or the reason why it declines."""
+        raise NotImplementedError
+
+    def refined(self, terms: Terms, simulation: Simulation, like: Tensor) -> "Engine | str":
+        """Return its like on a finer time grid."""
+        return self.of(terms, simulation, like)
+
+    def pricer(self, terms: Terms, like: Tensor) -> Function:
         """Return the function for these `terms`, on normals like `like`."""
         raise NotImplementedError
 
-    def refined(self, terms: Terms, simulation: Simulation, level: int) -> "Engine | None":
-        """Return its like on a finer time grid, or None if an engine is to be chosen afresh."""
-        return None
-
     def with_hints(self) -> Hinted:
         """Return the function for its own terms, with its hints."""
-        f = self.pricer(self.terms, self.like)
-        return Hinted(f, self.dim, self.passive, magnitude=self.magnitudes())
+        raise NotImplementedError
 
-    def smoothed(self, width: Callable[[], float]) -> Pricer | None:
+    def smoothed(self, width: Callable[[], float]) -> Function | None:
         """Return the function for its own terms with their jumps smoothed over a `width`, if it
         has one."""
         return None
@@ -91,43 +94,76 @@ class Engine:
         return None if size is None else lambda values: cast(size, values).expand_as(values)
 
 
+class Solution(NamedTuple):
+    """The price and maybe a coarser one as `rows`, `(1 or 2,)` or `(1 or 2, outputs)`; and the
+    `magnitude` of the terms that cancel in it, if that is known."""
+
+    rows: Tensor
+    magnitude: Tensor | None = None
+
+
 class Exact(Engine):
-    """An engine that needs no draws. It works on the host, in float64."""
+    """An engine that needs no draws. It works on the host, in float64. A subclass writes `solve`.
+
+    Attributes:
+        own_like: An empty tensor like those that a user's code is called on.
+    """
 
     continuous = smooth_in_spot = smooth = True
     usual_level = 6  # that it is refined to, if it is `stepwise` and no goal asks for more
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms, torch.empty(0, dtype=torch.float64, device="cpu"))
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        super().__init__(terms, simulation, torch.empty(0, dtype=torch.float64, device="cpu"))
+        self.dim, self.passive, self.own_like = 1, 0, like
 
-    def pricer(self, terms: Terms, like: Tensor) -> Pricer:
-        return lambda normals: self._own_rows if terms is self.terms else self.rows(terms)
-
-    def with_hints(self) -> Hinted:
-        if self.magnitude is None:  # a finer level keeps that of the coarsest
-            _ = self._own_rows
-        return super().with_hints()
+    def solve(self, terms: Terms) -> Solution:
+        """Return the price of any copy of the terms."""
+        raise NotImplementedError
 
     @cached_property
-    def _own_rows(self) -> Tensor:
-        with torch.no_grad():
-            return self.rows(self.terms)
+    @torch.no_grad()
+    def solution(self) -> Solution:
+        """That of its own terms."""
+        return self.solve(self.terms)
 
-    def rows(self, terms: Terms) -> Tensor:
-        """Return the price, and maybe a coarser one, `(1 or 2,)` or `(1 or 2, outputs)`. On its own
-        terms, it also sets `magnitude`."""
-        raise NotImplementedError
+    @cached_property
+    def magnitude(self) -> Tensor | None:  # type: ignore[override]
+        return self.solution.magnitude
+
+    def pricer(self, terms: Terms, like: Tensor) -> Function:
+        return lambda normals: (self.solution if terms is self.terms else self.solve(terms)).rows
+
+    def with_hints(self) -> Hinted:
+        return Hinted(self.pricer(self.terms, self.like), 1, magnitude=self.magnitudes())
 
 
 class OnLevels(Exact):
     """An exact engine that solves an equation on a grid, whose cells halve with the time steps."""
 
-    def __init__(self, terms: Terms, simulation: Simulation) -> None:
-        super().__init__(terms)
-        self.simulation, self.level = simulation, 0
+    exact = "finite differences"
 
-    def refined(self, terms: Terms, simulation: Simulation, level: int) -> Engine:
-        found = copy.copy(self)
-        vars(found).pop("_own_rows", None)
-        found.terms, found.simulation, found.level = terms, simulation, level
-        return found
+    def refined(self, terms: Terms, simulation: Simulation, like: Tensor) -> Engine:
+        finer = copy.copy(self)
+        vars(finer).pop("solution", None)
+        finer.terms, finer.simulation, finer.magnitude = terms, simulation, self.magnitude
+        return finer
+
+
+def require_off_barriers(simulation: Simulation, terms: Terms) -> None:
+    """Raise if today's price sits on a barrier that is monitored today."""
+    average = terms.structure.average_terms()
+    for knock in average.knocks if average else ():
+        if knock.places is None or any(simulation.places[place] == 0 for place in knock.places):
+            weights, spot = terms.option.barrier_weights(), fetch(prices_today(terms.model))
+            if (spot if weights is None else fetch(weights) * spot).sum() == fetch(knock.level):
+                raise ValueError(
+                    "the spot is on a barrier monitored today, where the price has no derivative"
+                )
+
+
+def no_limit() -> ValueError:
+    """Return the error for Greeks on a kink or a jump that no variance smooths."""
+    return ValueError(
+        "the price has no derivative in the spot: the maturity or the vol is 0, and the spot sits "
+        "on a strike or a barrier"
+    )

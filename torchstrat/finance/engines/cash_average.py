@@ -13,17 +13,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.conditional import ConditionalEngine
-from torchstrat.finance.engines.conditioning import LognormalConditioning
-from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.root_finding import bracketed, reach
-from torchstrat.finance.engines.simulation import Simulation
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.market.capabilities import implements
+from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.conditional import NO_DIRECTION, ConditionalEngine
+from torchstrat.finance.market.dates import tail_sums
 from torchstrat.finance.models.base import prices_today
-from torchstrat.finance.models.protocols import LognormalWithCash
-from torchstrat.finance.simulation.gaussian import GaussianLogReturns
+from torchstrat.finance.numerics.root_finding import bracketed, reach
+from torchstrat.finance.schemes.gaussian import GaussianLogReturns
+from torchstrat.finance.simulation.conditioning import LognormalConditioning
+from torchstrat.finance.simulation.simulation import Simulation
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
@@ -40,19 +38,21 @@ class CashAverage(ConditionalEngine):
     follows_paths = False
 
     @classmethod
-    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "CashAverage | None":
-        average = None if simulation.bridged or not simulation.dates else average_of(terms)
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
+        average = (
+            None if simulation.bridged or not simulation.dates else terms.structure.average_terms()
+        )
         if average is None or average.knocks or average.geometric or (average.weights < 0).any():
-            return None
+            return "the payoff is not a bare sum of prices on dates"
         self = cls(terms, simulation, like)
         if self._log_returns(terms) is None or not (weights := fetch(self._sum(terms)[0])).any():
-            return None
-        tails = (weights * fetch(prices_today(terms.model))).flip(0).cumsum(0).flip(0)
-        found = LognormalConditioning.along(self._log_returns, terms, tails, tails[0].sign())
-        if found is None:
-            return None
-        found.folds = False  # the part that is sampled needs the normals themselves
-        self.conditioning, self.shape = found, tuple(average.strike.shape)
+            return "the model is not lognormal with cash dividends"
+        tails = tail_sums(weights * fetch(prices_today(terms.model)))
+        conditioning = LognormalConditioning.along(self._log_returns, terms, tails, tails[0].sign())
+        if conditioning is None:
+            return NO_DIRECTION
+        conditioning.folds = False  # the part that is sampled needs the normals themselves
+        self.conditioning, self.shape = conditioning, tuple(average.strike.shape)
         self.settle()
         return self
 
@@ -63,10 +63,9 @@ class CashAverage(ConditionalEngine):
             hints, footprint=footprint, rows=None, magnitude=lambda x: _ROUNDING * x.abs()
         )
 
-    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
-        average, split = average_of(terms), self.conditioning.split(terms, like)
-        log_returns, cash = terms.model.cash_log_returns(self.simulation.grid(terms))  # type: ignore[operator]
-        assert average is not None
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
+        average, split = terms.average(), self.conditioning.split(terms, like)
+        log_returns, cash = terms.law.cash_log_returns(self.simulation.grid(terms))  # type: ignore[misc]
         weights, levels = (cast(x, like) for x in self._sum(terms))
         path = _Path(weights, *(cast(x, like) for x in (prices_today(terms.model), cash)))
         direction = cast(self.conditioning.direction, like)
@@ -101,27 +100,21 @@ class CashAverage(ConditionalEngine):
         return lambda normals: (discount * price(normals)).T.reshape(len(normals), *self.shape)
 
     def _log_returns(self, terms: Terms) -> GaussianLogReturns | None:
-        if not implements(terms.model, LognormalWithCash):
-            return None
-        found = terms.model.cash_log_returns(self.simulation.grid(terms))
-        return found and found[0]
+        with_cash = terms.law.cash_log_returns(self.simulation.grid(terms))
+        return with_cash and with_cash[0]
 
     def _sum(self, terms: Terms) -> tuple[Tensor, Tensor]:
         """Return the weights `(increments, assets)` of the prices, and the strikes `(strikes, 1)`
         less what is known today."""
-        average, (simulation, ends) = (
-            average_of(terms),
-            (self.simulation, self.simulation.layout.steps),
-        )
-        assert average is not None
+        average, simulation, ends = terms.average(), self.simulation, self.simulation.layout.steps
         weights = fetch(average.weights)
         rows = [(0, *(1 + end for end in ends))[simulation.places[x]] for x in average.places]
         weights = weights.new_zeros(2 + ends[-1], weights.shape[1]).index_add(
             0, torch.tensor(rows, device="cpu"), weights
         )
-        known = fetch(average.known) if isinstance(average.known, Tensor) else average.known
-        known = known + (weights[0] * fetch(prices_today(terms.model))).sum()
-        return weights[1:], fetch(average.strike).reshape(-1, 1) - known
+        fixed = fetch(average.known) if isinstance(average.known, Tensor) else average.known
+        fixed = fixed + (weights[0] * fetch(prices_today(terms.model))).sum()
+        return weights[1:], fetch(average.strike).reshape(-1, 1) - fixed
 
 
 class _Path(NamedTuple):

@@ -10,14 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from torchstrat.finance.engines.complementarity import best_stage
-from torchstrat.finance.engines.generator import Axes, Generator, axes_for
-from torchstrat.finance.engines.kinks import on_kinks
-from torchstrat.finance.engines.pde import GridEngine
-from torchstrat.finance.engines.simulation import Simulation
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.market.capabilities import implements, runs_own_code
-from torchstrat.finance.market.finite_differences import (
+from torchstrat.finance.engines.base import Engine
+from torchstrat.finance.engines.grid_engine import GridEngine
+from torchstrat.finance.market.own_code import runs_own_code
+from torchstrat.finance.models.base import discounts_of
+from torchstrat.finance.numerics.complementarity import best_stage
+from torchstrat.finance.numerics.finite_differences import (
     GAMMA,
     SECOND_STAGE,
     Axis,
@@ -26,10 +24,12 @@ from torchstrat.finance.market.finite_differences import (
     generated,
     parabola,
 )
-from torchstrat.finance.models.base import discounts_of
-from torchstrat.finance.models.protocols import Markov
-from torchstrat.finance.options.protocols import ExercisedAnyTime
+from torchstrat.finance.numerics.kinks import on_kinks
+from torchstrat.finance.pde.generator import Axes, Generator, axes_for
+from torchstrat.finance.simulation.simulation import Simulation
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.integrand import unless_refused
 
 _POINTS = 16  # over which the last payoff is averaged around a node
 _AT_ONCE = 2**15  # values of several outputs; more would leave the cache
@@ -45,42 +45,43 @@ class FreeBoundary(GridEngine):
         self._prices_like = like if runs_own_code(terms.option) else self.like
         self.usual_level -= axes.factor is not None
         spot = cast(fetch(terms.model.spot).reshape(1, 1), self._prices_like)
-        self.shape = tuple(terms.option.exercise_value(spot).shape[1:])  # type: ignore[operator]
+        self.shape = tuple(terms.exercise_value(spot).shape[1:])
 
     @classmethod
-    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "FreeBoundary | None":
-        if not (implements(terms.option, ExercisedAnyTime) and terms.option.is_on_every_step()):
-            return None
-        axes = axes_for(terms, simulation.grid(terms), like)
-        return axes and cls(terms, simulation, like, axes)
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
+        if not (terms.is_american and simulation.dates):
+            return "the option is not exercised at any time"
+        axes = unless_refused(axes_for, terms, simulation.grid(terms), like)
+        return axes if isinstance(axes, str) else cls(terms, simulation, like, axes)
 
     def at_maturity(self, terms: Terms, axis: Axis) -> Tensor:
         grid, axes, payoff = self.simulation.grid(terms), self._axes, partial(self._payoff, terms)
-        diffusion = axes.diffusion(terms, grid, self._bench)
+        diffusion = axes.diffusion(terms, grid, self.own_like)
         logs = diffusion.start.detach() + axis.offsets()
         if runs_own_code(terms.option) and not axes.moving:
             logs = on_kinks(logs, payoff, torch.finfo(self._prices_like.dtype).eps)
-        prices, factors = PriceGrid(axis, 0, logs), axes.factor and axes.factor.nodes(self.level)
-        generator = Generator(terms, grid, self._bench, diffusion, prices, factors)
+        prices, factors = (
+            PriceGrid(axis, 0, logs),
+            axes.factor and axes.factor.nodes(self.simulation.level),
+        )
+        generator = Generator(terms, grid, self.own_like, diffusion, prices, factors)
         # On each date, and where each step's first stage ends: a payment's growth, and the nodes.
         times = pad(grid.times, (1, 0))
         growths = _with_stages(fetch(discounts_of(terms.model, times, terms.today)).log())
         shifts = _with_stages(diffusion.shifts) if axes.moving else diffusion.shifts[:1]
         paid = payoff(shifts[:, None] + logs).movedim(0, 1)[:, :, None]
         paid = paid * (growths - growths[-1]).exp()[:, None, None, None]
-        last, drops = (
-            _averaged(payoff, logs + shifts[-1]),
-            [x if x is None else prices.drop(x) for x in diffusion.cash],
-        )
+        last = _averaged(payoff, logs + shifts[-1])
+        drops = [x if x is None else prices.drop(x) for x in diffusion.cash]
         size = max(_AT_ONCE // (generator.rows * len(logs)), 1)
         parts = map(partial(_today, generator, drops), paid.split(size, 1), last.split(size))
         values, policies = zip(*parts, strict=True)
         policy = np.concatenate(policies)[:, prices.middle]
-        found = self._at_spot(prices, torch.cat(values), policy, diffusion.start.exp())
-        return found.reshape(-1, *self.shape)
+        rows = self._at_spot(prices, torch.cat(values), policy, diffusion.start.exp())
+        return rows.reshape(-1, *self.shape)
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
-        if not implements(terms.model, Markov):
+        if terms.process is None:
             prices = cast(terms.model.spot.detach(), normals) * (normals[:, :1] / 8).exp()
         elif self._axes.factor is None:
             prices = super().expose(terms, normals, watch)[:, 0]
@@ -91,7 +92,7 @@ class FreeBoundary(GridEngine):
                 moves = sum(x.flatten(1).sum(1) for x in equation.coefficients(times[0], states))
                 prices = (states[:, 0] + times[0] * moves).exp()[:, None]
         with watch:
-            return terms.option.exercise_value(prices)  # type: ignore[operator]
+            return terms.exercise_value(prices)
 
     def _at_spot(
         self, prices: PriceGrid, values: Tensor, policy: np.ndarray, spot: Tensor
@@ -99,16 +100,18 @@ class FreeBoundary(GridEngine):
         """Interpolate `values` `(outputs, nodes)`. Gamma jumps at the boundary, so if that lies
         among the middle nodes, the first row takes nodes on the spot's side of it."""
         sides = np.sign(policy[:, 2] - policy[:, 0]) * np.where(policy[:, 1] > 0, 1, -1)
-        sides = self._sides.setdefault(self.level, sides.astype(int).tolist())  # bumps keep them
+        sides = self._sides.setdefault(
+            self.simulation.level, sides.astype(int).tolist()
+        )  # bumps keep them
         near = [slice(prices.middle.start + x, prices.middle.stop + x) for x in (-1, 0, 1)]
-        found = torch.stack([parabola(prices.prices[x], values[:, x].T, spot) for x in near])
+        at_spot = torch.stack([parabola(prices.prices[x], values[:, x].T, spot) for x in near])
         rows = [[1 + x for x in sides], *[[1] * len(sides)] * any(sides)]
-        return found.gather(0, torch.tensor(rows, device="cpu"))
+        return at_spot.gather(0, torch.tensor(rows, device="cpu"))
 
     def _payoff(self, terms: Terms, logs: Tensor) -> Tensor:
         """Map `logs` `(...)` to `(outputs, ...)`."""
         prices = cast(logs.exp().reshape(-1, 1), self._prices_like)
-        paid = fetch(terms.option.exercise_value(prices))  # type: ignore[operator]
+        paid = fetch(terms.exercise_value(prices))
         return paid.reshape(len(prices), -1).T.reshape(-1, *logs.shape)
 
 

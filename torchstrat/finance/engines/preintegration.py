@@ -11,18 +11,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.conditional import ConditionalEngine, workbench
-from torchstrat.finance.engines.conditioning import conditioning_along
-from torchstrat.finance.engines.formulas import average_of, require_off_barriers
-from torchstrat.finance.engines.limits import barrier_edge, paying_range, released
-from torchstrat.finance.engines.root_finding import Series, newton, reach, root
-from torchstrat.finance.engines.simulation import Simulation
-from torchstrat.finance.engines.terms import Terms
+from torchstrat.finance.engines.base import Engine, require_off_barriers
+from torchstrat.finance.engines.conditional import NO_DIRECTION, ConditionalEngine, workbench
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.models.base import prices_today
-from torchstrat.finance.models.protocols import traits_of
-from torchstrat.finance.options.protocols import Average
+from torchstrat.finance.numerics.paying_range import (
+    barrier_edge,
+    paying_range,
+    released,
+    twice_chance,
+)
+from torchstrat.finance.numerics.root_finding import Series, newton, reach, root
+from torchstrat.finance.options.structure import Average
+from torchstrat.finance.simulation.conditioning import conditioning_along
+from torchstrat.finance.simulation.simulation import Simulation
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch, together
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
@@ -75,18 +78,18 @@ class Preintegration(ConditionalEngine):
         self._wild = False
 
     @classmethod
-    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> "Preintegration | None":
-        average = None if simulation.bridged else average_of(terms)
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
+        average = None if simulation.bridged else terms.structure.average_terms()
         if average is None or any(knock.rebate is not None for knock in average.knocks):
-            return None
+            return "the payoff is not an average on dates, with no rebate"
         self = cls(terms, simulation, like, average)
         if not self.rows or not self._aim(average):
-            return None
+            return NO_DIRECTION
         # The limits of x may switch between dates, a kink that autograd's gamma would miss.
         dates = {place for places in self._watched for place in places if place}
         one_date = len(dates | ({self.rows[0] + 1} if average.digital else set())) <= 1
         self.smooth_in_spot = one_date and self.conditioning.scales_with_spot
-        self.smooth = self.smooth_in_spot and traits_of(terms.model).smooth
+        self.smooth = self.smooth_in_spot and terms.traits.smooth
         self.settle()
         return self
 
@@ -104,11 +107,11 @@ class Preintegration(ConditionalEngine):
 
     def sum_of(self, terms: Terms, average: Average) -> Sum:
         """Return the average in terms of the log-returns, where its numbers are."""
-        known = average.known if isinstance(average.known, Tensor) else None
+        history = average.known if isinstance(average.known, Tensor) else None
         weights, spot, strikes = together(
             average.weights, prices_today(terms.model), average.strike
         )
-        past = average.known if known is None else cast(known, spot)
+        past = average.known if history is None else cast(history, spot)
         strikes, later = strikes.reshape(-1, 1), select(weights, 0, self._later)
         if average.geometric:
             return Sum(
@@ -129,9 +132,8 @@ class Preintegration(ConditionalEngine):
         quick = self._shared and not self.mixed and self._within_reach
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
-    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Pricer:
-        average, (option, model, *_) = average_of(terms), terms
-        assert average is not None
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
+        average, option, model = terms.average(), terms.option, terms.model
         split, whole = self.conditioning.split(terms, like, transform), self.sum_of(terms, average)
         solve, side = self.solver(whole, like), cast(self.side, like)
         discount = cast(terms.discount(), whole.amounts)
@@ -140,12 +142,12 @@ class Preintegration(ConditionalEngine):
         watched = (
             watched if weights is None or not average.knocks else watched * cast(weights, like)
         )
-        control = known = None
+        control = control_mean = None
         if self.control is not None:
             log_returns = self.simulation.log_returns(terms)
             assert log_returns is not None
             control = cast(self.control[:, :, 0], amounts) * amounts
-            known = cast(
+            control_mean = cast(
                 control
                 @ cast(select(log_returns.carry, 0, self.rows), control).exp().reshape(-1, 1),
                 like,
@@ -157,8 +159,8 @@ class Preintegration(ConditionalEngine):
             paths, tilts = split(normals)
             logs, slopes = self.averaged(solve.whole, paths, tilts)
             edges = [
-                (knock, barrier_edge(knock, places, watched, paths, tilts, self.mixed))
-                for knock, places in zip(average.knocks, self._watched, strict=True)
+                (x.up == x.out, barrier_edge(x.level, x.up, at, watched, paths, tilts, self.mixed))
+                for x, at in zip(average.knocks, self._watched, strict=True)
             ]
             shared = slopes.shape[1] == 1 and len(logs) > 1
             growth = (logs if shared else torch.addcmul(logs, slopes, slopes, value=0.5)).exp()
@@ -182,9 +184,11 @@ class Preintegration(ConditionalEngine):
                 value = torch.addcmul(
                     matmul(amounts * factors, parts)[:, 0], levels, twice, value=-0.5
                 )
-                if control is not None and known is not None:
+                if control is not None and control_mean is not None:
                     value = value + (
-                        known if self._wild else matmul(control * -factors, growth, plus=known)
+                        control_mean
+                        if self._wild
+                        else matmul(control * -factors, growth, plus=control_mean)
                     )
                 value = value if average.put is False else value * side
             if (portfolio := self.simulation.control) is not None:
@@ -268,25 +272,3 @@ class Solver:
             if accurate and not any(x.requires_grad for x in (amounts, slopes, levels)):
                 return start
         return released(root(amounts, logs, slopes, levels, start, self._mixed, polish=polish))
-
-
-def twice_chance(
-    near: Tensor, far: Tensor | None, side: Tensor, centre: Tensor | None = None
-) -> Tensor:
-    """Return twice the chance of the paying range, under a normal that is centred on `centre`."""
-
-    def beyond(x: Tensor, scale: Tensor) -> Tensor:
-        x = x * scale
-        x = x if centre is None else torch.addcmul(x, centre, scale, value=-1)
-        return x.erfc() if x.requires_grad else x.erfc_()
-
-    if far is None:
-        return beyond(near, side * 0.5**0.5)
-    # A range in the lower tail is mirrored, as erfc has no precision left near 2.
-    scale = torch.full_like(near, 0.5**0.5).copysign_((near + far).detach())
-    first, second = beyond(near, scale), beyond(far, scale)
-    return (
-        (first - second).abs()
-        if first.requires_grad or second.requires_grad
-        else first.sub_(second).abs_()
-    )

@@ -1,74 +1,29 @@
-"""Any number of calls, puts and digitals in closed form or by transform, on one tensor axis."""
+"""Any number of calls, puts and digitals, in closed form or by transform."""
 
-from collections.abc import Sequence
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines import black
-from torchstrat.finance.engines.base import Exact
-from torchstrat.finance.engines.fourier import (
-    Claims,
-    Cumulant,
-    Inversion,
-    has_transform,
-    log_moments,
-)
-from torchstrat.finance.engines.plain import no_limit
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.market.capabilities import built_in, implements
-from torchstrat.finance.market.dates import joined
+from torchstrat.finance.engines.base import Engine, Exact, Solution, no_limit
 from torchstrat.finance.models.base import Model, discounts_of
-from torchstrat.finance.models.protocols import PoissonJumps, Terminal
-from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.protocols import Plain
+from torchstrat.finance.models.law import has_jumps, has_transform, law_of, log_moments
+from torchstrat.finance.numerics import black
+from torchstrat.finance.numerics.fourier import Claims, Cumulant, Inversion
+from torchstrat.finance.options.vanillas import Vanillas
+from torchstrat.finance.simulation.simulation import Simulation
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import fetch
-from torchstrat.runtime.transforms import is_traced
 
-
-@built_in
-class Vanillas(Option):
-    """Options that implement `Plain`, as one whose `strike` and `maturity` are `(trades,)`."""
-
-    strike: Tensor
-
-    def __init__(self, options: Sequence[Option]) -> None:
-        torch.nn.Module.__init__(self)
-        terms = [option.vanilla_terms() for option in options]  # type: ignore[operator]
-        sizes = [x.strike.numel() for x in terms]
-        maturity = joined(*(option.maturity for option in options))
-        if sum(sizes) > len(sizes):
-            trade = torch.repeat_interleave(torch.tensor(sizes, device="cpu"))
-            maturity = maturity[trade]
-        self.register_buffer("strike", joined(*(x.strike for x in terms)))
-        self.register_buffer("maturity", maturity)
-        self.has_traced_maturity = is_traced(maturity)
-        self.flags = np.repeat([(x.put, x.digital) for x in terms], sizes, axis=0)
-
-    def validate_terms(self) -> None:
-        """Each of the options has been checked."""
+_NO_BOOK = "the option is not a book of calls, puts and digitals"
 
 
 def has_closed_forms(model: Model) -> bool:
-    """Say whether `model` can price options that implement `Plain`."""
+    """Say whether one of these engines serves `model`."""
     return _is_mixture(model) or has_transform(model)
-
-
-def vanilla_engine(terms: Terms, like: Tensor) -> Exact:
-    """Return the engine of `Vanillas`, under a model that `has_closed_forms`."""
-    return VanillaFormula(terms) if _is_mixture(terms.model) else VanillaTransform(terms, like)
 
 
 @torch.no_grad()
 def _is_mixture(model: Model) -> bool:
-    year = model.spot.new_ones(1)
-    return implements(model, Terminal) and model.terminal_mixture(year, None) is not None
-
-
-def is_vanilla(option: Option) -> bool:
-    """Say whether `option` can join `Vanillas`."""
-    return implements(option, Plain)
+    return law_of(model).terminal_mixture(model.spot.new_ones(1), None) is not None
 
 
 class VanillaFormula(Exact):
@@ -76,38 +31,47 @@ class VanillaFormula(Exact):
 
     exact = "closed form"
 
-    def __init__(self, terms: Terms) -> None:
-        super().__init__(terms)
-        assert isinstance(terms.option, Vanillas)
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        super().__init__(terms, simulation, like)
         puts, digitals = torch.from_numpy(terms.option.flags).T
         self._side, self._digital = 1 - 2 * puts.double(), digitals
         self.shape = (len(puts),)
 
-    def rows(self, terms: Terms) -> Tensor:
-        option, model, today, *_ = terms
-        assert isinstance(option, Vanillas) and implements(model, Terminal)
-        mixture = model.terminal_mixture(option.maturity, today)
-        assert mixture is not None
-        chances, carry, variance = map(fetch, mixture)
-        payout = black.Payout(fetch(option.strike), self._side, self._digital)
-        logs = carry + fetch(terms.model.spot).log()
-        weights = chances * fetch(discounts_of(terms.model, option.maturity, today))
-        found = black.parts(logs, variance, payout)
-        if terms is self.terms:
-            self.magnitude = (weights * black.cancelling(found, variance, payout)).sum(0)
-            self._unsmoothed = variance[0], logs[0], payout.strike
-        return (weights * black.worth(found, payout)).sum(0, keepdim=True)
+    @classmethod
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
+        if not isinstance(terms.option, Vanillas):
+            return _NO_BOOK
+        mixture = _is_mixture(terms.model)
+        return cls(terms, simulation, like) if mixture else "the price is no mixture of lognormals"
+
+    def solve(self, terms: Terms) -> Solution:
+        (chances, logs, variance), payout = self._mixture(terms), self._payout(terms)
+        weights = chances * fetch(discounts_of(terms.model, terms.option.maturity, terms.today))
+        parts = black.parts(logs, variance, payout)
+        magnitude = (weights.detach() * black.cancelling(parts, variance, payout)).sum(0)
+        return Solution((weights * black.worth(parts, payout)).sum(0, keepdim=True), magnitude)
 
     def doubt(self) -> str | None:
-        if self._own_rows.any() or not self._unsmoothed[0].all():
+        if self.solution.rows.any() or not self._mixture(self.terms)[2][0].all():
             return None
         return "the price is too small for float64 and underflows: it would be 0 on every draw"
 
+    @torch.no_grad()
     def require_derivatives(self) -> None:
-        self.with_hints()
-        variance, logs, strike = self._unsmoothed
-        if ((variance == 0) & ((logs - strike.log()).abs() < 1e-14)).any():
+        (_, logs, variance), strike = self._mixture(self.terms), self._payout(self.terms).strike
+        if ((variance[0] == 0) & ((logs[0] - strike.log()).abs() < 1e-14)).any():
             raise no_limit()
+
+    def _mixture(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the chances, the log-forwards and the variances, `(components, trades)`."""
+        mixture = terms.law.terminal_mixture(terms.option.maturity, terms.today)
+        assert mixture is not None
+        chances, carry, variance = map(fetch, mixture)
+        return chances, carry + fetch(terms.model.spot).log(), variance
+
+    def _payout(self, terms: Terms) -> black.Payout:
+        assert isinstance(terms.option, Vanillas)
+        return black.Payout(fetch(terms.option.strike), self._side, self._digital)
 
 
 class VanillaTransform(VanillaFormula):
@@ -116,42 +80,48 @@ class VanillaTransform(VanillaFormula):
 
     exact = "transform"
 
-    def __init__(self, terms: Terms, like: Tensor) -> None:
-        super().__init__(terms)
-        strike, maturity = fetch(terms.option.strike), fetch(terms.option.maturity)  # type: ignore[arg-type]
-        self._live = (strike > 0) & (maturity > 0)
+    def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
+        super().__init__(terms, simulation, like)
+        maturity = fetch(terms.option.maturity)
+        self._live = (self._payout(terms).strike > 0) & (maturity > 0)
         times, owners = maturity.unique(return_inverse=True)
         if terms.option.has_traced_maturity:  # shared contours would merge the trades' derivatives
             times, owners = maturity, torch.arange(len(maturity), device="cpu")
         self._firsts = owners.new_zeros(len(times))
         self._firsts.scatter_(0, owners, torch.arange(len(owners), device="cpu"))
         claims = Claims(owners, self._edges(terms), self._side, self._digital)
-        self._inversion = Inversion(
-            self._cumulant(terms), len(times), claims, like, implements(terms.model, PoissonJumps)
-        )
+        jumps = has_jumps(terms.model)
+        self._inversion = Inversion(self._cumulant(terms), len(times), claims, like, jumps)
 
-    def rows(self, terms: Terms) -> Tensor:
-        option, model, today, *_ = terms
-        strike, maturity, spot = fetch(option.strike), fetch(option.maturity), fetch(model.spot)  # type: ignore[arg-type]
-        units = torch.where(self._digital, 1.0, spot)
-        discounts = fetch(discounts_of(model, maturity, today))
-        found = self._inversion.found
+    @classmethod
+    def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
+        if not isinstance(terms.option, Vanillas):
+            return _NO_BOOK
+        served = has_transform(terms.model)
+        return cls(terms, simulation, like) if served else "the model has no transform"
+
+    def solve(self, terms: Terms) -> Solution:
+        units = torch.where(self._digital, 1.0, fetch(terms.model.spot))
+        discounts = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))
+        rows = self._inversion.rows
         if terms is not self.terms:
-            found = self._inversion(self._cumulant(terms), self._edges(terms))
-        found = found * units
-        logs = spot.log().expand_as(strike)
+            rows = self._inversion(self._cumulant(terms), self._edges(terms))
+        rows = rows * units
         if not self._live.all():
-            logs = logs + log_moments(model, 1 + 0j * maturity[None], maturity[None], today).real
-            payout = black.Payout(strike, self._side, self._digital)
-            sure = black.worth(black.parts(logs, torch.zeros_like(logs), payout), payout)
-            found = found.where(self._live, sure)
-        if terms is self.terms:
-            self.magnitude = discounts * self._inversion.magnitude * units * self._live
-            self._unsmoothed = maturity, logs, strike
-        return discounts * found
+            logs, payout = self._mixture(terms)[1], self._payout(terms)
+            certain = black.worth(black.parts(logs, torch.zeros_like(logs), payout), payout)
+            rows = rows.where(self._live, certain)
+        magnitude = discounts * self._inversion.magnitude * units * self._live
+        return Solution(discounts * rows, magnitude)
+
+    def _mixture(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor]:
+        """Return one component with the right forward. Its variance only shows where that is 0."""
+        times = fetch(terms.option.maturity)[None]
+        carry = log_moments(terms.model, 1 + 0j * times, times, terms.today).real
+        return torch.ones_like(times), (carry + fetch(terms.model.spot).log())[None], times
 
     def _edges(self, terms: Terms) -> Tensor:
-        ratios = fetch(terms.option.strike) / fetch(terms.model.spot)  # type: ignore[arg-type]
+        ratios = self._payout(terms).strike / fetch(terms.model.spot)
         return ratios.where(self._live, 1.0).log()
 
     def _cumulant(self, terms: Terms) -> Cumulant:

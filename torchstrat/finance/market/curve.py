@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import fetch, together
 
@@ -148,10 +148,10 @@ def step_deviations(vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
 def first_without_variance(vol: Term) -> float:
     """Return the time from which a curve in `vol` first has next to no forward variance, or
     infinity. A path moves with the root of that variance, whose slope is then unbounded."""
-    found = math.inf
+    first = math.inf
     for curve in curves_of(vol):
         times = fetch(curve.knots().detach()) if len(curve.knots()) else curve.times.new_ones(1)
         totals, spans = fetch(curve.integral(times, 2).detach()), intervals(times)
         flat = intervals(totals) / spans <= _LITTLE_VARIANCE * (totals / times).max()
-        found = min([found, *(times - spans)[flat].tolist()])
-    return found
+        first = min([first, *(times - spans)[flat].tolist()])
+    return first

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import Numbers, hold, require, shown
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send, together
 from torchstrat.runtime.precision import wide_dtype
@@ -114,3 +114,8 @@ def select(values: Tensor, axis: int, places: list[int]) -> Tensor:
 def intervals(times: Tensor) -> Tensor:
     """Return the time from each date's predecessor, the first from 0."""
     return torch.diff(times, dim=0, prepend=torch.zeros_like(times[:1]))
+
+
+def tail_sums(values: Tensor, axis: int = 0) -> Tensor:
+    """Return the sums of `values` from each date on."""
+    return values.flip(axis).cumsum(axis).flip(axis)

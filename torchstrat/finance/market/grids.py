@@ -2,6 +2,8 @@
 dates and in today."""
 
 import bisect
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -46,15 +48,15 @@ class MovingNodes(NamedTuple):
     def of(cls, times: Sequence[float], nodes: Nodes) -> "MovingNodes":
         """Tie the `nodes` to the dates that are now at `times`."""
         order, joined = _anchors(times, nodes.knots), [0.0, *times, *nodes.knots]
-        anchors, found = [joined[index] for index in order], cls([], [], [], nodes.knots)
+        anchors, tied = [joined[index] for index in order], cls([], [], [], nodes.knots)
         for end in nodes.ends:
             place = min(bisect.bisect_left(anchors, end), len(anchors) - 1)
             place -= place > 1 and same_time(anchors[place - 1], end)
             start, stop = anchors[place - 1 : place + 1]
-            found.before.append(order[place - 1])
-            found.after.append(order[place])
-            found.shares.append(1.0 if same_time(end, stop) else (end - start) / (stop - start))
-        return found
+            tied.before.append(order[place - 1])
+            tied.after.append(order[place])
+            tied.shares.append(1.0 if same_time(end, stop) else (end - start) / (stop - start))
+        return tied
 
     @classmethod
     def up_to(cls, maturity: float, nodes: Nodes) -> "MovingNodes":
@@ -69,3 +71,35 @@ class MovingNodes(NamedTuple):
         knots = knots if today is None else knots - cast(today, knots)
         anchors = torch.cat([times.new_zeros(1), times, knots])
         return select(anchors, 0, self.before).lerp(select(anchors, 0, self.after), shares)
+
+
+def even_nodes(times: Sequence[float], steps: int, knots: Sequence[float] = ()) -> Nodes:
+    """Return about `steps` steps in all, evenly spaced between the dates and the `knots`."""
+    anchors, ends = anchors_of(times, knots), list[float]()
+    for start, end in itertools.pairwise(anchors):
+        ends += _even_ends(start, end, steps / anchors[-1])
+    return Nodes(tuple(ends), tuple(knots))
+
+
+def shared_ends(trades: list[list[float]], steps: int, knots: Sequence[float]) -> list[float]:
+    """Return one grid for some `trades`, each given as its dates and then its maturity. Its steps
+    are no longer than any trade would have alone, up to that trade's last date."""
+    horizons = sorted({max(x[:-1], default=0.0) for x in trades})
+    times = [x for trade in trades for x in trade if x <= horizons[-1]]
+    ends = list[float]()
+    for start, end in itertools.pairwise(anchors_of(times, knots) if times else ()):
+        horizon = horizons[bisect.bisect_left(horizons, (start + end) / 2)]
+        ends += _even_ends(start, end, steps / horizon)
+    return ends
+
+
+def _even_ends(start: float, end: float, density: float) -> list[float]:
+    count = max(1, math.ceil((end - start) * density - 1e-3))
+    return [start + (end - start) * index / count for index in range(1, count)] + [end]
+
+
+def steps_by_date(times: Sequence[float], nodes: Nodes) -> tuple[int, ...]:
+    """Return the number of steps up to each date from the one before."""
+    middles = [(x + y) / 2 for x, y in itertools.pairwise((0.0, *nodes.ends))]
+    totals = [0, *(bisect.bisect(middles, time) for time in times)]
+    return tuple(end - start for start, end in itertools.pairwise(totals))

@@ -8,8 +8,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchstrat.finance.market.capabilities import built_in, is_own_code
-from torchstrat.finance.market.compiling import rebind_compiled, uncompiled
+from torchstrat.finance.market.own_code import built_in, is_own_code, rebind_compiled, uncompiled
 from torchstrat.runtime import checks
 
 M = TypeVar("M", bound=nn.Module)

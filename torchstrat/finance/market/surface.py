@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import merge
 from torchstrat.finance.market.numbers import Numbers, as_numbers, hold, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.transforms import bare, outside_transforms
@@ -75,9 +75,9 @@ class VolSurface(Numbers):
             checks.count("the number of maturities", len(kept), most=MOST_MATURITIES)
             maturities, order = maturities[kept][dates], strikes.argsort(stable=True)
             order = order[maturities[order].argsort(stable=True)]
-            found = Quotes(*(x[order] for x in (maturities, strikes, vols, places)))
-            _require_distinct(found)
-            return found
+            quotes = Quotes(*(x[order] for x in (maturities, strikes, vols, places)))
+            _require_distinct(quotes)
+            return quotes
 
     def _flat(self) -> tuple[Tensor, Tensor, Tensor]:
         given = self.maturities, self.strikes, self.vols

@@ -1,1 +1,1 @@
-"""Models map standard normals to prices. `protocols.py` says how one gains the fast engines."""
+"""One model a file. `law.py` says how one gains the fast engines."""

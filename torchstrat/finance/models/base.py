@@ -1,14 +1,15 @@
 """What a model is. Subclass it to add your own."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in, depth, implements
 from torchstrat.finance.market.curve import Term, accrued, forward_rate, hold_term, validate_term
 from torchstrat.finance.market.numbers import Numbers, hold, require
-from torchstrat.finance.simulation.grid import Grid, Layout
+from torchstrat.finance.market.own_code import built_in, defines
+from torchstrat.finance.models.law import Law, law_of
+from torchstrat.finance.schemes.grid import Grid, Layout, Trajectory
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 
@@ -60,31 +61,30 @@ class Model(Numbers):
         validate_term("rate", self.rate)
 
 
-class Gridded(Protocol):
-    """A model that lays out its own steps once, so that simulating reads nothing from a device."""
-
-    def path_layout(self, times: list[float]) -> Layout:
-        """Return the normals that these dates need."""
-
-    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        """Return what `forward` would."""
-
-
 @built_in
-class GriddedModel(Model):
-    """A model whose `forward` follows from the methods of `Gridded`, which a subclass writes."""
+class GriddedModel(Model, Law):
+    """A model that lays out its normals once, so that simulating reads nothing from a device. A
+    subclass writes `path_layout`, `trajectory` and `bridge_times`."""
 
     def forward(self, normals: Tensor, times: Tensor) -> Tensor:
         """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)` at `times` `(dates,)`.
         `Paths(model, times).dim` counts the normals."""
-        return self.simulate_paths(normals, Grid(times, self.path_layout(times.tolist())))
+        return self.trajectory(normals, Grid(times, self.path_layout(times.tolist()))).prices
 
     def path_layout(self, times: list[float]) -> Layout:
         """Return the normals that these dates need."""
         raise NotImplementedError
 
-    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        """Map `normals` `(draws, dim)` to prices `(draws, dates, assets)`."""
+    def trajectory(
+        self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
+    ) -> Trajectory:
+        """Return the paths of `normals` `(draws, dim)`: if `bridged` with their bridges, and if
+        `stateful` with any states and shocks."""
+        raise NotImplementedError
+
+    def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
+        """Return the dates to add up to `horizon`, whose value is `length`, so that the one price
+        is a Brownian bridge between them."""
         raise NotImplementedError
 
     def prices_today(self) -> Tensor:
@@ -136,15 +136,15 @@ def prices_today(model: Model) -> Tensor:
 def layout_of(model: Model, times: list[float]) -> Layout:
     """Return the normals that `model` needs for these dates."""
     kind: type = type(model)
-    if depth(kind, "path_layout") < depth(kind, "dim") and hasattr(model, "path_layout"):
-        return model.path_layout(times)  # type: ignore[operator]
+    if isinstance(model, GriddedModel) and not defines(kind, "dim", ("path_layout",)):
+        return model.path_layout(times)
     return Layout(checks.count(f"{kind.__name__}.dim(dates)", model.dim(len(times))))
 
 
 def prices_of(model: Model, normals: Tensor, grid: Grid) -> Tensor:
     """Return the prices `(draws, dates, assets)` of any model."""
-    if implements(model, Gridded):
-        return model.simulate_paths(normals, grid)
+    if isinstance(law := law_of(model), GriddedModel):
+        return law.trajectory(normals, grid).prices
     own_steps = isinstance(model, GriddedModel)
     times = together(grid.times, model.spot)[0] if own_steps else cast(grid.times, normals)
     prices, shape = model(normals, times), (len(normals), len(times), model.assets)

@@ -5,18 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import hold, require_ranges
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.models.heston import Heston
-from torchstrat.finance.models.heston_schemes import QuadraticExponential
-from torchstrat.finance.models.jumps import JUMP_RANGES, Jumps
+from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION
-from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.simulation.grid import Grid, Layout, Trajectory
-from torchstrat.finance.simulation.scheme import Scheme
-from torchstrat.finance.simulation.stochastic_variance import Moves
+from torchstrat.finance.schemes.grid import Grid, Layout, Trajectory
+from torchstrat.finance.schemes.heston import QuadraticExponential
+from torchstrat.finance.schemes.jumps import JUMP_RANGES, Jumps
+from torchstrat.finance.schemes.scheme import Scheme
+from torchstrat.finance.schemes.stochastic_variance import Moves
 from torchstrat.runtime.devices import cast, fetch, together
 
 
@@ -59,18 +59,18 @@ class Bates(Heston):
         Bates.validate_terms(self)
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
-        return _with_log_return(super().drift(time, state), -self.jumps().compensator())
+        return _with_log_return(super().drift(time, state), -self.poisson_jumps().compensator())
 
     def step(self, time: Tensor, length: Tensor, state: Tensor, normals: Tensor) -> Tensor:
         """The `normals` are Heston's two, and those of the jumps' size and count."""
-        jumps, lengths = self.jumps(), length.reshape(1)
+        jumps, lengths = self.poisson_jumps(), length.reshape(1)
         totals = jumps.totals(lengths, normals.T[2:3], normals.T[3:])[0]
         totals = totals - cast(jumps.compensator(), totals) * length
         return _with_log_return(super().step(time, length, state, normals), totals)
 
     # What follows is private.
 
-    def jumps(self) -> Jumps:
+    def poisson_jumps(self) -> Jumps:
         return Jumps(*together(self.intensity, self.jump_mean, self.jump_std))
 
     def validate_terms(self) -> None:
@@ -86,27 +86,31 @@ class Bates(Heston):
         return super().path_scheme(layout) if self._is_changed() else _WithJumps(self.equation())
 
     def path_layout(self, times: list[float], nodes: Nodes | None = None) -> Layout:
-        self.jumps().most(times[-1])
+        self.poisson_jumps().most(times[-1])
         return super().path_layout(times, nodes)
 
     def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
-        if (found := super().log_moments(powers, times, today)) is None:
+        if (moments := super().log_moments(powers, times, today)) is None:
             return None
-        jumps = Jumps(*map(fetch, self.jumps()))
+        jumps = Jumps(*map(fetch, self.poisson_jumps()))
         exponents = powers * jumps.mean + (powers * jumps.std) ** 2 / 2
         # At an intensity of 0, a moment that overflows must not turn into NaN.
         exponents = exponents.where(exponents.real < 300, 300)
         rates = jumps.intensity * exponents.expm1() - powers * jumps.compensator()
-        return found + (rates * intervals(times)).sum(0)
+        return moments + (rates * intervals(times)).sum(0)
 
     def probability_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
         if self._is_changed():
-            return self.jumps().probability_ratio(intervals(grid.step_times()), normals.T[3::4])
-        return self.jumps().probability_ratio(intervals(grid.times), normals.T[-len(grid.times) :])
+            return self.poisson_jumps().probability_ratio(
+                intervals(grid.step_times()), normals.T[3::4]
+            )
+        return self.poisson_jumps().probability_ratio(
+            intervals(grid.times), normals.T[-len(grid.times) :]
+        )
 
     def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
         """It is asked only of grids on which every step is a date."""
-        lengths, jumps = [intervals(x.times) for x in grids], self.jumps()
+        lengths, jumps = [intervals(x.times) for x in grids], self.poisson_jumps()
         if not self._is_changed():
             return jumps.coarser(normals.T.unflatten(0, (4, -1)), lengths, last).flatten(0, 1).T
         blocks = normals.T.unflatten(0, (-1, 4)).transpose(0, 1)
@@ -114,8 +118,10 @@ class Bates(Heston):
 
     def model_traits(self) -> Traits:
         traits = super().model_traits()
-        irregular, ranges = (self.jumps().irregular(),), traits.ranges + JUMP_RANGES
-        return traits._replace(steady=False, leaps=True, irregular=irregular, ranges=ranges)
+        irregular, ranges = (self.poisson_jumps().irregular(),), traits.ranges + JUMP_RANGES
+        return traits._replace(
+            continuous_in_normals=False, jumps=True, irregular=irregular, ranges=ranges
+        )
 
     def _is_changed(self) -> bool:
         return self.overrides(*EQUATION, since=Bates)
@@ -133,21 +139,23 @@ class _WithJumps(QuadraticExponential):
     def trajectory(
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
     ) -> Trajectory:
-        found = super().trajectory(normals, grid, bridged, stateful)
-        if found.bridges is None:
-            return found
-        arrivals = found.bridges.arrivals - self._totals(normals, grid).T
-        return found._replace(bridges=found.bridges._replace(arrivals=arrivals, leaps=True))
+        paths = super().trajectory(normals, grid, bridged, stateful)
+        if paths.bridges is None:
+            return paths
+        arrivals = paths.bridges.arrivals - self._totals(normals, grid).T
+        return paths._replace(bridges=paths.bridges._replace(arrivals=arrivals, jumps=True))
 
     def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
         moves = super()._moves(normals, grid, whole)
-        drifts = torch.mul(*together(self.process.jumps().compensator(), intervals(grid.times)))
+        drifts = torch.mul(
+            *together(self.process.poisson_jumps().compensator(), intervals(grid.times))
+        )
         totals = self._totals(normals, grid) - cast(drifts, normals)[:, None]
         return moves._replace(mean=moves.mean + totals)
 
     def _totals(self, normals: Tensor, grid: Grid) -> Tensor:
-        own = normals.T[-2 * len(grid.times) :].chunk(2)
-        return self.process.jumps().totals(intervals(grid.times), *own)
+        of_jumps = normals.T[-2 * len(grid.times) :].chunk(2)
+        return self.process.poisson_jumps().totals(intervals(grid.times), *of_jumps)
 
 
 def _with_log_return(state: Tensor, change: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import (
     Term,
     accrued,
@@ -20,15 +19,12 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.numbers import hold
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.models.cash import CashModel
-from torchstrat.finance.models.correlation import SINGULAR, coherence, full_matrix, singular_root
-from torchstrat.finance.models.protocols import LognormalMixture, Traits
-from torchstrat.finance.simulation.gaussian import (
-    GaussianIncrements,
-    GaussianLogReturns,
-    LikelihoodRatio,
-)
-from torchstrat.finance.simulation.grid import Bridges, Grid, Layout, Steps
+from torchstrat.finance.models.law import LognormalMixture, Traits
+from torchstrat.finance.numerics.correlation import SINGULAR, coherence, full_matrix, singular_root
+from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
+from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Steps, Trajectory
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
 
@@ -100,16 +96,24 @@ class BlackScholes(CashModel):
         ends, paid = places[: len(times)], places[len(times) :]
         return Layout((ends[-1] + 1) * self.assets, 0, tuple(ends), tuple(paid))
 
-    def jump_times(self) -> tuple[float, ...]:
+    def all_knots(self) -> tuple[float, ...]:
         return tuple(self.bridge_times(self.spot, None, 0).tolist())
 
-    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
+    def trajectory(
+        self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
+    ) -> Trajectory:
+        if bridged:
+            before, after = self._with_cash(normals, grid)
+            variances = self._log_returns(grid.times, grid.today).deviations.square().T
+            arrivals = before[:, :, 0].clamp(min=torch.finfo(normals.dtype).tiny ** 0.25).log()
+            jumps = self.cash_times is not None
+            return Trajectory(after, Bridges(after, arrivals, cast(variances, normals), jumps))
         if self.cash_times is not None:
-            return select(self._with_cash(normals, grid)[1], 1, list(grid.layout.steps))
+            return Trajectory(select(self._with_cash(normals, grid)[1], 1, list(grid.layout.steps)))
         log_returns = self._log_returns(grid.times, grid.today)
         growth = log_returns.response(normals).add_(cast(log_returns.means(), normals)).exp_()
         spot = cast(self.spot, normals)
-        return growth * spot if growth.requires_grad else growth.mul_(spot)
+        return Trajectory(growth * spot if growth.requires_grad else growth.mul_(spot))
 
     def gaussian_log_returns(self, grid: Grid) -> GaussianLogReturns | None:
         return self._log_returns(grid.times, grid.today) if self.cash_times is None else None
@@ -129,23 +133,6 @@ class BlackScholes(CashModel):
         increments = torch.arange(len(log_returns.carry), device="cpu")[:, None]
         paid = cast(increments == torch.tensor(grid.layout.order, device="cpu"), self.cash_amounts)
         return log_returns, paid @ self.cash_amounts
-
-    def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
-        """Only the move since the last cash dividend is normal."""
-        layout = grid.layout
-        if self.assets > 1 or len(layout.steps) != 1 or layout.steps[0] in layout.order:
-            return None
-        log_returns = self._log_returns(self._increment_times(grid), grid.today)
-        if not (log_returns.deviations[-1] > 0).all():
-            return None
-        after = self._with_cash(normals, grid)[1][:, :, 0] / cast(self.prices_today(), normals)
-        start = after[:, -2] if layout.steps[0] else torch.ones_like(after[:, 0])
-        floor = torch.finfo(normals.dtype).tiny ** 0.25
-        mean = start.clamp(min=floor).log() + cast(
-            intervals(log_returns.means()[:, 0])[-1], normals
-        )
-        deviation = cast(log_returns.deviations[-1], normals).expand_as(mean)
-        return GaussianIncrements(mean[None], deviation[None], normals.T[-1:], [0], free=False)
 
     def likelihood_numbers(self, grid: Grid, like: Tensor) -> Callable[[str], bool]:
         deviations = step_deviations(self.vol, self._increment_times(grid), grid.today)
@@ -172,14 +159,6 @@ class BlackScholes(CashModel):
         cash = [] if self.cash_times is None else [self.cash_times]
         times = joined(horizon.new_zeros(0), *(curve.knots() for curve in curves), *cash)
         return times if today is None else times - today.to(times) * (times > 0)
-
-    def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
-        before, after = self._with_cash(normals, grid)
-        variances = cast(self._log_returns(grid.times, grid.today).deviations.square().T, normals)
-        floor = torch.finfo(normals.dtype).tiny ** 0.25
-        return Bridges(
-            after, before[:, :, 0].clamp(min=floor).log(), variances, self.cash_times is not None
-        )
 
     def path_steps(self, grid: Grid, like: Tensor) -> Steps | None:
         log_returns = self.gaussian_log_returns(grid)
@@ -209,8 +188,8 @@ class BlackScholes(CashModel):
         return Traits(
             continuous=True,
             smooth=self.cash_times is None,
-            steady=True,
-            leaps=self.cash_times is not None,
+            continuous_in_normals=True,
+            jumps=self.cash_times is not None,
             per_asset=_TERMS,
             unlisted=("cash_",),
             frozen=() if self._singular_root is None else (SINGULAR,),

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import merge, select
 from torchstrat.finance.market.numbers import as_numbers, hold, require
-from torchstrat.finance.models.base import DividendModel, Model
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.models.base import DividendModel
 from torchstrat.runtime.devices import cast, together
 
 
@@ -21,10 +21,18 @@ class CashModel(DividendModel):
     cash_amounts: Tensor | None
 
     def prices_today(self) -> Tensor:
+        return self.spot_less_cash()
+
+    def spot_less_cash(self) -> Tensor:
+        """Return the spot, less any dividend that is paid at time 0."""
         if self.cash_amounts is None or not self._paid_today:
             return self.spot
         spot, amounts = together(self.spot, select(self.cash_amounts, 0, self._paid_today))
         return spot - amounts.sum(0).squeeze(0)
+
+    def dividend_times(self) -> list[float]:
+        """Return the times at which cash is paid."""
+        return [] if self.cash_times is None else self.cash_times.tolist()
 
     def cash_at(self, ends: list[float]) -> list[Tensor | None]:
         """Return what is paid `(1 or assets,)` at each of these times after today, if anything."""
@@ -60,7 +68,7 @@ class CashModel(DividendModel):
                 f"{self.assets} assets, got {self.cash_amounts.shape[1]}"
             )
         self._paid_today = [i for i, time in enumerate(self.cash_times.tolist()) if not time]
-        today = CashModel.prices_today(self)
+        today = self.spot_less_cash()
         require("spot less the cash_dividends at time 0", today, 0, open_low=True)
 
     def _hold_cash(self, pairs: Any) -> None:
@@ -83,9 +91,3 @@ class CashModel(DividendModel):
             )
         rows = list(torch.broadcast_tensors(*together(*rows)))
         hold(self, "cash_amounts", torch.stack(rows), most_axes=2)
-
-
-def dividend_times(model: Model) -> list[float]:
-    """Return the times at which any model pays cash."""
-    times = model.cash_times if isinstance(model, CashModel) else None
-    return [] if times is None else times.tolist()

@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require_ranges
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.models.base import DividendModel
-from torchstrat.finance.models.heston_schemes import Alfonsi, HestonEquation, QuadraticExponential
-from torchstrat.finance.models.heston_transform import cumulant
+from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION, Process
-from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.simulation import alfonsi, quadratic_exponential
-from torchstrat.finance.simulation.equation import Equation
-from torchstrat.finance.simulation.grid import Layout
-from torchstrat.finance.simulation.quadratic_exponential import BLEND, Dynamics
-from torchstrat.finance.simulation.scheme import Scheme
+from torchstrat.finance.numerics.riccati import Dynamics, cumulant
+from torchstrat.finance.schemes import alfonsi, quadratic_exponential
+from torchstrat.finance.schemes.equation import Equation
+from torchstrat.finance.schemes.grid import Layout
+from torchstrat.finance.schemes.heston import Alfonsi, HestonEquation, QuadraticExponential
+from torchstrat.finance.schemes.quadratic_exponential import BLEND
+from torchstrat.finance.schemes.scheme import Scheme
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, fetch, together
 
@@ -74,10 +74,8 @@ class Heston(Process, DividendModel):
         return torch.stack(together(self.spot.log().reshape(()), self.v0.reshape(())))
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
-        variance, (kappa, theta) = (
-            state[:, 1].relu(),
-            (cast(x, state) for x in self.variance_dynamics()[1:3]),
-        )
+        variance = state[:, 1].relu()
+        kappa, theta = (cast(x, state) for x in self.variance_dynamics()[1:3])
         return torch.stack([self.carry_rate(time) - variance / 2, kappa * (theta - variance)], 1)
 
     def diffusion(self, time: Tensor, state: Tensor) -> Tensor:
@@ -96,13 +94,13 @@ class Heston(Process, DividendModel):
             constants, kicks = (prepared.decay[0], prepared.inflow[0]), rows[0] * prepared.kick[0]
             end = alfonsi.step(constants, fields, kicks)[0]["variance"]
             moves = alfonsi.moves(prepared, state.T[1:], end[None], rows[2:3], False)
-            mean, own = moves.mean[0], moves.variance[0]
+            mean, own_variance = moves.mean[0], moves.variance[0]
         else:
             (only,) = quadratic_exponential.prepare(dynamics, lengths, state)
             fields, parts = quadratic_exponential.step(only, fields, rows[0], self.is_mild())
-            mean, own, end = parts["mean"], parts["own"], fields["variance"]
+            mean, own_variance, end = parts["mean"], parts["own"], fields["variance"]
         carry = self.log_carry(torch.stack([start, start + lengths[0]]), None)[:, 0].diff()
-        noise = own.clamp(min=1e-30).sqrt() * rows[1]
+        noise = own_variance.clamp(min=1e-30).sqrt() * rows[1]
         return torch.stack([state[:, 0] + mean + noise + cast(carry, noise), end]).T
 
     # What follows is private.
@@ -124,7 +122,9 @@ class Heston(Process, DividendModel):
     def model_traits(self) -> Traits:
         if self._is_changed():
             return super().model_traits()._replace(vol=("v0", 2), ranges=_RANGES)
-        return Traits(continuous=True, steady=True, scales=True, vol=("v0", 2), ranges=_RANGES)
+        return Traits(
+            continuous=True, continuous_in_normals=True, scales=True, vol=("v0", 2), ranges=_RANGES
+        )
 
     def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
         dynamics = Dynamics(*map(fetch, self.variance_dynamics()))

@@ -6,22 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstrat.finance.market.capabilities import built_in, smooth_op
+from torchstrat.finance.dupire.fits import Fits
 from torchstrat.finance.market.curve import hold_term, length_of
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import Numbers, hold
+from torchstrat.finance.market.own_code import built_in, smooth_op
 from torchstrat.finance.market.surface import VolSurface
-from torchstrat.finance.models.cash import CashModel, dividend_times
-from torchstrat.finance.models.correlation import SINGULAR, full_matrix, singular_root
-from torchstrat.finance.models.local_vol_equation import LocalVolEquation, called, loadings
+from torchstrat.finance.models.cash import CashModel
+from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION, Process
-from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.models.quoted import Fits
-from torchstrat.finance.models.splines import SplineSurface, table_at, vols_of
-from torchstrat.finance.simulation.equation import Equation
-from torchstrat.finance.simulation.grid import Grid, Layout
-from torchstrat.finance.simulation.tabulated import table_size
+from torchstrat.finance.numerics.correlation import SINGULAR, full_matrix, singular_root
+from torchstrat.finance.numerics.splines import SplineSurface, table_at, vols_of
+from torchstrat.finance.schemes.equation import Equation
+from torchstrat.finance.schemes.grid import Grid, Layout
+from torchstrat.finance.schemes.local_vol import LocalVolEquation, called, loadings
+from torchstrat.finance.schemes.tabulated import table_size
 from torchstrat.runtime.devices import cast, together
 
 _FIXED = "the grid and the fit do not move with {}, so the price has no derivative in it"
@@ -74,7 +74,7 @@ class LocalVol(Process, CashModel):
         LocalVol.validate_terms(self)
 
     def initial_state(self) -> Tensor:
-        return CashModel.prices_today(self).log().reshape(-1)
+        return self.spot_less_cash().log().reshape(-1)
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
         return self.carry_rate(time) - self._vols_at(time, state).square() / 2
@@ -108,8 +108,8 @@ class LocalVol(Process, CashModel):
     def splines(self, like: Tensor) -> SplineSurface | None:
         """Return the local volatility of any assets that have quotes, for states like `like`."""
         self._fits = self._fits.renewed(self, self.surfaces())
-        found = self._fits.splines(self, self.surfaces()) if self._fits.fits else None
-        return found and SplineSurface(*(cast(x, like) for x in found))
+        surface = self._fits.splines(self, self.surfaces()) if self._fits.fits else None
+        return surface and SplineSurface(*(cast(x, like) for x in surface))
 
     def root(self) -> Tensor | None:
         """Return R with R Rᵀ the correlation, or None for one asset."""
@@ -121,18 +121,18 @@ class LocalVol(Process, CashModel):
     def vols(self, time: Tensor, state: Tensor, table: Tensor | None) -> Tensor:
         """Return the volatilities `(draws, assets)`, given the `table` of any that have quotes."""
         logs, quoted = state.T[: self.assets], list(self._fits.fits)
-        found = logs if table is None else vols_of(table, select(logs, 0, quoted))
+        vols = logs if table is None else vols_of(table, select(logs, 0, quoted))
         if len(quoted) < self.assets:
-            fitted = iter(found)
+            fitted = iter(vols)
             rows = [
                 next(fitted) if asset in quoted else _valid(called(vol, time, logs[asset].exp()))
                 for asset, vol in enumerate(self.surfaces())
             ]
-            found = rows[0][None] if len(rows) == 1 else torch.stack(rows)
-        return found.T + cast(self.vol_shift, state)
+            vols = rows[0][None] if len(rows) == 1 else torch.stack(rows)
+        return vols.T + cast(self.vol_shift, state)
 
     def all_knots(self) -> tuple[float, ...]:
-        return tuple(sorted({*self.knots, *dividend_times(self), *self._fits.maturities()}))
+        return tuple(sorted({*self.knots, *self.dividend_times(), *self._fits.maturities()}))
 
     def cash_on_steps(self, grid: Grid) -> list[Tensor | None]:
         if self.cash_times is None:
@@ -164,7 +164,7 @@ class LocalVol(Process, CashModel):
         all_quoted = all(isinstance(x, VolSurface) for x in self.surfaces())
         traits = super().model_traits()
         return traits._replace(
-            leaps=self.cash_times is not None,
+            jumps=self.cash_times is not None,
             vol=("vol" if all_quoted else "vol_shift", 1),
             per_asset=("vol_shift", "dividend"),
             unlisted=("vol", "cash_"),

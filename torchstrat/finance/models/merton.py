@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.curve import (
     Term,
     accrued,
@@ -20,11 +19,12 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require_ranges
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.models.base import DividendModel
-from torchstrat.finance.models.jumps import JUMP_RANGES, Jumps
-from torchstrat.finance.models.protocols import LognormalMixture, Traits
-from torchstrat.finance.simulation.gaussian import GaussianIncrements, LikelihoodRatio
-from torchstrat.finance.simulation.grid import Bridges, Grid, Layout
+from torchstrat.finance.models.law import LognormalMixture, Traits
+from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Trajectory
+from torchstrat.finance.schemes.jumps import JUMP_RANGES, Jumps
 from torchstrat.runtime.devices import cast, together
 
 _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
@@ -73,20 +73,27 @@ class Merton(DividendModel):
         require_ranges(self, JUMP_RANGES)
 
     def path_layout(self, times: list[float]) -> Layout:
-        self.jumps().most(times[-1])
+        self.poisson_jumps().most(times[-1])
         return Layout(3 * len(times))
 
-    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        return self._increments(normals, grid)[0].prices(self.spot)
+    def trajectory(
+        self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
+    ) -> Trajectory:
+        increments, jumps = self._increments(normals, grid)
+        prices = increments.prices(self.spot)
+        if not bridged:
+            return Trajectory(prices)
+        arrivals, variances = prices[:, :, 0].log() - jumps.T, increments.deviation.square().T
+        return Trajectory(prices, Bridges(prices, arrivals, variances, True))
 
     def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture:
         variance = accrued(self.vol, maturities, today, power=2)[:, 0]
         carry, times, variance, intensity, mean, std = together(
-            self.log_carry(maturities, today)[:, 0], maturities, variance, *self.jumps()
+            self.log_carry(maturities, today)[:, 0], maturities, variance, *self.poisson_jumps()
         )
         # A call weighs the counts as if jumps came e^(mean + std²/2) times as often.
         size = mean + std * std / 2
-        count = self.jumps().most(times.max().item() * math.exp(max(size.item(), 0)))
+        count = self.poisson_jumps().most(times.max().item() * math.exp(max(size.item(), 0)))
         jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
         carry = carry - intensity * times * size.expm1() + jumps * size
         return LognormalMixture(
@@ -105,7 +112,7 @@ class Merton(DividendModel):
         return LikelihoodRatio(torch.cat([noise, normals[:, noise.shape[1] :]], 1), log_ratio)
 
     def probability_ratio(self, normals: Tensor, grid: Grid) -> Tensor | None:
-        return self.jumps().probability_ratio(intervals(grid.times), normals.T.chunk(3)[2])
+        return self.poisson_jumps().probability_ratio(intervals(grid.times), normals.T.chunk(3)[2])
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """A jump is put at the end of its interval, so the intervals must be short."""
@@ -114,7 +121,7 @@ class Merton(DividendModel):
         shares = torch.arange(1, count + 1, dtype=horizon.dtype, device=horizon.device) / count
         return shares * horizon
 
-    def jump_times(self) -> tuple[float, ...]:
+    def all_knots(self) -> tuple[float, ...]:
         curves = (x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term))
         return tuple(x for curve in curves for x in curve.knots().tolist())
 
@@ -123,21 +130,16 @@ class Merton(DividendModel):
 
     def coarser_normals(self, normals: Tensor, grids: tuple[Grid, Grid], last: Tensor) -> Tensor:
         blocks, lengths = normals.T.unflatten(0, (3, -1)), [intervals(x.times) for x in grids]
-        return self.jumps().coarser(blocks, lengths, last).flatten(0, 1).T
+        return self.poisson_jumps().coarser(blocks, lengths, last).flatten(0, 1).T
 
-    def bridge_paths(self, normals: Tensor, grid: Grid) -> Bridges:
-        increments, jumps = self._increments(normals, grid)
-        prices = increments.prices(self.spot)
-        return Bridges(
-            prices, prices[:, :, 0].log() - jumps.T, increments.deviation.square().T, True
-        )
-
-    def jumps(self) -> Jumps:
+    def poisson_jumps(self) -> Jumps:
         return Jumps(*together(self.intensity, self.jump_mean, self.jump_std))
 
     def step_moments(self, grid: Grid) -> tuple[Tensor, Tensor, list[Tensor | None]]:
         carry, times, compensator = together(
-            self.log_carry(grid.times, grid.today), grid.times[:, None], self.jumps().compensator()
+            self.log_carry(grid.times, grid.today),
+            grid.times[:, None],
+            self.poisson_jumps().compensator(),
         )
         variances = step_variances(self.vol, grid.times, grid.today)
         return intervals(carry - compensator * times), variances, [None] * len(times)
@@ -146,9 +148,9 @@ class Merton(DividendModel):
         return self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
-        irregular = self.jumps().irregular(), ("vol", first_without_variance(self.vol))
+        irregular = self.poisson_jumps().irregular(), ("vol", first_without_variance(self.vol))
         ranges = ("vol", 0.0, math.inf), *JUMP_RANGES
-        return Traits(continuous=True, smooth=True, leaps=True, irregular=irregular, ranges=ranges)
+        return Traits(continuous=True, smooth=True, jumps=True, irregular=irregular, ranges=ranges)
 
     def _increments(self, normals: Tensor, grid: Grid) -> tuple[GaussianIncrements, Tensor]:
         """Return the diffusion given the jumps, and the jumps `(dates, draws)` in the log."""
@@ -156,11 +158,11 @@ class Merton(DividendModel):
             intervals(self.log_carry(grid.times, grid.today)[:, 0]),
             intervals(grid.times),
             step_deviations(self.vol, grid.times, grid.today)[:, 0],
-            self.jumps().compensator(),
+            self.poisson_jumps().compensator(),
         )
         drift = carry - deviation.square() / 2 - compensator * spans
         noise, sizes, levels = normals.T.chunk(3)
-        jumps = self.jumps().totals(spans, sizes, levels)
+        jumps = self.poisson_jumps().totals(spans, sizes, levels)
         deviation = cast(deviation, normals)[:, None].expand_as(jumps)
         ends = list(range(len(spans)))
         return GaussianIncrements(

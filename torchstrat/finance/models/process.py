@@ -8,19 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in, depth
-from torchstrat.finance.market.grids import MovingNodes, Nodes
+from torchstrat.finance.market.dates import MOST_DATES
+from torchstrat.finance.market.grids import MovingNodes, Nodes, even_nodes, steps_by_date
 from torchstrat.finance.market.numbers import as_numbers, require
-from torchstrat.finance.models.base import GriddedModel
-from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.models.time_steps import checked_steps, even_nodes, steps_by_date
-from torchstrat.finance.simulation.equation import Equation
-from torchstrat.finance.simulation.euler import Euler, shocked
-from torchstrat.finance.simulation.gaussian import GaussianIncrements, LikelihoodRatio
-from torchstrat.finance.simulation.grid import Grid, Layout, Steps, Trajectory
-from torchstrat.finance.simulation.log_prices import LogEuler
-from torchstrat.finance.simulation.scheme import Scheme
-from torchstrat.finance.simulation.tabulated import Tabulated
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.models.base import GriddedModel, Model
+from torchstrat.finance.models.law import Traits, law_of
+from torchstrat.finance.schemes.equation import Equation
+from torchstrat.finance.schemes.euler import Euler, shocked
+from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRatio
+from torchstrat.finance.schemes.grid import Grid, Layout, Steps, Trajectory
+from torchstrat.finance.schemes.log_euler import LogEuler
+from torchstrat.finance.schemes.scheme import Scheme
+from torchstrat.finance.schemes.tabulated import Tabulated
 from torchstrat.runtime import checks
 
 EQUATION = ("initial_state", "drift", "diffusion", "prices", "short_rate", "step")
@@ -62,7 +62,7 @@ class Process(GriddedModel):
     ) -> None:
         super().__init__(spot, rate)
         self.factors = checks.count("factors", factors, most=_MOST_FACTORS)
-        self.steps = checked_steps(steps)
+        self.steps = None if steps is None else checks.count("steps", steps, most=MOST_DATES)
         times = as_numbers("knots", knots).detach()
         checks.count("the number of knots", times.numel(), least=0, most=_MOST_KNOTS)
         require("knots", times, 0)
@@ -107,9 +107,7 @@ class Process(GriddedModel):
 
     def overrides(self, *names: str, since: type | None = None) -> bool:
         """Say whether a subclass of `since`, or of this class, has written one of the methods."""
-        kind: type = type(self)
-        limit = kind.__mro__.index(since or Process)
-        return any(depth(kind, name) < limit for name in names)
+        return any(getattr(type(self), x) is not getattr(since or Process, x) for x in names)
 
     def equation(self) -> Equation:
         """Return its coefficients, checked."""
@@ -139,10 +137,8 @@ class Process(GriddedModel):
         """With `nodes`, the steps are those of a model in continuous time."""
         refined = nodes is not None
         if nodes is None:
-            knots, shared = (
-                self.all_knots(),
-                self.book_ends[: bisect.bisect(self.book_ends, times[-1])],
-            )
+            knots = self.all_knots()
+            shared = self.book_ends[: bisect.bisect(self.book_ends, times[-1])]
             nodes = Nodes(
                 even_nodes(times, self.fixed_steps(times[-1]), (*knots, *shared)).ends, knots
             )
@@ -151,9 +147,6 @@ class Process(GriddedModel):
 
     def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:
         return self.path_scheme().normal_times(times, steps)
-
-    def simulate_paths(self, normals: Tensor, grid: Grid) -> Tensor:
-        return self.trajectory(normals, grid).prices
 
     def trajectory(
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
@@ -180,7 +173,22 @@ class Process(GriddedModel):
         return self.path_scheme(grid.layout).path_steps(grid, like)
 
     def model_traits(self) -> Traits:
-        return Traits(steady=not self.overrides("prices", "step"))
+        return Traits(continuous_in_normals=not self.overrides("prices", "step"))
 
     def _missing(self, method: str) -> NotImplementedError:
         return NotImplementedError(f"{type(self).__name__} must define {method}")
+
+
+def process_of(model: Model) -> Process | None:
+    """Return `model` if it is a process, and its paths are still those of its equation."""
+    return law if isinstance(law := law_of(model), Process) else None
+
+
+def has_short_rate(model: Model) -> bool:
+    """Say whether `model` discounts along its paths."""
+    return (process := process_of(model)) is not None and process.overrides("short_rate")
+
+
+def has_own_prices(model: Model) -> bool:
+    """Say whether `model` is a process whose prices are its own function of the state."""
+    return (process := process_of(model)) is not None and process.overrides("prices")

@@ -6,20 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in, smooth_op
 from torchstrat.finance.market.curve import Curve, hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import as_numbers, hold, require, require_ranges
+from torchstrat.finance.market.own_code import built_in, smooth_op
 from torchstrat.finance.models.base import DividendModel
+from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION, Process
-from torchstrat.finance.models.protocols import Traits
-from torchstrat.finance.simulation.equation import Equation, glanced
-from torchstrat.finance.simulation.grid import Grid, Layout
-from torchstrat.finance.simulation.scanning import usual_steps
-from torchstrat.finance.simulation.scheme import Scheme
-from torchstrat.finance.simulation.stochastic_variance import Moves, StochasticVariance, by_date
-from torchstrat.finance.simulation.volterra import Kernel, weights
+from torchstrat.finance.schemes.equation import Equation, glanced
+from torchstrat.finance.schemes.grid import Grid, Layout
+from torchstrat.finance.schemes.scanning import usual_steps
+from torchstrat.finance.schemes.scheme import Scheme
+from torchstrat.finance.schemes.stochastic_variance import Moves, StochasticVariance, by_date
+from torchstrat.finance.schemes.volterra import Kernel, weights
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
@@ -100,7 +100,7 @@ class RoughBergomi(Process, DividendModel):
         return _Volterra(self.equation())
 
     def model_traits(self) -> Traits:
-        traits = Traits(steady=True, scales=True, markov=False, ranges=_RANGES)
+        traits = Traits(continuous_in_normals=True, scales=True, markov=False, ranges=_RANGES)
         if callable(self.forward_variance):
             return traits._replace(unlisted=("forward_variance.",))
         ranges = ("forward_variance", 0.0, math.inf), *_RANGES
@@ -108,15 +108,15 @@ class RoughBergomi(Process, DividendModel):
 
     def forward_variance_at(self, time: Tensor) -> Tensor:
         """Return ξ `()` at a 0-dim `time`."""
-        found = self.forward_variance
-        if callable(found):
-            own = found.parameters() if isinstance(found, torch.nn.Module) else iter(())
-            found = as_numbers("forward_variance", found(time.to(next(own, time).dtype)))
-        if found.numel() != 1:
+        variance = self.forward_variance
+        if callable(variance):
+            weights = variance.parameters() if isinstance(variance, torch.nn.Module) else iter(())
+            variance = as_numbers("forward_variance", variance(time.to(next(weights, time).dtype)))
+        if variance.numel() != 1:
             raise ValueError(
-                f"forward_variance must map a time to one number, got shape {tuple(found.shape)}"
+                f"forward_variance must map a time to one number, got shape {tuple(variance.shape)}"
             )
-        return cast(found.reshape(()), time)
+        return cast(variance.reshape(()), time)
 
 
 class _ForwardVariance(Equation):
@@ -158,14 +158,14 @@ class _Volterra(StochasticVariance):
         model = self.process
         hurst, eta, rho, ends = together(model.hurst, model.eta, model.rho, grid.step_times())
         kernel = Kernel.of(ends, hurst, eta)
-        known = kernel.variances()
-        unknown = eta**2 * ends ** (2 * hurst) - known
+        explained = kernel.variances()
+        unknown = eta**2 * ends ** (2 * hurst) - explained
         shares = torch.cat([rho.reshape(1), rho * (unknown[:-1] / -8).exp()])
         timeline = self.equation.timeline(grid).to(grid.for_own_code(like.new_empty(0)))
         times = timeline.start + timeline.length / 2
         forwards = _checked(mapped(model.forward_variance_at, times, len(times)), times)
         means, shares, forwards = (
-            cast(x, like)[:, None] for x in (known / -2, shares, forwards * timeline.length)
+            cast(x, like)[:, None] for x in (explained / -2, shares, forwards * timeline.length)
         )
         return kernel.like(like), means, shares, forwards
 
@@ -176,8 +176,8 @@ class _Volterra(StochasticVariance):
         variances = torch.nn.functional.pad(levels[:-1], (0, 0, 1, 0), value=1.0)
         variances = (variances * forwards).clamp(min=1e-30)
         mean = torch.addcmul(variances / -2, variances.sqrt(), shocks * shares)
-        own = by_date(mean, grid), by_date(variances * (1 - shares.square()), grid)
-        return Moves(*own, variances, levels) if whole else Moves(*own)
+        moments = by_date(mean, grid), by_date(variances * (1 - shares.square()), grid)
+        return Moves(*moments, variances, levels) if whole else Moves(*moments)
 
     def _factors(
         self, noise: Tensor, deviations: Tensor, ends: Tensor, grid: Grid

@@ -1,1 +1,1 @@
-"""Options map prices to payments. `protocols.py` says how one gains the fast engines."""
+"""One trade a file. `structure.py` says how one gains the fast engines."""

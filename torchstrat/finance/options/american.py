@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.bermudan import Bermudan
-from torchstrat.finance.options.protocols import Continuous
+from torchstrat.finance.options.structure import structure_of
 
 _DATES = 64  # of a `Payoff`, whose grid is fixed
 
@@ -24,10 +24,12 @@ class American(Bermudan):
         option: A `European`, `Basket` or `Rainbow`, or your own with one date.
     """
 
+    any_time = True
+
     def __init__(self, option: Option) -> None:
         super().__init__(option, _DATES)
         self._nodes: MovingNodes | None = None
-        if implements(option, Continuous) and not option.payoff_is_continuous():
+        if structure_of(option).payoff_is_continuous() is False:
             raise ValueError(
                 "option cannot have a payoff that jumps, which is taken at the first touch of its "
                 "strike; price that as the rebate of a continuous Barrier"
@@ -44,9 +46,6 @@ class American(Bermudan):
         maturity = self.maturity.item()
         if not maturity:
             return None
-        found = copied(self)
-        found._nodes = MovingNodes.up_to(maturity, nodes)
-        return found
-
-    def is_on_every_step(self) -> bool:
-        return self._nodes is not None
+        twin = copied(self)
+        twin._nodes = MovingNodes.up_to(maturity, nodes)
+        return twin

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import copied, hold, require
-from torchstrat.finance.options.protocols import Average
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.struck import Struck
+from torchstrat.finance.options.structure import Average
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import together
 
@@ -73,9 +73,9 @@ class Asian(Struck):
         maturity = self.maturity.item()
         if not (self.continuous and maturity):
             return None
-        found = copied(self)
-        found._nodes = MovingNodes.up_to(maturity, nodes)
-        return found
+        twin = copied(self)
+        twin._nodes = MovingNodes.up_to(maturity, nodes)
+        return twin
 
     def pooling_key(self) -> Hashable:
         return super().pooling_key(), self.average, self.continuous
@@ -93,12 +93,12 @@ class Asian(Struck):
     def _average(self) -> Average:
         geometric, past = self.average == "geometric", self.past.numel()
         weights, share = self._continuous_weights() if self.continuous else self._equal_weights()
-        known: Tensor | float = 0.0
+        history: Tensor | float = 0.0
         if past:
             fixed, share = together(self.past, share)
-            known = (fixed.log() if geometric else fixed).mean() * share
+            history = (fixed.log() if geometric else fixed).mean() * share
         places = list(range(len(weights)))
-        return Average(weights[:, None], places, self.strike, self.put, False, known, geometric)
+        return Average(weights[:, None], places, self.strike, self.put, False, history, geometric)
 
     def _equal_weights(self) -> tuple[Tensor, Tensor]:
         """Return the weights of the fixings, and that of all the past."""

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule, joined, merge, select
 from torchstrat.finance.market.numbers import flag, hold, require
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.numerics.black import mass
+from torchstrat.finance.numerics.envelope import FAR, envelope_mean, last_reaching
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.envelope import FAR, envelope_mean, last_reaching, mass
+from torchstrat.finance.options.structure import Structure
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
 from torchstrat.sampling.normals import normal_cdf
@@ -19,7 +21,7 @@ _LEVELS = ("coupon_level", "knock_in", "call_level")
 
 
 @built_in
-class Autocall(Option):
+class Autocall(Option, Structure):
     """A note on w, the least of price / `reference` over the assets.
 
     On each date, while it is alive, it pays `notional` × `coupon` if w ≥ `coupon_level`; and if
@@ -43,6 +45,7 @@ class Autocall(Option):
     call_level: Tensor
     notional: Tensor
     monitoring: Schedule | None
+    has_smooth_cash_flows = True
 
     def __init__(
         self,
@@ -95,8 +98,8 @@ class Autocall(Option):
 
         def reaching(places: list[int], level: Tensor) -> Tensor:
             """The worst asset is above a level from where the last of them reaches it."""
-            own, rises = (select(x, 0, places) for x in (logs, slopes))
-            return last_reaching(own, rises, level.reshape(-1, 1, 1))
+            starts, rises = (select(x, 0, places) for x in (logs, slopes))
+            return last_reaching(starts, rises, level.reshape(-1, 1, 1))
 
         calls, coupons = (reaching(self._dates, x) for x in (call_level, coupon_level))
         # The note is alive for x below these: before each date, and after them all.
@@ -162,8 +165,8 @@ class Autocall(Option):
             last = last + reaches(last, torch.ones_like(knock_in)) * (1 - last)
         flows.append(alive * (last + reaches(lowest, knock_in) * (1 - last)))
         places = send(torch.tensor([*self._dates, len(worst) - 1], device="cpu"), worst.device)
-        found = torch.stack(flows) * cast(self.notional, worst)
-        return worst.new_zeros(worst.shape).index_add_(0, places, found).T
+        amounts = torch.stack(flows) * cast(self.notional, worst)
+        return worst.new_zeros(worst.shape).index_add_(0, places, amounts).T
 
     def _all_times(self) -> Tensor:
         watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]
@@ -182,8 +185,8 @@ class Autocall(Option):
             later = 1 + dates + _run_before(missed.flip(0), torch.gt).flip(0)
         alive = torch.nn.functional.pad(alive, (0, 0, 0, 1))
         taken = coupons * (alive.gather(0, later) - missed).relu()
-        own = coupons * (alive[:count] - missed).relu()
-        return own - torch.zeros_like(alive).scatter_add(0, later, taken)[:count]
+        won = coupons * (alive[:count] - missed).relu()
+        return won - torch.zeros_like(alive).scatter_add(0, later, taken)[:count]
 
 
 def _run_before(values: Tensor, above: Callable[[Tensor, Tensor], Tensor]) -> Tensor:

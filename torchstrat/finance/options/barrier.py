@@ -5,26 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in, implements
 from torchstrat.finance.market.dates import joined, merge, select
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import as_numbers, copied, hold, hold_optional, require
-from torchstrat.finance.options.base import (
-    Observed,
-    Option,
-    Payments,
-    Settling,
-    monitoring_schedule,
-    payments_of,
-)
-from torchstrat.finance.options.protocols import (
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.options.base import Observed, Option, Payments, monitoring_schedule, per_row
+from torchstrat.finance.options.structure import (
     Average,
-    Averaged,
     Knock,
-    Learner,
-    known_continuous,
-    monitors_continuously,
-    on_nodes,
+    Structure,
+    payments_of,
+    structure_of,
 )
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
@@ -47,7 +38,7 @@ class Flows(NamedTuple):
 
 
 @built_in
-class Barrier(Option):
+class Barrier(Option, Structure):
     """Pays `option` only if the underlying does (in) or does not (out) reach `level`.
 
     The underlying is the only asset or, around a `Basket`, the basket's value. Touching the level
@@ -87,10 +78,11 @@ class Barrier(Option):
         """Map `prices` `(draws, dates, assets)` to undiscounted payoffs, shaped as the option's."""
         if self.monitors_continuously():
             raise ValueError("a continuous barrier needs a model's bridges; use price or Payoff")
-        final, dated = self.settle_paths(Observed(prices, torch.ones_like(prices[0, :, 0])))
-        if dated is None or final is None:
-            return final if dated is None else dated.sum(1)  # type: ignore[return-value]
-        return final + _like(dated.sum(1), final)
+        ones = torch.ones_like(prices[0, :, 0])
+        return self.settle_paths(Observed(prices, ones)).total(ones[0])
+
+    def needs_paths(self) -> bool:
+        return True
 
     def settle_paths(self, observed: Observed) -> Payments:
         places = list(range(observed.prices.shape[1]))
@@ -115,7 +107,7 @@ class Barrier(Option):
         # A touch on a date comes after whatever happened since the date before.
         earlier = untouched if self.continuous or not by_date else _delayed(untouched)
         alive = untouched if out else 1 - untouched
-        final = None if final is None else final * _like(alive[:, -1], final)
+        final = None if final is None else final * per_row(alive[:, -1], final)
         dated = None if dated is None else dated * alive
         between = None if between is None else between * (earlier if out else 1 - earlier)
         if rebate is not None and touches is not None:
@@ -126,11 +118,11 @@ class Barrier(Option):
                 dated = _total(dated, paid)
         elif rebate is not None:
             missed = untouched[:, -1] * cast(rebate, alive)
-            final = missed if final is None else final + _like(missed, final)
+            final = missed if final is None else final + per_row(missed, final)
         return Flows(final, dated, between, running * earlier if out and for_rebate else running)
 
     def average_terms(self) -> Average | None:
-        inner = self.option.average_terms() if implements(self.option, Averaged) else None
+        inner = structure_of(self.option).average_terms()
         if inner is None:
             return None
 
@@ -144,12 +136,12 @@ class Barrier(Option):
         return inner._replace(places=placed(inner.places), knocks=tuple(knocks))
 
     def on_nodes(self, nodes: Nodes) -> "Barrier | None":
-        if (inner := on_nodes(self.option, nodes)) is None:
+        if (inner := structure_of(self.option).on_nodes(nodes)) is None:
             return None
-        found = copied(self)
-        found.option = inner
-        Barrier.validate_terms(found)  # which merges the dates anew
-        return found
+        twin = copied(self)
+        twin.option = inner
+        Barrier.validate_terms(twin)  # which merges the dates anew
+        return twin
 
     def sorting_key(self, state: Tensor, before: Tensor, prices: Tensor, date: int) -> Tensor:
         """Paths that have touched the level sort after all the others."""
@@ -160,11 +152,11 @@ class Barrier(Option):
         return watched.masked_fill(gone, torch.inf)
 
     def monitors_continuously(self) -> bool:
-        return self.continuous or monitors_continuously(self.option)
+        return self.continuous or structure_of(self.option).monitors_continuously()
 
     def payoff_is_continuous(self) -> bool:
         # A chance of touching is continuous, where a touch on a date is not.
-        return self.continuous and known_continuous(self.option)
+        return self.continuous and bool(structure_of(self.option).payoff_is_continuous())
 
     def barrier_weights(self) -> Tensor | None:
         return self.option.barrier_weights()
@@ -204,9 +196,9 @@ class Barrier(Option):
         self.option, self.continuous = option, continuous
         none = isinstance(rebate, int | float) and not rebate
         hold_optional(self, "rebate", None if none else as_numbers("rebate", rebate))
-        if implements(option, Learner):
+        if structure_of(option).early_exercise() is not None:
             raise ValueError("option cannot be one with early exercise, whose rule sees no barrier")
-        if continuous and monitors_continuously(option):
+        if continuous and structure_of(option).monitors_continuously():
             raise ValueError(
                 "monitoring can be continuous for only one of two nested options, as a bridge "
                 "answers one question; monitor the other on dates, or use a DoubleBarrier"
@@ -229,8 +221,8 @@ class Barrier(Option):
         return first | other[0] if other else first
 
     def _inner_flows(self, observed: Observed, places: list[int], for_rebate: bool) -> Flows:
-        if implements(self.option, Settling) and isinstance(self.option, Barrier):
-            return self.option.settle_nested(observed, places, for_rebate)
+        if isinstance(inner := structure_of(self.option), Barrier):
+            return inner.settle_nested(observed, places, for_rebate)
         final, dated = payments_of(self.option, observed.on(places))
         if dated is not None:
             dated = _scattered(dated, places, observed.prices)
@@ -271,7 +263,3 @@ def _total(first: Tensor | None, second: Tensor | None) -> Tensor | None:
 
 def _increments(totals: Tensor, start: float) -> Tensor:
     return totals.diff(dim=1, prepend=torch.full_like(totals[:, :1], start))
-
-
-def _like(column: Tensor, payoff: Tensor) -> Tensor:
-    return column[:, None] if payoff.ndim > column.ndim else column

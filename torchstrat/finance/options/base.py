@@ -1,13 +1,13 @@
 """What an option is. Subclass it to add your own."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import altered, built_in, depth, implements
 from torchstrat.finance.market.dates import Schedule, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.runtime import checks
 
 
@@ -99,7 +99,7 @@ class Observed(NamedTuple):
         prices: `(draws, dates, assets)`.
         discounts: `(dates,)`, or `(draws, dates)` under a short rate.
         touch: For an option that watches continuously. Its last argument asks for the value.
-        rule: What the option has learned from separate draws.
+        rules: What an option with early exercise has learned from separate draws.
         states: A process's, `(draws, dates, states)`, for an option that learns.
         shocks: For that option too, `(draws, dates, assets + states)`: changes of the prices and of
             any states since the date before, whose mean is exactly 0.
@@ -110,7 +110,7 @@ class Observed(NamedTuple):
     prices: Tensor
     discounts: Tensor
     touch: Touch | None = None
-    rule: Any = None
+    rules: Any = None
     states: Tensor | None = None
     shocks: Tensor | None = None
     extreme: Callable[[bool], Tensor] | None = None
@@ -129,42 +129,15 @@ class Payments(NamedTuple):
     final: Tensor | None = None
     dated: Tensor | None = None
 
-
-class Settling(Protocol):
-    """The payments need more than prices, unless the option's `settles` is False."""
-
-    def settle_paths(self, observed: Observed) -> Payments:
-        """Return the payments."""
-
-
-def pays_once(option: Option) -> bool:
-    """Say whether `forward` is all that there is to `option`."""
-    return not _settles(option) and not _has_cash_flows(type(option))
+    def total(self, discount: Tensor) -> Tensor:
+        """Return their value today, given the maturity's `discount`, `()` or `(draws,)`."""
+        if self.final is None:
+            assert self.dated is not None
+            return self.dated.sum(1)
+        final = self.final * per_row(discount, self.final)
+        return final if self.dated is None else final + per_row(self.dated.sum(1), final)
 
 
-def payments_of(option: Option, observed: Observed) -> Payments:
-    """Return the payments of any option."""
-    if _settles(option):
-        return option.settle_paths(observed)  # type: ignore[operator]
-    if not _has_cash_flows(type(option)):
-        return Payments(option(observed.prices))
-    if altered(option):
-        raise ValueError("a hook on forward cannot be applied to cash flows; override cash_flows")
-    flows, shape = option.cash_flows(observed.prices), observed.prices.shape[:2]
-    if not isinstance(flows, Tensor) or flows.shape != shape:
-        raise ValueError(
-            f"cash_flows must return a tensor of shape (draws, dates) = {tuple(shape)}, got "
-            f"{tuple(flows.shape) if isinstance(flows, Tensor) else type(flows).__name__}"
-        )
-    return Payments(dated=flows * observed.discounts)
-
-
-def _settles(option: Option) -> bool:
-    return implements(option, Settling) and getattr(option, "settles", True)
-
-
-def _has_cash_flows(kind: type) -> bool:
-    return depth(kind, "cash_flows") < depth(kind, "forward")
-
-
-vars(_has_cash_flows)["_dynamo_marked_constant"] = True
+def per_row(column: Tensor, values: Tensor) -> Tensor:
+    """Return `column` `(draws,)` shaped to go with `values`, which may have an axis of outputs."""
+    return column[:, None] if values.ndim > column.ndim > 0 else column

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import hold, require
-from torchstrat.finance.options.protocols import Average
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.struck import Struck
+from torchstrat.finance.options.structure import Average
 
 
 @built_in

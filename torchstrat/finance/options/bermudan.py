@@ -5,15 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule, same_time
-from torchstrat.finance.options import exercise as rules
-from torchstrat.finance.options.base import Observed, Option, Payments, pays_once
-from torchstrat.sampling.normals import Stream
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.numerics import regression
+from torchstrat.finance.numerics.regression import Opportunities
+from torchstrat.finance.options.base import Observed, Option, Payments
+from torchstrat.finance.options.structure import EarlyExercise, Structure, pays_once
 
 
 @built_in
-class Bermudan(Option):
+class Bermudan(Option, Structure, EarlyExercise):
     """The right to take `option`'s payoff on any one of some dates.
 
     On one Black-Scholes asset it is priced by backward induction. Elsewhere a rule is learned on
@@ -40,6 +41,9 @@ class Bermudan(Option):
         """A Bermudan has no payoff until it has a rule, so this raises."""
         raise ValueError("a Bermudan needs a model to learn its rule from; use price or Payoff")
 
+    def early_exercise(self) -> EarlyExercise:
+        return self
+
     def exercise_value(self, prices: Tensor) -> Tensor:
         return self.option(prices[:, None])
 
@@ -49,31 +53,28 @@ class Bermudan(Option):
         )
         return self.option if same_time(min(last, observed), paid) else None
 
-    def learn_rule(self, observed: Observed, stream: Stream, hedged: bool) -> list[Any]:
-        found = [rules.learn(x, stream) for x in self.exercise_chances(observed)[0]]
-        return found if hedged else [x and x._replace(hedge=0 * x.hedge) for x in found]
+    def needs_paths(self) -> bool:
+        return True
 
     def settle_paths(self, observed: Observed) -> Payments:
-        outputs, many = self.exercise_chances(observed)
-        values = [rules.follow(*pair) for pair in zip(observed.rule, outputs, strict=True)]
+        outputs, many = self.opportunities(observed)
+        values = [regression.follow(*pair) for pair in zip(observed.rules, outputs, strict=True)]
         return Payments(dated=(torch.stack(values, 1) if many else values[0])[:, None])
 
-    def exercise_chances(self, observed: Observed) -> tuple[list[rules.Chances], bool]:
+    def opportunities(self, observed: Observed) -> tuple[list[Opportunities], bool]:
         prices, states, shocks = (
             x if x is None else x.transpose(0, 1)
             for x in (observed.prices, observed.states, observed.shocks)
         )
         assert prices is not None
         paid = self.exercise_value(prices.flatten(0, 1)).unflatten(0, prices.shape[:2])
-        discounts, shocks = (
-            torch.atleast_2d(observed.discounts).T,
-            shocks if shocks is None else shocks[1:],
-        )
-        found = [
-            rules.Chances(prices, states, worth, discounts, shocks)
+        discounts = torch.atleast_2d(observed.discounts).T
+        shocks = shocks if shocks is None else shocks[1:]
+        outputs = [
+            Opportunities(prices, states, worth, discounts, shocks)
             for worth in torch.atleast_3d(paid).unbind(2)
         ]
-        return found, paid.ndim == 3
+        return outputs, paid.ndim == 3
 
     def validate_terms(self) -> None:
         super().validate_terms()

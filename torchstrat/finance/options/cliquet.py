@@ -5,15 +5,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.dates import Schedule, joined
 from torchstrat.finance.market.numbers import hold, hold_optional, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
+from torchstrat.finance.options.structure import Structure
 from torchstrat.runtime.devices import cast
 
 
 @built_in
-class Cliquet(Option):
+class Cliquet(Option, Structure):
     """Pays `notional` × the sum of the periods' simple returns, at `maturity`. Each return is held
     between `floor` and `cap`, and their sum between `global_floor` and `global_cap`. The first
     period starts from today's price.

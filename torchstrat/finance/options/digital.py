@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from torchstrat.finance.market.capabilities import built_in
-from torchstrat.finance.options.protocols import Average, Vanilla
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.struck import Struck
+from torchstrat.finance.options.structure import Average, Vanilla
 
 
 @built_in

@@ -4,11 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import hold, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.barrier import Barrier
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.protocols import Average
+from torchstrat.finance.options.structure import Average
 from torchstrat.runtime import checks
 
 

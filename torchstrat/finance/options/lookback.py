@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import flag, hold_optional, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.base import (
     Observed,
     Option,
@@ -13,13 +13,13 @@ from torchstrat.finance.options.base import (
     monitoring_schedule,
     require_one_asset,
 )
-from torchstrat.finance.options.protocols import Extreme
 from torchstrat.finance.options.struck import excess_over, require_strikes
+from torchstrat.finance.options.structure import Extreme, Structure
 from torchstrat.runtime.devices import cast
 
 
 @built_in
-class Lookback(Option):
+class Lookback(Option, Structure):
     """A call on the highest monitored price, or a put on the lowest.
 
     With `strike=None`, the call pays the last monitored price less the lowest, and the put the
@@ -53,8 +53,7 @@ class Lookback(Option):
         path = prices[:, :, 0]
         return self._paid(path.amax(1) if self._highest else path.amin(1), path[:, -1])
 
-    @property
-    def settles(self) -> bool:
+    def needs_paths(self) -> bool:
         return self.continuous
 
     def settle_paths(self, observed: Observed) -> Payments:

@@ -5,18 +5,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import flag, hold
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.numerics.envelope import FAR, envelope_mean, reaching
 from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.envelope import FAR, envelope_mean, reaching
 from torchstrat.finance.options.struck import excess_over, require_strikes
+from torchstrat.finance.options.structure import Structure
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
 from torchstrat.sampling.normals import normal_cdf
 
 
 @built_in
-class Rainbow(Option):
+class Rainbow(Option, Structure):
     """A call or put on the best or the worst price at `maturity`.
 
     Args:

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchstrat.finance.market.capabilities import built_in
 from torchstrat.finance.market.numbers import flag, hold, require
+from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.options.base import Option, require_one_asset
-from torchstrat.finance.options.protocols import Average
+from torchstrat.finance.options.structure import Average, Structure
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.precision import matmul
 
@@ -29,7 +29,7 @@ def excess_over(level: Tensor, strike: Tensor, put: bool | Tensor) -> Tensor:
 
 
 @built_in
-class Struck(Option):
+class Struck(Option, Structure):
     """An option that compares one average of prices with a strike, or with several."""
 
     strike: Tensor

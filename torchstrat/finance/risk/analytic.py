@@ -11,12 +11,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.formulas import average_of
-from torchstrat.finance.engines.preintegration import Preintegration, twice_chance
-from torchstrat.finance.engines.root_finding import reach
-from torchstrat.finance.engines.terms import Terms
+from torchstrat.finance.engines.preintegration import Preintegration
 from torchstrat.finance.market.dates import select
+from torchstrat.finance.numerics.paying_range import twice_chance
+from torchstrat.finance.numerics.root_finding import reach
 from torchstrat.finance.risk.derivatives import Request, derivatives
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import normal_pdf
@@ -81,8 +81,7 @@ class Analytic:
         self._at_root, self._rank = cast(at_root, like), len(owner)
         self._spot_levels = cast(rows[1][spots].T[:, :, None], like)
         self._amounts = cast(forwards * per_forward, like)
-        average = average_of(engine.terms)
-        assert average is not None
+        average = engine.terms.average()
         self._solve = engine.solver(engine.sum_of(engine.terms, average), like)
 
     def folded(
@@ -102,8 +101,8 @@ class Analytic:
             .sub_(self._control, alpha=2)
             .mul_(growth)
         )
-        found = matmul(self._linear * (slopes.T.square() / 2).exp() / 2, shares).add_(self._known)
-        found.addcmul_(self._levels, twice_chance(near, None, side)[:, None], value=-1).mul_(
+        greeks = matmul(self._linear * (slopes.T.square() / 2).exp() / 2, shares).add_(self._known)
+        greeks.addcmul_(self._levels, twice_chance(near, None, side)[:, None], value=-1).mul_(
             side[:, None]
         )
 
@@ -111,18 +110,18 @@ class Analytic:
         sums = matmul(rows, torch.addcmul(logs, slopes, root[:, None]).exp_())
         density = (normal_pdf(near) / sums[:, -1]).nan_to_num_(0.0, 0.0, 0.0)[:, None]
         sums = sums[:, :-1].mul_(density.sqrt_()).nan_to_num_(0.0, 0.0, 0.0)
-        found += matmul(self._shares, sums[:, : self._rank].square())
+        greeks += matmul(self._shares, sums[:, : self._rank].square())
         if self._pairs[0]:
             spots = sums[:, self._rank :].addcmul_(self._spot_levels, density, value=-1)
-            found = torch.cat(
-                [found, select(spots, 1, self._pairs[0]) * select(spots, 1, self._pairs[1])], 1
+            greeks = torch.cat(
+                [greeks, select(spots, 1, self._pairs[0]) * select(spots, 1, self._pairs[1])], 1
             )
-        return select(found, 1, self._order).permute(2, 1, 0).flatten(1)
+        return select(greeks, 1, self._order).permute(2, 1, 0).flatten(1)
 
     def _moments(self, terms: Terms) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Return F, L, C and the terms' carry."""
         engine = self.engine
-        average, log_returns = average_of(terms), engine.simulation.log_returns(terms)
+        average, log_returns = terms.structure.average_terms(), engine.simulation.log_returns(terms)
         assert average is not None and log_returns is not None
         amounts, levels, _ = engine.sum_of(terms, average)
         discount = fetch(terms.discount())

@@ -9,12 +9,11 @@ from torch import Tensor
 from torch.autograd import Function, forward_ad
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.plain import runs_unknown_code
-from torchstrat.finance.engines.vanilla import Vanillas
-from torchstrat.finance.market.capabilities import runs_own_code
+from torchstrat.finance.market.own_code import runs_own_code
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.continuity import Strays
 from torchstrat.finance.risk.jacobian import Jacobian, Source
+from torchstrat.finance.simulation.terms import runs_unknown_code
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import hides_batch, is_traced, outside_transforms
@@ -28,18 +27,18 @@ _STRAY = (
 )
 
 
-def traced_names(contract: Contract) -> list[str]:
-    """Return one name for each of the contract's originals whose derivative may be asked for."""
-    names = {id(x): name for name, x in reversed(contract.originals.items()) if is_traced(x)}
+def traced_names(plan: Plan) -> list[str]:
+    """Return one name for each of the plan's originals whose derivative may be asked for."""
+    names = {id(x): name for name, x in reversed(plan.snapshot.originals.items()) if is_traced(x)}
     return list(names.values())
 
 
-def with_graph(estimate: Estimate, contract: Contract, source: Source) -> Estimate:
-    """Return `estimate` with a value that can be differentiated in the contract's originals."""
-    value, job = estimate.value, _Job(contract, source, traced_names(contract))
+def with_graph(estimate: Estimate, plan: Plan, source: Source) -> Estimate:
+    """Return `estimate` with a value that can be differentiated in the plan's originals."""
+    value, job = estimate.value, _Job(plan, source, traced_names(plan))
     if job.names:
-        value = _Price.apply(job, value, *(contract.originals[x] for x in job.names))
-    value = refusing(value, _strays(contract), _STRAY)
+        value = _Price.apply(job, value, *(plan.snapshot.originals[x] for x in job.names))
+    value = refusing(value, _strays(plan), _STRAY)
     return dataclasses.replace(estimate, value=value)
 
 
@@ -48,36 +47,36 @@ def refusing(value: Tensor, inputs: Sequence[Tensor], reason: str) -> Tensor:
     return value + cast(_Refusal.apply(reason, *inputs), value) if inputs else value
 
 
-def _strays(contract: Contract) -> list[Tensor]:
+def _strays(plan: Plan) -> list[Tensor]:
     """Return traced tensors that the terms use, though they do not hold them."""
-    engine = contract.engine
-    if not runs_unknown_code(contract.terms):
+    engine = plan.engine
+    if not runs_unknown_code(plan.terms):
         return []
     with outside_transforms():
-        terms = contract.bind({})
+        terms = plan.terms.bind({})
         with Strays() as strays:  # the copies are not traced, so whatever is was not copied
-            if isinstance(terms.option, Vanillas) or not contract.simulation.local:
+            if not plan.simulation.local:
                 engine.pricer(terms, engine.like)(engine.origin())
             else:
-                outline = contract.simulation.outline(terms, contract.plain.origin())
+                outline = plan.simulation.outline(terms, plan.plain.origin())
                 if runs_own_code(terms.option):
-                    contract.simulation.pay(terms, outline)
-    return strays.found
+                    plan.simulation.pay(terms, outline)
+    return strays.tensors
 
 
 class _Job:
     """What a price's derivatives are worked out from. `names` are those of the traced tensors."""
 
-    def __init__(self, contract: Contract, source: Source, names: list[str]) -> None:
-        self.contract, self.source, self.names = contract, source, names
+    def __init__(self, plan: Plan, source: Source, names: list[str]) -> None:
+        self.plan, self.source, self.names = plan, source, names
         self._jacobians: dict[tuple[int, ...], Jacobian] = {}
 
     def jacobian(self, wanted: Sequence[int]) -> Jacobian:
         """Return the Jacobian in the tensors at the places `wanted`."""
         if (key := tuple(wanted)) not in self._jacobians:
-            with outside_transforms(), plain_mode(self.contract.like.device), torch.no_grad():
+            with outside_transforms(), plain_mode(self.plan.like.device), torch.no_grad():
                 names = [self.names[index] for index in key]
-                self._jacobians[key] = Jacobian.of(self.contract, self.source, names)
+                self._jacobians[key] = Jacobian.of(self.plan, self.source, names)
         return self._jacobians[key]
 
 
@@ -97,24 +96,24 @@ class _Price(Function):
     @staticmethod
     def backward(ctx: Any, *incoming: Tensor) -> tuple[Tensor | None, ...]:
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad[2:]) if needed]
-        found: list[Tensor | None] = [None] * len(ctx.inputs)
+        gradients: list[Tensor | None] = [None] * len(ctx.inputs)
         if wanted and incoming[0] is not None:
             flat = _Product.apply(ctx.job.jacobian(wanted), True, fetch(incoming[0]))
             parts = refusing(flat, ctx.inputs, _FIRST_ONLY).split(
                 [ctx.inputs[index].numel() for index in wanted]
             )
             for index, part in zip(wanted, parts, strict=True):
-                found[index] = cast(part, ctx.inputs[index]).reshape(ctx.inputs[index].shape)
-        return None, None, *found
+                gradients[index] = cast(part, ctx.inputs[index]).reshape(ctx.inputs[index].shape)
+        return None, None, *gradients
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         given = {i: fetch(x).reshape(-1) for i, x in enumerate(tangents[2:]) if x is not None}
         if not given:
             return torch.zeros_like(ctx.like)
-        found = _Product.apply(ctx.job.jacobian(list(given)), False, torch.cat([*given.values()]))
+        change = _Product.apply(ctx.job.jacobian(list(given)), False, torch.cat([*given.values()]))
         primals = [forward_ad.unpack_dual(x).primal for x in ctx.inputs]
-        return cast(refusing(found, primals, _FIRST_ONLY), ctx.like)
+        return cast(refusing(change, primals, _FIRST_ONLY), ctx.like)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.market.capabilities import runs_own_code
 from torchstrat.finance.market.dates import select
+from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.hints import Function
 
 Reduce = Callable[[Tensor], Tensor]  # values `(draws, ...)`, to the `(count,)` that are wanted
 Point = tuple[tuple[Place, float], ...]  # offsets from today's numbers
@@ -34,13 +34,11 @@ class Bumped:
     def __init__(
         self, method: DerivativeMethod, relearned: set[Place], differences_prices: bool
     ) -> None:
-        self.method, self._relearned, self._differences_prices = (
-            method,
-            relearned,
-            differences_prices,
-        )
-        self._overwrites = runs_own_code(method.contract.terms.model)  # its normals, maybe
-        self._pricers: dict[tuple[Point, int | None], Pricer] = {}
+        self.method = method
+        self._relearned = relearned
+        self._differences_prices = differences_prices
+        self._overwrites = runs_own_code(method.plan.terms.model)  # its normals, maybe
+        self._pricers: dict[tuple[Point, int | None], Function] = {}
         self._rules: dict[tuple[Point, int | None, Any], Any] = {}
         self._spots = {y + x for x in method.factors.moving(SPOT) for y in ("", BY_LIKELIHOOD)}
         self._memo: dict[str, Any] = {}  # as in `Grid`, for the normals below
@@ -48,9 +46,9 @@ class Bumped:
 
     def on(self, method: DerivativeMethod) -> "Bumped":
         """Return one with the same exercise rules, for a `method` on another time grid."""
-        found = Bumped(method, self._relearned, self._differences_prices)
-        found._rules = self._rules
-        return found
+        twin = Bumped(method, self._relearned, self._differences_prices)
+        twin._rules = self._rules
+        return twin
 
     def at(
         self,
@@ -61,11 +59,11 @@ class Bumped:
         quarter: int | None = None,
     ) -> Tensor:
         """Return the `inner` derivatives at `point`, `(inner, reduced)`; `()` is the price."""
-        found = self._on_normals(point, inner, normals, reduce, quarter)
+        rows = self._on_normals(point, inner, normals, reduce, quarter)
         if not any(key in self.method.irregular for (key, _), _ in point) or self._signs is None:
-            return found
+            return rows
         mirrored = normals * cast(self._signs, normals)
-        return (found + self._on_normals(point, inner, mirrored, reduce, quarter)) / 2
+        return (rows + self._on_normals(point, inner, mirrored, reduce, quarter)) / 2
 
     def forget(self) -> None:
         """Let go of what the model has kept of the last normals."""
@@ -76,12 +74,12 @@ class Bumped:
     def _signs(self) -> Tensor | None:
         """-1 for the normals `(dim,)` that have no variance until a bump gives them some, if there
         are any. A path then moves by the root of the bump, which antithetic normals cancel."""
-        contract = self.method.contract
-        log_returns = contract.simulation.log_returns(contract.terms)
-        if log_returns is None or contract.engine is not contract.plain:
+        plan = self.method.plan
+        log_returns = plan.simulation.log_returns(plan.terms)
+        if log_returns is None or plan.engine is not plan.plain:
             return None
         idle = ~fetch(log_returns.factors()).any(1).flatten()
-        idle = torch.nn.functional.pad(idle, (contract.simulation.dim - len(idle), 0))
+        idle = torch.nn.functional.pad(idle, (plan.simulation.dim - len(idle), 0))
         return 1 - 2 * idle.double() if idle.any() else None
 
     def _on_normals(
@@ -96,10 +94,10 @@ class Bumped:
         if not apart or len(apart) == len(inner):
             return self._at(point, inner, normals.detach(), reduce, quarter)
         rest = [x for x in inner if x not in apart]
-        found = torch.cat(
+        rows = torch.cat(
             [self._at(point, x, normals.detach(), reduce, quarter) for x in (rest, apart)]
         )
-        return select(found, 0, [(rest + apart).index(x) for x in inner])
+        return select(rows, 0, [(rest + apart).index(x) for x in inner])
 
     def _at(
         self, point: Point, inner: list[Entry], normals: Tensor, reduce: Reduce, quarter: int | None
@@ -107,7 +105,7 @@ class Bumped:
         factors = self.method.factors
         price, fresh = None, torch.clone if self._overwrites else torch.detach
         # Prices that are differenced must all come from one function, which is the best engine's.
-        other = self.method.engine is not self.method.contract.engine
+        other = self.method.engine is not self.method.plan.engine
         if () in inner and ((other and self._differences_prices) or not any(inner)):
             with torch.no_grad():
                 price = reduce(self._pricer(point, quarter)(fresh(normals)))
@@ -119,9 +117,9 @@ class Bumped:
         with torch.enable_grad():
             shifts, by_ratio = self._shifts(point), dict[str, Tensor]()
             for key, leaf in zip(keys, leaves, strict=True):
-                own = key.removeprefix(BY_LIKELIHOOD)
-                shifts[own] = shifts.get(own, 0) + leaf
-                by_ratio |= {own: leaf} if own != key else {}
+                factor = key.removeprefix(BY_LIKELIHOOD)
+                shifts[factor] = shifts.get(factor, 0) + leaf
+                by_ratio |= {factor: leaf} if factor != key else {}
             memo, rule = self._memo_at(point), self._rule(point, quarter)
             if memo and not all(map(self._in_spot, inner)):
                 memo.clear()  # it lacks the graph of the other numbers
@@ -145,24 +143,24 @@ class Bumped:
         return shifts
 
     def terms(self, point: Point) -> Terms:
-        """Return the contract's terms at `point`."""
+        """Return the plan's terms at `point`."""
         return self.method.terms(self._shifts(point))
 
     def _rule(self, point: Point, quarter: int | None) -> Any:
-        """Return the exercise rule at `point`, if it is not the contract's own."""
+        """Return the exercise rule at `point`, if it is not the plan's own."""
         moved = tuple(x for x in point if x[0] in self._relearned)
-        training = self.method.contract.training
+        training = self.method.plan.training
         if training is None or (not moved and quarter is None):
             return None
         if (key := (moved, quarter, training.simulation)) not in self._rules:
-            self._rules[key] = training._replace(quarter=quarter).rule(self.terms(moved))
+            self._rules[key] = training._replace(quarter=quarter).rules(self.terms(moved))
         return self._rules[key]
 
-    def _pricer(self, point: Point, quarter: int | None) -> Pricer:
+    def _pricer(self, point: Point, quarter: int | None) -> Function:
         if (point, quarter) not in self._pricers:
-            engine = self.method.contract.engine
+            engine = self.method.plan.engine
             terms = self.terms(point)._replace(
-                rule=self._rule(point, quarter), memo=self._memo_at(point)
+                rules=self._rule(point, quarter), memo=self._memo_at(point)
             )
             self._pricers[point, quarter] = engine.pricer(terms, engine.like)
         return self._pricers[point, quarter]

@@ -1,19 +1,19 @@
 """The risk factors in which a pathwise derivative or a likelihood ratio is not known to hold."""
 
-import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.market.capabilities import implements, runs_own_code
-from torchstrat.finance.models.protocols import HasDensity, Markov, traits_of
+from torchstrat.finance.market.own_code import runs_own_code
+from torchstrat.finance.models.process import has_own_prices
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch, is_steep
 from torchstrat.finance.risk.risk_factors import RiskFactors
-from torchstrat.finance.simulation.grid import Trajectory
+from torchstrat.finance.schemes.grid import Trajectory
+from torchstrat.finance.simulation.terms import Terms
 
 _ABSORBED_DRAWS, _STEEPNESS_DRAWS = 1024, {False: 128, True: 32}  # the last by whether in a hurry
 _WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5
@@ -23,26 +23,26 @@ _INSTANT = 1e-4  # years; more than two times may differ by and still be one dat
 class Conditions:
     """Finds them from what the model and the option declare, and by watching their ops."""
 
-    def __init__(self, contract: Contract, factors: RiskFactors) -> None:
-        self.contract, self.factors, self.engine = contract, factors, contract.engine
-        self.traits, self._ramps = traits_of(contract.terms.model), False
+    def __init__(self, plan: Plan, factors: RiskFactors) -> None:
+        self.plan, self.factors, self.engine = plan, factors, plan.engine
+        self.traits, self._ramps = plan.terms.traits, False
 
     def irregular(self) -> set[str]:
         """Return the risk factors that the model itself cannot be differentiated in along its
         paths."""
-        if self.engine.exact or not self.contract.simulation.dates:
+        if self.engine.exact or not self.plan.simulation.dates:
             return set()
         if self._absorbs():
             return set(self.factors)
-        horizon = self.contract.simulation.times[-1]
+        horizon = self.plan.simulation.times[-1]
         names = (f"model.{name}" for name, since in self.traits.irregular if since < horizon)
         timed = (key for name in self.traits.times for key in self.factors.moving(f"model.{name}"))
         # The price jumps as one of the model's times passes a date.
         tied = {
             key
             for key in timed
-            if not self.contract.admits(
-                self.factors.bound(self.contract, {key: self.factors[key].zeros() - _INSTANT})
+            if not self.plan.admits(
+                self.factors.bound(self.plan, {key: self.factors[key].zeros() - _INSTANT})
             )
         }
         return tied | {key for name in names for key in self.factors.moving(name)}
@@ -50,20 +50,20 @@ class Conditions:
     @torch.no_grad()
     def _absorbs(self) -> bool:
         """Say whether a process's own prices reach 0, where a path may jump with any number."""
-        terms = self.contract.terms
-        if not (implements(terms.model, Markov) and terms.model.overrides("prices")):
+        terms = self.plan.terms
+        if not has_own_prices(terms.model):
             return False
-        normals = _WIDER * self.contract.probe(
-            min(_ABSORBED_DRAWS, 2**20 // self.contract.simulation.dim + 1)
+        normals = _WIDER * self.plan.probe(
+            min(_ABSORBED_DRAWS, 2**20 // self.plan.simulation.dim + 1)
         )
-        return not self.contract.simulation.simulate(terms, normals)[:, -1].all()
+        return not self.plan.simulation.simulate(terms, normals)[:, -1].all()
 
     def pathwise_faults(self) -> set[str]:
         """Return the risk factors in which the engine's function is not known to be continuous."""
         if self.engine.continuous or not self.factors:
             return set()
         # A learned rule is not quite the best, so a path's value jumps where it is exercised.
-        if self.contract.training is not None:
+        if self.plan.training is not None:
             return set(self.factors)
         jumps = self._watched(self.engine.expose).jumps
         # Once a jump is known, a probe could not tell a steep ramp from it.
@@ -73,11 +73,10 @@ class Conditions:
     @cached_property
     def likelihood_faults(self) -> set[str]:
         """The risk factors that a likelihood ratio is not known to cover."""
-        terms, simulation = self.contract.terms, self.contract.simulation
-        model = terms.model
-        if not (simulation.dates and implements(model, HasDensity)):
+        terms, simulation = self.plan.terms, self.plan.simulation
+        if not simulation.dates:
             return set(self.factors)
-        is_covered = model.likelihood_numbers(simulation.grid(terms), self.contract.like)
+        is_covered = terms.law.likelihood_numbers(simulation.grid(terms), self.plan.like)
         uncovered = {
             key
             for key, factor in self.factors.items()
@@ -98,7 +97,7 @@ class Conditions:
     @cached_property
     def _still_watch(self) -> Watch:
         """What the risk factors do besides moving the paths."""
-        simulation = self.contract.simulation
+        simulation = self.plan.simulation
 
         def run(terms: Terms, normals: Tensor, watch: Watch) -> Tensor:
             if not self.traits.continuous:
@@ -117,8 +116,8 @@ class Conditions:
         try:
             with torch.enable_grad():
                 values = run(
-                    self.factors.bound(self.contract, leaves)._replace(watched=True),
-                    watch.random(self.contract.probe(WATCHED_DRAWS)),
+                    self.factors.bound(self.plan, leaves)._replace(watched=True),
+                    watch.random(self.plan.probe(WATCHED_DRAWS)),
                     watch,
                 )
                 if self._own_payoff or self.engine.exact or not self.traits.continuous:
@@ -129,22 +128,21 @@ class Conditions:
 
     @property
     def _own_payoff(self) -> bool:
-        return runs_own_code(self.contract.terms.option)
+        return runs_own_code(self.plan.terms.option)
 
     def _payoff_is_steep(self) -> bool:
         """A ramp that no draw would land on is continuous, but as good as a jump."""
-        simulation, terms = self.contract.simulation, self.contract.terms
-        if not self._own_payoff or self.engine is not self.contract.plain or not simulation.dates:
+        simulation, terms = self.plan.simulation, self.plan.terms
+        if not self._own_payoff or self.engine is not self.plan.plain or not simulation.dates:
             return False
         with torch.no_grad():
             prices = simulation.simulate(
-                terms, self.contract.probe(_STEEPNESS_DRAWS[self.contract.hurried])
+                terms, self.plan.probe(_STEEPNESS_DRAWS[self.plan.snapshot.hurried])
             )
         if simulation.bridged or not (prices > 0).all():
             return False
         # A control variate may leave nothing but rounding, which would pass for a jump.
-        centre, simulation = prices.log().mean(0), copy.copy(simulation)
-        simulation.control = None
+        centre, simulation = prices.log().mean(0), replace(simulation, control=None)
 
         def pay(moves: Tensor) -> Tensor:
             return simulation.pay(terms, Trajectory((centre + moves.view(-1, *centre.shape)).exp()))
@@ -156,5 +154,5 @@ def _not_finite(values: Tensor, leaves: dict[str, Tensor]) -> set[str]:
     """Return the leaves whose gradient is NaN or infinite, as that of a root is at 0."""
     if not values.requires_grad:
         return set()
-    found = torch.autograd.grad(values.sum(), list(leaves.values()), materialize_grads=True)
-    return {key for key, x in zip(leaves, found, strict=True) if not x.isfinite().all()}
+    gradients = torch.autograd.grad(values.sum(), list(leaves.values()), materialize_grads=True)
+    return {key for key, x in zip(leaves, gradients, strict=True) if not x.isfinite().all()}

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchstrat.finance.market.capabilities import is_smooth_op
+from torchstrat.finance.market.own_code import is_smooth_op
 from torchstrat.finance.risk.operations import KINKED, OF_FIRST, SMOOTH, UNAFFECTED
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
 from torchstrat.runtime.bounds import op_name, tensors_in
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.integrand import Integrand, suppress_far_faults
+from torchstrat.runtime.integrand import Integrand, unless_refused
 from torchstrat.runtime.memory import default_batch_size
 from torchstrat.runtime.transforms import is_traced
 
@@ -88,33 +88,33 @@ class Watch(TorchFunctionMode):
         """Return the names of the leaves in the graph of `tensor`."""
         if tensor.grad_fn is None:
             return self._names(tensor)
-        known, pending = self._upstream, [tensor.grad_fn]
+        upstream, pending = self._upstream, [tensor.grad_fn]
         while pending:  # a time loop's graph is too deep for recursion
             node = pending[-1]
             parents = [x for x, _ in node.next_functions if x is not None]
-            unknown = [x for x in parents if x not in known]
+            unknown = [x for x in parents if x not in upstream]
             if unknown:
                 pending += unknown
             else:
-                own = self._names(getattr(node, "variable", None))
-                known[pending.pop()] = own.union(*(known[x] for x in parents))
-        return known[tensor.grad_fn]
+                names = self._names(getattr(node, "variable", None))
+                upstream[pending.pop()] = names.union(*(upstream[x] for x in parents))
+        return upstream[tensor.grad_fn]
 
     def _names(self, leaf: Tensor | None) -> frozenset[str]:
-        return frozenset(name for known, name in self._leaves if known is leaf)
+        return frozenset(name for tensor, name in self._leaves if tensor is leaf)
 
 
 class Strays(TorchFunctionMode):
-    """Collects the `found` tensors that code uses, and whose derivatives may be asked for."""
+    """Collects the `tensors` that code uses, and whose derivatives may be asked for."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.found: list[Tensor] = []
+        self.tensors: list[Tensor] = []
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op_name(func), kwargs or {}
-        if not (self.found or _ignores_numbers(name) or name in _DETACHING):
-            self.found = list(filter(is_traced, _unbatched([args, list(kwargs.values())])))
+        if not (self.tensors or _ignores_numbers(name) or name in _DETACHING):
+            self.tensors = list(filter(is_traced, _unbatched([args, list(kwargs.values())])))
         return func(*args, **kwargs)
 
 
@@ -127,8 +127,8 @@ def shows_jump(f: Callable[[Tensor], Tensor], normals: Tensor, passive: int) -> 
         starts, ends = (scale * part).chunk(2)
         ends[:, ends.shape[1] - passive :] = starts[:, ends.shape[1] - passive :]
         scales = output_weights(calls.explore(torch.cat([starts, ends])).var(0)).sqrt()
-        found = locate_jumps(lambda x, by=scales: calls.explore(x) * by, starts, ends, least, 9)[1]  # type: ignore[misc]
-        if len(found):
+        jumps = locate_jumps(lambda x, by=scales: calls.explore(x) * by, starts, ends, least, 9)[1]  # type: ignore[misc]
+        if len(jumps):
             return True
     return False
 
@@ -143,19 +143,20 @@ def is_steep(f: Callable[[Tensor], Tensor], points: Tensor) -> bool:
     def scaled(points: Tensor) -> Tensor:
         return calls.explore(points) * scales
 
-    for shift, (width, length) in enumerate(_SEGMENTS, 1):
-        starts, moves = width * points, length * points.roll(shift, 0)
-        with suppress_far_faults():
-            crossed, places = locate_jumps(scaled, starts, starts + moves, _LEAST_RAMP, 3)
-            if not len(places):
-                continue
-            # A kink changes the slope once. A ramp is steeper than what lies on both its sides.
-            offsets = cast(torch.tensor([-3, -1, 1, 3], device="cpu") / 8**3, points)[:, None, None]
-            around = scaled((places + offsets * moves[crossed]).flatten(0, 1))
-            before, across, after = around.unflatten(0, (4, -1)).diff(dim=0)
-            if ((across - before) * (across - after) > _LEAST_RAMP**2).any():
-                return True
-    return False
+    def has_ramp(starts: Tensor, moves: Tensor) -> bool:
+        crossed, places = locate_jumps(scaled, starts, starts + moves, _LEAST_RAMP, 3)
+        if not len(places):
+            return False
+        # A kink changes the slope once. A ramp is steeper than what lies on both its sides.
+        offsets = cast(torch.tensor([-3, -1, 1, 3], device="cpu") / 8**3, points)[:, None, None]
+        around = scaled((places + offsets * moves[crossed]).flatten(0, 1))
+        before, across, after = around.unflatten(0, (4, -1)).diff(dim=0)
+        return bool(((across - before) * (across - after) > _LEAST_RAMP**2).any())
+
+    return any(
+        unless_refused(has_ramp, width * points, length * points.roll(shift, 0)) is True
+        for shift, (width, length) in enumerate(_SEGMENTS, 1)
+    )
 
 
 def graph_is_whole(f: Callable[[dict[str, Tensor]], Tensor], numbers: dict[str, Tensor]) -> bool:

@@ -44,23 +44,24 @@ def _of_one(
     rows: dict[Entry, dict[int, Tensor]] = {}
     for outer in outers:
         inner = sorted({x[1][0] for x in requests if len(x) == 2 and x[0] == outer})
-        found = _gradients(again[outer[0]][outer[1]], [leaves[leaf] for leaf in inner], keep)
-        rows[outer] = dict(zip(inner, found, strict=True))
+        second = _gradients(again[outer[0]][outer[1]], [leaves[leaf] for leaf in inner], keep)
+        rows[outer] = dict(zip(inner, second, strict=True))
     return [(first if len(x) == 1 else rows[x[0]])[x[-1][0]][x[-1][1]] for x in requests]
 
 
 def _gradients(
     value: Tensor, leaves: list[Tensor], keep: bool = False, incoming: Tensor | None = None
 ) -> Sequence[Tensor]:
-    found: Sequence[Tensor | None] = [None] * len(leaves)
+    gradients: Sequence[Tensor | None] = [None] * len(leaves)
     if value.requires_grad:
         if incoming is not None:
             value = value @ incoming  # as `grad_outputs`, it would import torch's symbolic shapes
-        found = torch.autograd.grad(
+        gradients = torch.autograd.grad(
             value, leaves, retain_graph=True, create_graph=keep, allow_unused=True
         )
     return [
-        torch.zeros_like(leaf) if x is None else x for x, leaf in zip(found, leaves, strict=True)
+        torch.zeros_like(leaf) if x is None else x
+        for x, leaf in zip(gradients, leaves, strict=True)
     ]
 
 

@@ -99,9 +99,9 @@ class Derivatives:
 
     def on(self, method: DerivativeMethod) -> "Derivatives":
         """Return the same differences, for a `method` on another time grid."""
-        found = copy.copy(self)
-        found.method, found._bumped = method, self._bumped.on(method)
-        return found
+        twin = copy.copy(self)
+        twin.method, twin._bumped = method, self._bumped.on(method)
+        return twin
 
     def __call__(self, normals: Tensor, reduce: Reduce, quarter: int | None = None) -> Tensor:
         """Return the price, the entries and the checks, `(1 + entries + checks, reduced)`.
@@ -109,25 +109,25 @@ class Derivatives:
         Args:
             quarter: Follow the exercise rule that this quarter of the training paths gives.
         """
-        found = self._evaluated(normals, reduce, quarter)
-        rows, checks = {i: found[()][inner] for i, inner in self._direct.items()}, []
+        at = self._evaluated(normals, reduce, quarter)
+        rows, checks = {i: at[()][inner] for i, inner in self._direct.items()}, []
         for index, (inner, points, weights) in self._quotients.items():
-            values = torch.stack([found[point][inner] for point in points])
+            values = torch.stack([at[point][inner] for point in points])
             # A difference's weights add up to 0, so what does not move gives exactly 0.
             weights = cast(weights, values)
-            rows[index], *own = matmul(weights[:-1], values - values[0])
-            checks += [*own, matmul(weights[-1], values)]
-        return torch.stack([found[()][()], *(rows[i] for i in range(len(rows))), *checks])
+            rows[index], *biases = matmul(weights[:-1], values - values[0])
+            checks += [*biases, matmul(weights[-1], values)]
+        return torch.stack([at[()][()], *(rows[i] for i in range(len(rows))), *checks])
 
     def _evaluated(
         self, normals: Tensor, reduce: Reduce, quarter: int | None
     ) -> dict[Point, dict[Entry, Tensor]]:
-        found = {}
+        by_point = {}
         for point, inner in self._wanted.items():
             rows = self._bumped.at(point, list(inner), normals, reduce, quarter)
-            found[point] = dict(zip(inner, rows, strict=True))
+            by_point[point] = dict(zip(inner, rows, strict=True))
         self._bumped.forget()
-        return found
+        return by_point
 
     def _parts(self, entry: Entry, twice: bool) -> tuple[Entry, Entry]:
         """Return the places that are differenced, and those that are left to autograd."""
@@ -156,20 +156,20 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
 def _checks(entry: int, outer: Entry, stencils: dict[Place, Stencil]) -> list[Check]:
     """Return those of the rows of `_quotient`. A one-sided stencil's first and last checks are
     noisy enough to hide a large bias, so they count in full."""
-    found = []
+    checks = []
     for place in dict.fromkeys(outer):
         if stencils[place].central:
-            found += [Check(entry)] * 2
+            checks += [Check(entry)] * 2
         else:
             # A slope that has changed by the sixth point has done so over that short distance.
             # A jump before the farthest point moves a second derivative by 11/3 of its check.
             magnified, far = (2 / NEAR, (11 / 3) ** 2) if outer.count(place) == 2 else (0, 1)
-            found += [
+            checks += [
                 Check(entry, 1, 0),
                 Check(entry, far, -4 * far),
                 Check(entry, 1, 0, magnified),
             ]
-    return found and [*found, Check(entry, 0, 1)]
+    return checks and [*checks, Check(entry, 0, 1)]
 
 
 def _quotient(

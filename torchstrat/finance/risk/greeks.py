@@ -6,18 +6,17 @@ from functools import partial
 from typing import Any
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.engines.book import Book
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.controls import prepare_controls
-from torchstrat.finance.engines.early_exercise import prepare_exercise
-from torchstrat.finance.engines.levels import run_contracts
-from torchstrat.finance.engines.running import salvage
 from torchstrat.finance.models.base import Model
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.backward import refusing
 from torchstrat.finance.risk.risk_factors import Greek, RiskFactors, checked_which, choose
 from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.finance.risk.table import Greeks
+from torchstrat.finance.running.book import Book
+from torchstrat.finance.running.levels import run_plans
+from torchstrat.finance.running.preparation import prepared
+from torchstrat.finance.running.tasks import salvage
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import is_transformed, outside_transforms
 
@@ -56,30 +55,29 @@ def greeks(
 
 
 def estimate_greeks(
-    book: Book, select: Callable[[Contract], tuple[RiskFactors, dict[str, Greek]]]
+    book: Book, select: Callable[[Plan], tuple[RiskFactors, dict[str, Greek]]]
 ) -> Greeks:
-    """Estimate the Greeks that `select` gives for each contract."""
-    settings, prepared = book.settings, []
+    """Estimate the Greeks that `select` gives for each plan."""
+    settings, ready = book.settings, []
     with outside_transforms(), plain_mode(settings.like.device):
         for group in book.groups:
             with book.naming(group.trades):
-                spent = prepare_exercise(group, settings)
-                spent += prepare_controls(group.contracts, settings, derivatives=True)
+                plans, spent = prepared(group, settings, derivatives=True)
                 row = []
-                for index, contract in enumerate(group.contracts):
+                for index, plan in enumerate(plans):
                     with book.naming_scenario(index):
-                        row.append(Sensitivities(contract, *select(contract), settings.goal))
-                prepared.append((spent + max(x.derivatives.spent for x in row), row))
-        found, parts = [row for _, row in prepared], list[list[Estimate]]()
-        with salvage(book, parts, partial(_assembled, book, found, strict=False)):
-            for index, (group, (spent, row)) in enumerate(zip(book.groups, prepared, strict=True)):
+                        row.append(Sensitivities(plan, *select(plan), settings.goal))
+                ready.append((spent + max(x.derivatives.spent for x in row), row))
+        rows, parts = [row for _, row in ready], list[list[Estimate]]()
+        with salvage(book, parts, partial(_assembled, book, rows, strict=False)):
+            for index, (group, (spent, row)) in enumerate(zip(book.groups, ready, strict=True)):
                 with book.naming(group.trades):
                     task_of, left = partial(task_among, row), book.runs_from(index)
-                    finished = run_contracts(group.contracts, task_of, settings, spent, left)[0]
+                    finished = run_plans([x.plan for x in row], task_of, settings, spent, left)[0]
                     parts.append(finished.estimates)
-        results = _assembled(book, found, parts)
+        results = _assembled(book, rows, parts)
     # A transform would take a constant's derivative to be 0, and say nothing.
-    inputs = [x for row in found for each in row for x in each.contract.originals.values()]
+    inputs = [x for row in rows for each in row for x in each.plan.snapshot.originals.values()]
     inputs = list(filter(is_transformed, inputs))
     for name, greek in results.items() if inputs else ():
         results[name] = dataclasses.replace(greek, value=refusing(greek.value, inputs, _CONSTANT))
@@ -87,11 +85,11 @@ def estimate_greeks(
 
 
 def _assembled(
-    book: Book, found: list[list[Sensitivities]], parts: list[list[Estimate]], strict: bool = True
+    book: Book, rows: list[list[Sensitivities]], parts: list[list[Estimate]], strict: bool = True
 ) -> Greeks:
     named = [
         [x.split(estimate, strict) for x, estimate in zip(row, estimates, strict=True)]
-        for row, estimates in zip(found, parts, strict=True)
+        for row, estimates in zip(rows, parts, strict=True)
     ]
     # Models of different kinds have only some Greeks in common.
     names = [name for name in named[0][0] if all(name in x for row in named for x in row)]

@@ -1,4 +1,4 @@
-"""Products with the Jacobian of a contract's prices, for `backward` and forward mode."""
+"""Products with the Jacobian of a plan's prices, for `backward` and forward mode."""
 
 import dataclasses
 import math
@@ -11,15 +11,15 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Estimator
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.exact_levels import usual_level
-from torchstrat.finance.engines.levels import run_contracts
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.differences import Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
 from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.finance.risk.tape import Tape
+from torchstrat.finance.running.exact_levels import usual_level
+from torchstrat.finance.running.levels import run_plans
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
@@ -34,13 +34,13 @@ class Source(NamedTuple):
     """The run behind a price.
 
     Attributes:
-        contract: The contract on the time grid of that run.
+        plan: The plan on the time grid of that run.
         sampler: It can draw the run's points again; None if there were none.
         settings: Those of a like run, if derivatives may have one of their own.
         tape: The graph of the run, if it was kept.
     """
 
-    contract: Contract
+    plan: Plan
     sampler: Estimator[Any] | None
     settings: Callable[[], Settings] | None = None
     tape: Tape | None = None
@@ -52,23 +52,24 @@ class Jacobian:
     Its products take and give tensors on the host.
     """
 
-    def __init__(self, contract: Contract, names: list[str]) -> None:
-        self.factors, self.device = factors_of_tensors(contract, names), contract.like.device
+    def __init__(self, plan: Plan, names: list[str]) -> None:
+        self.factors, self.device = factors_of_tensors(plan, names), plan.like.device
         self.sizes = [factor.size for factor in self.factors.values()]
-        self.shape = math.prod(contract.engine.shape), sum(self.sizes)
+        self.shape = math.prod(plan.shape), sum(self.sizes)
 
     @staticmethod
-    def of(contract: Contract, source: Source, names: list[str]) -> "Jacobian":
+    def of(plan: Plan, source: Source, names: list[str]) -> "Jacobian":
         """Return the kind that suits its size."""
-        found = Jacobian(contract, names)
-        formula = contract.engine.exact and contract.refinement is None
-        if not (source.settings is None or formula or math.prod(found.shape) > _FEW):
-            return Estimated(contract, source.settings(), names)
-        found = Replayed(source.contract, source.sampler, names, source.tape)
-        if (known := contract.known) is None:
-            return found
-        known = known.at(usual_level(known) if known.refinement else 0)
-        return Summed(contract, names, [found, Replayed(known, None, names)])
+        jacobian = Jacobian(plan, names)
+        formula = plan.engine.exact and plan.refinement is None
+        if not (source.settings is None or formula or math.prod(jacobian.shape) > _FEW):
+            return Estimated(plan, source.settings(), names)
+        jacobian = Replayed(source.plan, source.sampler, names, source.tape)
+        if plan.control is None:
+            return jacobian
+        control = plan.control.plan
+        control = control.at(usual_level(control) if control.refinement else 0)
+        return Summed(plan, names, [jacobian, Replayed(control, None, names)])
 
     def pull(self, cotangents: Tensor) -> Tensor:
         """Map `cotangents` `(count, prices)` to gradients `(count, numbers)`."""
@@ -87,17 +88,17 @@ class Estimated(Jacobian):
     """It comes from a run of its own, as Greeks do. Points that were chosen for the price can
     leave several times the error in its derivatives."""
 
-    def __init__(self, contract: Contract, settings: Settings, names: list[str]) -> None:
-        super().__init__(contract, names)
-        found: dict[str, Estimate] = {}
+    def __init__(self, plan: Plan, settings: Settings, names: list[str]) -> None:
+        super().__init__(plan, names)
+        estimates: dict[str, Estimate] = {}
         # The derivative in a level lives on few paths. Sampling for it would cost the others.
         for owner in ("model.", "option."):
-            if factors := factors_of_tensors(contract, [x for x in names if x.startswith(owner)]):
+            if factors := factors_of_tensors(plan, [x for x in names if x.startswith(owner)]):
                 greeks = {name: greek_of(name, factors) for name in factors}
-                outputs = Sensitivities(contract, factors, greeks, settings.goal)
-                found |= outputs.split(_best_run(outputs, settings), strict=True)
+                outputs = Sensitivities(plan, factors, greeks, settings.goal)
+                estimates |= outputs.split(_best_run(outputs, settings), strict=True)
         self._matrix = torch.cat(
-            [fetch(found[x].value).reshape(self.shape[0], -1) for x in names], 1
+            [fetch(estimates[x].value).reshape(self.shape[0], -1) for x in names], 1
         )
 
     def whole(self) -> Tensor:
@@ -107,21 +108,21 @@ class Estimated(Jacobian):
 def _best_run(outputs: Sensitivities, settings: Settings) -> Estimate:
     """A short trial of sorted paths may choose otherwise than it does for `greeks`. So both kinds
     of points get a whole run, and each derivative comes from the more precise."""
-    found: list[Estimate] = []
+    runs: list[Estimate] = []
     task_of, spent = partial(task_among, [outputs]), outputs.derivatives.spent
     for sorts in (False, True) if outputs.engine.chain else (False,):
         settings.sorts = sorts
-        run = run_contracts([outputs.contract], task_of, settings, spent, 1)[0]
-        found += run.estimates * (not found or run.warm_start is not None)  # or it is in doubt
-    values = found[0].value.where(found[0].stderr <= found[-1].stderr, found[-1].value)
-    return dataclasses.replace(found[0], value=values)
+        run = run_plans([outputs.plan], task_of, settings, spent, 1)[0]
+        runs += run.estimates * (not runs or run.warm_start is not None)  # or it is in doubt
+    values = runs[0].value.where(runs[0].stderr <= runs[-1].stderr, runs[-1].value)
+    return dataclasses.replace(runs[0], value=values)
 
 
 class Summed(Jacobian):
     """That of a price which is the sum of `parts`: what was sampled, and its control variate."""
 
-    def __init__(self, contract: Contract, names: list[str], parts: list[Jacobian]) -> None:
-        super().__init__(contract, names)
+    def __init__(self, plan: Plan, names: list[str], parts: list[Jacobian]) -> None:
+        super().__init__(plan, names)
         self._parts = parts
 
     def pull(self, cotangents: Tensor) -> Tensor:
@@ -139,37 +140,37 @@ class Replayed(Jacobian):
 
     def __init__(
         self,
-        contract: Contract,
+        plan: Plan,
         sampler: Estimator[Any] | None,
         names: list[str],
         tape: Tape | None = None,
     ) -> None:
-        super().__init__(contract, names)
-        self._sampler, self._method = sampler, DerivativeMethod(contract, self.factors)
+        super().__init__(plan, names)
+        self._sampler, self._method = sampler, DerivativeMethod(plan, self.factors)
         pathwise = not (self._method.by_likelihood or self._method.differenced)
         self._tape = tape if tape and pathwise and tape.names == names else None
         differenced = torch.tensor([x in self._method.differenced for x in names], device="cpu")
         self._differenced = differenced.repeat_interleave(torch.tensor(self.sizes, device="cpu"))
 
     def pull(self, cotangents: Tensor) -> Tensor:
-        found = cotangents.new_zeros(len(cotangents), self.shape[1])
+        gradients = cotangents.new_zeros(len(cotangents), self.shape[1])
         if not self._differenced.all():
             kept = None if self._tape is None else partial(self._tape.pull, cotangents)
-            found = self._mean(partial(self._gradients, cotangents), kept)
+            gradients = self._mean(partial(self._gradients, cotangents), kept)
         if self._differenced.any():
-            found[:, self._differenced] = cotangents @ self._differences.T
-        for name, part in zip(self.factors, found.split(self.sizes, 1), strict=True):
+            gradients[:, self._differenced] = cotangents @ self._differences.T
+        for name, part in zip(self.factors, gradients.split(self.sizes, 1), strict=True):
             _require_finite(part, name)
-        return found
+        return gradients
 
     def push(self, tangents: Tensor) -> Tensor:
-        found = tangents.new_zeros(len(tangents), self.shape[0])
+        changes = tangents.new_zeros(len(tangents), self.shape[0])
         if not self._differenced.all():
-            found = self._mean(partial(self._slopes, tangents))
+            changes = self._mean(partial(self._slopes, tangents))
         if self._differenced.any():
-            found = found + tangents[:, self._differenced] @ self._differences
-        _require_finite(found, " or ".join(self.factors))
-        return found
+            changes = changes + tangents[:, self._differenced] @ self._differences
+        _require_finite(changes, " or ".join(self.factors))
+        return changes
 
     def whole(self) -> Tensor:
         """Return the matrix, by whichever product takes fewer passes."""
@@ -225,8 +226,8 @@ class Replayed(Jacobian):
         if engine.exact or sampler is None:
             return fetch(of_batch(engine.origin(), engine.like.new_ones(1)))
         with sampler.ranks.together():
-            if kept and (own := kept(sampler)) is not None:
-                return fetch(sampler.ranks.sum(own))
+            if kept and (taped := kept(sampler)) is not None:
+                return fetch(sampler.ranks.sum(taped))
             hints = engine.with_hints()
             hints = dataclasses.replace(hints, footprint=_GRAPH_COST * hints.footprint)
             batches = Batcher(sampler.batch_rows(hints))
@@ -240,6 +241,6 @@ class Replayed(Jacobian):
             return fetch(sampler.ranks.sum(total))
 
 
-def _require_finite(found: Tensor, name: str) -> None:
-    if not found.isfinite().all():
+def _require_finite(slopes: Tensor, name: str) -> None:
+    if not slopes.isfinite().all():
         raise ValueError(f"the price has no finite derivative in {name} at these parameters")

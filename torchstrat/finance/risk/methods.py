@@ -16,18 +16,14 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import warn
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.simulation import per_row
-from torchstrat.finance.engines.terms import Terms
-from torchstrat.finance.models.protocols import traits_of
+from torchstrat.finance.options.base import per_row
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.conditions import Conditions
-from torchstrat.finance.risk.continuity import (
-    graph_is_whole,
-    shows_jump,
-)
+from torchstrat.finance.risk.continuity import graph_is_whole, shows_jump
 from torchstrat.finance.risk.risk_factors import SPOT, RiskFactors, frozen_numbers
 from torchstrat.finance.risk.scores import Baseline
-from torchstrat.finance.simulation.grid import Scores
+from torchstrat.finance.schemes.grid import Scores
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast
 
 _BASELINE_DRAWS, _GUESS_DRAWS = 63, 1024
@@ -52,40 +48,38 @@ class DerivativeMethod:
         irregular: Those among them in which the paths themselves have no derivative.
     """
 
-    def __init__(self, contract: Contract, factors: RiskFactors, scored: bool = False) -> None:
-        self.contract, self.factors, self.engine = contract, factors, contract.engine
-        self.traits = traits_of(contract.terms.model)
+    def __init__(self, plan: Plan, factors: RiskFactors, scored: bool = False) -> None:
+        self.plan, self.factors, self.engine = plan, factors, plan.engine
+        self.traits = plan.terms.traits
         self.by_likelihood = self._scored = False
-        for name, reason in frozen_numbers(contract):
+        for name, reason in frozen_numbers(plan):
             if factors.moving(name):
                 raise ValueError(f"{reason}; leave it out, or detach it")
         if factors.moving(SPOT):
             self.engine.require_derivatives()
-        self._conditions = conditions = Conditions(contract, factors)
+        self._conditions = conditions = Conditions(plan, factors)
         self.irregular, self.differenced = conditions.irregular(), conditions.pathwise_faults()
         left = set() if self.engine.exact else self.differenced - self.irregular
         if left and left - conditions.likelihood_faults:
-            self.engine, self.by_likelihood = contract.plain, True
+            self.engine, self.by_likelihood = plan.plain, True
             self.differenced = set(conditions.likelihood_faults)
         self.differenced |= self.irregular
         if sum(factors[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
         self._scored = scored and not self.engine.exact
 
-    def on(self, contract: Contract) -> "DerivativeMethod":
-        """Return the same method for this contract on another time grid."""
-        found = copy.copy(self)
-        found.contract, found.engine = (
-            contract,
-            contract.plain if self.by_likelihood else contract.engine,
-        )
-        vars(found).pop("_guess", None)
-        vars(found)["_width"] = self._width if self.by_likelihood else 0.0
-        return found
+    def on(self, plan: Plan) -> "DerivativeMethod":
+        """Return the same method for this plan on another time grid."""
+        twin = copy.copy(self)
+        twin.plan = plan
+        twin.engine = plan.plain if self.by_likelihood else plan.engine
+        vars(twin).pop("_guess", None)
+        vars(twin)["_width"] = self._width if self.by_likelihood else 0.0
+        return twin
 
     def terms(self, shifts: Shifts) -> Terms:
-        """Return the contract's terms after these `shifts`."""
-        return self.factors.bound(self.contract, shifts)
+        """Return the plan's terms after these `shifts`."""
+        return self.factors.bound(self.plan, shifts)
 
     def __call__(
         self,
@@ -103,10 +97,10 @@ class DerivativeMethod:
         """
         scores: list[Scores] = []
         terms = self.terms(shifts)._replace(
-            scores=scores if self._scored else None, rule=rule, memo=memo
+            scores=scores if self._scored else None, rules=rule, memo=memo
         )
-        found = self._value(terms, normals, by_ratio)
-        return self._guess.weighted(scores[0], found) if scores else found
+        values = self._value(terms, normals, by_ratio)
+        return self._guess.weighted(scores[0], values) if scores else values
 
     def allows_twice(self, outer: str) -> bool:
         """Say whether autograd's derivative in the risk factor `outer` of a first derivative is
@@ -117,7 +111,7 @@ class DerivativeMethod:
             smooth = self.traits.smooth or not self.traits.continuous
             smooth = smooth and not self.moves_rule(outer)
             return (spot or smooth) and outer not in self._conditions.kinks
-        in_payoff = SPOT in self.contract.shared.values()
+        in_payoff = SPOT in self.plan.snapshot.shared.values()
         return self.engine.smooth_in_spot if spot and not in_payoff else self.engine.smooth
 
     def bumps_are_costly(self, key: str) -> bool:
@@ -125,12 +119,12 @@ class DerivativeMethod:
         if self.engine.exact:
             return False
         scales = self.traits.scales and key in self.factors.moving(SPOT)
-        return self.contract.simulation.stepped and not scales
+        return self.plan.simulation.stepped and not scales
 
     def moves_rule(self, key: str) -> bool:
         """Say whether the best exercise rule moves with this risk factor, which a second derivative
         in it must follow. It does not move with the spot."""
-        return self.contract.training is not None and key not in self.factors.moving(SPOT)
+        return self.plan.training is not None and key not in self.factors.moving(SPOT)
 
     def allows_likelihood_ratio(self, outer: str) -> bool:
         """Say whether a likelihood ratio in the risk factor `outer` serves a pathwise first
@@ -145,7 +139,7 @@ class DerivativeMethod:
     def _value(self, terms: Terms, normals: Tensor, by_ratio: Shifts | None) -> Tensor:
         if self.engine.exact:
             return self.engine.pricer(terms, normals)(normals)
-        simulation, ratio = self.contract.simulation, None
+        simulation, ratio = self.plan.simulation, None
         if self.by_likelihood and self._width:
             return self._localised(terms, normals)
         if self.by_likelihood or by_ratio is not None:
@@ -155,58 +149,54 @@ class DerivativeMethod:
             )
             normals, ratio = moved.normals, moved.log_ratio.exp()
         if not self.by_likelihood:
-            found = self.engine.pricer(terms, normals)(normals)
+            values = self.engine.pricer(terms, normals)(normals)
         else:
-            found = simulation.value(terms, normals, still=True)
+            values = simulation.value(terms, normals, still=True)
         # A ratio's mean is 1, so a constant may stay out of it, with much of the noise.
         if (chance := simulation.probability_ratio(terms, normals)) is not None:
-            found = found - cast(self._baseline, found) * per_row(chance - 1, found)
+            values = values - cast(self._baseline, values) * per_row(chance - 1, values)
         if ratio is None or not self.by_likelihood:
-            return found if ratio is None else found * per_row(ratio, found)
-        baseline = cast(self._baseline, found)
-        return torch.addcmul(baseline, found - baseline, per_row(ratio, found))
+            return values if ratio is None else values * per_row(ratio, values)
+        baseline = cast(self._baseline, values)
+        return torch.addcmul(baseline, values - baseline, per_row(ratio, values))
 
     def _localised(self, terms: Terms, normals: Tensor) -> Tensor:
         """Differentiate a smooth payoff along the paths, and only what it misses by likelihood
         ratio. That is the localisation of Fournié et al. (1999)."""
-        simulation = self.contract.simulation
+        simulation = self.plan.simulation
         paths = simulation.paths(terms, normals)
         still = paths._replace(prices=paths.prices.detach())
         moving, held = (simulation.pay_smoothly(terms, x, self._width) for x in (paths, still))
         ratio = simulation.likelihood_ratio(terms, normals).log_ratio.exp()
-        found = moving + (simulation.pay(terms, still) - held) * ratio
-        baseline = cast(self._baseline, found)
-        return simulation.weighted(terms, normals, found - baseline) + baseline
+        values = moving + (simulation.pay(terms, still) - held) * ratio
+        baseline = cast(self._baseline, values)
+        return simulation.weighted(terms, normals, values - baseline) + baseline
 
     @cached_property
     def _width(self) -> float:
         """That over which jumps are smoothed, or 0 if they are not."""
-        return self.contract.smoothing_width()
+        return self.plan.smoothing_width()
 
     @cached_property
     def _baseline(self) -> Tensor:
         with torch.no_grad():
-            values = self.contract.simulation.value(
-                self.contract.terms, self.contract.probe(_BASELINE_DRAWS)
-            )
+            values = self.plan.simulation.value(self.plan.terms, self.plan.probe(_BASELINE_DRAWS))
         return values.sort(0).values[_BASELINE_DRAWS // 2]
 
     @cached_property
     def _guess(self) -> Baseline:
         scores: list[Scores] = []
-        normals = cast(self.contract.probe(_GUESS_DRAWS), self.engine.like)
+        normals = cast(self.plan.probe(_GUESS_DRAWS), self.engine.like)
         with torch.no_grad():
-            values = self.engine.pricer(self.contract.terms._replace(scores=scores), normals)(
-                normals
-            )
+            values = self.engine.pricer(self.plan.terms._replace(scores=scores), normals)(normals)
         return Baseline(scores[0], values)
 
     def _rely_on_probes(self) -> None:
         """There are too many numbers for differences, so take a shortcut that no probe refutes."""
-        simulation, terms = self.contract.simulation, self.contract.terms
+        simulation, terms = self.plan.simulation, self.plan.terms
         draws = min(max(2**19 // simulation.dim, _PROBED_DRAWS[0]), _PROBED_DRAWS[1])
-        normals, count = self.contract.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
-        self.engine, self.by_likelihood = self.contract.engine, False
+        normals, count = self.plan.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
+        self.engine, self.by_likelihood = self.plan.engine, False
         zeros = {key: factor.zeros() for key, factor in self.factors.items()}
         pricer = self.engine.pricer(terms, normals)
         jumps = not self.engine.exact and shows_jump(pricer, normals, simulation.passive)

@@ -1,4 +1,4 @@
-"""The numbers that a contract can be differentiated in, and what each Greek is called."""
+"""The numbers that a plan can be differentiated in, and what each Greek is called."""
 
 import itertools
 import math
@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import warn
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.terms import Terms
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.market.surface import VolSurface
-from torchstrat.finance.models.protocols import traits_of
+from torchstrat.finance.models.law import traits_of
+from torchstrat.finance.plan import Plan
+from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast
 
 TODAY = "today"  # among the names of numbers, it stands for today moving forward
@@ -58,13 +58,13 @@ class RiskFactor(NamedTuple):
         """Return the change in each number."""
         sizes = [x.numel() for x in self.numbers.values()]
         parts = shifts.split(sizes) if len(sizes) > 1 else [shifts]
-        found = {}
+        changes = {}
         for (name, number), part in zip(self.numbers.items(), parts, strict=True):
             part = part.view_as(number)
             if self.symmetric:
                 part = (part + part.T) / 2 - part.diag().diag()
-            found[name] = part if self.power == 1 else part * (2 * number.sqrt() + part)
-        return found
+            changes[name] = part if self.power == 1 else part * (2 * number.sqrt() + part)
+        return changes
 
     def magnitudes(self) -> list[float]:
         """Return the size of what each shift is added to."""
@@ -89,11 +89,9 @@ class RiskFactors(dict[str, RiskFactor]):
     """Risk factors by key. `aliases` maps the names of further numbers to those that they move
     with."""
 
-    def __init__(
-        self, contract: Contract, factors: dict[str, RiskFactor], aliases: dict[str, str]
-    ) -> None:
+    def __init__(self, plan: Plan, factors: dict[str, RiskFactor], aliases: dict[str, str]) -> None:
         super().__init__(factors)
-        self._aliases = {name: (contract.numbers[name], x) for name, x in aliases.items()}
+        self._aliases = {name: (plan.snapshot.numbers[name], x) for name, x in aliases.items()}
 
     def moving(self, name: str) -> list[str]:
         """Return the risk factors that move the number `name`, or a number of the module of that
@@ -110,17 +108,17 @@ class RiskFactors(dict[str, RiskFactor]):
         for key, shift in shifts.items():
             for name, change in self[key].changes(shift).items():
                 values[name] = values.get(name, self[key].numbers[name]) + change
-        for name, (own, source) in self._aliases.items():
+        for name, (number, source) in self._aliases.items():
             if source in values:
                 # One number for several assets moves by the mean of their shifts.
-                same = values[source].shape == own.shape
-                values[name] = cast(values[source] if same else values[source].mean(), own)
+                same = values[source].shape == number.shape
+                values[name] = cast(values[source] if same else values[source].mean(), number)
         return values
 
-    def bound(self, contract: Contract, shifts: Mapping[str, Tensor]) -> Terms:
-        """Return the terms of `contract` after these `shifts`."""
+    def bound(self, plan: Plan, shifts: Mapping[str, Tensor]) -> Terms:
+        """Return the terms of `plan` after these `shifts`."""
         values = self.moved(shifts)
-        return contract.bind(values, values.pop(TODAY, None))
+        return plan.terms.bind(values, values.pop(TODAY, None))
 
 
 class Greek(NamedTuple):
@@ -130,9 +128,9 @@ class Greek(NamedTuple):
     entries: list[Entry]
 
 
-def frozen_numbers(contract: Contract) -> list[tuple[str, str]]:
+def frozen_numbers(plan: Plan) -> list[tuple[str, str]]:
     """Return the numbers that the price has no derivative in, each with the reason."""
-    return [(f"model.{name}", reason) for name, reason in traits_of(contract.terms.model).frozen]
+    return [(f"model.{name}", reason) for name, reason in plan.terms.traits.frozen]
 
 
 def checked_which(which: Any) -> list[str] | None:
@@ -147,26 +145,26 @@ def checked_which(which: Any) -> list[str] | None:
     return [name for name in dict.fromkeys(names) if name != "price"]
 
 
-def factors_of_tensors(contract: Contract, names: list[str]) -> RiskFactors:
+def factors_of_tensors(plan: Plan, names: list[str]) -> RiskFactors:
     """Return a risk factor for each of `names`, which moves that tensor wherever the terms hold
     it."""
-    first = {id(contract.originals[name]): name for name in names}
+    first = {id(plan.snapshot.originals[name]): name for name in names}
     aliases = {
         name: first[id(x)]
-        for name, x in contract.originals.items()
+        for name, x in plan.snapshot.originals.items()
         if first.get(id(x), name) != name
     }
-    factors = {name: _factor(contract, {name: contract.numbers[name]}) for name in names}
-    return RiskFactors(contract, factors, aliases)
+    factors = {name: _factor(plan, {name: plan.snapshot.numbers[name]}) for name in names}
+    return RiskFactors(plan, factors, aliases)
 
 
-def choose(contract: Contract, which: list[str] | None) -> tuple[RiskFactors, dict[str, Greek]]:
+def choose(plan: Plan, which: list[str] | None) -> tuple[RiskFactors, dict[str, Greek]]:
     """Return the risk factors that the Greeks in `which`, or the usual ones, need; and those
     Greeks."""
-    factors, usual = _model_factors(contract)
-    known = [*factors, *(name for name, pair in _SECOND.items() if set(pair) <= set(factors))]
+    factors, usual = _model_factors(plan)
+    names = [*factors, *(name for name, pair in _SECOND.items() if set(pair) <= set(factors))]
     if which is None:
-        frozen = dict(frozen_numbers(contract))
+        frozen = dict(frozen_numbers(plan))
         for reason in (frozen[x] for key in usual for x in factors[key].numbers if x in frozen):
             warn(reason)
         which = [name for name in usual if not set(factors[name].numbers) & set(frozen)]
@@ -174,19 +172,19 @@ def choose(contract: Contract, which: list[str] | None) -> tuple[RiskFactors, di
             [*which, "gamma"], key=lambda x: _ORDER.index(x) if x in _ORDER else len(_ORDER)
         )
     for name in which:
-        if name not in known:
+        if name not in names:
             hint = "; time decay is 'time_decay'" * (name == "theta")
             raise ValueError(
-                f"which must hold names among {', '.join(map(repr, known))}, got {name!r}{hint}"
+                f"which must hold names among {', '.join(map(repr, names))}, got {name!r}{hint}"
             )
-        if traits_of(contract.terms.model).fitted and "vega" in _SECOND.get(name, ()):
+        if plan.terms.traits.fitted and "vega" in _SECOND.get(name, ()):
             raise ValueError(
                 f"{name} cannot be had under a fit to quotes, which follows them to first order "
                 "only; take the Greeks of a list of models with shifted quotes"
             )
     needed = {factor for name in which for factor in _SECOND.get(name, (name,))}
     chosen = {name: factor for name, factor in factors.items() if name in needed}
-    return RiskFactors(contract, chosen, contract.shared), {x: greek_of(x, factors) for x in which}
+    return RiskFactors(plan, chosen, plan.snapshot.shared), {x: greek_of(x, factors) for x in which}
 
 
 def greek_of(name: str, factors: Mapping[str, RiskFactor]) -> Greek:
@@ -203,34 +201,34 @@ def greek_of(name: str, factors: Mapping[str, RiskFactor]) -> Greek:
     return Greek(one.shape + other.shape, [((first, i), (second, j)) for i, j in pairs])
 
 
-def _model_factors(contract: Contract) -> tuple[dict[str, RiskFactor], list[str]]:
+def _model_factors(plan: Plan) -> tuple[dict[str, RiskFactor], list[str]]:
     """Return every risk factor of the model by its Greek's name, and the names of the usual
     ones."""
-    traits, groups = traits_of(contract.terms.model), _model_numbers(contract)
+    traits, groups = plan.terms.traits, _model_numbers(plan)
     vol, power = traits.vol
     names = _NAMES | ({} if "correlation" in groups else {"rho": "correlation"})
     taken = {"price", "time_decay", *_SECOND, *_NAMES.values(), *["vega"] * (vol in groups)}
     factors, usual = {}, []
     for name, numbers in groups.items():
         if name == vol:
-            factors["vega"] = _factor(contract, numbers)._replace(power=power)
+            factors["vega"] = _factor(plan, numbers)._replace(power=power)
             usual.append("vega")
         if name != vol or power != 1:
             key = names.get(name, f"model.{name}" if name in taken else name)
-            factors[key] = _factor(contract, numbers)
+            factors[key] = _factor(plan, numbers)
             usual += [] if name.startswith(traits.unlisted) else [key]
     today = torch.zeros((), dtype=torch.float64, device="cpu")
     return {"time_decay": RiskFactor({TODAY: today}, ())} | factors, usual
 
 
-def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
+def _model_numbers(plan: Plan) -> dict[str, dict[str, Tensor]]:
     """Return the model's numbers in groups: one tensor, or the values of a list of curves or of
     surfaces."""
-    model = contract.terms.model
+    model = plan.terms.model
     curves = {name for name, x in model.named_modules() if isinstance(x, Curve | VolSurface)}
     groups: dict[str, dict[str, Tensor]] = {}
     per_asset = traits_of(model).per_asset if model.assets > 1 else ()
-    for full, number in contract.numbers.items():
+    for full, number in plan.snapshot.numbers.items():
         name = full.removeprefix("model.")
         owner, _, field = name.rpartition(".")
         if name == full or "._" in full or (owner in curves and field not in ("values", "vols")):
@@ -243,9 +241,9 @@ def _model_numbers(contract: Contract) -> dict[str, dict[str, Tensor]]:
     return groups
 
 
-def _factor(contract: Contract, numbers: dict[str, Tensor]) -> RiskFactor:
+def _factor(plan: Plan, numbers: dict[str, Tensor]) -> RiskFactor:
     shapes = [tuple(x.shape) for x in numbers.values()]
     shape = shapes[0] if len(shapes) == 1 else (sum(map(math.prod, shapes)),)
     shape = (len(shapes), *shapes[0]) if len(shapes) > 1 and len(set(shapes)) == 1 else shape
-    matrices = traits_of(contract.terms.model).symmetric if len(shape) == 2 else ()
+    matrices = plan.terms.traits.symmetric if len(shape) == 2 else ()
     return RiskFactor(numbers, shape, symmetric=any(f"model.{x}" in numbers for x in matrices))

@@ -7,7 +7,7 @@ before that step may be taken off it, and a good guess leaves little noise.
 import torch
 from torch import Tensor
 
-from torchstrat.finance.simulation.grid import Scores
+from torchstrat.finance.schemes.grid import Scores
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import matmul
 

@@ -1,4 +1,4 @@
-"""A contract's Greeks as one integrand, so that the pilot, tolerances and warnings see them all."""
+"""A plan's Greeks as one integrand, so that the pilot, tolerances and warnings see them all."""
 
 import copy
 import dataclasses
@@ -8,17 +8,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchstrat.adjustment import Adjustment
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.replicated import Reducer
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.running import Task
-from torchstrat.finance.market.capabilities import implements
-from torchstrat.finance.options.protocols import ExercisedAnyTime
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.analytic import Analytic
 from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Greek, RiskFactors
 from torchstrat.finance.risk.unseen import Unseen
+from torchstrat.finance.running.tasks import Task
 from torchstrat.integration.goal import Goal
 from torchstrat.runtime.devices import cast, fetch, send
 from torchstrat.runtime.hints import Hinted
@@ -39,32 +38,35 @@ class Sensitivities:
     entries' bias from finite differences or a learned rule. Each is there for all the prices."""
 
     def __init__(
-        self, contract: Contract, factors: RiskFactors, greeks: dict[str, Greek], goal: Goal
+        self, plan: Plan, factors: RiskFactors, greeks: dict[str, Greek], goal: Goal
     ) -> None:
-        self.contract, self.factors, self.greeks, self.goal = contract, factors, greeks, goal
-        self.method = DerivativeMethod(contract, factors, scored=True)
+        self.plan, self.factors, self.greeks, self.goal = plan, factors, greeks, goal
+        self.method = DerivativeMethod(plan, factors, scored=True)
         self.engine = self.method.engine
-        self.prices = math.prod(self.engine.shape)
+        self.prices = math.prod(plan.shape)
         self.entries = [entry for greek in greeks.values() for entry in greek.entries]
         self._by_row = self._differentiates_twice()
         self.derivatives = Derivatives(self.method, self.entries, goal.evaluations, self._by_row)
-        quarters = 0 if contract.training is None else _QUARTERS
+        quarters = 0 if plan.training is None else _QUARTERS
         self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
         self._units, self._unseen = self._find_units(), Unseen(self.method, self.entries)
-        self._known = contract.known and Sensitivities(contract.known, factors, greeks, goal)
+        self._known = plan.control and Sensitivities(plan.control.plan, factors, greeks, goal)
 
-    def task(self, contract: Contract) -> Task:
-        """Return what to estimate for `contract`, which is its own or its control variate, on any
+    def task(self, plan: Plan) -> Task:
+        """Return what to estimate for `plan`, which is its own or its control variate, on any
         time grid."""
-        if self._known and contract.engine.exact:
-            return self._known.task(contract)
-        found = self
-        if contract is not self.contract:
-            found = copy.copy(self)
-            found.contract, found.method = contract, self.method.on(contract)
-            found.engine, found.derivatives = found.method.engine, self.derivatives.on(found.method)
+        if self._known and plan.engine.exact:
+            return self._known.task(plan)
+        outputs = self
+        if plan is not self.plan:
+            outputs = copy.copy(self)
+            outputs.plan, outputs.method = plan, self.method.on(plan)
+            outputs.engine, outputs.derivatives = (
+                outputs.method.engine,
+                self.derivatives.on(outputs.method),
+            )
         checks, work = len(self._checks) * self.prices, _WORK if self.entries else 1
-        return found._task()._replace(checks=checks, work=work, units=self._unseen.rare_moves)
+        return outputs._task()._replace(checks=checks, work=work, units=self._unseen.rare_moves)
 
     def _task(self) -> Task:
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
@@ -91,10 +93,8 @@ class Sensitivities:
         if engine.exact:
             return Task(engine, hints, self.prices)
         reducer = Reducer(self.sums, self._by_row and count <= _MOST_BY_ROW and bool(price.rows))
-        if (
-            self.contract.refinement and not self.method.traits.continuous
-        ):  # a user's graph is large
-            steps = engine.dim / self.contract.terms.model.assets
+        if self.plan.refinement and not self.method.traits.continuous:  # a user's graph is large
+            steps = engine.dim / self.plan.terms.model.assets
             hints = dataclasses.replace(hints, rows=power_of_two(max(_GRAPH_STEPS / steps, 1024)))
         if not self._by_row or count > _MOST_BY_ROW or checks:
             # The pilot then sees the price alone. A difference would pass for a rare event.
@@ -108,7 +108,7 @@ class Sensitivities:
             return Task(engine, hints, self.prices, reducer)
         # Rows take a pass for each number, and sums one for each price. But sums go one replicate
         # at a time, which only the CPU does not mind.
-        long = engine.dim >= _LONG_PATH or self.contract.simulation.stepped
+        long = engine.dim >= _LONG_PATH or self.plan.simulation.stepped
         long = long and engine.like.is_cpu and engine.chain is None
         return Task(
             engine, hints, self.prices, reducer if long and count >= 3 * self.prices else None
@@ -116,15 +116,15 @@ class Sensitivities:
 
     def rows(self, normals: Tensor) -> Tensor:
         """Return all the outputs `(draws, outputs)`."""
-        found = self.derivatives(normals, torch.ravel)
-        return found.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
+        table = self.derivatives(normals, torch.ravel)
+        return table.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
 
     def sums(self, points: Tensor, weights: Tensor) -> Tensor:
         """Return the weighted sums, as a `Reducer` does."""
-        found = self.derivatives(points, partial(weighted_sum, weights))
-        if self.contract.training is not None and self.entries:
-            found = torch.cat([found, *self._rule_checks(points, weights)])
-        rows = found.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
+        table = self.derivatives(points, partial(weighted_sum, weights))
+        if self.plan.training is not None and self.entries:
+            table = torch.cat([table, *self._rule_checks(points, weights)])
+        rows = table.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
         return rows if weights.ndim == 2 else rows[0]
 
     def _rule_checks(self, points: Tensor, weights: Tensor) -> list[Tensor]:
@@ -134,11 +134,11 @@ class Sensitivities:
             count = max(len(points) // 4, 1)
             points, weights = points[:count], weights[:count] * (len(points) / count)
         reduce, entries = partial(weighted_sum, weights), slice(1, 1 + len(self.entries))
-        own, *others = (
+        in_use, *others = (
             self.derivatives(points, reduce, quarter)[entries]
             for quarter in (None, *range(_QUARTERS))
         )
-        return [(x - own) / (2 * _QUARTERS) ** 0.5 for x in others]
+        return [(x - in_use) / (2 * _QUARTERS) ** 0.5 for x in others]
 
     def split(self, estimate: Estimate, strict: bool) -> dict[str, Estimate]:
         """Return the estimate by name, each `(the price's outputs, ...)`. If `strict`, complain
@@ -152,13 +152,13 @@ class Sensitivities:
         if any(rough := [False, *self.derivatives.rough]):
             errors = torch.zeros_like(estimate.stderr, device="cpu").view(-1, self.prices)
             errors[: len(rough)][rough] = torch.inf
-            estimate = estimate.widened(errors)
+            estimate = Adjustment.of(errors, doubtful=True).applied(estimate)
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
         shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
         sizes = [math.prod(shape) for shape in shapes.values()]
         finite = (value.isfinite() & ~stderr.isnan()).all(1).cpu()
         parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
-        found, deviations = {}, None
+        by_name, deviations = {}, None
         if estimate.deviations is not None:
             deviations = iter(
                 estimate.deviations.unflatten(0, (-1, self.prices))[: sum(sizes)].split(sizes)
@@ -167,10 +167,12 @@ class Sensitivities:
             if strict and not fine.all():
                 raise ValueError(f"{name} is not finite at these parameters")
             mean, error = (x.T.reshape(self.prices, *shape) for x in (mean, error))
-            own = None if deviations is None else next(deviations).transpose(0, 1)
-            own = None if own is None else own.reshape(self.prices, *shape, -1)
-            found[name] = dataclasses.replace(estimate, value=mean, stderr=error, deviations=own)
-        return found
+            spread = None if deviations is None else next(deviations).transpose(0, 1)
+            spread = None if spread is None else spread.reshape(self.prices, *shape, -1)
+            by_name[name] = dataclasses.replace(
+                estimate, value=mean, stderr=error, deviations=spread
+            )
+        return by_name
 
     def _with_bias(self, estimate: Estimate) -> Estimate:
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
@@ -180,25 +182,22 @@ class Sensitivities:
         biases = of_value * squares + of_noise * noises
         biases = biases + magnified.square() * (squares - 9 * noises).clamp(min=0)
         rows = send(table[0].long() + 1, value.device)
-        variance = stderr.square().index_add(
-            0, rows, biases.nan_to_num(0.0, torch.inf).clamp(min=0)
-        )
-        if (gap := self.contract.rule_gap) and implements(
-            self.engine.terms.option, ExercisedAnyTime
-        ):
+        biases = biases.nan_to_num(0.0, torch.inf).clamp(min=0)
+        variance = torch.zeros_like(stderr).index_add(0, rows, biases)
+        if (gap := self.plan.exercise.gap) and self.plan.terms.is_american:
             # Second derivatives jump to 0 at the boundary. If a first step can reach it, even the
             # finest level gives a blend of the two sides.
             second = cast(torch.tensor([len(x) == 2 for x in self.entries], device="cpu"), value)
             odds = cast((gap.at_once / (1 - gap.at_once)).clamp(max=1), value)
             variance[1:first] += (value[1:first] * second[:, None] * odds).square()
-        return dataclasses.replace(estimate, stderr=variance.sqrt().flatten())
+        return Adjustment.of(variance.sqrt().flatten()).applied(estimate)
 
     def _differentiates_twice(self) -> bool:
         """Row by row needs a backward pass that can itself be differentiated, as few ops lack."""
         if self.engine.continuous:
             return True
         keys = [key for key in self.factors if key not in self.method.differenced]
-        normals = cast(self.contract.probe(2 * len(keys) + 4), self.engine.like)
+        normals = cast(self.plan.probe(2 * len(keys) + 4), self.engine.like)
         try:
             Derivatives(self.method, [((key, 0),) for key in keys], 0)(normals, torch.ravel)
         except RuntimeError:
@@ -232,20 +231,20 @@ class Sensitivities:
         return (prices[..., None, :] / units).flatten(-2)
 
     def _magnitudes(self, values: Tensor) -> Tensor:
-        prices, known = values[..., : self.prices].abs(), self.engine.magnitude
-        prices = prices if known is None else prices.maximum(cast(known, values))
+        prices, cancelling = values[..., : self.prices].abs(), self.engine.magnitude
+        prices = prices if cancelling is None else prices.maximum(cast(cancelling, values))
         terms = prices
         if values.ndim == 2:  # a draw that pays next to nothing has terms of the usual size
             terms = prices.fmax(prices.where(prices > 0, torch.nan).nanmedian(0).values)
-        found = _CANCELLING * self._scales(values, terms) + _ROUNDING * values.abs()
-        return torch.cat([prices, found[..., self.prices :]], -1)
+        sizes = _CANCELLING * self._scales(values, terms) + _ROUNDING * values.abs()
+        return torch.cat([prices, sizes[..., self.prices :]], -1)
 
     def _tolerance_scales(self, values: Tensor) -> Tensor:
-        found = self._scales(values, values[: self.prices].abs())
-        found[(1 + len(self.entries)) * self.prices :] = torch.finfo(values.dtype).max
-        return found
+        scales = self._scales(values, values[: self.prices].abs())
+        scales[(1 + len(self.entries)) * self.prices :] = torch.finfo(values.dtype).max
+        return scales
 
 
-def task_among(scenarios: list[Sensitivities], index: int, contract: Contract) -> Task:
-    """Return the task of one of the `scenarios`, as `run_contracts` asks for it."""
-    return scenarios[index].task(contract)
+def task_among(scenarios: list[Sensitivities], index: int, plan: Plan) -> Task:
+    """Return the task of one of the `scenarios`, as `run_plans` asks for it."""
+    return scenarios[index].task(plan)

@@ -82,8 +82,8 @@ def choose_stencil(
         smooth = [side for side in sides if search.is_smooth(side)]
         if len(smooth) == 1:
             return search.narrowed(smooth[0]), True
-        found = {x: search.roughness(x) for x in (central, *sides)}
-        rough |= {x: float(checks.sum()) for x, checks in found.items() if checks is not None}
+        roughness = {x: search.roughness(x) for x in (central, *sides)}
+        rough |= {x: float(checks.sum()) for x, checks in roughness.items() if checks is not None}
         step /= _SHRINK
     return min(rough, key=rough.__getitem__, default=None), False
 
@@ -96,20 +96,20 @@ class _Search(NamedTuple):
 
     def apply(self, stencil: Stencil) -> Tensor | None:
         """Return the derivative and its checks, `(1 + checks, blocks, outputs)`."""
-        found = []
+        at_points = []
         for offset in stencil.offsets():
             if (values := self.trial(offset)) is None:
                 return None
-            found.append(values)
-        return torch.tensordot(stencil.weights(self.order), torch.stack(found), 1)
+            at_points.append(values)
+        return torch.tensordot(stencil.weights(self.order), torch.stack(at_points), 1)
 
     def roughness(self, stencil: Stencil) -> Tensor | None:
         """Return each check `(checks, outputs)` that is both significant and large enough to
         matter, and 0 for the others; or None if a point is not valid."""
-        found, centre = self.apply(stencil), self.trial(0.0)
-        if found is None or centre is None:
+        applied, centre = self.apply(stencil), self.trial(0.0)
+        if applied is None or centre is None:
             return None
-        sizes, errors = found.mean(1).abs(), _standard_errors(found)
+        sizes, errors = applied.mean(1).abs(), _standard_errors(applied)
         size = centre.abs().mean(0).clamp(min=self.cancelling)
         rounding = _ROUNDING * self.epsilon * size / abs(stencil.step) ** self.order
         allowed = _NEGLIGIBLE * errors[0] + _PRECISE * sizes[0] + rounding
@@ -124,19 +124,19 @@ class _Search(NamedTuple):
         return changes.median(1).values.amax(0) > _LOPSIDED * changes.mean(1).sort(0).values[-2]
 
     def is_smooth(self, stencil: Stencil) -> bool:
-        found = self.roughness(stencil)
-        return found is not None and not found.any()
+        roughness = self.roughness(stencil)
+        return roughness is not None and not roughness.any()
 
     def narrowed(self, stencil: Stencil) -> Stencil:
         """Where every path is smooth, a smaller step adds no noise, and cuts the checks."""
-        found = self._replace(order=1).apply(stencil)
-        if found is None or found.shape[1] <= 2:
+        applied = self._replace(order=1).apply(stencil)
+        if applied is None or applied.shape[1] <= 2:
             return stencil
-        errors = _standard_errors(found)
+        errors = _standard_errors(applied)
         smooth = errors[0].any() and (errors[-1] <= _SMOOTH_PATHS * errors[0]).all()
         return stencil._replace(step=stencil.step / _SHRINK) if smooth else stencil
 
 
-def _standard_errors(found: Tensor) -> Tensor:
-    blocks = found.shape[1]
-    return found.std(1, correction=int(blocks > 1)) / blocks**0.5
+def _standard_errors(applied: Tensor) -> Tensor:
+    blocks = applied.shape[1]
+    return applied.std(1, correction=int(blocks > 1)) / blocks**0.5

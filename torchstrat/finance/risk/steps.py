@@ -44,13 +44,11 @@ class StepTrial:
         inner, normals = list(dict.fromkeys(x for _, x in uses)), self._trial_normals
 
         def blocks(offset: float) -> Tensor | None:
-            found = self._trial(place, offset, inner, normals, _BLOCKS)
-            return None if found is None else found.transpose(0, 1).flatten(1)
+            rows = self._trial(place, offset, inner, normals, _BLOCKS)
+            return None if rows is None else rows.transpose(0, 1).flatten(1)
 
         order = max(len(outer) for outer, _ in uses)
         engine, epsilon = self.method.engine, torch.finfo(normals.dtype).eps
-        if engine.exact:
-            engine.with_hints()  # which finds its magnitude
         cancelling = 0.0 if engine.magnitude is None else float(engine.magnitude.max())
         stencil, smooth = choose_stencil(blocks, step, order, epsilon, cancelling)
         name = self.method.factors[place[0]].describe(place[1])
@@ -72,7 +70,7 @@ class StepTrial:
         share, (least, most) = self._budget // _TRIAL_SHARE, _TRIAL_DRAWS
         draws = max(min(share, most, _TRIAL_NUMBERS // engine.dim), least) // _BLOCKS * _BLOCKS
         self.spent = min(draws, share)
-        return cast(self.method.contract.probe(draws), engine.like)
+        return cast(self.method.plan.probe(draws), engine.like)
 
     def _trial(
         self, place: Place, offset: float, inner: list[Entry], normals: Tensor, blocks: int = 0
@@ -94,18 +92,18 @@ class StepTrial:
         ):
             return None  # a date that moved so little would still be taken for the same
         try:
-            if point and not self.method.contract.admits(self._bumped.terms(point)):
+            if point and not self.method.plan.admits(self._bumped.terms(point)):
                 return None
-            found = fetch(self._bumped.at(point, inner, normals, reduce))
+            rows = fetch(self._bumped.at(point, inner, normals, reduce))
         except ValueError:  # how a model refuses its numbers
             if not point:
                 raise
             return None
-        return found.unflatten(1, (shape[0], -1)) if found.isfinite().all() else None
+        return rows.unflatten(1, (shape[0], -1)) if rows.isfinite().all() else None
 
     def _deviation(self) -> float:
         """Return the last price's standard deviation over its mean; or 1, if it has none."""
-        last = self.method.contract.last_prices
+        last = self.method.plan.last_prices
         spreads = (last.std(0) / last.mean(0).abs()).nan_to_num(0.0)
         return float(spreads.max()) if spreads.max() > 1e-6 else 1.0
 

@@ -56,12 +56,12 @@ class Greeks(dict[str, Estimate]):
         return tuple(self["price"].value.shape) if "price" in self else ()
 
     def _entries(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        shape, found = self._shape(), {}
+        shape, entries = self._shape(), {}
         for name, estimate in self.items():
             values, errors = (x.reshape(math.prod(shape), -1) for x in estimate.to_dict().values())
             for column, index in enumerate(np.ndindex(*estimate.value.shape[len(shape) :])):
-                found[f"{name}{list(index) or ''}"] = values[:, column], errors[:, column]
-        return found
+                entries[f"{name}{list(index) or ''}"] = values[:, column], errors[:, column]
+        return entries
 
     def _cells(self) -> list[list[str]]:
         """Return a header and rows: one for each Greek of one trade, or one for each price."""

@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from torchstrat.estimators.base import Estimator
-from torchstrat.finance.engines.base import Pricer
-from torchstrat.finance.engines.contract import Contract
-from torchstrat.finance.engines.levels import price_task
-from torchstrat.finance.engines.running import Task
+from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.differences import weighted_sum
 from torchstrat.finance.risk.risk_factors import factors_of_tensors
+from torchstrat.finance.running.levels import price_task
+from torchstrat.finance.running.tasks import Task
 from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.memory import free_bytes
 
 _FREE_SHARE = 8  # the graph may take one part in so many of the free memory
@@ -25,17 +25,17 @@ class Tape:
     """Records the pathwise derivatives of a price in the tensors `names`, for as long as they fit
     in memory and autograd can follow them."""
 
-    def __init__(self, contract: Contract, names: list[str]) -> None:
-        self.names, self._contract = names, contract
-        self._factors = factors_of_tensors(contract, names)
-        self._allowance = _Allowance(free_bytes(contract.like.device) / _FREE_SHARE)
+    def __init__(self, plan: Plan, names: list[str]) -> None:
+        self.names, self._plan = names, plan
+        self._factors = factors_of_tensors(plan, names)
+        self._allowance = _Allowance(free_bytes(plan.like.device) / _FREE_SHARE)
         self._leaves = {key: x.zeros().requires_grad_() for key, x in self._factors.items()}
         self._batches: list[tuple[Tensor, Tensor]] | None = []
         self._prices: Tensor | None = None
 
-    def task(self, index: int, contract: Contract) -> Task:
+    def task(self, index: int, plan: Plan) -> Task:
         """Return the task of the price, with the draws of its estimate recorded."""
-        task = price_task(index, contract)
+        task = price_task(index, plan)
         return task._replace(
             f=dataclasses.replace(task.f, recorded=partial(self._recorded, task.f))
         )
@@ -53,20 +53,18 @@ class Tape:
             return None
         leaves, rows = list(self._leaves.values()), []
         for row in cast(cotangents, self._prices):
-            found = torch.autograd.grad(
+            gradients = torch.autograd.grad(
                 self._prices @ row, leaves, retain_graph=True, materialize_grads=True
             )
-            rows.append(torch.cat([*map(fetch, found)]))
+            rows.append(torch.cat([*map(fetch, gradients)]))
         return torch.stack(rows)
 
     @cached_property
-    def _pricer(self) -> Pricer:
-        contract = self._contract
-        return contract.engine.pricer(
-            contract.bind(self._factors.moved(self._leaves)), contract.like
-        )
+    def _pricer(self) -> Function:
+        plan = self._plan
+        return plan.engine.pricer(plan.terms.bind(self._factors.moved(self._leaves)), plan.like)
 
-    def _recorded(self, f: Pricer, points: Tensor) -> Tensor:
+    def _recorded(self, f: Function, points: Tensor) -> Tensor:
         if self._batches is None:
             return f(points)
         try:

@@ -27,24 +27,24 @@ class Unseen:
     """
 
     def __init__(self, method: DerivativeMethod, entries: list[Entry]) -> None:
-        contract, factors, rows = method.contract, method.factors, [(), *entries]
+        plan, factors, rows = method.plan, method.factors, [(), *entries]
         numbers = {key: factor.magnitudes() for key, factor in factors.items()}
 
         def moves(share: float) -> Tensor:
-            found = [math.prod(share * max(numbers[key][i], 1) for key, i in x) for x in rows]
-            return torch.tensor(found, dtype=torch.float64, device="cpu")
+            products = [math.prod(share * max(numbers[key][i], 1) for key, i in x) for x in rows]
+            return torch.tensor(products, dtype=torch.float64, device="cpu")
 
         self.rare_moves = moves(_RARE_MOVE)
         # Of a payoff that jumps, a control leaves only what lies beside the jump.
         beside_a_jump = torch.zeros_like(self.rare_moves)
-        if method.by_likelihood and contract.surprise is not None:
+        if method.by_likelihood and plan.largest_miss is not None:
             spots = factors.moving(SPOT)
             in_spot = torch.tensor([all(key in spots for key, _ in x) for x in rows], device="cpu")
-            beside_a_jump = in_spot / moves(_jump_move(contract.last_prices))
+            beside_a_jump = in_spot / moves(_jump_move(plan.last_prices))
         # A derivative that was 0 on every draw may live on paths that none took.
         if_zero = beside_a_jump.maximum(1 / moves(1))
         self._shares = torch.stack([beside_a_jump, if_zero])[:, :, None]
-        self._prices = math.prod(method.engine.shape)
+        self._prices = math.prod(plan.shape)
 
     def least_errors(self, values: Tensor, errors: Tensor) -> Tensor:
         """Return the bound `(outputs,)` on each of the `errors` of the `values`."""

@@ -1,1 +1,1 @@
-"""The path engine: a timeline, schemes that prepare once and then step, and one time loop."""
+"""An option's dates, laid on a model: the paths, and what they pay."""

@@ -1,0 +1,1 @@
+"""Listed and random cases, each with its true value."""

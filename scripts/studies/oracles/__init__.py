@@ -1,0 +1,1 @@
+"""True values, found without the library."""

@@ -1,0 +1,1 @@
+"""Other libraries and plain programs, and the races against them."""

@@ -1,0 +1,1 @@
+"""Control variates for trades in continuous time."""

@@ -1,0 +1,1 @@
+"""Exercise rules that are learned from paths, and their dual bounds."""

@@ -1,0 +1,1 @@
+"""Numerical methods that know no model and no option. Each exists once."""

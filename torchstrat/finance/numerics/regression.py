@@ -1,0 +1,207 @@
+"""Learning when to exercise, by regression on simulated paths (Tsitsiklis and Van Roy, 2001).
+
+The value of waiting is a sum of ridge functions with random directions. Those are drawn from the
+covariance of the next date's gradients, so they lie along whatever the value depends on, however
+many assets there are (Pieper, Zhang and Zhang, 2024).
+
+Where shocks of mean 0 are known, a hedge in them is fitted along with the value (Potters, Bouchaud
+and Sestovic, 2001). Its gains bias nothing, and they take most of the noise out of both the
+regressions and the price.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.own_code import smooth_op
+from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.precision import matmul
+from torchstrat.sampling.normals import Stream
+
+_PATHS_A_UNIT, _USUAL_UNITS = (96, 1024), 96  # ridge functions, up to and beyond the usual count
+_SAMPLE = 2048  # paths that place them
+_STEEPNESS, _FIRST_FITS = 0.7, 3  # a unit's usual deviation; and the fits that find directions
+_ISOTROPY = 0.1  # of the leading direction, that all the others get together
+_RIDGE = 1e-7
+_NUMBERS = {True: 2**17, False: 2**26}  # that are worked on at once, on the CPU and elsewhere
+
+
+class Rule(NamedTuple):
+    """When to exercise on each date but the last. Amounts are in the money of their date.
+
+    Attributes:
+        centres: Those `(dates, 1, variables)` of the variables.
+        directions, offsets: `(dates, variables, units)` and `(dates, 1, units)`, of the ridge
+            functions.
+        waiting: The weights `(dates, units + variables + 1, 1)` of the value of waiting.
+        hedge: Those `(dates, units + variables - 1, 1)` of a function whose gradient is the hedge.
+    """
+
+    centres: Tensor
+    directions: Tensor
+    offsets: Tensor
+    waiting: Tensor
+    hedge: Tensor
+
+    def on(self, dates: slice) -> "Rule":
+        """Return the rule of some `dates`."""
+        return Rule(*(x[dates] for x in self))
+
+    def like(self, like: Tensor) -> "Rule":
+        """Return it in the dtype and on the device of `like`."""
+        return Rule(*(cast(x, like) for x in self))
+
+    def inputs(self, variables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the centred `variables`, and the ridge functions' inputs z and √(1 + z²)."""
+        centred = variables - self.centres
+        inputs = matmul(centred, self.directions).add_(self.offsets)
+        return centred, inputs, inputs.square().add_(1).sqrt_()
+
+    def values(self, variables: Tensor, hedged: bool = False) -> tuple[Tensor, Tensor | None]:
+        """Map `variables` `(dates, draws, variables)` to the value of waiting `(dates, draws)`,
+        and if `hedged`, to the amount held of each variable but the payoff."""
+        (centred, inputs, units), count = self.inputs(variables), self.offsets.shape[2]
+        of_units, linear, constant = self.waiting.tensor_split([count, -1], 1)
+        waiting = (matmul(units, of_units) + matmul(centred, linear) + constant)[:, :, 0]
+        if not hedged:
+            return waiting, None
+        gradients = self.directions[:, :-1].mT * self.hedge[:, :count]
+        return waiting, matmul(inputs.div_(units), gradients).add_(self.hedge[:, count:].mT)
+
+
+class Opportunities(NamedTuple):
+    """Those to exercise, on some paths.
+
+    Attributes:
+        prices: `(dates, draws, assets)`.
+        states: `(dates, draws, states)`, if the model has a state besides its prices.
+        worth: What exercising pays, `(dates, draws)`.
+        discounts: `(dates, 1 or draws)`.
+        shocks: Those of `Observed` up to the next date, `(dates - 1, draws, assets + states)`.
+    """
+
+    prices: Tensor
+    states: Tensor | None
+    worth: Tensor
+    discounts: Tensor
+    shocks: Tensor | None
+
+    def variables(self, dates: slice) -> tuple[Tensor, Tensor | None]:
+        """Return what a rule sees on these `dates`: the prices, any states, the prices in order of
+        size if there are several, and the payoff. Also return that order."""
+        prices, states = self.prices[dates], [] if self.states is None else [self.states[dates]]
+        ranked, order = prices.sort(2) if prices.shape[2] > 1 else (prices[:, :, :0], None)
+        return torch.cat([prices, *states, ranked, self.worth[dates, :, None]], 2), order
+
+
+def learn(paths: Opportunities, stream: Stream) -> Rule | None:
+    """Return a rule on the host, unless there is only one date."""
+    value, fits, root = paths.worth[-1].relu(), [], None
+    for date in reversed(range(len(paths.worth) - 1)):
+        target = value * (paths.discounts[date + 1] / paths.discounts[date])
+        variables, order = paths.variables(slice(date, date + 1))
+        shocks = None if paths.shocks is None else paths.shocks[date]
+        if shocks is not None and order is not None:
+            shocks = torch.cat([shocks, shocks.gather(1, order[0])], 1)
+        for _ in range(_FIRST_FITS if root is None else 1):
+            fit, waiting, root = _fit(variables[0], shocks, target, root, stream)
+        value = waiting.maximum(paths.worth[date]).relu()
+        fits.append(fit)
+    return Rule(*(torch.cat(x[::-1]) for x in zip(*fits, strict=True))) if fits else None
+
+
+def follow(rule: Rule | None, paths: Opportunities) -> Tensor:
+    """Return the discounted value `(draws,)` of following a `rule`."""
+    paid = paths.worth.relu() * paths.discounts
+    if rule is None:
+        return paid[0]
+    stops, amounts = _decisions(rule, paths)
+    value = paid.gather(0, stops)[0]
+    if amounts is None or paths.shocks is None:
+        return value
+    return value - (amounts * paths.shocks).sum((0, 2))
+
+
+def exercises(worth: Tensor, waiting: Tensor) -> Tensor:
+    """Say where to exercise."""
+    return (worth > 0) & (worth > waiting)
+
+
+@smooth_op
+@torch.no_grad()
+def _decisions(rule: Rule, paths: Opportunities) -> tuple[Tensor, Tensor | None]:
+    """Return each path's date of exercise `(1, draws)`, and any discounted amounts that it holds of
+    the shocks. The holder is indifferent on the boundary, so a first derivative may leave these."""
+    worth, hedged = paths.worth[:-1], paths.shocks is not None
+    rule, waiting, amounts = rule.like(worth), list[Tensor](), list[Tensor | None]()
+    size = max(_NUMBERS[worth.is_cpu] // (worth.shape[1] * rule.waiting.shape[1]), 1)
+    for start in range(0, len(worth), size):
+        dates = slice(start, min(start + size, len(worth)))
+        variables, order = paths.variables(dates)
+        value, held = rule.on(dates).values(variables, hedged)
+        if held is not None and order is not None:
+            held, ranked = held.tensor_split([-order.shape[2]], 2)
+            held.scatter_add_(2, order, ranked)
+        waiting, amounts = [*waiting, value], [*amounts, held]
+    alive = (~exercises(worth, torch.cat(waiting))).to(worth.dtype).cumprod(0)
+    stops = alive.sum(0, keepdim=True).long()
+    if not hedged:
+        return stops, None
+    return stops, torch.cat(amounts).mul_((alive * paths.discounts[:-1])[:, :, None])  # type: ignore[arg-type]
+
+
+def _fit(
+    variables: Tensor, shocks: Tensor | None, target: Tensor, root: Tensor | None, stream: Stream
+) -> tuple[Rule, Tensor, Tensor]:
+    """Return one date's rule, its value of waiting, and a root of the covariance of that value's
+    standardised gradients. The ridge functions are drawn with the `root` of the fit before."""
+    draws, size = variables.shape
+    centre, spread = fetch(torch.stack([variables.mean(0), variables.std(0)]))
+    varies = spread > 100 * torch.finfo(variables.dtype).eps * centre.abs()
+    scales, sample = spread.reciprocal().where(varies, 0.0), fetch(variables[:_SAMPLE])
+    count = min(draws // _PATHS_A_UNIT[0], max(draws // _PATHS_A_UNIT[1], _USUAL_UNITS))
+    noise = stream.normals(size + 1, count, dtype=torch.float64)
+    directions = scales[:, None] * (noise[1:] if root is None else root @ noise[1:])
+    deviations = (sample @ directions).std(0) + 1e-300 if count else 1.0
+    directions = directions * (_STEEPNESS * (noise[0] / 2).exp() / deviations)
+    # Each bends on some path. For half of them that is one in the money, however few those are.
+    paying = (sample[:, -1] <= 0).byte().argsort(stable=True)[: count // 2]
+    knots = torch.cat([sample[paying], sample[len(sample) - (count + 1) // 2 :]]) - centre
+    offsets, none = -(knots * directions.T).sum(1), centre.new_zeros(1, count + size - 1, 1)
+    fit = Rule(centre[None, None], directions[None], offsets[None, None], none, none)
+
+    placed = fit.like(variables)
+    centred, inputs, units = (x[0] for x in placed.inputs(variables[None]))
+    slopes, linear = inputs.div_(units), cast(varies.double(), centred)
+    columns = [units, centred * linear, units.new_ones(draws, 1)]
+    if shocks is not None:
+        columns += [slopes * matmul(shocks, placed.directions[0, :-1]), shocks * linear[:-1]]
+    table = torch.cat([*columns, target[:, None]], 1)
+    waiting, hedge = _regress(table, count + size + 1)
+    gradients = (fetch(slopes[:_SAMPLE]) * waiting[:count]) @ directions.T + waiting[count:-1]
+    values = matmul(table[:, : len(waiting)], cast(waiting, table))
+    if not varies.any():  # as today: the decision must then stand when the spot is bumped
+        waiting[-2] = 1
+    hedge = none if shocks is None else hedge[None, :, None]
+    fit = fit._replace(waiting=waiting[None, :, None], hedge=hedge)
+    return fit, values, _root(gradients * spread * varies)
+
+
+def _root(gradients: Tensor) -> Tensor:
+    sizes, axes = torch.linalg.eigh(gradients.T @ gradients)
+    shares = (sizes / (sizes[-1] + 1e-300)).relu().sqrt() + _ISOTROPY / len(sizes) ** 0.5
+    return axes * shares @ axes.T
+
+
+def _regress(table: Tensor, count: int) -> list[Tensor]:
+    """Return the weights in the last column of the first `count`, and those of the hedge's."""
+    both = fetch(matmul(table.T, table))[:-1]
+    gram, moments = both[:, :-1], both[:, -1]
+    # The hedge is held back as the value is. Else noise would set it, over a step with no variance.
+    sizes = gram.diagonal()[:count]
+    sizes = torch.cat([sizes, sizes[: len(gram) - count]]).maximum(gram.diagonal())
+    share = max(_RIDGE, 100 * torch.finfo(table.dtype).eps, (len(gram) / len(table)) ** 4)
+    return [
+        *torch.linalg.solve(gram + (share * sizes + 1e-30).diag(), moments).tensor_split([count])
+    ]

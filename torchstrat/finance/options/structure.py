@@ -1,0 +1,185 @@
+"""What an option may state of its payoff. Each answer lets a faster engine price the option."""
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.own_code import altered, built_in, defines, states
+from torchstrat.finance.numerics.regression import Opportunities
+from torchstrat.finance.options.base import Observed, Option, Payments
+
+
+class Knock(NamedTuple):
+    """A barrier, watched at some `places` among the option's dates, or always if that is None."""
+
+    level: Tensor
+    up: bool
+    out: bool
+    places: list[int] | None
+    rebate: Tensor | None = None
+
+
+class Average(NamedTuple):
+    """A call, put or digital on `known` + Σ `weights` × prices, behind any `knocks`.
+
+    Attributes:
+        weights: `(fixings, assets)`, for the prices at `places` among the option's dates.
+        strike: `()` or `(strikes,)`.
+        put: For all the strikes, or booleans `(strikes,)`.
+        geometric: The same sum over logs gives the log of the average.
+    """
+
+    weights: Tensor
+    places: list[int]
+    strike: Tensor
+    put: bool | Tensor = False
+    digital: bool = False
+    known: Tensor | float = 0.0
+    geometric: bool = False
+    knocks: tuple[Knock, ...] = ()
+
+    def sides(self) -> Tensor:
+        """Return 1 for each call and -1 for each put, `(strikes or 1,)`, on the host."""
+        return 1 - 2 * torch.as_tensor(self.put, dtype=torch.float64, device="cpu").reshape(-1)
+
+
+class Vanilla(NamedTuple):
+    """A call, put or digital on the one price at maturity."""
+
+    strike: Tensor
+    put: bool
+    digital: bool
+
+
+class Extreme(NamedTuple):
+    """A call on the `highest` price of all the dates, or a put on the lowest. With no `strike`,
+    the distance from that price to the last one. A `past` price counts among those of the dates."""
+
+    highest: bool
+    strike: Tensor | None
+    past: Tensor | None = None
+
+
+@built_in
+class EarlyExercise:
+    """The option may be exercised on any one of its dates. An engine solves for the best rule where
+    it can. Elsewhere a rule is learned, from draws that are not used in the price.
+
+    Attributes:
+        any_time: The dates only stand for continuous time.
+    """
+
+    any_time = False
+
+    def exercise_value(self, prices: Tensor) -> Tensor:
+        """Map `prices` `(draws, assets)` to the payoff, `(draws,)` or `(draws, outputs)`."""
+        raise NotImplementedError
+
+    def held_to_maturity(self) -> Option | None:
+        """Return the option that the holder gets by never exercising early, as a lower bound."""
+        raise NotImplementedError
+
+    def opportunities(self, observed: Observed) -> tuple[list[Opportunities], bool]:
+        """Return what a rule sees for each output, and whether the outputs have an axis."""
+        raise NotImplementedError
+
+
+@built_in
+class Structure:
+    """An option lists this among its bases, and overrides what it knows. None declines.
+
+    Engines ask through `structure_of`, so a subclass that overrides `forward` or `cash_flows` loses
+    its parent's answers.
+
+    Attributes:
+        has_smooth_cash_flows: It writes `smooth_cash_flows`.
+    """
+
+    has_smooth_cash_flows = False
+
+    def needs_paths(self) -> bool:
+        """Say whether the payments need more than prices, and so come from `settle_paths`."""
+        return False
+
+    def settle_paths(self, observed: Observed) -> Payments:
+        """Return the payments."""
+        raise NotImplementedError
+
+    def monitors_continuously(self) -> bool:
+        """Say whether the payoff depends on what happens between the dates."""
+        return False
+
+    def on_nodes(self, nodes: Nodes) -> Option | None:
+        """Return a copy whose dates are these `nodes`, if they stand for continuous time."""
+        return None
+
+    def early_exercise(self) -> EarlyExercise | None:
+        """Return the right to exercise early."""
+        return None
+
+    def payoff_is_continuous(self) -> bool | None:
+        """Say whether it has no jumps in the prices. That spares the pilot a search."""
+        return None
+
+    def vanilla_terms(self) -> Vanilla | None:
+        """Return those of a payoff on one price at maturity. This allows closed forms for books."""
+        return None
+
+    def average_terms(self) -> Average | None:
+        """Return those of a payoff on a weighted sum. This allows closed forms, the mesh and
+        pre-integration."""
+        return None
+
+    def extreme_terms(self) -> Extreme | None:
+        """Return those of a payoff on the highest or the lowest price. This allows the mesh."""
+        return None
+
+    def smooth_cash_flows(self, prices: Tensor, width: float, kinks: bool = False) -> Tensor:
+        """Return cash flows that differ from the true ones only within a few `width`s of a jump or
+        a kink, as a share of the price. Unless they may keep `kinks`, they have two derivatives.
+        This keeps likelihood ratios to the paths that come near a jump."""
+        raise NotImplementedError
+
+    def pooling_key(self) -> Hashable | None:
+        """Return what trades must share, besides their other tensors, to be priced as one copy
+        whose `strike` and `put` are `(strikes,)`."""
+        return None
+
+
+_UNKNOWN = Structure()
+
+
+def structure_of(option: Option) -> Structure:
+    """Return `option` if what it states holds, and otherwise one that declines everything."""
+    return option if isinstance(option, Structure) and states(option, Structure) else _UNKNOWN
+
+
+def own_method(option: Option, name: str) -> Callable[..., Tensor] | None:
+    """Return the option's `sorting_key` or `value_on_line`, if it has one that still describes it.
+    Any option may write these, as the manual says."""
+    return getattr(option, name) if defines(type(option), name) and not altered(option) else None
+
+
+def pays_once(option: Option) -> bool:
+    """Say whether `forward` is all that there is to `option`."""
+    return not structure_of(option).needs_paths() and defines(type(option), "forward")
+
+
+def payments_of(option: Option, observed: Observed) -> Payments:
+    """Return the payments of any option."""
+    if (structure := structure_of(option)).needs_paths():
+        return structure.settle_paths(observed)
+    if defines(type(option), "forward"):
+        return Payments(option(observed.prices))
+    if altered(option):
+        raise ValueError("a hook on forward cannot be applied to cash flows; override cash_flows")
+    flows, shape = option.cash_flows(observed.prices), observed.prices.shape[:2]
+    if not isinstance(flows, Tensor) or flows.shape != shape:
+        raise ValueError(
+            f"cash_flows must return a tensor of shape (draws, dates) = {tuple(shape)}, got "
+            f"{tuple(flows.shape) if isinstance(flows, Tensor) else type(flows).__name__}"
+        )
+    return Payments(dated=flows * observed.discounts)

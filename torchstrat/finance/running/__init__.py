@@ -1,0 +1,1 @@
+"""From a book to its estimates: groups of trades, their time grids, and their runs."""

@@ -1,0 +1,301 @@
+"""An option's dates, laid on a model, and how normals then become payments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchstrat.finance.market.dates import intervals, joined, merge, select
+from torchstrat.finance.market.grids import MovingNodes, Nodes
+from torchstrat.finance.market.own_code import runs_own_code, smooth_op
+from torchstrat.finance.models.base import (
+    GriddedModel,
+    discounts_of,
+    layout_of,
+    prices_of,
+    prices_today,
+)
+from torchstrat.finance.models.process import has_short_rate
+from torchstrat.finance.numerics.regression import Rule
+from torchstrat.finance.options.base import Observed, Payments, per_row
+from torchstrat.finance.options.structure import payments_of, pays_once
+from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
+from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, TableSize, Trajectory
+from torchstrat.finance.schemes.log_euler import LogEuler
+from torchstrat.finance.simulation.brownian_bridge import extreme, touch
+from torchstrat.finance.simulation.portfolio import Portfolio
+from torchstrat.finance.simulation.shocks import Filtration, known_shocks
+from torchstrat.finance.simulation.terms import Terms, needed_times
+from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast
+
+MOST_PRICES = 2**24  # dates × assets in one path
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What depends only on the order of the dates, and so serves any copy of the terms.
+
+    Attributes:
+        all_times: Gives the option's times for any terms, and then those that the model adds.
+        kept: Which of them are simulated; and `times`, their present values.
+        places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
+        dtype: As in `Grid`.
+        bridged: The option watches what happens between the dates.
+        local: The paths are just prices, whose coefficients each depend on time and on that price.
+        one_dimensional: They are also those of one asset.
+        level: How often the time steps have been halved.
+        rules: What an option with early exercise has learned, for each output.
+        filtration: The dates of the normals, if those rules need them.
+        control: A portfolio whose payments are taken off the option's.
+    """
+
+    all_times: Callable[[Terms], Tensor]
+    kept: list[int]
+    times: list[float]
+    places: list[int]
+    layout: Layout
+    dtype: torch.dtype
+    bridged: bool
+    local: bool
+    one_dimensional: bool
+    level: int = 0
+    rules: list[Rule | None] | None = None
+    filtration: Filtration | None = None
+    control: Portfolio | None = None
+
+    @classmethod
+    def of(
+        cls, terms: Terms, dtype: torch.dtype = torch.float32, nodes: Nodes | None = None
+    ) -> "Simulation":
+        """Lay out the dates. Any `nodes` stand for continuous time, in place of a model's steps."""
+        model, process = terms.model, terms.process
+        count = len(terms.option.times()) * model.assets
+        checks.count("dates × assets", count, least=0, most=MOST_PRICES)
+        bridged = terms.structure.monitors_continuously()
+        all_times = _with_bridges(terms, nodes) if bridged else needed_times
+        kept, times, places = _arranged(terms, all_times(terms))
+        if nodes is not None and process is not None:
+            layout = process.path_layout(times, Nodes(tuple(times)) if bridged else nodes)
+        else:
+            layout = layout_of(model, times) if times else Layout(1)
+        prices_only = bool(times) and not bridged and terms.exercise is None
+        local = prices_only and process is not None and process.equation().is_local()
+        alone = local and model.assets == 1
+        return cls(all_times, kept, times, places, layout, dtype, bridged, local, alone)
+
+    @property
+    def dates(self) -> int:
+        """The number of simulated dates."""
+        return len(self.times)
+
+    @property
+    def dim(self) -> int:
+        """The number of normals. With bridges, one comes before the model's."""
+        return self.layout.dim + self.bridged
+
+    @property
+    def passive(self) -> int:
+        """How many of the last normals are coins."""
+        return self.layout.passive
+
+    @property
+    def stepped(self) -> bool:
+        """Whether the model takes time steps."""
+        return self.layout.nodes is not None
+
+    def with_table(self, table: TableSize | None) -> "Simulation":
+        """Return it with its steps tabulated."""
+        return replace(self, layout=self.layout._replace(table=table))
+
+    def fits(self, terms: Terms) -> bool:
+        """Say whether the dates of `terms`, and the model's own, come in the same order."""
+        kept, times, places = _arranged(terms, self.all_times(terms))
+        if (places, kept) != (self.places, self.kept):
+            return False
+        if self.layout.nodes is not None and self.layout.nodes.knots:
+            return bool((intervals(self.grid(terms).step_times()) > 0).all())
+        if not self.layout.order:
+            return True
+        today = 0.0 if terms.today is None else terms.today.item()
+        return layout_of(terms.model, [x + today for x in times]) == self.layout
+
+    def grid(self, terms: Terms) -> Grid:
+        """Return the simulated dates."""
+        times = select(self.all_times(terms), 0, self.kept)
+        layout = self.layout._replace(table=None) if terms.watched else self.layout
+        prepared = self._prepared(terms)
+        extras = terms.today, terms.scores, terms.memo, prepared, self.dtype, terms.price_only
+        return Grid(times, layout, *extras)
+
+    def normal_times(self, terms: Terms) -> list[tuple[int, float]] | None:
+        """Return each normal's Brownian motion and the end of its increment, if that is known."""
+        model, times, layout = terms.model, self.times, self.layout
+        if isinstance(model, GriddedModel):
+            steps = layout.nodes and self.grid(terms).step_times().tolist()
+            pairs = model.normal_times(times, steps or times)
+        else:
+            pairs = [(factor, time) for time in times for factor in range(layout.dim // len(times))]
+        return [(-1, 1.0)] * self.bridged + pairs if len(pairs) == layout.dim else None
+
+    def log_returns(self, terms: Terms) -> GaussianLogReturns | None:
+        """Return the model's log-returns on these dates, if they are Gaussian."""
+        prepared = self._prepared(terms)
+        prepared, key = {} if prepared is None else prepared, torch.is_grad_enabled()
+        if self.dates and key not in prepared:
+            prepared[key] = terms.law.gaussian_log_returns(self.grid(terms))
+        return prepared.get(key)
+
+    def simulate(self, terms: Terms, normals: Tensor) -> Tensor:
+        """Return the prices `(draws, self.dates, assets)`."""
+        if not self.dates:
+            return normals.new_empty(len(normals), 0, terms.model.assets)
+        return prices_of(terms.model, self._of_model(normals), self.grid(terms))
+
+    def on_option_dates(self, prices: Tensor, spot: Tensor) -> Tensor:
+        """Return the simulated `prices` on the option's dates, with today's `spot` among them."""
+        if 0 not in self.places:
+            return select(prices, 1, [place - 1 for place in self.places])
+        today = cast(spot, prices).expand(len(prices), 1, prices.shape[2])
+        return select(torch.cat([today, prices], 1), 1, self.places)
+
+    def value(self, terms: Terms, normals: Tensor, still: bool = False) -> Tensor:
+        """Return the discounted payments, `(draws,)` or `(draws, outputs)`.
+
+        If `still`, no gradient flows through the simulated prices.
+        """
+        paid = self.pay(terms, self.paths(terms, normals, still), normals)
+        return self.weighted(terms, normals, paid)
+
+    def paths(self, terms: Terms, normals: Tensor, still: bool = False) -> Trajectory:
+        """Return the simulated prices, with whatever else the option needs of the paths."""
+        law, stateful = terms.law, self.stepped and terms.exercise is not None
+        extras = self.bridged or stateful or has_short_rate(terms.model)
+        if not (extras and self.dates and isinstance(law, GriddedModel)):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not still):
+                return Trajectory(self.simulate(terms, normals))
+        paths = law.trajectory(self._of_model(normals), self.grid(terms), self.bridged, stateful)
+        return paths._replace(prices=paths.prices.detach()) if still else paths
+
+    def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
+        """Return `local` paths, for code that only watches which ops are used."""
+        return Trajectory(LogEuler(terms.equation()).outline(normals, self.grid(terms)))
+
+    def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
+        """Return the discounted payments of the simulated `paths`. Under continuous monitoring,
+        the first of the `normals` places a touch between two dates, or gives the extreme."""
+        option, model = terms.option, terms.model
+        narrow = paths.prices.dtype.itemsize < self.dtype.itemsize
+        if narrow and (self.control is not None or runs_own_code(option)):
+            paths = paths._replace(prices=paths.prices.to(self.dtype))
+        prices, discounts = paths.prices, paths.discounts
+        discount = cast(terms.discount(), prices) if discounts is None else discounts[:, -1]
+        if pays_once(option):
+            payments = Payments(option(self.on_option_dates(prices, prices_today(model))))
+        else:
+            payments = payments_of(option, self.observe(terms, paths, normals))
+        paid = payments.total(discount)
+        if self.stepped and not prices.is_cpu:  # a comparison would hide the NaN of a bad path
+            paid = paid + per_row(_nan_or_zero(prices), paid)
+        if self.control is None:
+            return paid
+        hedge = self.control.paid(prices_today(model), prices[:, :, 0])
+        return paid - discount * hedge.view_as(paid)
+
+    def pay_smoothly(
+        self, terms: Terms, paths: Trajectory, width: float, kinks: bool = False
+    ) -> Tensor:
+        """Return the discounted payments `(draws,)` of an option that has smooth cash flows."""
+        observed = self.observe(terms, paths)
+        flows = terms.structure.smooth_cash_flows(observed.prices, width, kinks)
+        return (flows * observed.discounts).sum(1)
+
+    def observe(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Observed:
+        """Return what the simulated `paths` show on the option's dates."""
+        prices, grid, spot = paths.prices, self.grid(terms), prices_today(terms.model)
+        if paths.discounts is None:
+            times = pad(grid.times, (1, 0))
+            discounts = cast(discounts_of(terms.model, times, terms.today), prices)
+        else:
+            discounts = pad(paths.discounts, (1, 0), value=1.0)
+        touches = states = shocks = extremes = None
+        if self.bridged:
+            bridges = (paths.bridges or _no_bridges(prices))._replace(prices=prices)
+            timing = prices.new_ones(len(prices), 1) if normals is None else normals[:, :1]
+            touches = partial(touch, bridges, spot, discounts, timing, self.places)
+            extremes = partial(extreme, bridges, spot, timing)
+        if terms.exercise is not None and self.dates:
+            shocks = known_shocks(terms.model, grid, paths)
+            if shocks is None and self.filtration is not None and normals is not None:
+                shocks = self.filtration.shocks(normals)
+            shocks = shocks if shocks is None else self.on_option_dates(shocks, spot.new_zeros(1))
+        if paths.states is not None:  # today's are constants, which no rule looks at
+            states = self.on_option_dates(paths.states, spot.new_zeros(1))
+        prices, discounts = self.on_option_dates(prices, spot), select(discounts, -1, self.places)
+        rules = terms.rules or self.rules
+        return Observed(prices, discounts, touches, rules, states, shocks, extremes)
+
+    def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
+        """Let `values` carry the derivatives in numbers that only change a path's chance."""
+        ratio = self.probability_ratio(terms, normals)
+        return values if ratio is None else values * per_row(ratio, values)
+
+    def probability_ratio(self, terms: Terms, normals: Tensor) -> Tensor | None:
+        """Return ones `(draws,)` that carry those derivatives, if there are any."""
+        if not (torch.is_grad_enabled() and self.dates):
+            return None
+        return terms.law.probability_ratio(self._of_model(normals), self.grid(terms))
+
+    def likelihood_ratio(self, terms: Terms, normals: Tensor) -> LikelihoodRatio:
+        """Hold the paths still, under a model that has a density."""
+        moved, log_ratio = terms.law.likelihood_ratio(self._of_model(normals), self.grid(terms))
+        moved = torch.cat([normals[:, :1], moved], 1) if self.bridged else moved
+        return LikelihoodRatio(moved, log_ratio)
+
+    def _of_model(self, normals: Tensor) -> Tensor:
+        return normals[:, 1:] if self.bridged else normals
+
+    def _prepared(self, terms: Terms) -> dict[Any, Any] | None:
+        key = self.dim, terms.option, terms.model
+        return None if terms.prepared is None else terms.prepared.setdefault(key, {})
+
+
+def _with_bridges(terms: Terms, nodes: Nodes | None) -> Callable[[Terms], Tensor]:
+    """Return `all_times` with the further dates that make a path a string of Brownian bridges."""
+    if not isinstance(terms.law, GriddedModel):
+        raise ValueError(
+            f"monitoring cannot be continuous under {type(terms.model).__name__}, which does not "
+            "say how prices move between dates; give a count of dates"
+        )
+    horizon = max(terms.option.times().tolist(), default=0.0)
+    between = nodes and MovingNodes.of(needed_times(terms).tolist(), nodes)
+    return partial(_bridged_times, between, horizon) if horizon else needed_times
+
+
+def _bridged_times(between: MovingNodes | None, horizon: float, terms: Terms) -> Tensor:
+    times, model = needed_times(terms), terms.model
+    if between:
+        return joined(times, between(times, terms.today))
+    assert isinstance(model, GriddedModel)
+    return joined(times, model.bridge_times(terms.option.times()[-1], terms.today, horizon))
+
+
+def _arranged(terms: Terms, all_times: Tensor) -> tuple[list[int], list[float], list[int]]:
+    """Return the `kept`, the `times` and the `places` of a `Simulation`."""
+    count, times = len(terms.option.times()), [0.0, *all_times.tolist()]
+    kept, places = merge(times, preferred=range(1, count + 1))
+    kept = kept[1 : 1 + max(places[1 : count + 1 + has_short_rate(terms.model)], default=0)]
+    return [index - 1 for index in kept], [times[index] for index in kept], places[1 : count + 1]
+
+
+@smooth_op
+def _nan_or_zero(prices: Tensor) -> Tensor:
+    return prices[:, -1, 0].detach().clamp(0, 0)
+
+
+def _no_bridges(prices: Tensor) -> Bridges:
+    return Bridges(prices, prices[:, :, 0], prices[:, :, 0])

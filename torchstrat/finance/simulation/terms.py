@@ -1,0 +1,132 @@
+"""An option and a model, taken together."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from torchstrat.finance.market.dates import Schedule, joined
+from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.own_code import runs_own_code
+from torchstrat.finance.models.base import Model, discounts_of
+from torchstrat.finance.models.law import Law, Traits, law_of, traits_of
+from torchstrat.finance.models.process import Process, has_short_rate, process_of
+from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.structure import Average, EarlyExercise, Structure, structure_of
+from torchstrat.finance.schemes.equation import Equation
+from torchstrat.finance.schemes.grid import Scores
+from torchstrat.runtime.devices import cast
+
+
+class Terms(NamedTuple):
+    """An option and a model.
+
+    Attributes:
+        today, scores, memo, price_only: As in `Grid`.
+        rules: They take the place of the simulation's own.
+        prepared: If it is a dict, the tensors never change, and schemes keep their work there.
+        watched: Their ops are being watched, so the paths call the coefficients and use no table.
+    """
+
+    option: Option
+    model: Model
+    today: Tensor | None = None
+    scores: list[Scores] | None = None
+    rules: Any = None
+    memo: dict[str, Any] | None = None
+    prepared: dict[Any, Any] | None = None
+    watched: bool = False
+    price_only: bool = False
+
+    @property
+    def law(self) -> Law:
+        """What the model states."""
+        return law_of(self.model)
+
+    @property
+    def traits(self) -> Traits:
+        """Those of the model."""
+        return traits_of(self.model)
+
+    @property
+    def process(self) -> Process | None:
+        """The model, if it takes time steps."""
+        return process_of(self.model)
+
+    @property
+    def structure(self) -> Structure:
+        """What the option states."""
+        return structure_of(self.option)
+
+    @property
+    def exercise(self) -> EarlyExercise | None:
+        """The option's right to exercise early."""
+        return self.structure.early_exercise()
+
+    @property
+    def is_american(self) -> bool:
+        """Whether that right holds at any time."""
+        return self.exercise is not None and self.exercise.any_time
+
+    def exercise_value(self, prices: Tensor) -> Tensor:
+        """Return that of an option which has such a right."""
+        assert self.exercise is not None
+        return self.exercise.exercise_value(prices)
+
+    def average(self) -> Average:
+        """Return the terms of an option that is known to pay on one."""
+        average = self.structure.average_terms()
+        assert average is not None
+        return average
+
+    def bind(self, values: Mapping[str, Tensor], today: Tensor | None = None) -> "Terms":
+        """Return a copy with other `values`, by name, and `today` as in `Grid`. It runs op by op,
+        even where the user has compiled it."""
+
+        def replaced(name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
+            value = cast(values[name], tensor) if name in values else tensor
+            if today is not None and isinstance(owner, Option) and name.endswith(".maturity"):
+                return value - cast(today, value)
+            return value
+
+        option, moves = self.option, any(name.startswith("option.") for name in values)
+        if moves or today is not None or runs_own_code(option):
+            option = copied(option, replaced, "option.")
+        for module in option.modules() if today is not None else ():
+            if isinstance(module, Schedule):
+                module.today = today
+        return Terms(option, copied(self.model, replaced, "model."), today, prepared={})
+
+    def with_spot(self, spot: Tensor) -> "Terms":
+        """Return them with another `spot`."""
+        old = self.model.spot
+        return self._replace(model=copied(self.model, lambda _, __, x: spot if x is old else x))
+
+    def discount(self) -> Tensor:
+        """Return the discount factor `()` of the maturity."""
+        return discounts_of(self.model, self.option.maturity, self.today)[0]
+
+    def equation(self) -> Equation:
+        """Return that of a model which is a process."""
+        assert self.process is not None
+        return self.process.equation()
+
+
+def validate(option: Any, model: Any) -> None:
+    """Raise unless `option` and `model` are valid, and make sense together."""
+    for name, value, kind in (("option", option, Option), ("model", model, Model)):
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}")
+        value.validate_terms()
+    option.validate_assets(model.assets)
+
+
+def needed_times(terms: Terms) -> Tensor:
+    """Return the option's times; and its maturity, if the paths must discount up to it."""
+    times = terms.option.times()
+    return joined(times, terms.option.maturity) if has_short_rate(terms.model) else times
+
+
+def runs_unknown_code(terms: Terms) -> bool:
+    """Say whether pricing `terms` calls a user's method, module or function."""
+    return not terms.traits.continuous or runs_own_code(terms.option) or runs_own_code(terms.model)
