@@ -18,6 +18,8 @@ import torch.distributed as dist
 import torchstrat as ts
 from studies.cases.listed import contract, payoff
 from studies.files import Results, publish, table
+from studies.peers.book_risk import note_book, note_bumps, note_greeks
+from studies.peers.bumped_sobol import jump_greeks
 from studies.peers.smile_costs import american, calibration, neural_training, stepping_greeks
 from studies.timing import Line, ratio, seconds
 from torchstrat import finance as fi
@@ -210,6 +212,10 @@ def main() -> None:
             pricing,
             books,
             stepping_greeks,
+            note_book,
+            note_greeks,
+            note_bumps,
+            jump_greeks,
             neural_training,
             calibration,
             american,

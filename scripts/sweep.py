@@ -24,6 +24,7 @@ from studies.cases.random_derived import DERIVED
 from studies.cases.random_exercise import EXERCISE, WithSlack
 from studies.cases.random_integrands import FAMILIES as INTEGRANDS
 from studies.cases.random_integrands import SHAPES
+from studies.cases.random_jumps import JUMPS, Jumping
 from studies.cases.random_notes import NOTES, OnQuote
 from studies.cases.random_payoffs import PAYOFFS
 from studies.cases.random_processes import STEPPING, WITH_GREEKS, Stepped
@@ -42,6 +43,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "stepping-greeks": WITH_GREEKS,
     "notes": NOTES,
     "exercise": EXERCISE,
+    "jumps": JUMPS,
     "derived": DERIVED,
 }
 
@@ -60,7 +62,7 @@ class Verdict(NamedTuple):
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
     """Return each of the library's estimates, with the truth and how far that may be off."""
-    if isinstance(case, Combination | Derived | OnQuote | Stepped | WithSlack):
+    if isinstance(case, Combination | Derived | Jumping | OnQuote | Stepped | WithSlack):
         return case.judged(options)
     if isinstance(case, Known):
         estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)

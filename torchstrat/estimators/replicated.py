@@ -20,17 +20,16 @@ from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.design import Batch
 from torchstrat.sampling.normals import Stream
 
-_SHORT = 512  # points of a replicate, up to which a call's fixed cost outweighs them
 _AUDITED = 32  # the source's small sample is held to the standard of so many draws
 
 
 class Reducer(NamedTuple):
-    """`sums` maps points and weights `(draws,)` to a weighted sum `(outputs,)`. If it takes `many`
-    weights `(draws, sums)` at once, at a higher cost for each point, it gives `(sums, outputs)`.
+    """`sums` maps points and weights `(draws,)` to a weighted sum `(outputs,)`. Replicates of up to
+    `many` points come at once, as weights `(draws, sums)`, and it then gives `(sums, outputs)`.
     Unless it is `audited`, its caller judges whether enough draws stand behind the sums."""
 
     sums: Callable[[Tensor, Tensor], Tensor]
-    many: bool = False
+    many: int = 0
     audited: bool = True
 
 
@@ -106,7 +105,7 @@ class Reduced(Replicated[State]):
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         own, wide = self._own(), wide_dtype(self.device)
-        together = len(own) if self.reducer.many and noise <= _SHORT else 1
+        together = len(own) if noise <= self.reducer.many else 1
         totals, masses, rows = [], [], 0
         for first in range(0, len(own), together):
             rules = [

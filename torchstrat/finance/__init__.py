@@ -24,6 +24,7 @@ from torchstrat.finance.options.digital import Digital
 from torchstrat.finance.options.double_barrier import DoubleBarrier
 from torchstrat.finance.options.european import European
 from torchstrat.finance.options.lookback import Lookback
+from torchstrat.finance.options.on_assets import OnAssets
 from torchstrat.finance.options.rainbow import Rainbow
 from torchstrat.finance.payoff import Paths, Payoff
 from torchstrat.finance.pricing import price
@@ -48,6 +49,7 @@ __all__ = [
     "Lookback",
     "Merton",
     "Model",
+    "OnAssets",
     "Option",
     "Paths",
     "Payoff",

@@ -27,7 +27,7 @@ from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.normals import Stream
 
 _SPREAD_DRAWS = 256
-_SMOOTHING = 0.03  # of the last log-price's deviation
+_SMOOTHING = 0.08  # of the log-price's deviation
 
 
 class Control(NamedTuple):
@@ -147,12 +147,15 @@ class Plan:
         prices = self.last_prices.clamp(min=1e-3 * self.last_prices.mean(0))
         return float(prices.log().std(0).mean().nan_to_num())
 
-    def smoothing_width(self) -> float:
-        """Return the share of a price over which a payoff's jumps may be smoothed, or 0 if they
-        may not."""
-        if self.simulation.control is not None or not self.terms.structure.has_smooth_cash_flows:
-            return 0.0
-        return _SMOOTHING * (self.coarsest or self).log_deviation
+    def smoothed(self, factor: float = 1.0) -> "Plan":
+        """Return it with the payoff's jumps smoothed over this `factor` times the usual width; or
+        itself, if they cannot be."""
+        times, able = self.simulation.times, self.terms.structure.can_be_smoothed
+        if not (able and times and self.engine is self.plain and self.control is None):
+            return self
+        vol = (self.coarsest or self).log_deviation / times[-1] ** 0.5
+        simulation = replace(self.simulation, width=factor * _SMOOTHING * vol)
+        return replace(self, coarsest=self.coarsest or self)._on(self.terms, simulation)
 
     def admits(self, terms: Terms) -> bool:
         """Say whether bumped `terms` are valid, and have their dates in the same order."""
@@ -191,5 +194,5 @@ def plan_of(option: Option, model: Model, like: Tensor) -> Plan:
 
 def _laid_on(terms: Terms, nodes: Nodes | None, like: Tensor) -> tuple[Terms, Simulation]:
     if nodes is not None:
-        terms = Terms(terms.structure.on_nodes(nodes) or terms.option, terms.model, prepared={})
+        terms = terms._replace(option=terms.structure.on_nodes(nodes) or terms.option, prepared={})
     return terms, Simulation.of(terms, like.dtype, nodes if takes_steps(terms) else None)

@@ -67,11 +67,11 @@ def _price_group(
     traced = [traced_names(plan) for plan in group.plans]
     with book.naming(group.trades), outside_transforms():
         plans, spent = prepared(group, settings, any(traced))
-        tape = _tape(plans, traced[0]) if book.training else None
+        tape = _tape(plans, traced[0]) if book.hurried else None
         task_of, runs_left = tape.task if tape else price_task, book.runs_from(index)
         finished, ran = run_plans(plans, task_of, settings, spent, runs_left, earlier, any(traced))
     # A training loop asks for speed, and a named method or scenarios for the same points.
-    rerun = not book.training and settings.method == "auto" and not book.many_models
+    rerun = not book.hurried and settings.method == "auto" and not book.many_models
     again = partial(settings.for_gradient, spent, finished.estimates[0].evaluations)
     sources = (Source(plan, finished.sampler, again if rerun else None, tape) for plan in ran)
     return list(map(with_graph, finished.estimates, plans, sources)), finished.warm_start

@@ -48,7 +48,7 @@ class Run:
         max_evaluations: int | None = None,
         max_seconds: float | None = None,
         callbacks: Any = (),
-        progress: bool | None = None,
+        progress: bool | Progress | None = None,
         **common: Any,
     ) -> None:
         self.ranks = Ranks(common.get("process_group"), resolve_device(common.get("device")))
@@ -59,13 +59,14 @@ class Run:
         self._runner = self._choose(method, dim, shared, aids)
         self.sampler = self._runner.sampler
         self.sampler.joins_others = aids.reducer is None
-        display = Progress(progress if self.ranks.rank == 0 else False)
+        if not isinstance(progress, Progress):
+            progress = Progress(progress if self.ranks.rank == 0 else False)
         self._ledger = Ledger(
             describe(f),
             self.goal,
             self.sampler,
             listed(callbacks),
-            display,
+            progress,
             aids.adjustment,
             aids.report,
         )
@@ -81,9 +82,9 @@ class Run:
         except BaseException as error:
             if ledger.latest is not None:
                 keep_estimate(error, dataclasses.replace(ledger.latest, converged=False))
-            raise
-        finally:
             ledger.progress.close()
+            raise
+        ledger.progress.finish_run()
         assert ledger.latest is not None and ledger.mean is not None
         doubt = self._doubt()
         self.doubted = doubt is not None

@@ -7,6 +7,7 @@ import torch
 
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.run import METHODS, listed
+from torchstrat.monitoring.progress import Progress
 from torchstrat.runtime import checks
 from torchstrat.runtime.precision import resolve_device, wide_dtype
 from torchstrat.runtime.ranks import Ranks
@@ -33,6 +34,7 @@ class Settings:
 
     Attributes:
         like: An empty tensor with the run's dtype and device.
+        progress: One display for all its runs.
         doubled: Its runs double their Sobol sequences once the budget is spent.
         sorts: Whether they sort the paths that allow it; None leaves that to a trial.
     """
@@ -61,7 +63,8 @@ class Settings:
         seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
         self.seed: int = self.ranks.first(seed)
         filled = {"dtype": dtype, "device": device, "seed": self.seed, "callbacks": self.callbacks}
-        self._arguments = arguments | filled
+        self.progress = Progress(arguments.get("progress") if self.ranks.rank == 0 else False)
+        self._arguments = arguments | filled | {"progress": self.progress}
 
     def for_run(self, spent: int, runs_left: int) -> dict[str, Any]:
         """Return the arguments of one of the `runs_left`, which has already `spent` evaluations.

@@ -13,7 +13,8 @@ _LEAST_SUPPORT = 4  # effective draws in a replicate, and so some 50 in the run
 
 def try_known_directions(f: Evaluator) -> ChangeOfVariables | None:
     """Return them, inflated if some output is rare; or None if one is too rare for that."""
-    known = f.hints.construction() if f.hints.construction and f.effort.usual <= _SHORT else None
+    short = f.effort.usual <= _SHORT and f.hints.rows is not None  # and its calls loop over time
+    known = f.hints.construction() if f.hints.construction and short else None
     if known is None or f.left() < 2 * f.draws:
         return None
     stretch = known.new_full((min(known.shape[1], _LEADING),), _STRETCH)

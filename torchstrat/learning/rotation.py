@@ -12,6 +12,7 @@ from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.candidates import FEW
 from torchstrat.learning.evaluator import MOST_NUMBERS, Evaluator
 from torchstrat.learning.state import PilotState
+from torchstrat.runtime.devices import cast
 from torchstrat.sampling.brownian import bridge
 from torchstrat.sampling.normals import drift_weights
 from torchstrat.sampling.transform import LEADING
@@ -47,9 +48,13 @@ def differentiate(f: Evaluator, state: PilotState, draws: int = 0) -> PilotState
 
 def rotate(f: Evaluator, state: PilotState) -> PilotState:
     """Set the directions: the normal of a jump, and then those of the gradients. With neither,
-    take them from f's values."""
+    take them from f's values. Gradients miss what f does at other jumps, so there any directions
+    that it knows of are taken instead."""
     directions, (points, values, weights) = state.normal, state.plain
-    if state.gradients is not None:
+    jumps = state.change.skewed and state.normal is None and f.dim > FEW
+    if jumps and f.hints.construction and (known := f.hints.construction()) is not None:
+        directions = cast(known, points)
+    elif state.gradients is not None:
         directions = principal_directions(state.gradients, state.normal)
     elif directions is None and f.dim > 1:
         directions = stein.directions(*stein.updated(None, points, weights[:, 0], values))

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import time
 from typing import Any
 
 from torchstrat.estimate import Estimate
@@ -16,6 +17,9 @@ class Progress:
 
     Args:
         show: None shows it on a terminal only, and only once the run has lasted a while.
+
+    Attributes:
+        runs: Those that it spans, one after the other.
     """
 
     def __init__(self, show: bool | None) -> None:
@@ -23,9 +27,15 @@ class Progress:
         self._next = 0.0 if show else _PATIENCE if show is None and self._terminal else math.inf
         self._bar: Any = None
         self._unwritten: tuple[Estimate, float, float] | None = None
+        self.runs, self._finished, self._start = 1, 0, time.perf_counter()
 
     def update(self, estimate: Estimate, done: float, seconds: float) -> None:
-        """Show `estimate`, with the fraction `done` of the expected work."""
+        """Show `estimate`, with the fraction `done` of its run's expected work."""
+        if self.runs > 1:
+            done, seconds = (
+                (self._finished + min(done, 1)) / self.runs,
+                time.perf_counter() - self._start,
+            )
         if not self._terminal and self._next < math.inf:
             self._unwritten = estimate, min(done, 1), seconds
         if seconds < self._next:
@@ -40,6 +50,12 @@ class Progress:
             self._bar = tqdm(total=100, bar_format="{percentage:3.0f}%|{bar:20}| {elapsed} {desc}")
         self._bar.set_description_str(str(estimate), refresh=False)
         self._bar.update(min(100 * done, 100) - self._bar.n)
+
+    def finish_run(self) -> None:
+        """Count one more run as done, and `close` after the last."""
+        self._finished += 1
+        if self._finished >= self.runs:
+            self.close()
 
     def close(self) -> None:
         """Finish the bar, or write the last line."""

@@ -17,9 +17,10 @@ CONTRACTS = {
 }
 
 
+@pytest.mark.parametrize("form", ["payoff", "smooth"])
 @pytest.mark.parametrize("name", CONTRACTS)
-def test_values_are_the_same(name):
-    f = engine_of(*CONTRACTS[name]).with_hints()
+def test_values_are_the_same(name, form):
+    f = (fi.Payoff if form == "payoff" else engine_of)(*CONTRACTS[name]).with_hints()
     generator = torch.Generator().manual_seed(0)
     points, matrix = torch.randn(50 + f.dim, f.dim, dtype=F64, generator=generator).split(50)
 
@@ -29,6 +30,16 @@ def test_values_are_the_same(name):
     expected = f(transform(points))
     assert expected.std() > 0
     assert torch.allclose(f.fold(transform, points)(points), expected)
+
+
+def test_a_large_step_keeps_its_gradient():
+    vol = torch.tensor(0.2, dtype=F64, requires_grad=True)
+    f = fi.Payoff(fi.Asian(100, 1, 8), fi.BlackScholes(100, vol))
+    folded, opaque = (
+        ts.AdaptiveSobol(8, draws=2**18, drift=[0.1] * 8, dtype=F64, seed=0).eval().step(g).value
+        for g in (f, lambda y: f(y))
+    )
+    assert torch.allclose(*(torch.autograd.grad(x, vol)[0] for x in (folded, opaque)))
 
 
 class Doubled(fi.Payoff):

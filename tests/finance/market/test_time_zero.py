@@ -38,7 +38,8 @@ def test_a_pillar_at_time_0_changes_nothing():
 
 def test_a_dividend_at_time_0_is_paid_before_the_price_is_observed():
     which = ["delta", "vega", "time_decay"]
-    paid = fi.greeks(TRADES, BS(100, 0.2, 0.03, cash_dividends=[(0, 3)]), which=which, **SMALL)
+    paying, goal = BS(100, 0.2, 0.03, cash_dividends=[(0, 3)]), SMALL | {"max_evaluations": 2**16}
+    paid = fi.greeks(TRADES, paying, which=which, **goal)
     for name, greek in fi.greeks(TRADES, BS(97, 0.2, 0.03), which=which, **SMALL).items():
         assert_same(paid[name], greek)
     with pytest.raises(ValueError, match="spot less the cash_dividends at time 0"):

@@ -128,9 +128,10 @@ def test_a_gradient_has_the_steps_and_the_pilot_of_greeks(monkeypatch):
     monkeypatch.setattr(StepTrial, "stencil", recording(StepTrial.stencil, stencils))
     monkeypatch.setattr(pilot, "learn", recording(pilot.learn, changes))
     spot, note = leaf(100.0), fi.Autocall(1, [0, 0.5, 1], 100, 0.03, 0.9, 0.7, 1.02)
+    note = fi.Barrier(note, 50, "down-out", 2)  # so that it is not smoothed
     delta = fi.greeks(note, BS(spot, 0.25), which=["delta"], **SMALL)["delta"]
     assert abs(gradient(note, BS(spot, 0.25), spot) - delta.value) < 4 * delta.stderr
-    (first, second), (of_greeks, *_, of_gradient) = stencils, changes
+    (first, second, *_), (of_greeks, *_, of_gradient) = stencils, changes
     assert first == second and torch.equal(of_greeks.centre, of_gradient.centre)
 
 
@@ -140,3 +141,11 @@ def test_a_jump_that_the_trial_misses_before_a_stencils_farthest_point(monkeypat
     notes = (fi.Autocall(1, x, 100, 0.03, 0.86, 0.5, 1.08) for x in ([0, 0.5, 1], 2))
     gamma, truth = (fi.greeks(x, BS(100, 0.6), which=["gamma"], **SMALL)["gamma"] for x in notes)
     assert_close(gamma, truth.value, 0.25, slack=4 * truth.stderr)
+
+
+def test_a_gradient_takes_shorter_steps_where_its_run_shows_a_bias(monkeypatch):
+    monkeypatch.setattr(StepTrial, "stencil", lambda *_: Stencil(20.0))
+    strike = leaf(100.0)
+    digital = OwnOption(1, 1, lambda s, k: (s[:, 0] > k).double(), strike)
+    found = gradient(digital, own_model(), strike, max_evaluations=2**16)
+    assert found == pytest.approx(-0.018762, rel=0.01)

@@ -24,7 +24,9 @@ BOOK = [
 
 @pytest.mark.parametrize("model", [MODEL, fi.Heston(100, 0.04, 2, 0.05, 0.3, -0.6, steps=4)])
 def test_a_book_is_its_trades_end_to_end(model, monkeypatch):
-    monkeypatch.setattr("torchstrat.finance.running.book.book_ends", lambda *_: [])  # own grids
+    monkeypatch.setattr(
+        "torchstrat.finance.running.grouping._book_ends", lambda *_: []
+    )  # own grids
     whole = fi.greeks(BOOK, model, which=["delta", "vega"], **SMALL)
     alone = [fi.greeks(option, model, which=["delta", "vega"], **SMALL) for option in BOOK]
     for name, estimate in whole.items():

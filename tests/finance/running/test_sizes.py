@@ -31,7 +31,7 @@ def test_fixed_steps_in_a_book_mean_the_same_at_every_budget():
 def test_a_crowded_grid_gives_the_same_prices_on_one_set_of_paths(monkeypatch):
     book = [fi.European(100, (1 + x) / 8) for x in range(8)]
     apart = fi.price(book, SKEW, **SMALL)
-    monkeypatch.setattr("torchstrat.finance.running.book._CROWDED", 0)
+    monkeypatch.setattr("torchstrat.finance.running.grouping._CROWDED", 0)
     agree(fi.price(book, SKEW, **SMALL), apart, 0.02)
 
 

@@ -82,10 +82,10 @@ def test_trades_of_any_kind_keep_their_order_and_their_prices():
     assert_close(found, truth.value, 0.02 * truth.value, slack=4 * truth.stderr)
 
 
-def test_a_long_run_leaves_each_trade_its_own_steps():
-    model, options = fi.LocalVol(100, Smile(), steps=2), {"max_evaluations": 2**13, "seed": 0}
-    book = [fi.European(110, 0.5), fi.European(110, 4)]
-    assert fi.price(book, model, **options).value[0] == fi.price(book[0], model, **options).value
+def test_a_long_run_shares_its_paths_too():
+    smile = Smile().requires_grad_(False)
+    fi.price(QUOTES, fi.LocalVol(100, smile, 0.02, steps=8), max_evaluations=2**15, seed=0)
+    assert sum(smile.calls) <= STEPS * 2**15
 
 
 def test_a_jump_among_the_trades_is_not_left_to_the_graph():

@@ -1,6 +1,8 @@
 """The fits of a `LocalVol`'s assets to their quotes, kept in step with the model's numbers."""
 
+import math
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import torch
 
@@ -11,11 +13,14 @@ from torchstrat.finance.market.curve import curves_of
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.grids import anchors_of
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.market.surface import VolSurface
+from torchstrat.finance.market.surface import Quotes, VolSurface
 from torchstrat.finance.numerics.splines import SplineSurface
 from torchstrat.runtime.devices import CPU, fetch
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import bare, outside_transforms
+
+# The fits that some model still holds, oldest first. A scenario is built beside its base.
+_LIVING: WeakValueDictionary[int, SurfaceFit] = WeakValueDictionary()
 
 
 class Fits(NamedTuple):
@@ -32,6 +37,10 @@ class Fits(NamedTuple):
         with outside_transforms(), plain_mode(CPU), torch.no_grad():
             model = copied(model, lambda _, __, x: bare(x).cpu().clone())
             return Fits({x: self._fit(model, x, surface) for x, surface in quoted.items()})
+
+    def on_assets(self, assets: tuple[int, ...]) -> "Fits":
+        """Return those of a model with only these `assets`."""
+        return self._replace(fits={i: self.fits[x] for i, x in enumerate(assets) if x in self.fits})
 
     def maturities(self) -> list[float]:
         """Return those of all the quotes."""
@@ -56,10 +65,21 @@ class Fits(NamedTuple):
             return self.fits[asset]
         if not (market.forwards() > 0).all():
             raise ValueError("cash_dividends must leave a positive forward at every quote of vol")
-        fit = SurfaceFit(quotes, ends, market)
+        fit = _fitted(quotes, ends, market)
         if complaint := fit.complaint():
             warn(f"vol[{asset}]: {complaint}" if model.assets > 1 else complaint)
         return fit
+
+
+def _fitted(quotes: Quotes, ends: list[float], market: Market) -> SurfaceFit:
+    """Return a living fit to these numbers, or else a new one that starts from the nearest."""
+    alike = [x for x in list(_LIVING.values()) if x.distance(quotes, market) < math.inf]
+    fit = next((x for x in alike if x.is_for(quotes, ends, market)), None)
+    if fit is None:
+        nearest = min(alike, key=lambda x: x.distance(quotes, market), default=None)
+        fit = SurfaceFit(quotes, ends, market, nearest)
+        _LIVING[id(fit)] = fit
+    return fit
 
 
 def _market(model: Any, asset: int, ends: list[float]) -> Market:

@@ -5,6 +5,7 @@ the prices come from a forward equation, so they have no arbitrage.
 """
 
 import bisect
+import math
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,7 @@ _FURTHEST = 6.5  # deviations from the forward, where a price is about 1e-11 of 
 _MOST_STEPS = 40
 _LONGEST, _SETTLED = 1.0, 1e-4  # a step in the log vol; a gain in the loss, and in its log
 _NEAR = 0.2  # in the log vol
+_MET = 0.05 * _POINT
 _NOTICED, _NAMED = 5 * _POINT, 12  # a miss that is warned of; quotes in that warning
 _NUDGE, _WIDE_NUDGE = 1e-7, 1e-3  # relative, of first differences; in deviations, of second ones
 
@@ -32,16 +34,22 @@ class SurfaceFit:
 
     Args:
         ends: The times at which the market's spans end.
+        earlier: A fit to nearby numbers, which the search starts from.
     """
 
-    def __init__(self, quotes: Quotes, ends: list[float], market: Market) -> None:
+    def __init__(
+        self, quotes: Quotes, ends: list[float], market: Market, earlier: "SurfaceFit | None"
+    ) -> None:
         self.quotes, self.ends, self.market = quotes, ends, market
         slices, self._too_far, self._losses = _slices(quotes, ends, market)
         self._dupire, self._slopes = Dupire(slices, ends, market), dict[str, Tensor]()
         self._fitted = Quotes(*map(torch.cat, zip(*(x.quotes for x in slices), strict=True)))
         laws, self._values, errors = self._dupire.today(market), [], []
-        for index in range(len(slices)):
-            values, misses, laws = self._fit(index, laws)
+        for index, (smile, loss) in enumerate(zip(slices, self._losses, strict=True)):
+            fit = earlier and self._fit(index, laws, earlier.logs_at(smile))
+            # Only a fit that meets its quotes is the same from any start.
+            met = fit and fit[1].abs().max() < _MET
+            values, misses, laws = fit if fit and met else self._fit(index, laws, loss.start)
             self._values.append(values)
             errors.append(misses)
         self._errors = torch.cat(errors)
@@ -50,6 +58,25 @@ class SurfaceFit:
         """Say whether these are the numbers that it was fitted to."""
         pairs = zip((*quotes, *market), (*self.quotes, *self.market), strict=True)
         return ends == self.ends and all(torch.equal(x, y) for x, y in pairs)
+
+    def distance(self, quotes: Quotes, market: Market) -> float:
+        """Return the largest relative move of a vol or of the last forward; or infinity, if the
+        `quotes` lie elsewhere or have moved too far for this fit to be a good start."""
+        if not all(map(torch.equal, quotes[:2], self.quotes[:2])):
+            return math.inf
+        now, then = (
+            torch.cat([x.vols, y.forwards()[-1:]])
+            for x, y in ((quotes, market), (self.quotes, self.market))
+        )
+        move = float((now / then).log().abs().max())
+        return move if move < _NEAR else math.inf
+
+    def logs_at(self, smile: Slice) -> np.ndarray:
+        """Return the log of its local volatility at the nodes of another fit's `smile`."""
+        maturities = [float(x.quotes.maturities[0]) for x in self._dupire.slices]
+        index = bisect.bisect_left(maturities[:-1], float(smile.quotes.maturities[0]))
+        basis = self._dupire.slices[index].spline.basis(smile.spline.edges[1:-1])
+        return (basis @ self._values[index]).numpy()
 
     def complaint(self) -> str | None:
         """Name the quotes that are not met, if there are any."""
@@ -84,7 +111,7 @@ class SurfaceFit:
         parts = zip(self._dupire.slices, self._split(values), strict=True)
         return {float(x.quotes.maturities[0]): x.spline.pieces(now) for x, now in parts}
 
-    def _fit(self, index: int, laws: Laws) -> tuple[Tensor, Tensor, Laws]:
+    def _fit(self, index: int, laws: Laws, start: np.ndarray) -> tuple[Tensor, Tensor, Laws]:
         """Take Gauss-Newton steps, and halve any that does not lower the loss. The Jacobian costs
         many times what the errors do, so it is kept while the values stay near."""
         loss = self._losses[index]
@@ -94,7 +121,7 @@ class SurfaceFit:
             errors, after = self._dupire.advance(index, laws, trial, self.market, derive)
             return errors.numpy() / _POINT, tuple(x[:1] for x in after)
 
-        values, longest = loss.start, _LONGEST
+        values, longest = start, _LONGEST
         (errors, after), derived = at(values, True), values
         for _ in range(_MOST_STEPS):
             step, now = loss.step(values, errors), loss(values, errors[:, 0])

@@ -1,7 +1,6 @@
 """What an engine is."""
 
 import copy
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -60,11 +59,6 @@ class Engine:
     def with_hints(self) -> Hinted:
         """Return the function for its own terms, with its hints."""
         raise NotImplementedError
-
-    def smoothed(self, width: Callable[[], float]) -> Function | None:
-        """Return the function for its own terms with their jumps smoothed over a `width`, if it
-        has one."""
-        return None
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         """Run under `watch` the parts of the function that are not known to be continuous, and

@@ -14,9 +14,8 @@ from torchstrat.finance.engines.base import OnLevels, Solution
 from torchstrat.finance.numerics.finite_differences import Axis
 from torchstrat.finance.pde.kolmogorov import LEAK, Diffusion, MarkovChain
 from torchstrat.finance.simulation.simulation import Simulation
-from torchstrat.finance.simulation.terms import Terms
+from torchstrat.finance.simulation.terms import Terms, reads_spot
 from torchstrat.runtime.devices import fetch
-from torchstrat.runtime.integrand import unless_refused
 
 
 class GridEngine(OnLevels):
@@ -28,7 +27,7 @@ class GridEngine(OnLevels):
     def __init__(self, terms: Terms, simulation: Simulation, like: Tensor, axis: Axis) -> None:
         super().__init__(terms, simulation, like)
         self._axis = axis
-        self.smooth_in_spot = not _reads_spot(terms, like)
+        self.smooth_in_spot = not reads_spot(terms, like)
 
     def solve(self, terms: Terms) -> Solution:
         axis = self._axis.halved(self.simulation.level)
@@ -50,15 +49,3 @@ class GridEngine(OnLevels):
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         with watch:
             return self.simulation.outline(terms, normals).prices
-
-
-def _reads_spot(terms: Terms, like: Tensor) -> bool:
-    """Say whether the coefficients depend on the spot, besides the state. They may, if they take it
-    out of torch."""
-    if terms.traits.fitted or terms.process is None:
-        return terms.traits.fitted
-    leaf, state = terms.model.spot.detach().requires_grad_(), terms.equation().initial(like)
-    equation = terms.with_spot(leaf).equation()
-    with torch.enable_grad():
-        coefficients = unless_refused(equation.coefficients, like.new_ones(()), state)
-    return isinstance(coefficients, str) or any(x.requires_grad for x in coefficients)

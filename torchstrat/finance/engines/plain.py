@@ -64,19 +64,8 @@ class PlainPaths(Engine):
         single = self.simulation.layout.refined and self.terms.exercise is None
         return replace(hints, single=single)
 
-    def smoothed(self, width: Callable[[], float]) -> Function | None:
-        simulation = self.simulation
-        if not (size := width()):
-            return None
-        terms = self.terms._replace(price_only=True)
-        return lambda x: simulation.pay_smoothly(
-            terms, simulation.paths(terms, x), size, kinks=True
-        )
-
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
-        follow = (
-            self.simulation.outline if self.simulation.one_dimensional else self.simulation.paths
-        )
+        follow = self.simulation.outline if self.simulation.local else self.simulation.paths
         with nullcontext() if terms.traits.continuous else watch:
             paths = follow(terms, normals)
         option = terms.option

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchstrat.finance.market.dates import intervals
+from torchstrat.finance.market.dates import intervals, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.runtime import checks
@@ -155,3 +155,13 @@ def first_without_variance(vol: Term) -> float:
         flat = intervals(totals) / spans <= _LITTLE_VARIANCE * (totals / times).max()
         first = min([first, *(times - spans)[flat].tolist()])
     return first
+
+
+def of_assets(term: Any, assets: tuple[int, ...]) -> Any:
+    """Return the part of a tensor or a list of modules that belongs to these `assets`. What serves
+    all of them is returned as it is, and what serves one has no axis."""
+    if isinstance(term, nn.ModuleList):
+        return nn.ModuleList(term[x] for x in assets) if assets[1:] else term[assets[0]]
+    if isinstance(term, Tensor) and term.numel() > 1:
+        return select(term, 0, list(assets)).squeeze(0)
+    return term

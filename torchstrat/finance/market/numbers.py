@@ -157,3 +157,13 @@ def copied(
         state.pop("compile_options", None)  # those of a process's steps
     rebind_compiled(twin, compiled and is_own_code(module))
     return twin
+
+
+def replaced(module: M, **parts: Any) -> M:
+    """Return a shallow copy of `module`, with other tensors, submodules or plain attributes."""
+    twin = object.__new__(type(module))
+    state = vars(twin)
+    state |= vars(module) | {name: dict(vars(module)[name]) for name in _STORES}
+    for name, part in parts.items():
+        next((state[x] for x in _STORES if name in state[x]), state)[name] = part
+    return twin

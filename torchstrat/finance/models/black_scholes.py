@@ -18,11 +18,10 @@ from torchstrat.finance.market.curve import (
     validate_term,
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
-from torchstrat.finance.market.numbers import hold
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.law import LognormalMixture, Traits
-from torchstrat.finance.numerics.correlation import SINGULAR, coherence, full_matrix, singular_root
+from torchstrat.finance.numerics.correlation import SINGULAR, coherence, full_matrix
 from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Steps, Trajectory
 from torchstrat.runtime.devices import cast, together
@@ -49,8 +48,6 @@ class BlackScholes(CashModel):
     """
 
     vol: Term
-    correlation: Tensor | None
-    _singular_root: Tensor | None
 
     def __init__(
         self,
@@ -64,12 +61,7 @@ class BlackScholes(CashModel):
         super().__init__(spot, rate)
         hold_term(self, "vol", vol, most_axes=1)
         hold_term(self, "dividend", dividend, most_axes=1)
-        if correlation is None:
-            self.correlation = None
-        else:
-            hold(self, "correlation", correlation, most_axes=2)
-        self._hold_cash(cash_dividends)
-        self.register_buffer("_singular_root", None, persistent=False)
+        self._hold_market(correlation, cash_dividends)
         BlackScholes.validate_terms(self)
 
     @property
@@ -83,9 +75,7 @@ class BlackScholes(CashModel):
         sizes = {n: size for n in _TERMS if (size := length_of(getattr(self, n))) is not None}
         if len(set(sizes.values())) > 1 or 0 in sizes.values():
             raise ValueError(f"spot, vol and dividend must have the same length, got {sizes}")
-        if self.correlation is not None:
-            self._singular_root = singular_root(self.correlation, self.assets)
-        self.validate_cash()
+        self.validate_market()
 
     def path_layout(self, times: list[float]) -> Layout:
         """With cash dividends, `steps` has each date's interval and `order` each dividend's, which
@@ -190,6 +180,8 @@ class BlackScholes(CashModel):
             smooth=self.cash_times is None,
             continuous_in_normals=True,
             jumps=self.cash_times is not None,
+            scales=self.cash_times is None,
+            separable=True,
             per_asset=_TERMS,
             unlisted=("cash_",),
             frozen=() if self._singular_root is None else (SINGULAR,),

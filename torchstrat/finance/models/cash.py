@@ -1,22 +1,26 @@
-"""Dividends that are paid in cash."""
+"""What `BlackScholes` and `LocalVol` share: correlated assets, and cash dividends."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.curve import of_assets
 from torchstrat.finance.market.dates import merge, select
-from torchstrat.finance.market.numbers import as_numbers, hold, require
-from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.numbers import as_numbers, hold, replaced, require
+from torchstrat.finance.market.own_code import built_in, is_own_code
 from torchstrat.finance.models.base import DividendModel
+from torchstrat.finance.numerics.correlation import of_some, singular_root
 from torchstrat.runtime.devices import cast, together
 
 
 @built_in
 class CashModel(DividendModel):
-    """A model whose prices also drop by `cash_amounts` `(dividends, 1 or assets)` at `cash_times`,
-    if it has any."""
+    """A model of assets with any `correlation`, whose prices also drop by any `cash_amounts`
+    `(dividends, 1 or assets)` at `cash_times`."""
 
+    correlation: Tensor | None
+    _singular_root: Tensor | None
     cash_times: Tensor | None
     cash_amounts: Tensor | None
 
@@ -33,6 +37,19 @@ class CashModel(DividendModel):
     def dividend_times(self) -> list[float]:
         """Return the times at which cash is paid."""
         return [] if self.cash_times is None else self.cash_times.tolist()
+
+    def on_assets(self, assets: tuple[int, ...]) -> Self | None:
+        if is_own_code(self):  # a subclass may hold more for each asset
+            return None
+        parts = {x: of_assets(getattr(self, x), assets) for x in ("vol", "dividend")}
+        parts["spot"] = select(self.spot.expand(self.assets), 0, list(assets)).squeeze(0)
+        twin = replaced(self, correlation=of_some(self.correlation, assets), **parts)
+        if self.cash_amounts is not None and self.cash_amounts.shape[1] > 1:
+            twin = replaced(twin, cash_amounts=select(self.cash_amounts, 1, list(assets)))
+        if self._singular_root is None:
+            return twin
+        root = None if twin.correlation is None else singular_root(twin.correlation, len(assets))
+        return replaced(twin, _singular_root=root)
 
     def cash_at(self, ends: list[float]) -> list[Tensor | None]:
         """Return what is paid `(1 or assets,)` at each of these times after today, if anything."""
@@ -56,8 +73,10 @@ class CashModel(DividendModel):
         paid = cast(places[: len(times), None] >= places[len(times) :], amounts)
         return (spot - paid @ (amounts / before.exp())) * carry.exp()
 
-    def validate_cash(self) -> None:
-        """Raise on a bad dividend."""
+    def validate_market(self) -> None:
+        """Raise on a bad correlation or a bad dividend."""
+        if self.correlation is not None:
+            self._singular_root = singular_root(self.correlation, self.assets)
         if self.cash_times is None or self.cash_amounts is None:
             return
         require("each time in cash_dividends", self.cash_times, 0)
@@ -71,7 +90,12 @@ class CashModel(DividendModel):
         today = self.spot_less_cash()
         require("spot less the cash_dividends at time 0", today, 0, open_low=True)
 
-    def _hold_cash(self, pairs: Any) -> None:
+    def _hold_market(self, correlation: Any, pairs: Any) -> None:
+        if correlation is None:
+            self.correlation = None
+        else:
+            hold(self, "correlation", correlation, most_axes=2)
+        self.register_buffer("_singular_root", None, persistent=False)
         try:
             times, amounts = (
                 zip(*pairs, strict=True) if pairs is not None and len(pairs) else ((), ())

@@ -1,7 +1,7 @@
 """What a model may state of its law. Each answer lets a faster engine price the model."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -32,7 +32,8 @@ class Traits(NamedTuple):
         smooth: They have continuous derivatives too.
         continuous_in_normals: Paths are continuous in the normals.
         jumps: Prices can jump between dates.
-        scales: Prices are in proportion to the spot, and the rest is kept in `Grid.memo`.
+        scales: Prices are in proportion to the spot, and a scheme may keep the rest in `Grid.memo`.
+        separable: Each asset's path depends on no other asset's spot.
         vol: The number that vega is taken in, and the power of the volatility that it is.
         per_asset: Numbers that get one Greek for each asset, even when given once.
         unlisted: Prefixes of numbers that get a Greek only when it is asked for.
@@ -52,6 +53,7 @@ class Traits(NamedTuple):
     continuous_in_normals: bool = False
     jumps: bool = False
     scales: bool = False
+    separable: bool = False
     vol: tuple[str, int] = ("vol", 1)
     per_asset: tuple[str, ...] = ()
     unlisted: tuple[str, ...] = ()
@@ -75,6 +77,10 @@ class Law:
     def model_traits(self) -> Traits:
         """Return what holds for the present numbers."""
         return Traits()
+
+    def on_assets(self, assets: tuple[int, ...]) -> Self | None:
+        """Return the model of these `assets` alone, whose tensors follow from this one's."""
+        return None
 
     def all_knots(self) -> tuple[float, ...]:
         """Return the times at which prices or their coefficients jump, which a time grid holds."""
@@ -162,7 +168,7 @@ def traits_of(model: nn.Module) -> Traits:
     if law_of(model) is model or not isinstance(model, Law):
         return law_of(model).model_traits()
     # A subclass that simulates otherwise still has its parent's numbers.
-    named = model.model_traits()
+    named = model.model_traits()._replace(separable=False)
     return named._replace(
         continuous=None, smooth=False, continuous_in_normals=False, scales=False, per_asset=()
     )

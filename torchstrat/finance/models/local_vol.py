@@ -1,22 +1,22 @@
 """Local volatility."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.dupire.fits import Fits
-from torchstrat.finance.market.curve import hold_term, length_of
+from torchstrat.finance.market.curve import hold_term, length_of, of_assets
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.market.grids import Nodes
-from torchstrat.finance.market.numbers import Numbers, hold
+from torchstrat.finance.market.numbers import Numbers, replaced
 from torchstrat.finance.market.own_code import built_in, smooth_op
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION, Process
-from torchstrat.finance.numerics.correlation import SINGULAR, full_matrix, singular_root
+from torchstrat.finance.numerics.correlation import SINGULAR, full_matrix
 from torchstrat.finance.numerics.splines import SplineSurface, table_at, vols_of
 from torchstrat.finance.schemes.equation import Equation
 from torchstrat.finance.schemes.grid import Grid, Layout
@@ -43,8 +43,6 @@ class LocalVol(Process, CashModel):
     """
 
     vol_shift: Tensor
-    correlation: Tensor | None
-    _singular_root: Tensor | None
 
     def __init__(
         self,
@@ -61,15 +59,10 @@ class LocalVol(Process, CashModel):
         super().__init__(spot, rate, steps=steps, knots=knots)
         self.factors, self.vol = self.assets, _checked_vol(vol, self.assets)
         hold_term(self, "dividend", dividend, most_axes=int(self.assets > 1))
-        if correlation is None:
-            self.correlation = None
-        else:
-            hold(self, "correlation", correlation, most_axes=2)
-        self._hold_cash(cash_dividends)
+        self._hold_market(correlation, cash_dividends)
         # With no quotes, vega is the derivative in this parallel shift of the surface.
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
         self.register_buffer("vol_shift", zero, persistent=False)
-        self.register_buffer("_singular_root", None, persistent=False)
         self._fits = Fits()
         LocalVol.validate_terms(self)
 
@@ -91,10 +84,14 @@ class LocalVol(Process, CashModel):
                 f"dividend must be one term, or one for each of the {self.assets} spots, got "
                 f"{length_of(self.dividend)}"
             )
-        if self.correlation is not None:
-            self._singular_root = singular_root(self.correlation, self.assets)
-        self.validate_cash()
+        self.validate_market()
         self._fits = self._fits.renewed(self, self.surfaces())
+
+    def on_assets(self, assets: tuple[int, ...]) -> Self | None:
+        if (twin := super().on_assets(assets)) is None:
+            return None
+        shift, fits = of_assets(self.vol_shift, assets), self._fits.on_assets(assets)
+        return replaced(twin, factors=len(assets), vol_shift=shift, _fits=fits)
 
     def keep_fit(self) -> None:
         """From now on, follow the numbers by the fit's derivatives, and do not fit again."""
@@ -172,6 +169,7 @@ class LocalVol(Process, CashModel):
             symmetric=("correlation",),
             any_dtype=() if self.overrides(*EQUATION, since=LocalVol) else ("vol.",),
             fitted=bool(quoted),
+            separable=not self.overrides(*EQUATION, since=LocalVol),
         )
 
     def _vols_at(self, time: Tensor, state: Tensor) -> Tensor:

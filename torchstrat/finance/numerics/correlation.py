@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.dates import select
 from torchstrat.finance.market.numbers import require
 from torchstrat.runtime.precision import wide_dtype
 
@@ -56,3 +57,10 @@ def coherence(variances: Tensor, ends: list[int]) -> Tensor:
     sizes = overlap.diagonal(0, 1, 2).clamp(min=1e-300).sqrt()
     eye = torch.eye(variances.shape[1], dtype=sizes.dtype, device=sizes.device)
     return eye + (1 - eye) * (overlap / sizes[:, :, None] / sizes[:, None])
+
+
+def of_some(correlation: Tensor | None, assets: tuple[int, ...]) -> Tensor | None:
+    """Return that of some `assets`."""
+    if correlation is None or not correlation.ndim or not assets[1:]:
+        return correlation if assets[1:] else None
+    return select(select(correlation, 0, list(assets)), 1, list(assets))

@@ -1,5 +1,6 @@
 """The worst-of autocallable note."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,8 @@ from torchstrat.finance.market.numbers import flag, hold, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.numerics.black import mass
 from torchstrat.finance.numerics.envelope import FAR, envelope_mean, last_reaching
-from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.base import Observed, Option
+from torchstrat.finance.options.note_flows import NoteTerms, note_flows
 from torchstrat.finance.options.structure import Structure
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
@@ -45,7 +47,7 @@ class Autocall(Option, Structure):
     call_level: Tensor
     notional: Tensor
     monitoring: Schedule | None
-    has_smooth_cash_flows = True
+    can_be_smoothed = True
 
     def __init__(
         self,
@@ -76,21 +78,27 @@ class Autocall(Option, Structure):
 
     def cash_flows(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, times, assets)` to payments `(draws, times)`."""
-        worst = _least(self._ratios(prices), 1)
-        lowest = select(worst, 0, self._watched).amin(0)
-        return self._flows(worst, lowest, lambda x, level: (x >= level).to(x.dtype))
+        amounts, places = self._flows(prices, 0.0)
+        index = send(torch.tensor(places, device="cpu"), prices.device)
+        return prices.new_zeros(prices.shape[1::-1]).index_add_(0, index, amounts).T
 
-    def smooth_cash_flows(self, prices: Tensor, width: float, kinks: bool = False) -> Tensor:
-        def least(values: Tensor, axis: int) -> Tensor:
-            lowest = _least(values, axis)
-            if kinks:
-                return lowest
-            weights = ((lowest.detach().unsqueeze(axis) - values) / width).clamp(min=-50).exp()
-            return (values * weights).sum(axis) / weights.sum(axis)
+    def smooth_value(self, observed: Observed, width: float) -> Tensor:
+        amounts, places = self._flows(observed.prices, width)
+        return (amounts * torch.atleast_2d(select(observed.discounts, -1, places)).T).sum(0)
 
-        worst = least(self._ratios(prices), 1)
-        lowest = least(select(worst, 0, self._watched), 0)
-        return self._flows(worst, lowest, lambda x, level: ((x - level) / width).sigmoid())
+    def note_terms(self) -> NoteTerms:
+        """Return them for this note alone."""
+        roots, count = self.times().detach().sqrt(), len(self._dates)
+        by_date = self.coupon, self.coupon_level, self.call_level, select(roots, 0, self._dates)
+        coupon, coupon_level, call_level, of_dates = (x.expand(count)[:, None] for x in by_date)
+        watched = (roots[self._watched[0]] * roots[self._watched[-1]]).sqrt()
+        cap, memory = roots.new_tensor([math.inf if self.monitoring is None else 1, self.memory])
+        rest = self.knock_in, cap, memory, self.notional
+        return NoteTerms(coupon, coupon_level, call_level, of_dates, watched, *rest)
+
+    def places(self) -> tuple[list[int], list[int]]:
+        """Return those of its dates, and of the knock-in's, among its times."""
+        return self._dates, self._watched
 
     def value_on_line(self, logs: Tensor, slopes: Tensor, discounts: Tensor) -> Tensor:
         coupon_level, knock_in, call_level = (cast(getattr(self, x), logs) for x in _LEVELS)
@@ -143,30 +151,15 @@ class Autocall(Option, Structure):
                 f"assets, got {len(self.reference)}"
             )
 
-    def _ratios(self, prices: Tensor) -> Tensor:
-        """Return price / `reference`, `(times, assets, draws)`, as a time loop lays them out."""
-        return prices.permute(1, 2, 0) / cast(self.reference, prices).reshape(-1, 1)
-
-    def _flows(
-        self, worst: Tensor, lowest: Tensor, reaches: Callable[[Tensor, Tensor], Tensor]
-    ) -> Tensor:
-        """Return the payments `(draws, times)`, given w `(times, draws)` and its `lowest` monitored
-        value. `reaches` maps values and a level to 1 from that level on, and to 0 below."""
-        coupon_level, knock_in, call_level = (cast(getattr(self, x), worst) for x in _LEVELS)
-        on_dates, last, coupon = select(worst, 0, self._dates), worst[-1], cast(self.coupon, worst)
-        alive, owed, flows = torch.ones_like(last), torch.zeros_like(last), []
-        calls, coupons = (reaches(on_dates, x.reshape(-1, 1)) for x in (call_level, coupon_level))
-        for called, paid in zip(calls, coupons, strict=True):
-            due = owed + coupon
-            flows.append(alive * torch.addcmul(called, paid, due))
-            alive = torch.addcmul(alive, alive, called, value=-1)
-            owed = torch.addcmul(due, due, paid, value=-1) if self.memory else owed
-        if self.monitoring is not None:
-            last = last + reaches(last, torch.ones_like(knock_in)) * (1 - last)
-        flows.append(alive * (last + reaches(lowest, knock_in) * (1 - last)))
-        places = send(torch.tensor([*self._dates, len(worst) - 1], device="cpu"), worst.device)
-        amounts = torch.stack(flows) * cast(self.notional, worst)
-        return worst.new_zeros(worst.shape).index_add_(0, places, amounts).T
+    def _flows(self, prices: Tensor, width: float) -> tuple[Tensor, list[int]]:
+        """Return the payments `(dates + 1, draws)`, and their places among the times."""
+        # The draws come last, as a time loop lays them out.
+        prices, inverses = prices.permute(1, 2, 0), cast(self.reference.reciprocal(), prices)
+        places, inverses = [*self._dates, len(prices) - 1], inverses.reshape(-1, 1)
+        worst = _least(select(prices, 0, places) * inverses, 1)
+        lowest = _least(_least(select(prices, 0, self._watched), 0) * inverses, 0)
+        amounts = note_flows(self.note_terms(), worst[:-1], worst[-1], lowest, width)
+        return amounts, places
 
     def _all_times(self) -> Tensor:
         watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]

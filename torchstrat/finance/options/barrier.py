@@ -81,6 +81,9 @@ class Barrier(Option, Structure):
         ones = torch.ones_like(prices[0, :, 0])
         return self.settle_paths(Observed(prices, ones)).total(ones[0])
 
+    def underlying(self) -> Option:
+        return self.option
+
     def needs_paths(self) -> bool:
         return True
 

@@ -53,6 +53,9 @@ class Bermudan(Option, Structure, EarlyExercise):
         )
         return self.option if same_time(min(last, observed), paid) else None
 
+    def underlying(self) -> Option:
+        return self.option
+
     def needs_paths(self) -> bool:
         return True
 

@@ -95,10 +95,14 @@ class Structure:
     its parent's answers.
 
     Attributes:
-        has_smooth_cash_flows: It writes `smooth_cash_flows`.
+        can_be_smoothed: It writes `smooth_value`.
     """
 
-    has_smooth_cash_flows = False
+    can_be_smoothed = False
+
+    def underlying(self) -> Option | None:
+        """Return the `option` that this one is written on, if there is one."""
+        return None
 
     def needs_paths(self) -> bool:
         """Say whether the payments need more than prices, and so come from `settle_paths`."""
@@ -137,10 +141,9 @@ class Structure:
         """Return those of a payoff on the highest or the lowest price. This allows the mesh."""
         return None
 
-    def smooth_cash_flows(self, prices: Tensor, width: float, kinks: bool = False) -> Tensor:
-        """Return cash flows that differ from the true ones only within a few `width`s of a jump or
-        a kink, as a share of the price. Unless they may keep `kinks`, they have two derivatives.
-        This keeps likelihood ratios to the paths that come near a jump."""
+    def smooth_value(self, observed: Observed, width: float) -> Tensor:
+        """Return the discounted payments, `(draws,)` or `(draws, outputs)`, with each jump spread
+        over a few `width`s, as a share of its level, times the root of its time."""
         raise NotImplementedError
 
     def pooling_key(self) -> Hashable | None:

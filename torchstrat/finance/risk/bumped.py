@@ -1,7 +1,7 @@
 """A price, and what autograd gives of its derivatives, at bumped numbers."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,14 +10,15 @@ from torch import Tensor
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.risk.derivatives import derivatives
+from torchstrat.finance.risk.linear_tables import LinearTables
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
+from torchstrat.finance.risk.spot_bumps import Point, SpotBumps
 from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.hints import Function
 
 Reduce = Callable[[Tensor], Tensor]  # values `(draws, ...)`, to the `(count,)` that are wanted
-Point = tuple[tuple[Place, float], ...]  # offsets from today's numbers
 
 # Before a risk factor's key, it marks a second shift that goes by likelihood ratio.
 BY_LIKELIHOOD = "likelihood "
@@ -29,6 +30,9 @@ class Bumped:
     Args:
         relearned: The places whose bumps get an exercise rule of their own.
         differences_prices: The price itself is differenced, and not only its derivatives.
+
+    Attributes:
+        together: As for `SpotBumps`.
     """
 
     def __init__(
@@ -43,11 +47,17 @@ class Bumped:
         self._spots = {y + x for x in method.factors.moving(SPOT) for y in ("", BY_LIKELIHOOD)}
         self._memo: dict[str, Any] = {}  # as in `Grid`, for the normals below
         self._normals: Tensor | None = None
+        self._linear: dict[tuple[str, ...], LinearTables | None] = {}
+        self.together: dict[Point, Point] = {}
+        able = SpotBumps.serves(method.plan) and method.plan.simulation.dates
+        self._spot_bumps = SpotBumps(method.plan, self.terms, self.together) if able else None
 
     def on(self, method: DerivativeMethod) -> "Bumped":
         """Return one with the same exercise rules, for a `method` on another time grid."""
         twin = Bumped(method, self._relearned, self._differences_prices)
         twin._rules = self._rules
+        twin.together |= self.together
+        twin._linear = self._linear if method.plan is self.method.plan else {}
         return twin
 
     def at(
@@ -69,6 +79,8 @@ class Bumped:
         """Let go of what the model has kept of the last normals."""
         self._memo.clear()
         self._normals = None
+        if self._spot_bumps:
+            self._spot_bumps.forget()
 
     @cached_property
     def _signs(self) -> Tensor | None:
@@ -105,7 +117,7 @@ class Bumped:
         factors = self.method.factors
         price, fresh = None, torch.clone if self._overwrites else torch.detach
         # Prices that are differenced must all come from one function, which is the best engine's.
-        other = self.method.engine is not self.method.plan.engine
+        other = self.method.engine is not self.method.plan.engine or self._spot_bumps
         if () in inner and ((other and self._differences_prices) or not any(inner)):
             with torch.no_grad():
                 price = reduce(self._pricer(point, quarter)(fresh(normals)))
@@ -125,10 +137,20 @@ class Bumped:
                 memo.clear()  # it lacks the graph of the other numbers
             if by_ratio and not all(map(self._in_spot, inner)):
                 memo = None  # the ratio must lack it
-            values = reduce(self.method(shifts, fresh(normals), by_ratio or None, rule, memo))
+            tables = None if point else self._tables(inner, shifts)
+            values = self.method(shifts, fresh(normals), by_ratio or None, rule, memo, tables)
+            values = reduce(values)
             slopes = iter(derivatives(values, leaves, requests))
         price = values.detach() if price is None else price
         return torch.stack([next(slopes) if x else price for x in inner])
+
+    def _tables(self, inner: list[Entry], shifts: dict[str, Tensor]) -> list[Tensor] | None:
+        """Return linear ones, if they serve these derivatives."""
+        if (keys := tuple(shifts)) not in self._linear:
+            self._linear[keys] = LinearTables.of(self.method.plan, self.method.factors, [*keys])
+        twice = {key.removeprefix(BY_LIKELIHOOD) for x in inner if x[1:] for key, _ in x}
+        linear = self._linear[keys]
+        return None if linear is None or twice & linear.moving else linear.at(shifts)
 
     def _in_spot(self, places: Entry) -> bool:
         return all(key in self._spots for key, _ in places)
@@ -157,6 +179,8 @@ class Bumped:
         return self._rules[key]
 
     def _pricer(self, point: Point, quarter: int | None) -> Function:
+        if self._spot_bumps and self._memo_at(point) is not None:
+            return partial(self._spot_bumps.value, point)
         if (point, quarter) not in self._pricers:
             engine = self.method.plan.engine
             terms = self.terms(point)._replace(

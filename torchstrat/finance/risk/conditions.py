@@ -145,7 +145,8 @@ class Conditions:
         centre, simulation = prices.log().mean(0), replace(simulation, control=None)
 
         def pay(moves: Tensor) -> Tensor:
-            return simulation.pay(terms, Trajectory((centre + moves.view(-1, *centre.shape)).exp()))
+            paths = Trajectory((centre + moves.view(-1, *centre.shape)).exp())
+            return simulation.pay(terms, paths)
 
         return is_steep(pay, (prices.log() - centre).flatten(1))
 

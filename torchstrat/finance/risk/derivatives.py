@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchstrat.runtime.devices import cast, together
 
-Entry = tuple[int, int]  # a leaf, and a place in it
-Request = tuple[Entry, ...]  # one entry for a first derivative, and two for a second
+LeafPlace = tuple[int, int]  # a leaf, and a place in it
+Request = tuple[LeafPlace, ...]  # one entry for a first derivative, and two for a second
 
 
 def derivatives(values: Tensor, leaves: list[Tensor], requests: Sequence[Request]) -> Tensor:
@@ -41,7 +41,7 @@ def _of_one(
     if outers and not keep:  # a graph is built only on the way to the leaves that need one
         few = sorted({leaf for leaf, _ in outers})
         again = dict(zip(few, _gradients(value, [leaves[x] for x in few], True), strict=True))
-    rows: dict[Entry, dict[int, Tensor]] = {}
+    rows: dict[LeafPlace, dict[int, Tensor]] = {}
     for outer in outers:
         inner = sorted({x[1][0] for x in requests if len(x) == 2 and x[0] == outer})
         second = _gradients(again[outer[0]][outer[1]], [leaves[leaf] for leaf in inner], keep)

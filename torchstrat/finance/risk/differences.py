@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.risk.bumped import BY_LIKELIHOOD, Bumped, Point, Reduce
+from torchstrat.finance.risk.bumped import BY_LIKELIHOOD, Bumped, Reduce
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, Place
+from torchstrat.finance.risk.spot_bumps import Point
 from torchstrat.finance.risk.stencils import NEAR, Stencil
 from torchstrat.finance.risk.steps import StepTrial
 from torchstrat.runtime.devices import cast
@@ -55,6 +56,7 @@ class Derivatives:
         twice: Autograd may be used for second derivatives.
 
     Attributes:
+        direct: The entries, by index, that autograd gives alone.
         checks: What each further row of the quotients says of its entry's error.
         spent: The evaluations that went on choosing steps.
         rough: Whether each entry is taken across a kink or a jump of the price.
@@ -67,17 +69,24 @@ class Derivatives:
         self.method = method
         parts = [self._parts(entry, twice) for entry in entries]
         self._bumped = Bumped(method, relearned, any(x and not y for x, y in parts))
+        self.uses_autograd = any(inner for _, inner in parts)
         trial = StepTrial(self._bumped, budget)
-        self._direct = {i: inner for i, (outer, inner) in enumerate(parts) if not outer}
+        self.direct = {i: inner for i, (outer, inner) in enumerate(parts) if not outer}
         uses: dict[Place, list[tuple[Entry, Entry]]] = {}
         for outer, inner in parts:
             for place in outer:
                 uses.setdefault(place, []).append((outer, inner))
         steps = {place: trial.first_step(place) for place in uses}
         for place, x in uses.items():
-            if method.bumps_are_costly(place[0]) and set(x) == {((place, place), ())}:
+            lone = set(x) == {((place, place), ())} and not method.jumps
+            if lone and method.bumps_are_costly(place[0]):
                 steps[place] *= _WIDER
         stencils = {place: trial.stencil(place, steps[place], x) for place, x in uses.items()}
+        stencils = {x: y._replace(step=y.step * method.narrowing) for x, y in stencils.items()}
+        spots = {x: y.offsets() for x, y in stencils.items() if x[0] in method.factors.moving(SPOT)}
+        for column in range(max(map(len, spots.values()), default=0)):
+            joint = tuple((place, x[column]) for place, x in spots.items() if any(x[column:][:1]))
+            self._bumped.together |= {(bump,): joint for bump in joint}
         self.spent = trial.spent
         self.rough = [bool(trial.rough & {*outer}) for outer, _ in parts]
         self._quotients = {
@@ -91,7 +100,7 @@ class Derivatives:
             for check in _checks(index, outer, stencils)
         ]
         self._wanted: dict[Point, dict[Entry, None]] = {
-            (): dict.fromkeys([(), *self._direct.values()])
+            (): dict.fromkeys([(), *self.direct.values()])
         }
         for quotient in self._quotients.values():
             for point in quotient.points:
@@ -110,7 +119,7 @@ class Derivatives:
             quarter: Follow the exercise rule that this quarter of the training paths gives.
         """
         at = self._evaluated(normals, reduce, quarter)
-        rows, checks = {i: at[()][inner] for i, inner in self._direct.items()}, []
+        rows, checks = {i: at[()][inner] for i, inner in self.direct.items()}, []
         for index, (inner, points, weights) in self._quotients.items():
             values = torch.stack([at[point][inner] for point in points])
             # A difference's weights add up to 0, so what does not move gives exactly 0.
@@ -118,6 +127,11 @@ class Derivatives:
             rows[index], *biases = matmul(weights[:-1], values - values[0])
             checks += [*biases, matmul(weights[-1], values)]
         return torch.stack([at[()][()], *(rows[i] for i in range(len(rows))), *checks])
+
+    def smoothing_bias(self, normals: Tensor, reduce: Reduce) -> Tensor:
+        """Return a bound `(direct, reduced)` on that of each entry that is `direct`."""
+        bumped, inner = self._bumped.on(self.method.checking_width()), [*self.direct.values()]
+        return bumped.at((), inner, normals, reduce)
 
     def _evaluated(
         self, normals: Tensor, reduce: Reduce, quarter: int | None

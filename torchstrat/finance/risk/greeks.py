@@ -66,7 +66,7 @@ def estimate_greeks(
                 row = []
                 for index, plan in enumerate(plans):
                     with book.naming_scenario(index):
-                        row.append(Sensitivities(plan, *select(plan), settings.goal))
+                        row.append(Sensitivities(plan, *select(plan), settings.goal, group.assets))
                 ready.append((spent + max(x.derivatives.spent for x in row), row))
         rows, parts = [row for _, row in ready], list[list[Estimate]]()
         with salvage(book, parts, partial(_assembled, book, rows, strict=False)):

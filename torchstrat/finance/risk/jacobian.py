@@ -15,7 +15,7 @@ from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.derivatives import derivatives
 from torchstrat.finance.risk.differences import Derivatives, weighted_sum
 from torchstrat.finance.risk.methods import DerivativeMethod
-from torchstrat.finance.risk.risk_factors import factors_of_tensors, greek_of
+from torchstrat.finance.risk.risk_factors import RiskFactors, factors_of_tensors, greek_of
 from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.finance.risk.tape import Tape
 from torchstrat.finance.running.exact_levels import usual_level
@@ -25,6 +25,7 @@ from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import Batcher
 
 _GRAPH_COST = 4  # times the memory of a price
+_NARROWINGS, _PLAINLY = (1, 1 / 8, 1 / 64), 3  # factors on the steps; and standard errors
 _FEW = 32  # derivatives of all the prices together
 
 OfBatch = Callable[[Tensor, Tensor], Tensor]  # points and their weights, to a weighted sum
@@ -94,15 +95,33 @@ class Estimated(Jacobian):
         # The derivative in a level lives on few paths. Sampling for it would cost the others.
         for owner in ("model.", "option."):
             if factors := factors_of_tensors(plan, [x for x in names if x.startswith(owner)]):
-                greeks = {name: greek_of(name, factors) for name in factors}
-                outputs = Sensitivities(plan, factors, greeks, settings.goal)
-                estimates |= outputs.split(_best_run(outputs, settings), strict=True)
+                estimates |= _least_biased(plan, factors, settings)
         self._matrix = torch.cat(
             [fetch(estimates[x].value).reshape(self.shape[0], -1) for x in names], 1
         )
 
     def whole(self) -> Tensor:
         return self._matrix
+
+
+def _least_biased(plan: Plan, factors: RiskFactors, settings: Settings) -> dict[str, Estimate]:
+    """A gradient has no error bar to show the bias of a finite difference. So while a run finds
+    that to outweigh its noise, another takes shorter steps. Its noisier result counts only where
+    it plainly differs, as in Lepski's method."""
+    greeks, best = {name: greek_of(name, factors) for name in factors}, dict[str, Estimate]()
+    for narrowing in _NARROWINGS:
+        outputs = Sensitivities(plan, factors, greeks, settings.goal, None, narrowing)
+        run = _best_run(outputs, settings)
+        estimates = outputs.split(run, strict=True)
+        best = {name: _unless_refuted(best.get(name, x), x) for name, x in estimates.items()}
+        if not (outputs.derivatives.checks and outputs.is_mostly_bias(run)):
+            break
+    return best
+
+
+def _unless_refuted(wide: Estimate, narrow: Estimate) -> Estimate:
+    holds = (wide.value - narrow.value).abs() <= _PLAINLY * narrow.stderr
+    return dataclasses.replace(wide, value=wide.value.where(holds, narrow.value))
 
 
 def _best_run(outputs: Sensitivities, settings: Settings) -> Estimate:
@@ -115,7 +134,9 @@ def _best_run(outputs: Sensitivities, settings: Settings) -> Estimate:
         run = run_plans([outputs.plan], task_of, settings, spent, 1)[0]
         runs += run.estimates * (not runs or run.warm_start is not None)  # or it is in doubt
     values = runs[0].value.where(runs[0].stderr <= runs[-1].stderr, runs[-1].value)
-    return dataclasses.replace(runs[0], value=values)
+    return dataclasses.replace(
+        runs[0], value=values, stderr=runs[0].stderr.minimum(runs[-1].stderr)
+    )
 
 
 class Summed(Jacobian):

@@ -1,10 +1,10 @@
 """How a price is differentiated in each of its numbers.
 
 There are two shortcuts, each taken only where its condition is established. The pathwise
-derivative needs a payoff that is continuous in the number. The likelihood ratio needs paths that
-have a density, and a payoff that is continuous in the number while they are held still. Any other
-number is left to finite differences of the price. See Glasserman, Monte Carlo Methods in Financial
-Engineering, chapter 7.
+derivative needs a payoff that is continuous in the number, or has been smoothed. The likelihood
+ratio needs paths that have a density, and a payoff that is continuous in the number while they are
+held still. Any other number is left to finite differences of the price. See Glasserman, Monte Carlo
+Methods in Financial Engineering, chapter 7.
 """
 
 import copy
@@ -27,7 +27,7 @@ from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast
 
 _BASELINE_DRAWS, _GUESS_DRAWS = 63, 1024
-_PROBED_DRAWS = (64, 4096)
+_PROBED_DRAWS, _FEW_NORMALS = (64, 4096), 4
 _MOST_DIFFERENCED = 256  # numbers, each of which costs four prices
 
 Shifts = Mapping[str, Tensor]  # by risk factor
@@ -43,26 +43,35 @@ class DerivativeMethod:
 
     Attributes:
         engine: What gives that function.
+        width: That over which the payoff's jumps are smoothed in its derivatives, or 0.
+        jumps: The payoff may jump.
         by_likelihood: The paths are held still, and their density carries the derivatives.
         differenced: The risk factors that neither shortcut serves.
         irregular: Those among them in which the paths themselves have no derivative.
+        narrowing: The factor on the steps that a trial chooses for those differences.
     """
 
-    def __init__(self, plan: Plan, factors: RiskFactors, scored: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, factors: RiskFactors, scored: bool = False, narrowing: float = 1.0
+    ) -> None:
+        self.narrowing = narrowing
         self.plan, self.factors, self.engine = plan, factors, plan.engine
         self.traits = plan.terms.traits
-        self.by_likelihood = self._scored = False
+        self.by_likelihood = self._scored = self._checks_width = False
         for name, reason in frozen_numbers(plan):
             if factors.moving(name):
                 raise ValueError(f"{reason}; leave it out, or detach it")
         if factors.moving(SPOT):
             self.engine.require_derivatives()
-        self._conditions = conditions = Conditions(plan, factors)
+        self.width = plan.smoothed().simulation.width
+        self._conditions = Conditions(plan, factors)
+        conditions = Conditions(plan.smoothed(), factors) if self.width else self._conditions
         self.irregular, self.differenced = conditions.irregular(), conditions.pathwise_faults()
+        self.jumps = bool(self.width or self.differenced) and not self.engine.exact
         left = set() if self.engine.exact else self.differenced - self.irregular
-        if left and left - conditions.likelihood_faults:
-            self.engine, self.by_likelihood = plan.plain, True
-            self.differenced = set(conditions.likelihood_faults)
+        if left and left - self._conditions.likelihood_faults:
+            self.engine, self.by_likelihood, self.width = plan.plain, True, 0.0
+            self.differenced = set(self._conditions.likelihood_faults)
         self.differenced |= self.irregular
         if sum(factors[key].size for key in self.differenced) > _MOST_DIFFERENCED:
             self._rely_on_probes()
@@ -74,7 +83,19 @@ class DerivativeMethod:
         twin.plan = plan
         twin.engine = plan.plain if self.by_likelihood else plan.engine
         vars(twin).pop("_guess", None)
-        vars(twin)["_width"] = self._width if self.by_likelihood else 0.0
+        return twin
+
+    def checking_width(self) -> "DerivativeMethod":
+        """Return one whose derivatives are what the smoothing would add if it were of the second
+        order. It is of the fourth, so that is ample."""
+        twin = copy.copy(self)
+        twin._checks_width = True
+        return twin
+
+    def with_differences(self, keys: set[str]) -> "DerivativeMethod":
+        """Return one that leaves these risk factors to finite differences too."""
+        twin = copy.copy(self)
+        twin.differenced = self.differenced | keys
         return twin
 
     def terms(self, shifts: Shifts) -> Terms:
@@ -86,21 +107,28 @@ class DerivativeMethod:
         shifts: Shifts,
         normals: Tensor,
         by_ratio: Shifts | None = None,
-        rule: Any = None,
+        rules: Any = None,
         memo: dict[str, Any] | None = None,
+        tables: list[Tensor] | None = None,
     ) -> Tensor:
         """Return the function at `normals`, `(draws,)` or `(draws, outputs)`.
 
         Args:
             by_ratio: A part of the `shifts` that is to leave the paths still.
-            rule, memo: As in `Terms`.
+            rules, memo, tables: As in `Terms`.
         """
         scores: list[Scores] = []
         terms = self.terms(shifts)._replace(
-            scores=scores if self._scored else None, rules=rule, memo=memo
+            scores=scores if self._scored else None, rules=rules, memo=memo, tables=tables
         )
         values = self._value(terms, normals, by_ratio)
         return self._guess.weighted(scores[0], values) if scores else values
+
+    @property
+    def jumps_in_many_dimensions(self) -> bool:
+        """Whether the payoff jumps, in too many normals for a pilot to line Sobol points up with
+        the jumps. Only then does a short trial foretell the noise of the run."""
+        return self.jumps and self.plan.simulation.dim > _FEW_NORMALS
 
     def allows_twice(self, outer: str) -> bool:
         """Say whether autograd's derivative in the risk factor `outer` of a first derivative is
@@ -129,7 +157,9 @@ class DerivativeMethod:
     def allows_likelihood_ratio(self, outer: str) -> bool:
         """Say whether a likelihood ratio in the risk factor `outer` serves a pathwise first
         derivative."""
-        able = self.engine.follows_paths and not (self.by_likelihood or self.engine.exact)
+        able = self.engine.follows_paths and not (
+            self.by_likelihood or self.engine.exact or self.width
+        )
         if not able or outer not in self.factors.moving(SPOT):
             return False
         return (
@@ -140,11 +170,14 @@ class DerivativeMethod:
         if self.engine.exact:
             return self.engine.pricer(terms, normals)(normals)
         simulation, ratio = self.plan.simulation, None
-        if self.by_likelihood and self._width:
-            return self._localised(terms, normals)
+        if self.width and not simulation.width:
+            return self._smoothed(terms, normals)
         if self.by_likelihood or by_ratio is not None:
+            tables = terms.tables and [x.detach() for x in terms.tables]
             moved = simulation.likelihood_ratio(
-                terms if by_ratio is None else self.terms(by_ratio)._replace(memo=terms.memo),
+                terms
+                if by_ratio is None
+                else self.terms(by_ratio)._replace(memo=terms.memo, tables=tables),
                 normals,
             )
             normals, ratio = moved.normals, moved.log_ratio.exp()
@@ -160,22 +193,16 @@ class DerivativeMethod:
         baseline = cast(self._baseline, values)
         return torch.addcmul(baseline, values - baseline, per_row(ratio, values))
 
-    def _localised(self, terms: Terms, normals: Tensor) -> Tensor:
-        """Differentiate a smooth payoff along the paths, and only what it misses by likelihood
-        ratio. That is the localisation of Fournié et al. (1999)."""
-        simulation = self.plan.simulation
-        paths = simulation.paths(terms, normals)
-        still = paths._replace(prices=paths.prices.detach())
-        moving, held = (simulation.pay_smoothly(terms, x, self._width) for x in (paths, still))
-        ratio = simulation.likelihood_ratio(terms, normals).log_ratio.exp()
-        values = moving + (simulation.pay(terms, still) - held) * ratio
-        baseline = cast(self._baseline, values)
-        return simulation.weighted(terms, normals, values - baseline) + baseline
-
-    @cached_property
-    def _width(self) -> float:
-        """That over which jumps are smoothed, or 0 if they are not."""
-        return self.plan.smoothing_width()
+    def _smoothed(self, terms: Terms, normals: Tensor) -> Tensor:
+        """Return the true payments, with the derivatives of the smoothed ones."""
+        simulation, smooth_value = self.plan.simulation, terms.structure.smooth_value
+        observed = simulation.observe(terms, simulation.paths(terms, normals))
+        smooth = smooth_value(observed, self.width)
+        if self._checks_width:
+            smooth = (smooth_value(observed, 2 * self.width) - smooth) / 3
+        with torch.no_grad():
+            exact = 0 * smooth if self._checks_width else smooth_value(observed, 0.0)
+        return simulation.weighted(terms, normals, smooth - smooth.detach() + exact)
 
     @cached_property
     def _baseline(self) -> Tensor:
@@ -196,7 +223,7 @@ class DerivativeMethod:
         simulation, terms = self.plan.simulation, self.plan.terms
         draws = min(max(2**19 // simulation.dim, _PROBED_DRAWS[0]), _PROBED_DRAWS[1])
         normals, count = self.plan.probe(draws // 4 * 4), f"{_MOST_DIFFERENCED} numbers"
-        self.engine, self.by_likelihood = self.plan.engine, False
+        self.engine, self.by_likelihood, self.width = self.plan.engine, False, 0.0
         zeros = {key: factor.zeros() for key, factor in self.factors.items()}
         pricer = self.engine.pricer(terms, normals)
         jumps = not self.engine.exact and shows_jump(pricer, normals, simulation.passive)

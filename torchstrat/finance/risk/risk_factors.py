@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.market.curve import Curve
+from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.surface import VolSurface
-from torchstrat.finance.models.law import traits_of
+from torchstrat.finance.models.law import law_of, traits_of
+from torchstrat.finance.options.on_assets import Assets
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast
@@ -224,7 +226,7 @@ def _model_factors(plan: Plan) -> tuple[dict[str, RiskFactor], list[str]]:
 def _model_numbers(plan: Plan) -> dict[str, dict[str, Tensor]]:
     """Return the model's numbers in groups: one tensor, or the values of a list of curves or of
     surfaces."""
-    model = plan.terms.model
+    model = plan.terms.given_model
     curves = {name for name, x in model.named_modules() if isinstance(x, Curve | VolSurface)}
     groups: dict[str, dict[str, Tensor]] = {}
     per_asset = traits_of(model).per_asset if model.assets > 1 else ()
@@ -247,3 +249,22 @@ def _factor(plan: Plan, numbers: dict[str, Tensor]) -> RiskFactor:
     shape = (len(shapes), *shapes[0]) if len(shapes) > 1 and len(set(shapes)) == 1 else shape
     matrices = plan.terms.traits.symmetric if len(shape) == 2 else ()
     return RiskFactor(numbers, shape, symmetric=any(f"model.{x}" in numbers for x in matrices))
+
+
+@torch.enable_grad()
+def places_that_move(plan: Plan, factors: RiskFactors, assets: Assets | None) -> set[Place]:
+    """Return those that reach the option, or the model of these `assets`."""
+    every = {(key, index) for key, factor in factors.items() for index in range(factor.size)}
+    if not (assets and factors) or law_of(plan.terms.given_model).on_assets(assets) is None:
+        return every
+    leaves = {key: factor.zeros().requires_grad_() for key, factor in factors.items()}
+    terms, tensors = factors.bound(plan, leaves), list[Tensor]()
+    for module in (terms.option, law_of(terms.given_model).on_assets(assets)):
+        copied(module, lambda _, __, x: tensors.append(x) or x)  # type: ignore[type-var, func-returns-value]
+    totals = [x.sum() for x in tensors if x.requires_grad]
+    totals += [leaves[key].sum() for key in factors.moving(TODAY)]
+    slopes = (
+        torch.autograd.grad(totals, [*leaves.values()], materialize_grads=True) if totals else ()
+    )
+    moves = {key: x.tolist() for key, x in zip(leaves, slopes, strict=False)}
+    return {(key, index) for key, index in every if moves and moves[key][index]}

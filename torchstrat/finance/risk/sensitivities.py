@@ -7,13 +7,17 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchstrat.adjustment import Adjustment
 from torchstrat.estimate import Estimate, warn
 from torchstrat.estimators.replicated import Reducer
+from torchstrat.finance.options.on_assets import Assets
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.analytic import Analytic
+from torchstrat.finance.risk.comparison import cheapest
 from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
+from torchstrat.finance.risk.layout import GreekLayout
 from torchstrat.finance.risk.methods import DerivativeMethod
 from torchstrat.finance.risk.risk_factors import SPOT, Greek, RiskFactors
 from torchstrat.finance.risk.unseen import Unseen
@@ -25,32 +29,53 @@ from torchstrat.runtime.memory import power_of_two
 
 _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of sums
 _LONG_PATH = 16  # normals
+_SHORT = 512  # points of one asset, up to which a call's fixed cost outweighs them
 _MOST_ANALYTIC = 512
+_MOSTLY = 3  # times the error of the draws
 _QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
+_SMOOTHING_SHARE = 8  # one point in so many measures the bias of the smoothing
+_WIDER = 3  # smoothing than a price's, as a derivative's differences between levels are noisier
 _GRAPH_STEPS = 2**19  # normals of each asset, in one batch
-_WORK = 4  # times that of a price, as far as the choice of a time grid goes
+_WORK = {False: 4, True: 8}  # times that of a price, by whether the payoff is smoothed
 _GRAPH_COST = 12  # times the memory of a price
 _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 
 class Sensitivities:
     """The outputs are the price, each entry of each of the `greeks`, and then the checks of the
-    entries' bias from finite differences or a learned rule. Each is there for all the prices."""
+    entries' bias from finite differences, smoothing or a learned rule.
+    Each is there for all the prices.
+
+    Args:
+        assets: Those that each price depends on, if they are fewer than the plan's.
+        narrowing: As for `DerivativeMethod`.
+    """
 
     def __init__(
-        self, plan: Plan, factors: RiskFactors, greeks: dict[str, Greek], goal: Goal
+        self,
+        plan: Plan,
+        factors: RiskFactors,
+        greeks: dict[str, Greek],
+        goal: Goal,
+        assets: list[Assets] | None = None,
+        narrowing: float = 1.0,
     ) -> None:
         self.plan, self.factors, self.greeks, self.goal = plan, factors, greeks, goal
-        self.method = DerivativeMethod(plan, factors, scored=True)
+        self.method = DerivativeMethod(plan, factors, scored=True, narrowing=narrowing)
         self.engine = self.method.engine
         self.prices = math.prod(plan.shape)
-        self.entries = [entry for greek in greeks.values() for entry in greek.entries]
+        self._layout = GreekLayout(plan, factors, greeks, assets)
+        self.entries = self._layout.entries
         self._by_row = self._differentiates_twice()
-        self.derivatives = Derivatives(self.method, self.entries, goal.evaluations, self._by_row)
-        quarters = 0 if plan.training is None else _QUARTERS
-        self._checks = self.derivatives.checks + [*map(Check, range(len(self.entries)))] * quarters
+        self.derivatives = cheapest(self.method, self.entries, goal.evaluations, self._by_row)
+        self.method = self.derivatives.method
+        of_rules = [*map(Check, range(len(self.entries)))] * _QUARTERS * bool(plan.training)
+        self._smoothed = [*map(Check, self.derivatives.direct)] * bool(self.method.width)
+        self._checks = self.derivatives.checks + of_rules + self._smoothed
         self._units, self._unseen = self._find_units(), Unseen(self.method, self.entries)
-        self._known = plan.control and Sensitivities(plan.control.plan, factors, greeks, goal)
+        self._known = plan.control and Sensitivities(
+            plan.control.plan, factors, greeks, goal, assets
+        )
 
     def task(self, plan: Plan) -> Task:
         """Return what to estimate for `plan`, which is its own or its control variate, on any
@@ -65,8 +90,14 @@ class Sensitivities:
                 outputs.method.engine,
                 self.derivatives.on(outputs.method),
             )
-        checks, work = len(self._checks) * self.prices, _WORK if self.entries else 1
-        return outputs._task()._replace(checks=checks, work=work, units=self._unseen.rare_moves)
+        checks = len(self._checks) * self.prices
+        work = _WORK[bool(self.method.width)] if self.entries else 1
+        return outputs._task()._replace(
+            checks=checks,
+            work=work,
+            units=self._unseen.rare_moves,
+            smoothing=_WIDER if self.entries else 1,
+        )
 
     def _task(self) -> Task:
         engine, count, checks = self.engine, len(self.entries), len(self._checks)
@@ -80,7 +111,7 @@ class Sensitivities:
             surrogate=price.f,
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             fold=None,
-            single=False,
+            single=price.single and bool(self.method.width),
             magnitude=self._magnitudes,
             tolerance_scale=self._tolerance_scales,
             least_error=None if engine.exact else self._unseen.least_errors,
@@ -92,7 +123,10 @@ class Sensitivities:
             return Task(engine, self._analytic(hints, price), self.prices)
         if engine.exact:
             return Task(engine, hints, self.prices)
-        reducer = Reducer(self.sums, self._by_row and count <= _MOST_BY_ROW and bool(price.rows))
+        many = self._by_row and count <= _MOST_BY_ROW and bool(price.rows)
+        most = _SHORT // self.plan.terms.model.assets**2 if engine.like.is_cpu else _SHORT
+        bumps_only = not self.derivatives.uses_autograd  # a further sum then costs nothing
+        reducer = Reducer(self.sums, 4 * _SHORT if bumps_only else many * most)
         if self.plan.refinement and not self.method.traits.continuous:  # a user's graph is large
             steps = engine.dim / self.plan.terms.model.assets
             hints = dataclasses.replace(hints, rows=power_of_two(max(_GRAPH_STEPS / steps, 1024)))
@@ -124,15 +158,19 @@ class Sensitivities:
         table = self.derivatives(points, partial(weighted_sum, weights))
         if self.plan.training is not None and self.entries:
             table = torch.cat([table, *self._rule_checks(points, weights)])
+        elif self._smoothed and self.plan.simulation.width:  # levels compare no checks
+            table = pad(table, (0, 0, 0, len(self._smoothed)))
+        elif self._smoothed:
+            points, weights = _first(points, weights, _SMOOTHING_SHARE)
+            biases = self.derivatives.smoothing_bias(points, partial(weighted_sum, weights))
+            table = torch.cat([table, biases])
         rows = table.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
         return rows if weights.ndim == 2 else rows[0]
 
     def _rule_checks(self, points: Tensor, weights: Tensor) -> list[Tensor]:
         """A derivative feels a rule's error at first order, where the price does at second order.
         Rules from quarters of the paths err twice as much, which a few of the points show."""
-        if weights.ndim == 1:
-            count = max(len(points) // 4, 1)
-            points, weights = points[:count], weights[:count] * (len(points) / count)
+        points, weights = _first(points, weights, 4)
         reduce, entries = partial(weighted_sum, weights), slice(1, 1 + len(self.entries))
         in_use, *others = (
             self.derivatives(points, reduce, quarter)[entries]
@@ -153,26 +191,11 @@ class Sensitivities:
             errors = torch.zeros_like(estimate.stderr, device="cpu").view(-1, self.prices)
             errors[: len(rough)][rough] = torch.inf
             estimate = Adjustment.of(errors, doubtful=True).applied(estimate)
-        value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
-        shapes = {"price": (), **{name: greek.shape for name, greek in self.greeks.items()}}
-        sizes = [math.prod(shape) for shape in shapes.values()]
-        finite = (value.isfinite() & ~stderr.isnan()).all(1).cpu()
-        parts = zip(*(x[: sum(sizes)].split(sizes) for x in (value, stderr, finite)), strict=True)
-        by_name, deviations = {}, None
-        if estimate.deviations is not None:
-            deviations = iter(
-                estimate.deviations.unflatten(0, (-1, self.prices))[: sum(sizes)].split(sizes)
-            )
-        for (name, shape), (mean, error, fine) in zip(shapes.items(), parts, strict=True):
-            if strict and not fine.all():
-                raise ValueError(f"{name} is not finite at these parameters")
-            mean, error = (x.T.reshape(self.prices, *shape) for x in (mean, error))
-            spread = None if deviations is None else next(deviations).transpose(0, 1)
-            spread = None if spread is None else spread.reshape(self.prices, *shape, -1)
-            by_name[name] = dataclasses.replace(
-                estimate, value=mean, stderr=error, deviations=spread
-            )
-        return by_name
+        return self._layout.by_name(estimate, strict)
+
+    def is_mostly_bias(self, estimate: Estimate) -> bool:
+        """Say whether the checks make up most of some error bar."""
+        return bool((self._with_bias(estimate).stderr > _MOSTLY * estimate.stderr).any())
 
     def _with_bias(self, estimate: Estimate) -> Estimate:
         value, stderr = (x.view(-1, self.prices) for x in (estimate.value, estimate.stderr))
@@ -248,3 +271,9 @@ class Sensitivities:
 def task_among(scenarios: list[Sensitivities], index: int, plan: Plan) -> Task:
     """Return the task of one of the `scenarios`, as `run_plans` asks for it."""
     return scenarios[index].task(plan)
+
+
+def _first(points: Tensor, weights: Tensor, share: int) -> tuple[Tensor, Tensor]:
+    """Return one in so many of the points of a single sum, with their weights."""
+    count = max(len(points) // share, 1) if weights.ndim == 1 else len(points)
+    return points[:count], weights[:count] * (len(points) / count)

@@ -38,6 +38,7 @@ _LOPSIDED = 4  # times; on a smooth price, each interval has about as many paths
 _NEGLIGIBLE = 1 / 8  # of the trial's standard error, as the run itself is far longer
 _SMOOTH_PATHS = 0.02  # of that error; one path with a kink or a jump would put more into a check
 _PRECISE = 1e-5  # the share of a derivative below which a bias does not matter
+_BALANCE = 5  # a check over the run's noise; the bias of five points is far below their check
 _ROUNDING = 256  # epsilons of the function
 
 # An offset, to independent estimates `(blocks, outputs)`; or to None, where it is not valid.
@@ -86,6 +87,31 @@ def choose_stencil(
         rough |= {x: float(checks.sum()) for x, checks in roughness.items() if checks is not None}
         step /= _SHRINK
     return min(rough, key=rough.__getitem__, default=None), False
+
+
+def balanced_stencil(
+    trial: Trial, step: float, orders: set[int], epsilon: float, gain: float
+) -> Stencil | None:
+    """Return the central stencil of at most `step` whose checks will be a few times the noise of a
+    run, for a payoff that jumps; or None if the function does not seem smooth across it.
+
+    The checks grow as the square of the step, and the noise falls as its power order - 1/2. The
+    trial starts from a wide step, as only there can its few draws show a check.
+
+    Args:
+        orders: Those of the derivatives that it must serve.
+        gain: The trial's noise over the run's.
+    """
+    search, factors = _Search(cache(trial), max(orders), epsilon, 0.0), [1.0]
+    for order in orders:
+        if (applied := search._replace(order=order).apply(Stencil(step))) is None:
+            return None
+        errors = _standard_errors(applied)
+        checks = applied[order].mean(0).hypot(errors[order])
+        excess = (checks * gain / errors[0] / _BALANCE)[errors[0] > 0].square().mean().sqrt()
+        factors.append(float(excess.nan_to_num(math.inf)) ** (1 / (order + 1.5)))
+    stencil = Stencil(step / max(factors))
+    return stencil if max(factors) < _SHRINK**2 and search.is_smooth(stencil) else None
 
 
 class _Search(NamedTuple):

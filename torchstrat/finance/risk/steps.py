@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torchstrat.estimate import warn
 from torchstrat.finance.market.dates import TOLERANCE
-from torchstrat.finance.risk.bumped import Bumped, Point
+from torchstrat.finance.risk.bumped import Bumped
 from torchstrat.finance.risk.risk_factors import Entry, Place
-from torchstrat.finance.risk.stencils import Stencil, choose_stencil
+from torchstrat.finance.risk.spot_bumps import Point
+from torchstrat.finance.risk.stencils import Stencil, balanced_stencil, choose_stencil
 from torchstrat.runtime.devices import cast, fetch
 
 _TRIAL_SHARE, _TRIAL_DRAWS, _TRIAL_NUMBERS = 8, (64, 2048), 2**19
@@ -22,6 +23,7 @@ _LEAST_SPREAD = 0.1  # of the price, where an engine has integrated most of the 
 # A longer run has less noise to trade against a step's bias (Glasserman, section 7.1), so between
 # these budgets the step shrinks by this power of the budget.
 _BUDGETS, _BUDGET_POWER = (2**14, 2**20), -1 / 6
+_WIDE, _SOBOL_GAIN = 8, 2  # on a first step, across jumps; and what Sobol points gain there
 
 
 class StepTrial:
@@ -50,6 +52,13 @@ class StepTrial:
         order = max(len(outer) for outer, _ in uses)
         engine, epsilon = self.method.engine, torch.finfo(normals.dtype).eps
         cancelling = 0.0 if engine.magnitude is None else float(engine.magnitude.max())
+        regular = place[0] not in self.method.irregular
+        if self.method.jumps_in_many_dimensions and regular and not any(inner):
+            gain = _SOBOL_GAIN * (min(self._budget, _BUDGETS[1]) / len(normals)) ** 0.5
+            wide = min(_WIDE * step / self._budget_factor(), self._widest(place, 2))
+            orders = {len(outer) for outer, _ in uses}
+            if stencil := balanced_stencil(blocks, wide, orders, epsilon, gain):
+                return stencil
         stencil, smooth = choose_stencil(blocks, step, order, epsilon, cancelling)
         name = self.method.factors[place[0]].describe(place[1])
         if stencil is None:
@@ -101,6 +110,15 @@ class StepTrial:
             return None
         return rows.unflatten(1, (shape[0], -1)) if rows.isfinite().all() else None
 
+    def _size(self, place: Place) -> float:
+        return max(self.method.factors[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
+
+    def _widest(self, place: Place, factor: float = 1) -> float:
+        share = factor * _WIDEST_STEP
+        if self.method.factors[place[0]].may_be_price():
+            share = min(share, _WIDEST_MOVE * self._deviation())
+        return share * self._size(place)
+
     def _deviation(self) -> float:
         """Return the last price's standard deviation over its mean; or 1, if it has none."""
         last = self.method.plan.last_prices
@@ -110,15 +128,13 @@ class StepTrial:
     def first_step(self, place: Place) -> float:
         """Return a step that moves the payoff by a fair share of its spread, whatever the number's
         units. Enough paths then cross any jump for the difference to show it."""
-        size = max(self.method.factors[place[0]].magnitudes()[place[1]], _LEAST_SIZE)
+        size = self._size(place)
         prices = partial(self._trial, place, inner=[()], normals=self._trial_normals)
         if self.method.engine.exact or (centre := prices(0.0)) is None:
             return _EXACT_STEP * size
         spread = (centre - centre.mean(1, keepdim=True)).abs().mean(1)
         spread = spread.maximum(_LEAST_SPREAD * centre.abs().mean(1))
-        widest = _WIDEST_STEP * size
-        if self.method.factors[place[0]].may_be_price():
-            widest = min(widest, _WIDEST_MOVE * self._deviation() * size)
+        widest = self._widest(place)
         step = min(_FIRST_STEP * size, widest)
         for _ in range(3):
             moved = next((x for x in map(prices, (step, -step)) if x is not None), None)
@@ -128,5 +144,8 @@ class StepTrial:
             last, step = step, min(step * _CHANGE / max(change, _CHANGE / 4), widest)
             if 0.5 < step / last < 2:
                 break
+        return step * self._budget_factor()
+
+    def _budget_factor(self) -> float:
         least, most = _BUDGETS
-        return step * (min(max(self._budget, least), most) / least) ** _BUDGET_POWER
+        return (min(max(self._budget, least), most) / least) ** _BUDGET_POWER

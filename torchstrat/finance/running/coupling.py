@@ -139,9 +139,9 @@ def differences_of(tasks: list[Task], coupling: Coupling) -> Part:
     level 1 less that of level 0, then the same for level 2, and so on.
 
     Where a payoff jumps, a few paths that cross on one level alone would make nearly all the noise.
-    Smoothing the jumps removes that, and changes the bias by a small share of itself.
+    The tasks are smoothed where they can be, which changes the bias by a small share of itself.
     """
-    functions = [(task.smoothed and task.smoothed()) or task.f for task in tasks]
+    functions = [task.f for task in tasks]
 
     def differences(by_level: list[Tensor]) -> Tensor:
         return torch.cat([x - y for y, x in itertools.pairwise(reversed(by_level))], -1)

@@ -12,7 +12,9 @@ from torchstrat.integration.goal import Goal
 USUAL_STEPS = 256  # the most that one evaluation of a budget buys
 LONGEST_PATH = 4 * USUAL_STEPS  # under a budget; a longer path counts as several evaluations
 CONTROLLED_LEVEL = 1  # the same with a control variate, which removes more bias than five levels do
-_WORK_COST = 0.3  # under a budget, twice the work must cut the error by a fifth to be worth it
+# Under a budget, twice the work must cut the error by a fifth to be worth it; or for Greeks, whose
+# paths cost more, by as much as twice the draws would.
+WORK_COSTS = {False: 0.3, True: 0.5}
 _LEAST_RUN = 4096  # evaluations, with which a tolerance is met
 CALL_DRAWS = {True: 2**11, False: 2**18}  # that take as long as a call's launches; True is the CPU
 _SET_UP = 3  # the calls of a timed run
@@ -53,6 +55,7 @@ class Forecast(NamedTuple):
     Attributes:
         steps: The work of one path on each level.
         usual: The most of that work that one evaluation of a budget buys.
+        work_cost: One of the `WORK_COSTS`.
         call: The draws that take as long as the fixed cost of a call.
         preferred: A level that a warm start was learned on.
         spread: The standard errors `(outputs,)` that its `draws` gave.
@@ -65,6 +68,7 @@ class Forecast(NamedTuple):
     goal: Goal
     steps: list[int]
     usual: int
+    work_cost: float
     call: int
     preferred: int | None
     draws: int
@@ -121,7 +125,7 @@ class Forecast(NamedTuple):
                 variance = first * (self.draws / draws) ** rates + rough / draws + error**2
                 variance = variance + self.floors[kept] ** 2 + 1e-300
                 work = 1 if goal.timed else steps * (draws + self.call) + means.done
-                cost = np.log(variance).mean() / 2 + _WORK_COST * math.log(work)
+                cost = np.log(variance).mean() / 2 + self.work_cost * math.log(work)
             cost -= _WARM_START * (level == self.preferred)
             choices.append(Choice(needed <= draws, cost, level, min(needed, draws) * steps))
         return min(choices, key=lambda x: (not x.met, x.cost))

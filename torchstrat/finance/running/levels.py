@@ -42,8 +42,10 @@ def run_plans(
     """
 
     @cache
-    def task(index: int, level: int) -> Task:
-        return _solved_once(task_of(index, plans[index].at(level)))
+    def task(index: int, level: int, smoothed: bool = False) -> Task:
+        plan = plans[index].at(level)
+        plan = plan.smoothed(task(index, 0).smoothing) if smoothed else plan
+        return _solved_once(task_of(index, plan))
 
     levels, adjustments = [0] * len(plans), list[Adjustment | None]([None] * len(plans))
     drawn = [index for index in range(len(plans)) if not task(index, 0).engine.exact]
@@ -77,12 +79,10 @@ def run_plans(
     return finished, [x.at(level) for x, level in zip(plans, levels, strict=True)]
 
 
+@torch.no_grad()
 def price_task(_: int, plan: Plan) -> Task:
     """Return the task of the price alone."""
-    engine = plan.engine
-    with torch.no_grad():
-        smoothed = partial(engine.smoothed, plan.smoothing_width)
-        return Task(engine, engine.with_hints(), math.prod(plan.shape), smoothed=smoothed)
+    return Task(plan.engine, plan.engine.with_hints(), math.prod(plan.shape))
 
 
 def _solved_once(task: Task) -> Task:

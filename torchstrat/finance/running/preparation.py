@@ -14,7 +14,7 @@ from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.vanillas import Vanillas, is_vanilla
 from torchstrat.finance.plan import Plan, plan_of
-from torchstrat.finance.running.book import Group
+from torchstrat.finance.running.grouping import Group
 from torchstrat.finance.running.levels import price_task, run_plans
 from torchstrat.finance.simulation.refinement import LEAST_LEVELS
 from torchstrat.integration.settings import Settings

@@ -85,7 +85,7 @@ class Rounding:
         if self._sizes is None:
             return False
         added = _ROUNDING * self._sizes * max(steps / _ROUNDED_STEPS, 1)
-        if not (self._forced or (2 * added < errors).all()):
+        if not (self._forced or (2 * added <= errors).all()):
             return False
         self.errors = np.maximum(self.errors, added)
         return True

@@ -28,7 +28,7 @@ class Stack:
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
         same = len({(f.dim, f.passive) for f in fs}) == 1
         low_dimension = all(f.low_dimension for f in fs)
-        many = all(reducer is None or reducer.many for _, _, reducer in parts)
+        many = min((reducer.many for _, _, reducer in parts if reducer), default=0)
         audited = any(reducer is None or reducer.audited for _, _, reducer in parts)
         self.reducer = Reducer(self._sums, many, audited) if reduces else None
         self.f = Hinted(

@@ -25,6 +25,7 @@ from torchstrat.finance.running.level_choice import (
     CONTROLLED_LEVEL,
     LONGEST_PATH,
     USUAL_STEPS,
+    WORK_COSTS,
     Choice,
     Forecast,
 )
@@ -33,7 +34,7 @@ from torchstrat.finance.running.stacking import Stack
 from torchstrat.finance.running.tasks import Task
 from torchstrat.finance.simulation.construction import construction
 from torchstrat.finance.simulation.refinement import TOO_FEW_STEPS
-from torchstrat.integration.pacing import LEAST_BUDGET
+from torchstrat.integration.pacing import LEAST_BUDGET, LEAST_REPLICATES
 from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
 from torchstrat.integration.settings import Settings
@@ -41,7 +42,7 @@ from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.memory import power_of_two
 from torchstrat.sampling.sobol import MAX_DIM
 
-TaskOf = Callable[[int, int], Task]  # a scenario and a level
+TaskOf = Callable[..., Task]  # a scenario, a level, and whether the payoff's jumps are smoothed
 
 _FIRST_SHARE = 1 / 32  # of the evaluations, for the first round
 _FIRST_DRAWS, _FREE_SHARE = 8192, 1 / 4  # the most on level 0; the most that a free round takes
@@ -81,7 +82,9 @@ class Study:
         counted = not (self._goal.has_tolerance or self._goal.timed)
         if self._controlled and counted:
             self._usual = self._path_work(CONTROLLED_LEVEL)
-        self._call = CALL_DRAWS[settings.like.is_cpu]
+        self._call, task = CALL_DRAWS[settings.like.is_cpu], task_of(scenarios[0], 0)
+        if task.reducer and settings.like.is_cpu:  # each replicate has a call of its own
+            self._call = self._call * LEAST_REPLICATES // task.engine.terms.model.assets
         self._least = LEAST_BUDGET * settings.ranks.size
 
     @torch.no_grad()
@@ -192,7 +195,7 @@ class Study:
             parts = stack.split(dataclasses.replace(run.estimate, value=outputs))
             return _joined([x.value for x in parts])
 
-        smoothed = all(task.smoothed and task.smoothed() for task in tasks)
+        smoothed = first.smoothed() is not first
         room = self._budget * _FIRST_SHARE * (not (smoothed or self._controlled))
         jumps, spent = jump_sizes(stack.f, run, self._settings.like, room)
         self._jumps, self._spending.evaluations = by_task(jumps), run.spent + spent
@@ -207,7 +210,7 @@ class Study:
         spread = _joined([x.stderr + 1e-14 * x.value.abs() for x in self._first])
         # A price's relative rounding moves f by its spread over that of the log-price.
         sizes = None
-        if stack.f.single and not stack.reducer:
+        if stack.f.single:
             slopes = run.plain_variance.sqrt() / max(first.log_deviation, 1e-100)
             sizes = by_task(run.estimate.value.abs() + slopes)
         self._rounding = Rounding(sizes, self._settings.like.dtype)
@@ -215,6 +218,7 @@ class Study:
             self._goal,
             [self._path_work(x) for x in range(self._refinement.finest + 1)],
             self._usual,
+            WORK_COSTS[tasks[0].work > 1],
             self._call,
             preferred,
             run.estimate.evaluations,
@@ -229,7 +233,7 @@ class Study:
         """Take a round of `draws`, on the levels up to `top`, that should have these `errors`."""
         start, levels = self._goal.elapsed(), range(top + 1)
         refined = [x for x in self._scenarios if self._plans[x].refinement]
-        tasks = ([self._task_of(index, level) for level in levels] for index in refined)
+        tasks = ([self._task_of(index, level, True) for level in levels] for index in refined)
         plans = ([self._plans[index].at(x) for x in levels] for index in refined)
         couplings = (Coupling(x, self._settings.like) for x in plans)
         stack = Stack(list(map(differences_of, tasks, couplings)))

@@ -23,7 +23,7 @@ from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast
-from torchstrat.runtime.hints import Function, Hinted
+from torchstrat.runtime.hints import Hinted
 from torchstrat.sampling.transform import ChangeOfVariables
 
 _TRIAL_SHARE, _TRIAL_DRAWS = 16, (512, 4096)  # for each side of the trial of sorted paths
@@ -43,7 +43,8 @@ class Task(NamedTuple):
             row would show all of an unseen part of the price.
         adjustment: For a bias of the first outputs, if they have one.
         exercise: It bounds the prices once they are known.
-        smoothed: Gives a function like f with no jumps, on which to measure the bias of time steps.
+        smoothing: The factor on the usual width over which jumps are smoothed, where the bias of
+            time steps is measured.
     """
 
     engine: Engine
@@ -55,7 +56,7 @@ class Task(NamedTuple):
     units: Tensor | None = None
     adjustment: Adjustment | None = None
     exercise: Exercise = Exercise()
-    smoothed: Callable[[], Function | None] | None = None
+    smoothing: float = 1.0
 
     def allowed_errors(self, goal: Goal, estimate: Estimate) -> Tensor:
         """Return the errors `(outputs,)` that meet the tolerance. A price's error may bound those

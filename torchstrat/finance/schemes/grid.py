@@ -78,6 +78,7 @@ class Grid(NamedTuple):
         prepared: If it is a dict, the model's numbers never change, and `once` keeps results there.
         dtype: The least that a user's code is given, though the normals may be float32.
         price_only: No derivative in the numbers is taken, by differences either.
+        tables: Those of the steps, if they have been worked out already.
     """
 
     times: Tensor
@@ -88,6 +89,7 @@ class Grid(NamedTuple):
     prepared: dict[Any, Any] | None = None
     dtype: torch.dtype = torch.float32
     price_only: bool = False
+    tables: list[Tensor] | None = None
 
     def step_times(self) -> Tensor:
         """Return the times `(steps,)` at which a process's steps end."""

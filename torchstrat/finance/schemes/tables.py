@@ -45,8 +45,8 @@ class Axis(NamedTuple):
         terms = pieces.gather(-1, cells.expand(*pieces.shape[:-1], -1))
         if len(terms) == 1:
             return terms[0]
-        shares = places - cells.to(places.dtype)
-        return torch.addcmul(terms[2], torch.addcmul(terms[1], terms[0], shares), shares)
+        (square, slope, level), shares = terms.unbind(), places - cells.to(places.dtype)
+        return torch.addcmul(level, torch.addcmul(slope, square, shares), shares)
 
 
 def sampled(pieces: Tensor, cells: int) -> Tensor:

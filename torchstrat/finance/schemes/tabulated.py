@@ -43,9 +43,7 @@ class Tabulated(LogEuler):
     """The logs are counted from the tables' centres, so that float32 holds them well."""
 
     def prepare(self, grid: Grid, like: Tensor) -> Prepared:
-        # The laws are the same in every dtype, and for any purpose.
-        laws, asked = grid._replace(price_only=False), grid.for_own_code(like.new_empty(0))
-        timeline, groups, origin, axis, parts = laws.once(self._laws, asked)
+        timeline, groups, origin, axis, parts = self.laws(grid, like)
         cells = axis.cells
         if grid.price_only and like.dtype == torch.float32 and not torch.is_grad_enabled():
             # An odd count puts the spot, where every path starts, in the middle of a cell.
@@ -61,6 +59,11 @@ class Tabulated(LogEuler):
         initial, root = self.equation.initial(origin).T - origin, self.equation.root()
         root = root if root is None else cast(root, like)
         return Prepared(steps, root, cast(origin, like), cast(initial, like))
+
+    def laws(self, grid: Grid, like: Tensor) -> "_Laws":
+        """Return the steps' tables, which are the same in every dtype and for any purpose."""
+        asked = grid.for_own_code(like.new_empty(0))
+        return grid._replace(price_only=False).once(self._laws, asked)
 
     def placed(self, normals: Tensor, grid: Grid) -> Tensor:
         return normals
@@ -93,7 +96,7 @@ class Tabulated(LogEuler):
         lasts = list({group: step for step, group in enumerate(groups)}.values())
         narrowing = widen(select(_narrowing(timeline), 0, lasts), like.device)
         laws = _Laws(timeline, groups, origin, tables.Axis.of(widths * narrowing, size.cells), [])
-        return laws._replace(parts=list(_tables(self.equation, laws, grid, like)))
+        return laws._replace(parts=grid.tables or list(_tables(self.equation, laws, grid, like)))
 
 
 class _Laws(NamedTuple):

@@ -1,4 +1,4 @@
-"""The directions in which a process's paths vary most, which its time grid gives with no pilot.
+"""The directions in which a model's paths vary most, which its time grid gives with no pilot.
 
 They are the principal components of each Brownian motion (Acworth, Broadie and Glasserman, 1998):
 first of its values on the option's dates, and then of the bridges between those. Where it is known
@@ -18,11 +18,12 @@ from torchstrat.sampling.transform import LEADING
 
 @torch.no_grad()
 def construction(simulation: Simulation, terms: Terms, like: Tensor) -> Tensor | None:
-    """Return the directions `(dim, m)`, if the model takes steps and says what its normals are. It
+    """Return the directions `(dim, m)`, if the model says what its normals are. It
     is tried on a state like `like`."""
-    normals = simulation.normal_times(terms) if simulation.stepped else None
+    log_returns = simulation.log_returns(terms)
+    normals = simulation.normal_times(terms) if simulation.stepped or log_returns else None
     active = simulation.dim - simulation.passive
-    if normals is None or terms.process is None or active > MAX_DIM:
+    if normals is None or active > MAX_DIM:
         return None
     factors, ends = torch.tensor(normals[:active], dtype=torch.float64, device="cpu").T
     dates, columns = ends.new_tensor(simulation.times), []
@@ -30,8 +31,11 @@ def construction(simulation: Simulation, terms: Terms, like: Tensor) -> Tensor |
         components = _components(ends[factors == factor], dates)
         columns.append(components.new_zeros(active, components.shape[1]))
         columns[-1][factors == factor] = components
-    sizes, scheme = ends.new_ones(len(columns)), terms.process.path_scheme()
-    loadings = scheme.price_loadings(simulation.grid(terms), like) if len(columns) > 1 else None
+    sizes, loadings = ends.new_ones(len(columns)), None
+    if len(columns) > 1 and terms.process is not None:
+        loadings = terms.process.path_scheme().price_loadings(simulation.grid(terms), like)
+    elif len(columns) > 1 and log_returns is not None:
+        loadings = log_returns.factors().mean(0)
     if loadings is not None and (loadings := fetch(loadings).nan_to_num(0.0, 0.0, 0.0)).any():
         _, values, axes = torch.linalg.svd(loadings)
         sizes = torch.cat([values, values[-1:].expand(len(axes) - len(values))])

@@ -26,6 +26,7 @@ from torchstrat.finance.options.structure import payments_of, pays_once
 from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, TableSize, Trajectory
 from torchstrat.finance.schemes.log_euler import LogEuler
+from torchstrat.finance.schemes.tabulated import Tabulated
 from torchstrat.finance.simulation.brownian_bridge import extreme, touch
 from torchstrat.finance.simulation.portfolio import Portfolio
 from torchstrat.finance.simulation.shocks import Filtration, known_shocks
@@ -52,6 +53,7 @@ class Simulation:
         rules: What an option with early exercise has learned, for each output.
         filtration: The dates of the normals, if those rules need them.
         control: A portfolio whose payments are taken off the option's.
+        width: That over which the payoff's jumps are smoothed, or 0.
     """
 
     all_times: Callable[[Terms], Tensor]
@@ -67,6 +69,7 @@ class Simulation:
     rules: list[Rule | None] | None = None
     filtration: Filtration | None = None
     control: Portfolio | None = None
+    width: float = 0.0
 
     @classmethod
     def of(
@@ -130,7 +133,7 @@ class Simulation:
         layout = self.layout._replace(table=None) if terms.watched else self.layout
         prepared = self._prepared(terms)
         extras = terms.today, terms.scores, terms.memo, prepared, self.dtype, terms.price_only
-        return Grid(times, layout, *extras)
+        return Grid(times, layout, *extras, terms.tables)
 
     def normal_times(self, terms: Terms) -> list[tuple[int, float]] | None:
         """Return each normal's Brownian motion and the end of its increment, if that is known."""
@@ -149,6 +152,13 @@ class Simulation:
         if self.dates and key not in prepared:
             prepared[key] = terms.law.gaussian_log_returns(self.grid(terms))
         return prepared.get(key)
+
+    @torch.no_grad()
+    def tables(self, terms: Terms, like: Tensor) -> list[Tensor] | None:
+        """Return those of the steps, if they are tabulated, for a run on tensors like `like`."""
+        if self.layout.table is None:
+            return None
+        return Tabulated(terms.equation()).laws(self.grid(terms), like).parts
 
     def simulate(self, terms: Terms, normals: Tensor) -> Tensor:
         """Return the prices `(draws, self.dates, assets)`."""
@@ -194,25 +204,20 @@ class Simulation:
             paths = paths._replace(prices=paths.prices.to(self.dtype))
         prices, discounts = paths.prices, paths.discounts
         discount = cast(terms.discount(), prices) if discounts is None else discounts[:, -1]
-        if pays_once(option):
-            payments = Payments(option(self.on_option_dates(prices, prices_today(model))))
+        if self.width:
+            paid = terms.structure.smooth_value(self.observe(terms, paths), self.width)
+        elif pays_once(option):
+            paid = Payments(option(self.on_option_dates(prices, prices_today(model)))).total(
+                discount
+            )
         else:
-            payments = payments_of(option, self.observe(terms, paths, normals))
-        paid = payments.total(discount)
+            paid = payments_of(option, self.observe(terms, paths, normals)).total(discount)
         if self.stepped and not prices.is_cpu:  # a comparison would hide the NaN of a bad path
             paid = paid + per_row(_nan_or_zero(prices), paid)
         if self.control is None:
             return paid
         hedge = self.control.paid(prices_today(model), prices[:, :, 0])
         return paid - discount * hedge.view_as(paid)
-
-    def pay_smoothly(
-        self, terms: Terms, paths: Trajectory, width: float, kinks: bool = False
-    ) -> Tensor:
-        """Return the discounted payments `(draws,)` of an option that has smooth cash flows."""
-        observed = self.observe(terms, paths)
-        flows = terms.structure.smooth_cash_flows(observed.prices, width, kinks)
-        return (flows * observed.discounts).sum(1)
 
     def observe(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Observed:
         """Return what the simulated `paths` show on the option's dates."""
@@ -270,6 +275,11 @@ def _with_bridges(terms: Terms, nodes: Nodes | None) -> Callable[[Terms], Tensor
         raise ValueError(
             f"monitoring cannot be continuous under {type(terms.model).__name__}, which does not "
             "say how prices move between dates; give a count of dates"
+        )
+    if terms.model.assets > 1:
+        raise ValueError(
+            "monitoring can be continuous only where one asset is simulated alone, as it is in "
+            "price and greeks under a built-in model; give a count of dates"
         )
     horizon = max(terms.option.times().tolist(), default=0.0)
     between = nodes and MovingNodes.of(needed_times(terms).tolist(), nodes)

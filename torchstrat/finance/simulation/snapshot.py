@@ -1,13 +1,17 @@
 """Copies of an option and a model, frozen for one run."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.own_code import is_own_code
 from torchstrat.finance.models.base import Model
-from torchstrat.finance.models.law import traits_of
+from torchstrat.finance.models.law import law_of, traits_of
+from torchstrat.finance.models.process import process_of
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.on_assets import with_assets, without_assets
 from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import CPU, send
 from torchstrat.runtime.precision import wide_dtype
@@ -22,6 +26,7 @@ class Snapshot:
 
     Args:
         hurried: Speed counts for more than the last digits, so a float32 network stays one.
+        ends: Those of the fixed steps that a book shares.
 
     Attributes:
         originals: The float tensors, by dotted names such as `model.spot`.
@@ -29,7 +34,14 @@ class Snapshot:
         shared: For a tensor that a user's option shares with the model, the model's name for it.
     """
 
-    def __init__(self, option: Option, model: Model, like: Tensor, hurried: bool = False) -> None:
+    def __init__(
+        self,
+        option: Option,
+        model: Model,
+        like: Tensor,
+        hurried: bool = False,
+        ends: Sequence[float] = (),
+    ) -> None:
         self.like, self.hurried = like, hurried
         self.originals: dict[str, Tensor] = {}
         self.numbers: dict[str, Tensor] = {}
@@ -40,9 +52,18 @@ class Snapshot:
         model = copied(model, self._copy, "model.", compiled=True)
         if traits_of(model).fitted:
             model.keep_fit()  # type: ignore[operator]
-        self.terms = Terms(copied(option, self._copy, "option.", compiled=True), model, prepared={})
-        if self.terms.is_american and (process := self.terms.process) is not None:
-            process.steps = None  # every time is one of its dates, and every date is on the grid
+        option, assets = without_assets(option)
+        assets = None if assets == tuple(range(model.assets)) else assets
+        if (process := process_of(model)) is not None:
+            process.book_ends = ends
+            if Terms(option, model).is_american:
+                process.steps = None  # every time is one of its dates, and those are on the grid
+        if assets is not None and law_of(model).on_assets(assets) is None:
+            option, assets = (
+                with_assets(option, assets),
+                None,
+            )  # so that its tensors keep their names
+        self.terms = Terms.on_assets(copied(option, self._copy, "option.", True), model, assets)
 
     def _copy(self, name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
         like, is_own = self.like, is_own_code(owner)

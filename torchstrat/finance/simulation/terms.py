@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.market.dates import Schedule, joined
@@ -12,17 +13,20 @@ from torchstrat.finance.models.base import Model, discounts_of
 from torchstrat.finance.models.law import Law, Traits, law_of, traits_of
 from torchstrat.finance.models.process import Process, has_short_rate, process_of
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.on_assets import Assets, with_assets, without_assets
 from torchstrat.finance.options.structure import Average, EarlyExercise, Structure, structure_of
 from torchstrat.finance.schemes.equation import Equation
 from torchstrat.finance.schemes.grid import Scores
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.integrand import unless_refused
 
 
 class Terms(NamedTuple):
     """An option and a model.
 
     Attributes:
-        today, scores, memo, price_only: As in `Grid`.
+        whole: If the `model` holds only some assets of another: that other, and those assets.
+        today, scores, memo, price_only, tables: As in `Grid`.
         rules: They take the place of the simulation's own.
         prepared: If it is a dict, the tensors never change, and schemes keep their work there.
         watched: Their ops are being watched, so the paths call the coefficients and use no table.
@@ -37,6 +41,23 @@ class Terms(NamedTuple):
     prepared: dict[Any, Any] | None = None
     watched: bool = False
     price_only: bool = False
+    tables: list[Tensor] | None = None
+    whole: tuple[Model, Assets] | None = None
+
+    @classmethod
+    def on_assets(cls, option: Option, model: Model, assets: Assets | None) -> "Terms":
+        """Return those of an `option` that sees only these `assets`, of a model that can
+        leave out the others. The tensors must never change."""
+        if assets is None:
+            return cls(option, model, prepared={})
+        part = law_of(model).on_assets(assets)
+        assert isinstance(part, Model)
+        return cls(option, part, prepared={}, whole=(model, assets))
+
+    @property
+    def given_model(self) -> Model:
+        """The model with all its assets, whose numbers the Greeks are in."""
+        return self.model if self.whole is None else self.whole[0]
 
     @property
     def law(self) -> Law:
@@ -83,7 +104,7 @@ class Terms(NamedTuple):
         """Return a copy with other `values`, by name, and `today` as in `Grid`. It runs op by op,
         even where the user has compiled it."""
 
-        def replaced(name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
+        def substituted(name: str, owner: nn.Module, tensor: Tensor) -> Tensor:
             value = cast(values[name], tensor) if name in values else tensor
             if today is not None and isinstance(owner, Option) and name.endswith(".maturity"):
                 return value - cast(today, value)
@@ -91,11 +112,12 @@ class Terms(NamedTuple):
 
         option, moves = self.option, any(name.startswith("option.") for name in values)
         if moves or today is not None or runs_own_code(option):
-            option = copied(option, replaced, "option.")
+            option = copied(option, substituted, "option.")
         for module in option.modules() if today is not None else ():
             if isinstance(module, Schedule):
                 module.today = today
-        return Terms(option, copied(self.model, replaced, "model."), today, prepared={})
+        model = copied(self.given_model, substituted, "model.")
+        return Terms.on_assets(option, model, self.whole and self.whole[1])._replace(today=today)
 
     def with_spot(self, spot: Tensor) -> "Terms":
         """Return them with another `spot`."""
@@ -118,7 +140,7 @@ def validate(option: Any, model: Any) -> None:
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}")
         value.validate_terms()
-    option.validate_assets(model.assets)
+    with_assets(*without_assets(option)).validate_assets(model.assets)
 
 
 def needed_times(terms: Terms) -> Tensor:
@@ -130,3 +152,15 @@ def needed_times(terms: Terms) -> Tensor:
 def runs_unknown_code(terms: Terms) -> bool:
     """Say whether pricing `terms` calls a user's method, module or function."""
     return not terms.traits.continuous or runs_own_code(terms.option) or runs_own_code(terms.model)
+
+
+def reads_spot(terms: Terms, like: Tensor) -> bool:
+    """Say whether the coefficients depend on the spot, besides the state. They may, if they take it
+    out of torch."""
+    if terms.traits.fitted or terms.process is None:
+        return terms.traits.fitted
+    leaf, state = terms.model.spot.detach().requires_grad_(), terms.equation().initial(like)
+    equation = terms.with_spot(leaf).equation()
+    with torch.enable_grad():
+        coefficients = unless_refused(equation.coefficients, like.new_ones(()), state)
+    return isinstance(coefficients, str) or any(x.requires_grad for x in coefficients)

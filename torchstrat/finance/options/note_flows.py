@@ -1,0 +1,70 @@
+"""What a worst-of note pays, for one note or for many on a tensor axis."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchstrat.runtime.devices import cast
+
+
+class NoteTerms(NamedTuple):
+    """The first four are `(dates, ..., 1)`, and the rest `(..., 1)` or `()`.
+
+    Attributes:
+        roots, watched_root: Those of the dates, and of a time that is typical of the monitoring.
+        cap: The most that a note which has been knocked in repays, as a share of its notional.
+        memory: 1 if missed coupons are made up, and otherwise 0.
+    """
+
+    coupon: Tensor
+    coupon_level: Tensor
+    call_level: Tensor
+    roots: Tensor
+    watched_root: Tensor
+    knock_in: Tensor
+    cap: Tensor
+    memory: Tensor
+    notional: Tensor
+
+
+def note_flows(
+    terms: NoteTerms, on_dates: Tensor, last: Tensor, lowest: Tensor, width: float
+) -> Tensor:
+    """Return the payments `(dates + 1, ..., draws)`: on each date, and then at maturity.
+
+    Each date enters a payment through one comparison. So smoothing is a convolution of that date's
+    price, even where two levels are equal.
+
+    Args:
+        on_dates: The worst asset's price over its reference, `(dates, ..., draws)`.
+        last, lowest: The same `(..., draws)` at maturity, and at its least monitored value.
+        width: That over which a jump in a year is smoothed, as a share of its level; or 0.
+    """
+    terms = NoteTerms(*(cast(x, last) for x in terms))
+
+    def reaches(values: Tensor, level: Tensor, root: Tensor) -> Tensor:
+        if not width:
+            return (values >= level).to(last.dtype)
+        return _smooth_step((values - level) / (level.detach() * root * width).clamp(min=1e-12))
+
+    calls = reaches(on_dates, terms.call_level, terms.roots)
+    earned = reaches(on_dates, terms.coupon_level, terms.roots)
+    forgiven = earned.lerp(calls, (terms.call_level < terms.coupon_level).to(last.dtype))
+    alive, owed, flows = terms.notional.expand_as(last), torch.zeros_like(last), []
+    for called, paid, ended, coupon in zip(calls, earned, forgiven, terms.coupon, strict=True):
+        due, redeemed = torch.addcmul(owed * terms.memory, alive, coupon), alive * called
+        flows.append(torch.addcmul(redeemed, paid, due))
+        alive, owed = alive - redeemed, torch.addcmul(due, due, ended, value=-1)
+    repaid, safe = last.minimum(terms.cap), reaches(lowest, terms.knock_in, terms.watched_root)
+    flows.append(alive * torch.addcmul(repaid, safe, 1 - repaid))
+    return torch.stack(flows)
+
+
+def _smooth_step(x: Tensor) -> Tensor:
+    """The logistic function, less the multiple of its second derivative that leaves its kernel
+    with no variance. The bias is then of the fourth order in the width."""
+    step = x.clamp(-30, 30).sigmoid()  # further out, subnormal numbers would be slow
+    slope = torch.addcmul(step, step, step, value=-1)
+    return torch.addcmul(step, slope, step - 0.5, value=math.pi**2 / 3)
