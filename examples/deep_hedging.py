@@ -1,5 +1,8 @@
 """Train a hedging network on `sample()`, while the sampler keeps learning from the same losses."""
 
+import time
+from collections.abc import Callable
+
 import torch
 from torch import nn
 
@@ -29,31 +32,49 @@ class Hedger(nn.Module):
         return (100 * (gains - (prices[:, -1] - STRIKE).relu()) + self.cash).square()
 
 
-def train(hedger: Hedger, sampler: ts.Estimator, steps: int) -> None:
-    optimizer = torch.optim.Adam(hedger.parameters(), lr=0.05)
-    for _ in range(steps):
-        points, weights = sampler.sample()
-        losses = hedger(points)
-        sampler.learn(losses)  # costs no evaluation
-        optimizer.zero_grad()
-        (weights @ losses).backward()
-        optimizer.step()
+def gradient(hedger: Hedger, sampler: ts.Estimator) -> None:
+    points, weights = sampler.sample()
+    losses = hedger(points)
+    sampler.learn(losses)  # costs no evaluation
+    (weights @ losses).backward()
 
 
-@torch.no_grad()
-def variance(hedger: Hedger, sampler: ts.Estimator, batches: int = 200) -> float:
-    """Return the variance of the loss on one batch."""
-    samples = (sampler.sample() for _ in range(batches))
-    return float(torch.stack([weights @ hedger(points) for points, weights in samples]).var())
+def cost(hedger: Hedger, backward: Callable[[], None], runs: int = 300) -> float:
+    """Return the time × variance of the gradient that `backward` leaves."""
+    gradients, start = [], time.process_time()
+    for _ in range(runs):
+        hedger.zero_grad()
+        backward()
+        gradients.append(torch.cat([x.grad.flatten() for x in hedger.parameters()]))
+    return (time.process_time() - start) * float(torch.stack(gradients).var(0).sum())
 
 
-hedger = Hedger()
-learning, stale = (ts.AdaptiveStratified(paths.dim, draws=DRAWS, strata=32, seed=0) for _ in "ab")
-with torch.no_grad():
-    for _ in range(20):
-        stale.step(hedger)  # this one learns on the untrained network, and never again
-train(hedger, learning, 300)
+def costs(hedger: Hedger, sampler: ts.Estimator) -> dict[str, float]:
+    """Return that of the `sampler`, over those of plain torch's two ways."""
+    dates = torch.arange(1.0, DATES + 1)
+    sizes, axes = torch.linalg.eigh(dates.minimum(dates[:, None]))
+    components = (axes * sizes.sqrt()).flip(1).diff(dim=0, prepend=torch.zeros(1, DATES)).T
+    sobol = torch.quasirandom.SobolEngine(DATES, scramble=True)
+    normals = {
+        "torch.randn": lambda: torch.randn(DRAWS, DATES),
+        "SobolEngine on principal components": lambda: (
+            torch.special.ndtri(sobol.draw(DRAWS).clamp(1e-7, 1 - 1e-7)) @ components
+        ),
+    }
+    own = cost(hedger, lambda: gradient(hedger, sampler))
+    return {
+        name: own / cost(hedger, lambda draw=draw: hedger(draw()).mean().backward())
+        for name, draw in normals.items()
+    }
 
-plain = variance(hedger, ts.MonteCarlo(paths.dim, draws=DRAWS, seed=1))
-gains = {"learning": plain / variance(hedger, learning), "stale": plain / variance(hedger, stale)}
-print(*(f"{name}: {gain:.1f} times less variance" for name, gain in gains.items()), sep="\n")
+
+hedger, sampler = Hedger(), ts.AdaptiveSobol(paths.dim, draws=DRAWS, seed=0)
+optimizer = torch.optim.Adam(hedger.parameters(), lr=0.05)
+for _ in range(300):
+    optimizer.zero_grad()
+    gradient(hedger, sampler)
+    optimizer.step()
+
+if __name__ == "__main__":
+    for name, ratio in costs(hedger, sampler).items():
+        print(f"The gradient's time × variance is {ratio:.2g} times that of {name}.")

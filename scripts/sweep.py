@@ -18,6 +18,7 @@ import torchstrat as ts
 from studies.cases.differenced import Combination, Judged
 from studies.cases.integrands import Known
 from studies.cases.known import Derived
+from studies.cases.random_batches import BATCHES, Rows
 from studies.cases.random_combinations import COMBINATIONS
 from studies.cases.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.cases.random_derived import DERIVED
@@ -45,6 +46,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "exercise": EXERCISE,
     "jumps": JUMPS,
     "derived": DERIVED,
+    "batches": BATCHES,
 }
 
 
@@ -62,7 +64,7 @@ class Verdict(NamedTuple):
 
 def results(case: Any, options: dict[str, Any]) -> Judged:
     """Return each of the library's estimates, with the truth and how far that may be off."""
-    if isinstance(case, Combination | Derived | Jumping | OnQuote | Stepped | WithSlack):
+    if isinstance(case, Combination | Derived | Jumping | OnQuote | Rows | Stepped | WithSlack):
         return case.judged(options)
     if isinstance(case, Known):
         estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)

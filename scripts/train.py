@@ -1,4 +1,4 @@
-"""Price one of the paper's cases by adaptive stratification, logging to TensorBoard.
+"""Train on one of the paper's cases or on your own integrand, logging to TensorBoard.
 
 Under `torchrun`, the ranks share each step.
 """
@@ -6,6 +6,8 @@ Under `torchrun`, the ranks share each step.
 import argparse
 import itertools
 import os
+import pkgutil
+import re
 import shlex
 import sys
 import time
@@ -25,6 +27,8 @@ CHECKPOINT = "checkpoint.pt"
 FORMAT_VERSION = 1
 SETTINGS = (
     "case",
+    "problem",
+    "dim",
     "drift",
     "directions",
     "strata",
@@ -42,6 +46,8 @@ def make_parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("--case", default="asian-0.1-45", choices=CASES, metavar="NAME", help=", ".join(CASES))
+    add("--problem", metavar="MODULE:NAME", help="your own integrand or Payoff, in place of a case")
+    add("--dim", type=int, help="of a problem that has no dim attribute")
     add("--steps", type=int, default=200, help="steps in all, resumed ones included")
     add("--draws", type=int, default=20_000, help="draws a step")
     add("--directions", type=int, default=1, help="directions to learn")
@@ -58,24 +64,43 @@ def make_parser() -> argparse.ArgumentParser:
         help="compile the payoff: slow to start, and no faster on the CPU",
     )
     add("--logdir", type=Path, default=Path("runs"), help="holds one folder a run")
-    add("--name", help="the run's folder; None is the case's name, numbered if taken")
+    add("--name", help="the run's folder; None is the case's or problem's name, numbered if taken")
     add("--resume", action="store_true", help="continue the named run, or else the latest")
     add("--checkpoint-every", type=int, default=20, help="steps between checkpoints")
     return parser
 
 
+def integrand(args: argparse.Namespace) -> tuple[Any, int]:
+    """Return f and its dim. A problem's module may be in the working directory."""
+    if args.problem is None:
+        f = payoff(args.case)
+        return f, f.dim
+    sys.path.insert(0, os.getcwd())
+    try:
+        f = pkgutil.resolve_name(args.problem)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(f"--problem {args.problem} must be MODULE:NAME: {error}") from error
+    if not callable(f) or (dim := args.dim or getattr(f, "dim", None)) is None:
+        raise ValueError(
+            f"--problem {args.problem} must be a function of normals (draws, dim), with a dim "
+            "attribute or with --dim"
+        )
+    return f, dim
+
+
 def find_run(args: argparse.Namespace) -> tuple[Path, dict[str, Any] | None]:
     """Return the run's folder, and its checkpoint if it is to be resumed."""
+    stem = args.case if args.problem is None else re.sub(r"\W", "-", args.problem)
     if args.name is not None:
         if args.name in ("", ".", "..") or Path(args.name).name != args.name:
             raise ValueError(f"--name must be a plain folder name, got {args.name!r}; see --logdir")
         folder = args.logdir / args.name
     elif args.resume and (saved := list(args.logdir.glob(f"*/{CHECKPOINT}"))):
-        named = [path for path in saved if path.parent.name.startswith(args.case)]
-        chosen = any(word.startswith("--case") for word in sys.argv)
+        named = [path for path in saved if path.parent.name.startswith(stem)]
+        chosen = any(word.startswith(("--case", "--problem")) for word in sys.argv)
         folder = max(named if chosen and named else saved, key=os.path.getmtime).parent
     else:
-        names = itertools.chain([args.case], (f"{args.case}_{n}" for n in itertools.count(2)))
+        names = itertools.chain([stem], (f"{stem}_{n}" for n in itertools.count(2)))
         folder = next(
             args.logdir / name for name in names if not (args.logdir / name / CHECKPOINT).exists()
         )
@@ -107,22 +132,28 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
         dist.broadcast_object_list(found)
     folder, checkpoint = found[0]
     if checkpoint is not None:
-        parser.set_defaults(**checkpoint["settings"], steps=checkpoint["steps"])
+        settings = dict.fromkeys(SETTINGS) | checkpoint["settings"]  # older ones have no problem
+        parser.set_defaults(**settings, steps=checkpoint["steps"])
         args = parser.parse_args()
-        for name, saved in checkpoint["settings"].items():
+        for name, saved in settings.items():
             if getattr(args, name) != saved:
                 raise ValueError(
                     f"{folder} was run with {name}={saved}; leave that flag out to resume"
                 )
 
     dtype = getattr(torch, args.dtype)
-    f = payoff(args.case)
-    drift = ts.optimal_drift(f, dtype=torch.float64) if args.drift else None
-    if args.compile:  # of a model that steps through time, one step and not all of them
-        (f.model if isinstance(f.model, ts.finance.Heston) else f.to(device)).compile(dynamic=True)
+    f, dim = integrand(args)
+    passive, model = getattr(f, "passive", 0), getattr(f, "model", None)
+    drift = ts.optimal_drift(f, dim, dtype=torch.float64) if args.drift else None
+    if isinstance(f, torch.nn.Module) and (args.compile or not isinstance(f, ts.finance.Payoff)):
+        f = f.to(device)
+    if args.compile and isinstance(model, ts.finance.Process):  # one step, and not all of them
+        model.compile(dynamic=True)
+    elif args.compile:
+        f = torch.compile(f, dynamic=True)
     sampler = ts.AdaptiveStratified(
-        f.dim,
-        passive=f.passive,
+        dim,
+        passive=passive,
         directions=args.directions,
         strata=args.strata,
         draws=args.draws,
@@ -153,23 +184,24 @@ def train(parser: argparse.ArgumentParser, group: Any, device: torch.device) -> 
     start = time.perf_counter()
     with ts.TensorBoardLogger(folder) as log, closing(Progress(leader)) as progress:
         while done < args.steps:
-            step = sampler.step(f)
+            with torch.no_grad():
+                step = sampler.step(f)
             done += 1
             if not leader:
                 continue
             log(step)
             progress.update(step.estimate, done / args.steps, time.perf_counter() - start)
             if done % args.checkpoint_every == 0 or done == args.steps:
-                pooled = float(step.estimate.stderr) ** 2 * step.estimate.evaluations
-                reduction = float(step.plain_variance / pooled)
+                pooled = step.estimate.stderr.square() * step.estimate.evaluations
+                reduction = float((step.plain_variance / pooled).nanmedian())
                 log.flush()  # so that the curves never stop short of a checkpoint
                 save()
 
     if leader:
         estimate = sampler.estimate()
-        low, high = estimate.interval()
-        print(f"Price               {estimate}")
-        print(f"95% interval        {low:.7g} to {high:.7g}")
+        ends = zip(*(x.flatten().tolist() for x in estimate.interval()), strict=True)
+        print(f"{'Estimate' if args.problem else 'Price':20}{estimate}")
+        print("95% interval       ", ", ".join(f"{low:.7g} to {high:.7g}" for low, high in ends))
         print(f"Variance reduction  {reduction:,.0f} times plain Monte Carlo's, learning included")
         print(f"Watch it with       {shlex.join([tensorboard(), '--logdir', str(folder)])}")
 

@@ -14,6 +14,7 @@ import torchstrat as ts
 from check_device import MOST_GAP
 from helpers import ESTIMATORS, SMOOTH, assert_close, collect_less, run, same_state, smooth
 from studies.cases.device_checks import CHECKS, CONTRACTS, disagreement, outcome
+from studies.peers.book_risk import example
 from studies.peers.note_baseline import Note
 from torchstrat import finance as fi
 from torchstrat.runtime import devices, precision
@@ -113,6 +114,23 @@ def a_bad_coefficient_is_named(device):
         fi.price(fi.Autocall(1, 2, [100, 100], 0.04, 0.8, 0.6), model, device=device)
 
 
+def launches(option, model, device, **arguments):
+    with device_counts.record() as seen:
+        fi.price(option, model, device=device, seed=0, **arguments)
+    return seen.ops
+
+
+def growth(device):
+    """The launches of many problems, and of many notes, over those of few."""
+    batches = [fi.Batch(torch.linspace(90, 110, count)) for count in (2, 64)]
+    model = fi.Heston(100, 0.04, 1.5, 0.04, 0.5, -0.7, steps=4)
+    few, many = (launches(fi.Asian(x, 1, 4), model, device, max_evaluations=256) for x in batches)
+    names = example("book.py")
+    market, notes = names["market"](), names["BOOK"]
+    one, forty = (launches(x, market, device, max_evaluations=2**13) for x in (notes[:1], notes))
+    return {"batch": [many / few], "book": [forty / one]}
+
+
 def counts(device):
     found = {}
     for name, call, contract in (
@@ -129,7 +147,7 @@ def counts(device):
     sampler.step(f)
     with device_counts.record() as seen:
         sampler.step(f)
-    return found | {"step": (seen.ops, seen.syncs)}
+    return found | growth(device) | {"step": (seen.ops, seen.syncs)}
 
 
 @cache

@@ -1,5 +1,6 @@
 """The examples, against the real packages, and the code in the manual."""
 
+import itertools
 import math
 import re
 import runpy
@@ -9,7 +10,7 @@ import torch
 from scipy.stats import norm
 
 import torchstrat as ts
-from helpers import assert_close, black_scholes
+from helpers import assert_close, black_scholes, events
 from studies.files import ROOT
 
 pytestmark = pytest.mark.usefixtures("no_figures")
@@ -38,9 +39,26 @@ def test_a_fit_is_plotted(tmp_path):
     assert (tmp_path / "smile.png").stat().st_size > 10_000
 
 
-def test_a_sampler_that_keeps_learning_keeps_its_gain():
-    gains = example("deep_hedging")["gains"]
-    assert gains["learning"] > max(1.2, 2 * gains["stale"])
+def test_a_sampler_that_learns_from_the_losses_serves_their_gradient(monkeypatch):
+    names = example("deep_hedging")
+    monkeypatch.setattr("time.process_time", itertools.count().__next__)  # the variances alone
+    torch.manual_seed(0)
+    plain, sobol = names["costs"](names["hedger"], names["sampler"]).values()
+    assert plain < 0.2 and sobol < 1.2
+
+
+def test_greeks_help_a_network_to_learn_prices(tmp_path):
+    errors = example("differential_learning")["main"](["--small", "--logdir", str(tmp_path)])
+    assert errors["prices and Greeks"] < min(errors["prices"], 0.6)
+    assert len(events(tmp_path / "prices")["test_error"]) == 3
+
+
+def test_a_book_prints_its_risk_and_draws_a_ladder(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", ["book.py", "--notes", "2", "--evaluations", "8192"])
+    runpy.run_path(str(ROOT / "examples/book.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("±") == 1 + 5 * 3
+    assert (tmp_path / "ladder.png").stat().st_size > 10_000
 
 
 def test_the_first_releases_readme_still_runs(tmp_path, monkeypatch, capsys):
@@ -96,7 +114,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch, capsys):
 def run_blocks(blocks, tmp_path, monkeypatch, capsys):
     """A page's blocks run in order. A comment after a `print` must start its output."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("secrets.randbits", lambda bits: 0)  # seeds the blocks that give no seed
+    torch.manual_seed(0)  # seeds the blocks that give no seed
     names = {}
     for block in blocks:
         exec(compile(block, "the manual", "exec"), names)

@@ -31,6 +31,7 @@ LAYERS = [
     ("finance.controls",),
     ("finance.running",),
     ("finance.risk",),
+    ("finance.batch",),
     ("finance.pricing",),
     ("finance.implied",),
     ("finance.calibration",),

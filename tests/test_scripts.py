@@ -63,6 +63,20 @@ def test_train_prints_the_price(script, tmp_path, case):
     assert "interval" in lines[1] and "reduction" in lines[2] and "tensorboard" in lines[3]
 
 
+def test_train_takes_your_own_problem_and_resumes_it(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [*sys.path])
+    (tmp_path / "my_problem.py").write_text("def squares(y):\n    return y.square()\n")
+    flags = ["--draws", 2000, "--logdir", tmp_path]
+    script("train.py", "--problem", "my_problem:squares", "--dim", 2, "--steps", 2, *flags)
+    printed = script("train.py", "--resume", "--steps", 4, "--logdir", tmp_path)
+    assert saved(tmp_path / "my_problem-squares")["done"] == 4 and printed.count(" to ") == 2
+    for problem, message in (("my_problem:squares", "--dim"), ("my_problem:cubes", "MODULE:NAME")):
+        with pytest.raises(SystemExit):
+            script("train.py", "--problem", problem, *flags)
+        assert message in capsys.readouterr().err.splitlines()[-1]
+
+
 def test_train_writes_plain_lines_to_a_log(monkeypatch, capsys, tmp_path):
     monkeypatch.setattr(sys, "argv", ["train.py", "--logdir", str(tmp_path), *SMALL])
     runpy.run_path(str(ROOT / "scripts/train.py"), run_name="__main__")

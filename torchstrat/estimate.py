@@ -131,6 +131,10 @@ class Estimate:
         return nested(self.value.tolist(), self.stderr.tolist())
 
 
+# Its fields are plain, so a checkpoint that holds one loads with `weights_only=True`.
+torch.serialization.add_safe_globals([Estimate])
+
+
 @dataclass(frozen=True, eq=False)
 class Step:
     """What one step did. Tensors are `()` or `(outputs,)` unless stated.

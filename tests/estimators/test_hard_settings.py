@@ -150,9 +150,10 @@ before = world()
 import torchstrat as ts
 assert not {"scipy", "matplotlib", "tensorboard"} & set(sys.modules)
 ts.integrate(lambda y: y.sum(1) > 1, 3, seed=0)
-ts.LatinHypercube(3).step(lambda y: y.sum(1))
-ts.finance.greeks(ts.finance.Asian(1, 1, 3), ts.finance.BlackScholes(1, 0.2), max_evaluations=4096)
-assert world() == before
+ts.LatinHypercube(3, seed=0).step(lambda y: y.sum(1))
+terms = ts.finance.Asian(1, 1, 3), ts.finance.BlackScholes(1, 0.2)
+ts.finance.greeks(*terms, max_evaluations=4096, seed=0)
+assert world() == before and "torch._dynamo" not in sys.modules
 """
 
 

@@ -20,6 +20,8 @@ LIMITS = {
     "heston": (10_000, 30, 60_000, 2e-4),
     "note": (10_000, 30, 80_000, 0.02),
     "step": (260, 2),
+    "batch": (1.05,),  # the launches of 64 problems over those of 2
+    "book": (4,),  # of 40 notes over those of one
 }
 
 

@@ -13,7 +13,7 @@ from torchstrat.estimators.moments import mean_and_variance, replicate_means, su
 from torchstrat.estimators.monte_carlo import equal_weights
 from torchstrat.estimators.replicated import Replicated
 from torchstrat.estimators.state import Pool, SobolState, Trend, draft
-from torchstrat.estimators.stepper import PILOTS, SCRAMBLES, Outcome
+from torchstrat.estimators.stepper import PILOTS, SAMPLES, SCRAMBLES, Outcome
 from torchstrat.learning import pilot, stein
 from torchstrat.learning.evaluator import Effort, Evaluator
 from torchstrat.runtime import checks
@@ -25,6 +25,9 @@ from torchstrat.sampling.design import Batch, Block, Design, sobol_width
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.sobol import MAX_DIM, MAX_LENGTH, Sobol
 from torchstrat.sampling.transform import ChangeOfVariables
+
+_SHIFTS = 64  # samples that share a scramble
+_TURN = 8  # after so many calls of `learn`, only one in so many does any work
 
 
 class AdaptiveSobol(Replicated[SobolState]):
@@ -44,6 +47,7 @@ class AdaptiveSobol(Replicated[SobolState]):
 
     method = "sobol"
     single = False  # `price` may ask for float32 points, laid out for a time loop
+    joined = 0  # or a length, if its replicates are to be the blocks of one sequence
     _least_skew_draws = 0  # the terms are far from independent, and their tails are stratified
 
     def __init__(
@@ -148,13 +152,19 @@ class AdaptiveSobol(Replicated[SobolState]):
         state.learned, state.plan, self._cache = True, state.plan + 1, {}
 
     def _learn_from(self, state: SobolState, stream: Stream, values: Tensor) -> None:
-        points, weights = self._sample(stream)
-        active, last = self.dim - self.passive, state.trend
-        earlier = None if last is None else (last.slopes, last.bends)
-        state.trend = Trend(*stein.updated(earlier, points[:, :active], weights, values))
-        directions = stein.directions(state.trend.slopes, state.trend.bends)
+        state.lessons += 1
+        if state.lessons > _TURN and state.lessons % _TURN:
+            return
+        points, weights = self._sample(stream, state.samples - 1)
+        points, last = points[:, : self.dim - self.passive], state.trend
+        earlier = None if last is None else (last.slopes, last.bends, last.spreads)
+        state.trend = trend = Trend(*stein.updated(earlier, points, weights, values))
+        directions = stein.completed(stein.directions(trend.slopes, trend.bends))
+        change = self._change(state)
         # A learned drift and stretch belong to the old directions. A mixture does not.
-        kept = self._change(state)._replace(directions=directions, stretch=None, rare=False)
+        centred = change.mixture is None and not state.given_drift
+        stretch = stein.stretch(trend.spreads, directions) if centred else None
+        kept = change._replace(directions=directions, stretch=stretch, rare=stretch is not None)
         self._install(state, kept if state.given_drift else kept._replace(drift=None))
 
     def _advance(self, f: Integrand, state: SobolState, noise: int) -> Outcome:
@@ -191,29 +201,38 @@ class AdaptiveSobol(Replicated[SobolState]):
     def _design(self, state: SobolState, end: int) -> Design:
         """Return the sequences of the current pool, long enough to reach `end`."""
         length = min(MAX_LENGTH, 1 << 10 * max(1, -(-(end - 1).bit_length() // 10)))
+        length = self.joined or length
         if state.pool.sequence is None:
             state.pool.sequence = state.steps
         key = (state.pool.sequence, state.plan, length)
         if "design" not in self._cache or self._cache["design"][0] != key:
             stream = Stream(state.seed, (SCRAMBLES, *key[:2]))
-            design = self._build(stream, self._scrambles, length, self._change(state))
+            design = self._build(
+                stream, self._scrambles, length, self._change(state), self.joined > 0
+            )
             self._cache["design"] = key, design
         return self._cache["design"][1]
 
     def _build(
-        self, stream: Stream, replicates: int, length: int, change: ChangeOfVariables
+        self, stream: Stream, replicates: int, length: int, change: ChangeOfVariables, joined: bool
     ) -> Design:
         seed, width = stream.seed(), sobol_width(change, self.dim - self.passive)
         dtype = torch.float32 if self.single else self.dtype
-        sobol = Sobol(stream, replicates, width, length, self.device, dtype, change.interlaced)
+        sobol = Sobol(
+            stream, replicates, width, length, self.device, dtype, change.interlaced, joined
+        )
         return Design(sobol, change, self.passive, seed, by_column=self.single)
 
-    def _sample(self, stream: Stream) -> tuple[Tensor, Tensor]:
+    def _sample(self, stream: Stream, index: int | None = None) -> tuple[Tensor, Tensor]:
         # With no error bar to give, a few long sequences beat many short ones.
-        size = self.draws & -self.draws
-        count, change = self.draws // size, self.change.uncentred()
-        design = self._build(Stream(stream.seed(), ()), count, size, change)
-        points, weights = design.block(Block(range(count), 0, size))
+        state, size = self._state, self.draws & -self.draws
+        key = state.plan, (state.samples if index is None else index) // _SHIFTS, size
+        if self._cache.get("shifted", (None,))[0] != key:
+            scramble, change = Stream(state.seed, (SAMPLES, *key)), self.change.uncentred()
+            self._cache["shifted"] = key, self._build(scramble, 1, size, change, joined=False)
+        host = stream if stream.device == CPU else Stream(stream.seed(), ())
+        design = self._cache["shifted"][1].shifted(host, self.draws // size)
+        points, weights = design.block(Block(range(1), 0, size))
         return points, equal_weights(points, weights.product())
 
     def _settings(self) -> dict[str, Any]:

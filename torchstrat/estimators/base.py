@@ -1,7 +1,6 @@
 """The public interface that every estimator shares."""
 
 import dataclasses
-import secrets
 from collections.abc import Iterator
 from typing import Any, TypedDict
 
@@ -19,8 +18,9 @@ from torchstrat.runtime.hints import Function
 from torchstrat.runtime.memory import warm_heap
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.ranks import Ranks
+from torchstrat.runtime.transforms import untraced
 from torchstrat.sampling.design import Batch
-from torchstrat.sampling.normals import Stream
+from torchstrat.sampling.normals import Stream, seed_or_drawn
 
 MAX_NUMBERS = 2**31  # draws × dim in one step
 
@@ -49,7 +49,7 @@ class Estimator(Stepper[S]):
         passive: How many of the last coordinates are drawn plain: never shifted, rotated or
             stratified.
         batch_size: The most rows that `f` sees at once. By default it suits the device.
-        seed: Fixes every draw. By default it comes from the operating system.
+        seed: Fixes every draw. By default it comes from torch's generator.
         device: As in torch.
         dtype: `torch.float32` or `torch.float64`; by default torch's.
         process_group: A `torch.distributed` group whose ranks share each step.
@@ -81,10 +81,11 @@ class Estimator(Stepper[S]):
         self.passive = checks.count("passive", passive, least=0, most=self.dim - 1)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
         self._unseeded = seed is None
-        seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
+        seed = seed_or_drawn(seed)
         drift = None if drift is None else checks.vector("drift", drift, self.dim, self.passive)
         self._state = self._placed(State(seed=self.ranks.first(seed), drift=drift))  # type: ignore[arg-type]
 
+    @untraced
     def step(self, f: Function) -> Step:
         """Draw, evaluate and pool; in `train()` mode, also learn.
 
@@ -92,6 +93,7 @@ class Estimator(Stepper[S]):
         """
         return self.advance(f, self.draws)
 
+    @untraced
     def estimate(self) -> Estimate:
         """Return everything pooled so far. If too few draws stand behind an output, this warns
         and widens its error bar."""
@@ -99,6 +101,7 @@ class Estimator(Stepper[S]):
             raise RuntimeError("there is no estimate yet; call step(f) first")
         return widened(self._estimate(self.pool), self.doubt())
 
+    @untraced
     def sample(self) -> tuple[Tensor, Tensor]:
         """Return fresh `points` `(draws, dim)` and `weights` `(draws,)` for your own loop.
 
@@ -111,6 +114,7 @@ class Estimator(Stepper[S]):
             self._cache["sampled"] = self._state, None
             return points, weights.to(self.dtype)
 
+    @untraced
     def learn(self, values: Tensor) -> None:
         """Adapt to `values`, `(draws,)` or `(draws, outputs)`, of f at the last `sample()`.
 

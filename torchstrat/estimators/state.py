@@ -87,10 +87,12 @@ class StratifiedState(State):
 
 @dataclass
 class Trend:
-    """Running moments of f against the points: `slopes` `(outputs, dim)`, `bends` `(dim, dim)`."""
+    """Running moments of f against the points: `slopes` `(outputs, dim)`, and `bends` and
+    `spreads` `(dim, dim)`."""
 
     slopes: Tensor
     bends: Tensor | None = None
+    spreads: Tensor | None = None
 
 
 @dataclass(kw_only=True)
@@ -102,6 +104,7 @@ class SobolState(State):
     given_drift: bool = False
     plan: int = 0  # how many changes of variables there have been; the name is a checkpoint key
     trend: Trend | None = None
+    lessons: int = 0  # calls of `learn`
 
 
 def draft(state: R) -> R:

@@ -2,6 +2,7 @@
 
 from torchstrat.finance.calibration.calibrate import calibrate
 from torchstrat.finance.implied import implied_vol
+from torchstrat.finance.market.batch import Batch
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Model
@@ -27,8 +28,7 @@ from torchstrat.finance.options.lookback import Lookback
 from torchstrat.finance.options.on_assets import OnAssets
 from torchstrat.finance.options.rainbow import Rainbow
 from torchstrat.finance.payoff import Paths, Payoff
-from torchstrat.finance.pricing import price
-from torchstrat.finance.risk.greeks import greeks
+from torchstrat.finance.pricing import greeks, price
 
 __all__ = [
     "American",
@@ -36,6 +36,7 @@ __all__ = [
     "Autocall",
     "Barrier",
     "Basket",
+    "Batch",
     "Bates",
     "Bermudan",
     "BlackScholes",

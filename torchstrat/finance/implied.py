@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate
+from torchstrat.finance.market.batch import batches_in, common_length, refuse_batches
 from torchstrat.finance.market.numbers import as_numbers, require
 from torchstrat.finance.market.own_code import built_in, is_own_code
+from torchstrat.finance.market.rows import read_first, validated, with_rows
 from torchstrat.finance.models.base import DividendModel, Model, discounts_of
 from torchstrat.finance.models.process import has_short_rate
 from torchstrat.finance.numerics.black import implied_deviation
@@ -17,11 +19,13 @@ from torchstrat.finance.options.structure import Structure, structure_of
 from torchstrat.finance.options.vanillas import Vanillas
 from torchstrat.finance.pricing import price as price_of
 from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.transforms import untraced
 
 _ROUNDING = 8  # epsilons of the forward, within which a price is the intrinsic value
 _DRAWS, _SAME = 2**16, 4  # that find a forward; errors within which it is that of no dividend
 
 
+@untraced
 def implied_vol(price: Any, option: Option | Sequence[Option], model: Model) -> Tensor:
     """Return Black's volatility, on the forward and the discount of `model`.
 
@@ -36,16 +40,25 @@ def implied_vol(price: Any, option: Option | Sequence[Option], model: Model) -> 
         model: One with a single asset. The forward of your own model is found from its paths.
     """
     options = _checked(option, model)
-    book = Vanillas(options)
     given = as_numbers("price", price.value if isinstance(price, Estimate) else price)
-    puts = torch.from_numpy(book.flags[:, 0].copy())
-    market = forwards_and_discounts(model, book.maturity)
-    prices, *terms = together(given, book.strike, book.maturity, puts, *market)
-    if isinstance(option, Option) and not option.strike.ndim:
-        terms = [x[0] for x in terms]
-    elif prices.ndim and len(puts) != 1 and prices.shape[-1] not in (1, len(puts)):
+    batches = batches_in(*options, model)
+
+    def quoted(*rows: Tensor) -> list[Tensor]:
+        own = dict(zip(batches, rows, strict=True))
+        book = Vanillas([with_rows(x, own) for x in options])
+        market = forwards_and_discounts(with_rows(model, own) if own else model, book.maturity)
+        return [book.strike, book.maturity, torch.from_numpy(book.flags[:, 0].copy()), *market]
+
+    if batches:
+        common_length(batches)
+    terms = torch.vmap(quoted)(*(x.values for x in batches)) if batches else quoted()
+    prices, *terms = together(given, *terms)
+    count = terms[0].shape[-1]
+    if isinstance(option, Option) and not read_first(option, lambda x: x.strike.ndim):
+        terms = [x[..., 0] for x in terms]
+    elif prices.ndim and count != 1 and prices.shape[-1] not in (1, count):
         raise ValueError(
-            f"price must have a last axis of {len(puts)}, one for each strike, got shape "
+            f"price must have a last axis of {count}, one for each strike, got shape "
             f"{tuple(prices.shape)}"
         )
     strikes, maturities, puts, forwards, discounts = terms
@@ -105,18 +118,26 @@ def _checked(option: Any, model: Any) -> list[Option]:
         list(option) if isinstance(option, list | tuple | torch.nn.ModuleList) else [option]
     )
     for x in options or [None]:
-        vanilla = structure_of(x).vanilla_terms() if isinstance(x, Option) else None
-        if vanilla is None or vanilla.digital:
+        if not isinstance(x, Option):
             raise TypeError(f"option must be a European or a list of them, got {type(x).__name__}")
-        require("maturity", x.maturity, 0, open_low=True)
-        require("strike", vanilla.strike, 0, open_low=True)
+        validated(x, _require_european)
+    if is_own_code(model):
+        refuse_batches("implied_vol, under your own model,", model, *options)
     return options
+
+
+def _require_european(option: Option) -> None:
+    vanilla = structure_of(option).vanilla_terms()
+    if vanilla is None or vanilla.digital:
+        raise TypeError(f"option must be a European or a list of them, got {type(option).__name__}")
+    require("maturity", option.maturity, 0, open_low=True)
+    require("strike", vanilla.strike, 0, open_low=True)
 
 
 def require_one_asset(model: Any) -> None:
     """Raise unless `model` is a valid one with a single asset."""
     if not isinstance(model, Model):
         raise TypeError(f"model must be a finance.Model, got {type(model).__name__}")
-    model.validate_terms()
+    validated(model, type(model).validate_terms)
     if model.assets != 1:
         raise ValueError(f"model must have one asset, as a quote has, got {model.assets}")

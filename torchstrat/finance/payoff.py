@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchstrat.finance.engines.plain import plain_hints
 from torchstrat.finance.exercise.training import USUAL_DRAWS, Training
+from torchstrat.finance.market.batch import refuse_batches
 from torchstrat.finance.market.dates import Schedule
 from torchstrat.finance.market.numbers import as_numbers
 from torchstrat.finance.market.own_code import altered
@@ -37,6 +38,7 @@ class Payoff(nn.Module, ProvidesHints):
 
     def __init__(self, option: Option, model: Model) -> None:
         super().__init__()
+        refuse_batches("Payoff", option, model)
         validate(option, model)
         self.option, self.model = option, model
         self._simulation = Simulation.of(self._terms())
@@ -99,6 +101,7 @@ class Paths(nn.Module):
 
     def __init__(self, model: Model, times: Any) -> None:
         super().__init__()
+        refuse_batches("Paths", model, times)
         times = as_numbers("times", times)
         if times.ndim > 1 or not times.numel():
             raise ValueError(f"times must be a list of times, got shape {tuple(times.shape)}")

@@ -41,11 +41,11 @@ class Goal:
 
     def elapsed(self) -> float:
         """Return the seconds so far, the same on all ranks where they decide anything."""
-        return self._ranks.first(self._own_seconds()) if self.timed else self._own_seconds()
+        return self._ranks.first(self.own_seconds()) if self.timed else self.own_seconds()
 
     def is_past(self, share: float) -> bool:
         """Say whether this `share` of the time has gone, for work that one rank does alone."""
-        return self._own_seconds() > share * self.seconds
+        return self.own_seconds() > share * self.seconds
 
     def allowance(self, dof: float) -> float:
         """Return the factor on a standard error that decides when to stop.
@@ -64,10 +64,21 @@ class Goal:
         `bias` puts the tolerance out of reach, coming near that error counts as enough."""
         if not self.has_tolerance:
             return math.inf
+        return float(self.excesses(estimate, tolerance_scale, bias).max())
+
+    def excesses(
+        self,
+        estimate: Estimate,
+        tolerance_scale: PerOutput | None = None,
+        bias: Tensor | None = None,
+    ) -> Tensor:
+        """Return the same for each output."""
+        if not self.has_tolerance:
+            return torch.full_like(estimate.value, math.inf)
         quantile = student_quantile(0.95, estimate.dof)
         tolerance = self._tolerance(estimate.value.abs(), estimate, tolerance_scale)
         tolerance = tolerance if bias is None else tolerance.maximum(_BEYOND_BIAS * quantile * bias)
-        return float((quantile * estimate.stderr / tolerance).nan_to_num(0.0).max())
+        return (quantile * estimate.stderr / tolerance).nan_to_num(0.0)
 
     def allowed(self, estimate: Estimate, tolerance_scale: PerOutput | None = None) -> Tensor:
         """Return the standard error that would meet the tolerance, shaped like the estimate."""
@@ -91,7 +102,8 @@ class Goal:
                 f"leaves a half-width of {floor.max():.1e}; {way_out}, or loosen the tolerance"
             )
 
-    def _own_seconds(self) -> float:
+    def own_seconds(self) -> float:
+        """Return the seconds so far on this rank."""
         return time.perf_counter() - self._start
 
     def _tolerance(

@@ -1,16 +1,20 @@
 """The one-call entry point."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchstrat.estimate import Estimate, Step
+from torchstrat.integration.gradient import Traced
 from torchstrat.integration.logs import integrate_logs
-from torchstrat.integration.run import Run
+from torchstrat.integration.run import Run, dim_of
 from torchstrat.runtime.hints import Function
+from torchstrat.runtime.transforms import outside_transforms, untraced
 
 
+@untraced
 def integrate(
     f: Function,
     dim: int | None = None,
@@ -32,8 +36,9 @@ def integrate(
     """Estimate E[f(Y)] for a standard normal Y, with nothing to tune.
 
     With a budget and no tolerance, the budget is spent; with neither, 2^18 evaluations are. The
-    result carries no graph. If `f` raises or Ctrl-C arrives, the exception's `estimate`
-    attribute holds the estimate so far.
+    value has first derivatives in the tensors that `f` uses. `backward` draws the points again, so
+    its memory is bounded. If `f` raises or Ctrl-C arrives, the exception's `estimate` attribute
+    holds the estimate so far.
 
     Args:
         f: Maps `(draws, dim)` to `(draws,)` or `(draws, outputs)`.
@@ -66,4 +71,10 @@ def integrate(
         "dtype": dtype,
         "process_group": process_group,
     }
-    return integrate_logs(f, dim, arguments) if log else Run(f, dim, **arguments).finish()
+    traced = Traced(f, dim_of(f, dim))
+    if log:
+        return integrate_logs(traced, arguments)
+    with outside_transforms():
+        run = Run(traced.f, None, **arguments)
+        estimate = run.finish()
+    return replace(estimate, value=traced.mean(estimate.value, traced.f, run.sampler))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.doubt import beyond_error, widened
+from torchstrat.integration.gradient import Traced
 from torchstrat.integration.preparation import Preparation
 from torchstrat.integration.runners import Aids
 from torchstrat.learning.evaluator import MOST_NUMBERS, Effort, Evaluator
@@ -24,6 +25,7 @@ from torchstrat.runtime.devices import cast, fetch, widen
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import as_tensor
 from torchstrat.runtime.memory import power_of_two
+from torchstrat.runtime.transforms import outside_transforms
 from torchstrat.sampling.normals import Stream
 from torchstrat.sampling.transport import Transport
 
@@ -35,10 +37,11 @@ _WIDE = 1.1  # deviations; a mode that is narrower has tails no heavier than the
 _STREAM = (1, 1, 1, 3)  # no estimator's key is so long
 
 
-def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> Estimate:
+def integrate_logs(traced: Traced, arguments: dict[str, Any]) -> Estimate:
     """Do the work of `integrate` with `log=True`."""
-    job = Preparation(f, dim, arguments)
-    transport, level, epsilon, beyond = job.look(lambda: _locate(job))
+    with outside_transforms():
+        job = Preparation(traced.f, None, arguments)
+        transport, level, epsilon, beyond = job.look(lambda: _locate(job))
     like, carried = job.settings.like, _Carried(job.f, transport, job.settings.like)
     level = widen(level, like.device)
     # Rounding in a log is an error in proportion to the value.
@@ -65,7 +68,11 @@ def integrate_logs(f: Function, dim: int | None, arguments: dict[str, Any]) -> E
         rows=job.f.rows,
         magnitude=lambda x: cast(rounding, x) * x.abs(),
     )
-    found = job.finish(hints, Aids(), report)
+    with outside_transforms():
+        found = job.finish(hints, Aids(), report)
+    mean = cast((found.value.to(level.dtype) - level.view_as(found.value)).exp(), found.value)
+    change = traced.mean(0 * mean, hints, job.run.sampler) / mean.where(mean > 0, 1)
+    found = dataclasses.replace(found, value=found.value + change)
     return widened(found, beyond_error(beyond, found))
 
 

@@ -28,6 +28,7 @@ class Preparation:
     Attributes:
         f: With its hints, its `dim` and its `passive`.
         evaluations: Those that the look has taken.
+        run: That of `finish`.
     """
 
     def __init__(self, f: Function, dim: int | None, arguments: dict[str, Any]) -> None:
@@ -36,7 +37,6 @@ class Preparation:
         )
         dtype = checks.float_dtype(arguments.get("dtype"))
         self.settings, self.evaluations = Settings(arguments | {"dtype": dtype}, []), 0
-        self._batch_size = arguments.get("batch_size")
         least = _LEAST_BUDGET * self.settings.ranks.size
         checks.count("max_evaluations", self.settings.goal.evaluations, least)
         checks.count("dim", self.f.dim, most=MAX_NUMBERS // _LEAST_BUDGET)
@@ -44,7 +44,9 @@ class Preparation:
     def integrand(self, f: Function) -> Integrand:
         """Return `f`, which calls the one given, in batches that suit it."""
         device = self.settings.like.device
-        return Integrand(f, self._batch_size or default_batch_size(self.f.dim, device, self.f))
+        return Integrand(
+            f, self.settings.batch_size or default_batch_size(self.f.dim, device, self.f)
+        )
 
     def look(self, work: Callable[[], T]) -> T:
         """Return on every rank what `work` gives on rank 0. Its tensors must be on the host."""
@@ -64,4 +66,5 @@ class Preparation:
             )
 
         arguments = self.settings.for_run(self.evaluations, 1)
-        return Run(f, None, aids._replace(report=counted), **arguments).finish()
+        self.run = Run(f, None, aids._replace(report=counted), **arguments)
+        return self.run.finish()

@@ -1,6 +1,7 @@
 """The run behind `integrate`: choose a runner, and step until the goal is met."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -71,8 +72,9 @@ class Run:
             aids.report,
         )
 
-    def finish(self, quiet: bool = False) -> Estimate:
-        """Run to the goal, and unless `quiet`, widen the error bars that are in doubt and warn."""
+    @cached_property
+    def doubt(self) -> Doubt | None:
+        """What the error bars leave out at the goal. The first reading does the run."""
         ledger = self._ledger
         try:
             with torch.no_grad(), self.ranks.together():
@@ -84,9 +86,13 @@ class Run:
                 keep_estimate(error, dataclasses.replace(ledger.latest, converged=False))
             ledger.progress.close()
             raise
+        return self._doubt()
+
+    def finish(self, quiet: bool = False) -> Estimate:
+        """Run to the goal, and unless `quiet`, widen the error bars that are in doubt and warn."""
+        ledger, doubt = self._ledger, self.doubt
         ledger.progress.finish_run()
         assert ledger.latest is not None and ledger.mean is not None
-        doubt = self._doubt()
         self.doubted = doubt is not None
         excess = self.goal.excess(ledger.latest, ledger.f.tolerance_scale)
         missed = self.goal.has_tolerance and excess > 1

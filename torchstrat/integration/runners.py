@@ -54,6 +54,8 @@ class Aids(NamedTuple):
         report: Maps each estimate to the result that is wanted, and that the goal is for.
         doubled: Once the budget is spent, double the length of the Sobol sequences.
         single: Make the Sobol points in float32, whatever the dtype of the results.
+        joined: The true error counts for more than a tight error bar. So under a budget of
+            evaluations alone, the replicates are the blocks of one sequence.
     """
 
     reducer: Reducer | None = None
@@ -65,6 +67,7 @@ class Aids(NamedTuple):
     report: Callable[[Estimate], Estimate] | None = None
     doubled: bool = False
     single: bool = False
+    joined: bool = False
 
 
 class Runner(Protocol):
@@ -249,6 +252,7 @@ class SobolRunner:
                 return min(final, power_of_two(left / estimator.replicates / 4))
             first = max(power_of_two(expected / 512), 64 if goal.has_tolerance else 1)
             return min(final, first if goal.timed else min(first, 128))
+        self.sampler.joined = (1 + self.aids.doubled) * final * self.aids.joined
         # Early steps give a callback or a Ctrl-C something to see, where the run is long enough.
         watched = bool(ledger.callbacks) or final * kept > self._most_draws() / 8
         return min(final, max(final // 16, 512)) if watched and self.reducer is None else final

@@ -1,6 +1,5 @@
 """The arguments of `integrate`, for a call that shares them out among several runs."""
 
-import secrets
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torchstrat.monitoring.progress import Progress
 from torchstrat.runtime import checks
 from torchstrat.runtime.precision import resolve_device, wide_dtype
 from torchstrat.runtime.ranks import Ranks
+from torchstrat.sampling.normals import seed_or_drawn
 
 _GOAL = ("atol", "rtol", "max_evaluations", "max_seconds")
 _OTHERS = (
@@ -57,11 +57,9 @@ class Settings:
         self.goal = Goal(*map(arguments.get, _GOAL), self.ranks)  # type: ignore[call-arg, arg-type]
         self.method = checks.choice("method", arguments.get("method", "auto"), METHODS)
         self.callbacks = listed(arguments.get("callbacks", ()))
-        if arguments.get("batch_size") is not None:
-            checks.count("batch_size", arguments["batch_size"])
-        seed = arguments.get("seed")
-        seed = secrets.randbits(63) if seed is None else checks.count("seed", seed, least=0)
-        self.seed: int = self.ranks.first(seed)
+        rows = arguments.get("batch_size")
+        self.batch_size = None if rows is None else checks.count("batch_size", rows)
+        self.seed: int = self.ranks.first(seed_or_drawn(arguments.get("seed")))
         filled = {"dtype": dtype, "device": device, "seed": self.seed, "callbacks": self.callbacks}
         self.progress = Progress(arguments.get("progress") if self.ranks.rank == 0 else False)
         self._arguments = arguments | filled | {"progress": self.progress}
@@ -91,9 +89,20 @@ class Settings:
         """
         goal = self.goal
         budget = evaluations if goal.has_tolerance or goal.timed else goal.evaluations
-        found = Settings(self.for_trial(max(budget - spent, 2)) | {"seed": self.seed}, [])
-        found.doubled = True
-        return found
+        settings = self.for_replay(max(budget - spent, 2))
+        settings.doubled = True
+        return settings
+
+    def for_replay(self, evaluations: int) -> "Settings":
+        """Return silent settings with the same seed, for so many `evaluations`."""
+        return Settings(self.for_trial(evaluations) | {"seed": self.seed}, [])
+
+    def for_problem(self, index: int, share: float) -> dict[str, Any]:
+        """Return the arguments of one problem among many, with draws of its own and this `share` of
+        the time that is left."""
+        own = {"seed": self.seed + (index + 1) * 2**96, "progress": False, "callbacks": ()}
+        timed = {"max_seconds": self.seconds(1) * share} if self.goal.timed else {}
+        return self._arguments | own | timed
 
     def for_trial(self, evaluations: int, index: int = 0) -> dict[str, Any]:
         """Return the arguments of a short and silent run, on draws of its own for each `index`."""

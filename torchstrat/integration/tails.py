@@ -26,6 +26,7 @@ from torchstrat.runtime.devices import cast, fetch, widen
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.integrand import as_tensor
 from torchstrat.runtime.memory import power_of_two
+from torchstrat.runtime.transforms import untraced
 from torchstrat.sampling.transform import ChangeOfVariables
 
 _MOST_TAILS = 1024  # levels times outputs
@@ -36,6 +37,7 @@ _USUAL_SHARE = 1 / 4  # of a pilot's effort, where the tail is not rare
 _MOST_ROUNDS = 16
 
 
+@untraced
 def quantile(f: Function, dim: int | None = None, *, level: Any, **arguments: Any) -> Estimate:
     """Estimate the least value that f(Y) stays at or below with a probability of `level`.
 
@@ -49,6 +51,7 @@ def quantile(f: Function, dim: int | None = None, *, level: Any, **arguments: An
     return _Tails(Preparation(f, dim, arguments), level, False).estimate()
 
 
+@untraced
 def expected_shortfall(
     f: Function, dim: int | None = None, *, level: Any, **arguments: Any
 ) -> Estimate:

@@ -57,7 +57,7 @@ def rotate(f: Evaluator, state: PilotState) -> PilotState:
     elif state.gradients is not None:
         directions = principal_directions(state.gradients, state.normal)
     elif directions is None and f.dim > 1:
-        directions = stein.directions(*stein.updated(None, points, weights[:, 0], values))
+        directions = stein.directions(*stein.updated(None, points, weights[:, 0], values)[:2])
     ridge = directions is not None and _is_ridge(f, state, directions[:, :1])
     return state._replace(change=state.change._replace(directions=directions), ridge=ridge)
 

@@ -1,5 +1,6 @@
 """Replicated Sobol points under a change of variables, batch by batch."""
 
+import copy
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
@@ -98,12 +99,20 @@ class Design:
         self._mixture = None if change.mixture is None else Sampler(change.mixture, sobol.device)
         self._on_a_level = change.baseline is not None and bool(change.baseline.any())
         self._jitter = None
-        if change.jitter:
+        self._shifts: Tensor | None = None
+        if change.jitter and not sobol.joined:
             jitter = Stream(seed, ()).normals(sobol.replicates, 1, dim, dtype=torch.float64)
             moved = dim if change.directions is None else min(dim, _JITTERED)
             self._jitter = cast(
                 jitter[..., :moved] * (_JITTER / max(moved, _JITTERED) ** 0.5), self._like
             )
+
+    def shifted(self, stream: Stream, copies: int) -> "Design":
+        """Return it with its one sequence as so many `copies`, each with a fresh digital shift.
+        That costs far less than a new scramble."""
+        twin = copy.copy(self)
+        vars(twin).update(seed=stream.seed(), _shifts=stream.bits(copies, self.sobol.dim))
+        return twin
 
     def block(self, block: Block) -> tuple[Tensor, Weights]:
         """Return the points `(block.rows, dim)` and their weights."""
@@ -191,8 +200,8 @@ class Design:
 
     def _latent(self, block: Block) -> tuple[Tensor, Tensor, Weights]:
         which = slice(block.replicates.start, block.replicates.stop, block.replicates.step)
-        normals = self.sobol.normals(which, block.start, block.size)
-        selector = normals.view(block.rows, -1)[:, 0]
+        normals = self.sobol.normals(which, block.start, block.size, self._shifts)
+        selector = normals.view(-1, normals.shape[2])[:, 0]
         if self._mixture is not None:
             normals = normals[..., 1:].contiguous()
         jitter = None if self._jitter is None else self._jitter[which]

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchstrat.runtime import checks
 from torchstrat.runtime.devices import CPU
+from torchstrat.runtime.transforms import outside_transforms
 
 _CHUNK = 2**19  # numbers converted at a time on the CPU, so that they stay in cache
 
@@ -31,6 +33,14 @@ def symmetric_to_normals(levels: Tensor) -> Tensor:
 def bits_to_normals(bits: Tensor, out: Tensor) -> Tensor:
     """Map signed integers, in order, onto finite standard normals."""
     return bits_to_symmetric(bits, out).erfinv_().mul_(math.sqrt(2))
+
+
+def seed_or_drawn(seed: int | None) -> int:
+    """Return a `seed`, checked; or one from torch's generator, which `torch.manual_seed` fixes."""
+    if seed is not None:
+        return checks.count("seed", seed, least=0)
+    with outside_transforms():
+        return int(torch.randint(2**63 - 1, (), device="cpu"))
 
 
 class Stream:

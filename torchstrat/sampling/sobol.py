@@ -39,14 +39,22 @@ class Sobol:
         device: torch.device,
         dtype: torch.dtype,
         interlaced: bool = False,
+        joined: bool = False,
     ) -> None:
         """`stream` is on the CPU, so that every device gets the same sequences.
-        Only the first `length` points, a power of two, can be drawn."""
+        Only the first `length` points, a power of two, can be drawn.
+
+        If `joined`, the replicates are consecutive blocks of one sequence. Their mean then errs
+        less than their spread says."""
         self.replicates, self.dim, self.length = replicates, dim, length
-        self.device, self.dtype = device, dtype
+        self.device, self.dtype, self.joined = device, dtype, joined
         width = 2 * dim if interlaced else dim
-        shift = stream.bits(replicates, 1, width)
-        columns = _scrambled_columns(stream, replicates, width, max(length.bit_length() - 1, 1))
+        digits = max(length.bit_length() - 1, 1)
+        if joined:
+            shift, columns = _blocks(stream, replicates, width, digits)
+        else:
+            shift = stream.bits(replicates, 1, width)
+            columns = _scrambled_columns(stream, replicates, width, digits)
         if interlaced:
             shift, columns = _interlace(shift), _interlace(columns)
         if dtype == torch.float32:
@@ -63,10 +71,13 @@ class Sobol:
             table = np.concatenate([table, table ^ self._columns[:, bit, None]], 1)
         self._table = send(torch.from_numpy(table), device)
 
-    def normals(self, replicates: slice, start: int, size: int) -> Tensor:
+    def normals(
+        self, replicates: slice, start: int, size: int, shifts: Tensor | None = None
+    ) -> Tensor:
         """Return points `start` to `start + size` as `(replicates, size, dim)` normals.
 
-        `size` is a power of two that divides `start`.
+        `size` is a power of two that divides `start`. With random int64 `shifts` `(copies, dim)` on
+        the host, one replicate gives so many copies, whose errors are independent.
         """
         table, columns = self._table[replicates, :size], self._columns[replicates]
         # One offset for each copy of the table. They are few, and NumPy's small ops are cheaper.
@@ -75,6 +86,9 @@ class Sobol:
             offsets = offsets ^ columns[:, bit, None]
         for bit in range(table.shape[1].bit_length() - 1, size.bit_length() - 1):
             offsets = np.concatenate([offsets, offsets ^ columns[:, bit, None]], 1)
+        if shifts is not None:
+            digits = shifts >> 32 if self.dtype == torch.float32 else shifts & _DIGITS
+            offsets = offsets ^ digits.numpy().astype(offsets.dtype)[:, None]
         placed = send(torch.from_numpy(offsets), self.device)
         bits = (table[:, None] ^ placed[:, :, None]).flatten(1, 2)
         if self.dtype == torch.float64:
@@ -102,6 +116,15 @@ def _scrambled_columns(stream: Stream, replicates: int, dim: int, count: int) ->
         image = below | (-(1 << 63) if digit == 0 else 1 << (63 - digit))
         columns[:, digit:] ^= image * ((numbers[digit:] >> (BITS - 1 - digit)) & 1)
     return torch.from_numpy(columns)
+
+
+def _blocks(stream: Stream, count: int, dim: int, digits: int) -> tuple[Tensor, Tensor]:
+    """Return the shifts and the columns of the first `count` blocks of one sequence."""
+    shifts = stream.bits(1, 1, dim)
+    columns = _scrambled_columns(stream, 1, dim, digits + (count - 1).bit_length())
+    for column in columns[0, digits:]:
+        shifts = torch.cat([shifts, shifts ^ column])
+    return shifts[:count], columns[:, :digits].repeat(count, 1, 1)
 
 
 def _interlace(words: Tensor) -> Tensor:

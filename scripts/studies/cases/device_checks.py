@@ -117,6 +117,19 @@ def training(**arguments: Any) -> list[ts.Estimate]:
     return [found, ts.Estimate(spot.grad, torch.tensor(0.01), 0)]
 
 
+def batches(**arguments: Any) -> list[ts.Estimate]:
+    """A closed form, a transform and paths, each with a number that lives on the device."""
+    spots = torch.tensor([95.0, 105.0], device=arguments["device"], requires_grad=True)
+    heston = fi.Heston(fi.Batch(spots), 0.04, 1, 0.04, fi.Batch([0.3, 0.6]), -0.7, steps=3)
+    models = [fi.BlackScholes(fi.Batch(spots), 0.2), heston]
+    arguments["max_evaluations"] //= 8
+    book = [fi.European(fi.Batch([90, 100]), 1), fi.Asian(100, fi.Batch([0.5, 1]), 3)]
+    found = [*fi.greeks(book, models, which=["delta", "vega"], **arguments).values()]
+    found += [fi.price(CALL, fi.Heston(fi.Batch(spots), 0.04, 1, 0.04, 0.5, -0.7), **arguments)]
+    found[-1].value.sum().backward()
+    return [*found, ts.Estimate(spots.grad, torch.full_like(spots, 1e-4), 0)]
+
+
 def smiles(**arguments: Any) -> list[ts.Estimate]:
     """Fitted surfaces, jumps and rough paths, with Americans, notes and continuous monitoring."""
     quotes, which = fi.VolSurface([1], [80, 100], [[0.26, 0.21]]), ["delta", "vega"]
@@ -219,6 +232,7 @@ CHECKS: dict[str, Check] = {
     "continuous time": continuous_time,
     "known prices": known_prices,
     "training": training,
+    "batches": batches,
     "smiles": smiles,
     "beyond the mean": beyond_the_mean,
     "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),

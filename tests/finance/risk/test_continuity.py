@@ -5,7 +5,7 @@ import torch
 
 from helpers import assert_close
 from torchstrat import finance as fi
-from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch
+from torchstrat.integration.continuity import WATCHED_DRAWS, Watch
 
 SMOOTH, KINK, JUMP = "smooth", "kink", "jump"
 

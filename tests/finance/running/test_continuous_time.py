@@ -262,7 +262,7 @@ def test_callbacks_see_the_corrected_estimate_and_a_warm_start_keeps_its_grid():
     first = fi.price(option, POWER_LAW, callbacks=[steps.append], **SMALL)
     assert steps[-1].estimate.value == first.value
     second = fi.price(option, POWER_LAW, warm_start=first, **SMALL)
-    assert second.warm_starts[0].reuses == 1
+    assert second.warm_starts[0]["reuses"] == 1
 
 
 def test_levels_on_which_no_path_crosses_a_jump_are_not_taken_for_exact(monkeypatch):

@@ -38,9 +38,7 @@ def gradient(book, **arguments):
 
 def test_a_book_takes_one_pass_for_its_prices_and_their_gradient():
     _, first, calls = gradient(QUOTES)
-    assert (
-        len(calls) == 2 * STEPS and sum(calls) <= STEPS * 4096
-    )  # the pilot's one call, and the run's
+    assert calls == [4096] * STEPS
     _, _, calls = gradient(QUOTES, warm_start=first)
     assert calls == [4096] * STEPS
 
@@ -49,7 +47,7 @@ def test_the_kept_graph_gives_the_gradient_of_the_points_drawn_again(monkeypatch
     kept, *_ = gradient(QUOTES)
     monkeypatch.setattr(tape, "free_bytes", lambda device: 2**20)
     again, _, calls = gradient(QUOTES)
-    assert len(calls) >= 3 * STEPS and torch.allclose(kept, again, rtol=1e-10)
+    assert len(calls) >= 2 * STEPS and torch.allclose(kept, again, rtol=1e-10)
 
 
 def test_the_graph_goes_with_the_estimate(monkeypatch):
@@ -100,6 +98,49 @@ def test_a_rare_trade_is_still_found():
     found = fi.price(book, fi.LocalVol(100, lambda t, s: 0.2, steps=2), **SHORT)
     truth = fi.price(book, fi.BlackScholes(100, 0.2)).value
     assert_close(found, truth, 0.2 * truth)
+
+
+def test_a_step_that_finds_too_little_of_every_price_takes_a_pilot():
+    spot = torch.tensor(100.0, dtype=F64, requires_grad=True)
+    call = fi.Asian(190, 1, 3)
+    found = fi.price(call, fi.LocalVol(spot, lambda t, s: 0.2, steps=3), **SHORT)
+    truth = fi.greeks(call, fi.BlackScholes(100, 0.2), which=["delta"], seed=0)
+    assert_close(found, truth["price"].value, 0.2 * truth["price"].value)
+    found.value.backward()
+    assert spot.grad.item() == pytest.approx(float(truth["delta"]), rel=0.4)
+
+
+def test_a_steps_true_error_is_far_below_its_error_bar():
+    """Its replicates are the blocks of one sequence."""
+    spot = torch.tensor(100.0, dtype=F64, requires_grad=True)
+    model = fi.LocalVol(spot, lambda t, s: 0.2, steps=2)
+    runs = [fi.price(QUOTES, model, max_evaluations=4096, seed=x) for x in range(8)]
+    errors = (
+        torch.stack([x.value for x in runs]) - fi.price(QUOTES, fi.BlackScholes(100, 0.2)).value
+    )
+    assert (errors / torch.stack([x.stderr for x in runs])).square().mean() < 0.4
+
+
+def test_a_process_of_several_states_is_watched_at_every_time():
+    class Switching(fi.Process):
+        """Only late, its vol jumps with a state that the trained number reaches at second hand."""
+
+        def initial_state(self):
+            return torch.stack([self.spot.log(), 0 * self.spot, 0 * self.spot])
+
+        def drift(self, time, state):
+            return torch.stack([0 * state[:, 0], state[:, 2], self.pull + 0 * state[:, 2]], 1)
+
+        def diffusion(self, time, state):
+            vol = torch.where((time > 0.5) & (state[:, 1] > 0), 0.4, 0.1).to(state.dtype)
+            return torch.stack([vol, 0 * vol, 0 * vol, 0 * vol, 0 * vol, 1 + 0 * vol], 1).view(
+                -1, 3, 2
+            )
+
+    model = Switching(100, factors=2, steps=6)
+    model.pull = torch.tensor(0.0, dtype=F64, requires_grad=True)
+    fi.price(fi.European(100, 1), model, **SHORT).value.backward()
+    assert model.pull.grad > 0.5  # along the paths it is 0
 
 
 def test_a_tensor_from_a_closure_is_refused_even_if_only_late_steps_use_it():

@@ -14,10 +14,12 @@ from torchstrat.finance.calibration.parameters import Parameters
 from torchstrat.finance.calibration.smiles import Formulas, Simulated, Smile
 from torchstrat.finance.engines.vanilla import has_closed_forms
 from torchstrat.finance.implied import require_one_asset
+from torchstrat.finance.market.batch import refuse_batches
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Model
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.precision import plain_mode
+from torchstrat.runtime.transforms import untraced
 
 _MOST_TRIALS, _TOLERANCE = 200, 1e-5  # of the optimiser, on formulas; a step's gain in the loss
 _QUICK_TRIALS, _QUICK_TOLERANCE = 25, 1e-3  # on paths, in each round
@@ -41,6 +43,7 @@ class Calibration:
     converged: bool
 
 
+@untraced
 def calibrate(
     model: Model,
     surface: VolSurface,
@@ -63,6 +66,7 @@ def calibrate(
         arguments: Those of `integrate`, for the prices that the fit is judged by. `max_seconds` is
             for the whole fit.
     """
+    refuse_batches("calibrate", model)
     require_one_asset(model)
     if not isinstance(surface, VolSurface):
         raise TypeError(f"surface must be a finance.VolSurface, got {type(surface).__name__}")

@@ -31,10 +31,11 @@ class Engine:
         magnitude: The size `(outputs,)` of the terms that cancel in it, if known.
         stepwise: If it is exact, it still depends on the time grid.
         chain: Sorted paths that its function may be given.
+        takes_batches: Its function serves other problems of the same `regime`, under `torch.vmap`.
     """
 
     exact: str | None = None
-    continuous = smooth_in_spot = smooth = False
+    continuous = smooth_in_spot = smooth = takes_batches = False
     magnitude: Tensor | None = None
     chain: Chain | None = None
     stepwise = follows_paths = True
@@ -55,6 +56,14 @@ class Engine:
     def pricer(self, terms: Terms, like: Tensor) -> Function:
         """Return the function for these `terms`, on normals like `like`."""
         raise NotImplementedError
+
+    def regime(self, terms: Terms) -> list[Tensor]:
+        """Return what other `terms` must agree on with its own, for it to serve them."""
+        return []
+
+    def retuned(self, terms: Terms) -> "Engine":
+        """Return its like for the `terms` of another problem, with aids that suit those."""
+        return self
 
     def with_hints(self) -> Hinted:
         """Return the function for its own terms, with its hints."""

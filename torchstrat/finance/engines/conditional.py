@@ -33,12 +33,20 @@ class ConditionalEngine(Engine):
     """A subclass finds its `conditioning`, and then calls `settle`."""
 
     conditioning: Conditioning
+    takes_batches = True
 
     def settle(self) -> None:
         """Note what follows from the conditioning."""
         self.continuous = bool(self.terms.traits.continuous)
         if self.dim == 1 and self.continuous and self.smooth:  # no other normal is left
             self.exact, self.like = "pre-integration", workbench(self.terms, self.like)
+
+    def regime(self, terms: Terms) -> list[Tensor]:
+        """Another correlation may turn a price against the direction."""
+        with torch.no_grad():
+            like = workbench(terms, self.like)
+            slopes = self.conditioning.split(terms, like)(like.new_zeros(1, self.dim))[1]
+        return [slopes.sign()]
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
         raise NotImplementedError

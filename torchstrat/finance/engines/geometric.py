@@ -15,7 +15,7 @@ from torchstrat.runtime.devices import fetch
 class GeometricFormula(OneAsset):
     """A geometric average is itself lognormal."""
 
-    exact = "closed form"
+    exact, takes_batches = "closed form", True
 
     @classmethod
     def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:

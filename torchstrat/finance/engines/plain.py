@@ -29,6 +29,8 @@ _LOOP_COPIES = 24  # the same, with bridges or an exercise rule under a model th
 class PlainPaths(Engine):
     """Simulates the prices, and lets the option pay on them."""
 
+    takes_batches = True
+
     def __init__(self, terms: Terms, simulation: Simulation, like: Tensor) -> None:
         super().__init__(terms, simulation, like)
         self.exact = None if simulation.dates else "no draws"
@@ -65,7 +67,7 @@ class PlainPaths(Engine):
         return replace(hints, single=single)
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
-        follow = self.simulation.outline if self.simulation.local else self.simulation.paths
+        follow = self.simulation.outline if self.simulation.outlined else self.simulation.paths
         with nullcontext() if terms.traits.continuous else watch:
             paths = follow(terms, normals)
         option = terms.option

@@ -5,6 +5,7 @@ strike once. Each barrier keeps a half-line of x. What is left is a sum of norma
 less variance than the payoff and no jumps, so autograd's first derivatives are right.
 """
 
+import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch, together
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
+from torchstrat.runtime.transforms import anywhere, has_graph
 from torchstrat.sampling.normals import normal_cdf, normal_pdf
 
 _AIMS = 3  # iterations of turning the direction towards the average's gradient on the strike
@@ -59,6 +61,7 @@ class Preintegration(ConditionalEngine):
         side: 1 for a call and -1 for a put, `(strikes or 1, 1)`.
         start: The roots `(strikes, 1)` at the origin.
         control: Coefficients `(strikes, terms, 1)` of the terms as control variates, or None.
+        within_reach: The roots are near enough for a series to find them.
     """
 
     def __init__(
@@ -102,6 +105,21 @@ class Preintegration(ConditionalEngine):
             rows=hints.rows and min(hints.rows, max(2**25 // footprint, 256)),
         )
 
+    @torch.no_grad()
+    def retuned(self, terms: Terms) -> Engine:
+        twin, like = copy.copy(self), workbench(terms, self.like)
+        twin.within_reach = False  # the series works in place, which `torch.vmap` cannot
+        if not self._shared:  # with no control, a first guess matters too little for a further path
+            return twin
+        whole = self.sum_of(terms, terms.average()).to(like)
+        centre = self.conditioning.split(terms, like)(like.new_zeros(1, self.dim))
+        logs, slopes = self.averaged(whole, *centre)
+        twin.start = fetch(
+            root(whole.amounts, logs, slopes, whole.levels, 0 * whole.levels, self.mixed)
+        )
+        twin._tune(terms, whole, fetch(slopes))
+        return twin
+
     def require_derivatives(self) -> None:
         require_off_barriers(self.simulation, self.terms)
 
@@ -129,7 +147,7 @@ class Preintegration(ConditionalEngine):
 
     def solver(self, whole: Sum, like: Tensor) -> "Solver":
         """Return what finds the x at which the average meets each strike."""
-        quick = self._shared and not self.mixed and self._within_reach
+        quick = self._shared and not self.mixed and self.within_reach
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
@@ -176,11 +194,7 @@ class Preintegration(ConditionalEngine):
                 )
                 if self._wild and control is not None:
                     parts = parts - control
-                parts = (
-                    parts * growth
-                    if parts.requires_grad or growth.requires_grad
-                    else parts.mul_(growth)
-                )
+                parts = parts * growth if has_graph(parts, growth) else parts.mul_(growth)
                 value = torch.addcmul(
                     matmul(amounts * factors, parts)[:, 0], levels, twice, value=-0.5
                 )
@@ -222,32 +236,30 @@ class Preintegration(ConditionalEngine):
             if (fetch(shares / shares.abs().sum()) - aimed).abs().sum() < _AIMED:
                 break
         assert conditioning is not None
-        self.conditioning, self.start, slopes = conditioning, fetch(start), fetch(slopes)
+        self.conditioning, self.start = conditioning, fetch(start)
         self._shared = log_returns is not None and len(whole.amounts) > 1
-        self._within_reach = bool((self.start.abs() < reach(torch.float32)).all())
+        self.within_reach = bool((self.start.abs() < reach(torch.float32)).all())
+        self._tune(terms, whole, fetch(slopes))
+        return True
+
+    def _tune(self, terms: Terms, whole: Sum, slopes: Tensor) -> None:
+        """Find the `magnitude` and the `control`, given the `start`."""
+        average, log_returns = terms.average(), self.simulation.log_returns(terms)
         amounts, chance = fetch(whole.amounts), normal_cdf(-self.side * self.start)[:, 0]
         if average.digital:
             self.magnitude = 4 * (chance + normal_pdf(self.start[:, 0]) / slopes.abs().max())
         else:
             self.magnitude = 2 * chance * (fetch(whole.levels)[:, 0].abs() + amounts.abs().sum())
-        if (
-            len(amounts) > 1
-            and not average.knocks
-            and not average.digital
-            and log_returns is not None
-        ):
-            # Each term's mean is known. Its chance of exercise at the centre is the coefficient
-            # with which it cancels the first-order variation of the price.
-            self.control = normal_cdf(self.side[:, None] * (slopes - released(self.start)[:, None]))
-            # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
-            left = (
-                select(fetch(log_returns.variances()), 0, self.rows).reshape(-1, 1)
-                - slopes.square()
-            )
-            in_tail = (self.side[:, None] * amounts[:, None] > 0).double()
-            self.control = torch.where(left > 1, in_tail, self.control)
-            self._wild = bool((left > _WILD).any())
-        return True
+        if len(amounts) == 1 or average.knocks or average.digital or log_returns is None:
+            return
+        # Each term's mean is known. Its chance of exercise at the centre is the coefficient with
+        # which it cancels the first-order variation of the price.
+        control = normal_cdf(self.side[:, None] * (slopes - released(self.start)[:, None]))
+        # A term that still varies wildly has a heavy tail. Cancel that instead, by parity.
+        variances = select(fetch(log_returns.variances()), 0, self.rows).reshape(-1, 1)
+        left = variances - slopes.square()
+        in_tail = (self.side[:, None] * amounts[:, None] > 0).double()
+        self.control, self._wild = torch.where(left > 1, in_tail, control), anywhere(left > _WILD)
 
 
 class Solver:
@@ -269,6 +281,6 @@ class Solver:
             if accurate and polish:
                 return newton(amounts, logs, slopes, levels, start)
             # Second derivatives need x's own, but the pilot's gradient in the normals does not.
-            if accurate and not any(x.requires_grad for x in (amounts, slopes, levels)):
+            if accurate and not has_graph(amounts, slopes, levels):
                 return start
         return released(root(amounts, logs, slopes, levels, start, self._mixed, polish=polish))

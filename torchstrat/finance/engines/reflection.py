@@ -21,7 +21,7 @@ _MOST_EXPONENT = 300.0  # of a reflection's weight, which a tiny vol sends out o
 class ReflectionFormula(OneAsset):
     """One continuous barrier under flat rates and vol, by the method of images."""
 
-    exact = "closed form"
+    exact, takes_batches = "closed form", True
 
     @classmethod
     def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
@@ -30,15 +30,18 @@ class ReflectionFormula(OneAsset):
             return "the payoff is not one price behind one continuous barrier, on flat curves"
         if not cls.serves(simulation, terms):
             return NOT_LOGNORMAL
-        self, knock = cls(terms, simulation, like), average.knocks[0]
-        start, mean, variance, discount = self.market(terms)
+        self = cls(terms, simulation, like)
+        overflows, lacks_rebate = self.regime(terms)
+        if overflows:
+            return "the vol is so small that the image's weight would overflow"
+        return "the rate is too far below 0 for the rebate's formula" if lacks_rebate else self
+
+    def regime(self, terms: Terms) -> list[Tensor]:
+        (start, mean, variance, discount), knock = self.market(terms), terms.average().knocks[0]
         speed = mean.square() - 2 * discount.log() * variance
         gap = (fetch(knock.level).log() - start).abs()
-        if gap * (mean.abs() + speed.abs().sqrt()) > _MOST_EXPONENT * variance:
-            return "the vol is so small that the image's weight would overflow"
-        if knock.rebate is not None and knock.out and not speed > 1e-8 * variance:
-            return "the rate is too far below 0 for the rebate's formula"
-        return self
+        overflows = gap * (mean.abs() + speed.abs().sqrt()) > _MOST_EXPONENT * variance
+        return [overflows, ~(speed > 1e-8 * variance) & (knock.rebate is not None and knock.out)]
 
     def solve(self, terms: Terms) -> Solution:
         start, mean, variance, discount = self.market(terms)
@@ -47,7 +50,7 @@ class ReflectionFormula(OneAsset):
         wall, far = fetch(knock.level).log().reshape(()), black.UNBOUNDED
         rebate = 0.0 if knock.rebate is None else fetch(knock.rebate)
         whole = black.parts(forward, variance, payout)
-        if touched_today(knock, self.terms.model.spot):
+        if touched_today(self.terms.average().knocks[0], self.terms.model.spot):
             value = (
                 0 * whole.chance + rebate if knock.out else discount * black.worth(whole, payout)
             )

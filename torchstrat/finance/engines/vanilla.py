@@ -18,11 +18,12 @@ _NO_BOOK = "the option is not a book of calls, puts and digitals"
 
 def has_closed_forms(model: Model) -> bool:
     """Say whether one of these engines serves `model`."""
-    return _is_mixture(model) or has_transform(model)
+    return is_mixture(model) or has_transform(model)
 
 
 @torch.no_grad()
-def _is_mixture(model: Model) -> bool:
+def is_mixture(model: Model) -> bool:
+    """Say whether the price under `model` is a mixture of lognormals."""
     return law_of(model).terminal_mixture(model.spot.new_ones(1), None) is not None
 
 
@@ -41,7 +42,7 @@ class VanillaFormula(Exact):
     def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
         if not isinstance(terms.option, Vanillas):
             return _NO_BOOK
-        mixture = _is_mixture(terms.model)
+        mixture = is_mixture(terms.model)
         return cls(terms, simulation, like) if mixture else "the price is no mixture of lognormals"
 
     def solve(self, terms: Terms) -> Solution:

@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchstrat.finance.market.batch import Batch
 from torchstrat.finance.market.dates import intervals, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import fetch, together
 
@@ -36,7 +38,7 @@ class Curve(Numbers):
         super().__init__()
         hold(self, "times", times, most_axes=1)
         hold(self, "values", values, most_axes=1)
-        self.validate("values")
+        validated(self, lambda curve: curve.validate("values"))
 
     def validate(self, name: str, power: int = 1) -> None:
         """Raise unless this can be the curve `name`; with a `power` of 2, one of volatilities."""
@@ -95,6 +97,8 @@ def curves_of(term: Term) -> list[Curve]:
 
 def length_of(term: Term) -> int | None:
     """Return the number of assets that `term` lists, or None if it serves them all."""
+    if isinstance(term, Batch):
+        return length_of(term.values[0])
     return None if isinstance(term, Curve) or getattr(term, "ndim", 1) == 0 else len(term)
 
 

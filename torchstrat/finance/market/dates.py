@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.numbers import Numbers, hold, require, shown
+from torchstrat.finance.market.numbers import Numbers, as_numbers, hold, require, shown
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send, together
@@ -35,7 +35,7 @@ class Schedule(Numbers):
             number = dates.item() if hasattr(dates, "item") else dates
             self.count, dates = checks.count(name, number, least=0, most=MOST_DATES), []
         try:
-            hold(self, "listed", dates, most_axes=1)
+            hold(self, "listed", as_numbers(name, dates), most_axes=1)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must be a count or a list of times, got {dates!r}") from None
         checks.count(f"the number of {name}", self.listed.numel(), least=0, most=MOST_DATES)
@@ -77,6 +77,13 @@ def rounding_of(time: float) -> float:
 def same_time(earlier: float, later: float) -> bool:
     """Say whether two times differ only by rounding."""
     return later - earlier <= rounding_of(later)
+
+
+def ranks_of(times: Tensor) -> Tensor:
+    """Return the place `(times,)` of each among those that differ by more than rounding."""
+    ordered, order = times.sort()
+    rounding = (TOLERANCE * ordered.clamp(min=1)).minimum(_NOTICEABLE * ordered)
+    return (intervals(ordered) > rounding).cumsum(0).gather(0, order.argsort())
 
 
 def merge(times: list[float], preferred: range = range(0)) -> tuple[list[int], list[int]]:

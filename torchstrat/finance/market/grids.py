@@ -13,6 +13,8 @@ from torch import Tensor
 from torchstrat.finance.market.dates import merge, same_time, select
 from torchstrat.runtime.devices import cast
 
+_SLACK = 1e-3  # of a step, by which a span may exceed a whole number of them
+
 
 class Nodes(NamedTuple):
     """The `ends` of some time steps, in years. Every date and every one of the `knots` is one.
@@ -94,8 +96,13 @@ def shared_ends(trades: list[list[float]], steps: int, knots: Sequence[float]) -
 
 
 def _even_ends(start: float, end: float, density: float) -> list[float]:
-    count = max(1, math.ceil((end - start) * density - 1e-3))
+    count = max(1, math.ceil((end - start) * density - _SLACK))
     return [start + (end - start) * index / count for index in range(1, count)] + [end]
+
+
+def step_counts(spans: Tensor, density: Tensor) -> Tensor:
+    """Return the even steps that each of `spans` gets, or 0 for an empty one."""
+    return (spans * density - _SLACK).ceil()
 
 
 def steps_by_date(times: Sequence[float], nodes: Nodes) -> tuple[int, ...]:

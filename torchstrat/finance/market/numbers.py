@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchstrat.finance.market.batch import Batch, side_by_side
 from torchstrat.finance.market.own_code import built_in, is_own_code, rebind_compiled, uncompiled
 from torchstrat.runtime import checks
 
@@ -15,6 +16,7 @@ M = TypeVar("M", bound=nn.Module)
 Replace = Callable[[str, nn.Module, Tensor], Tensor]  # a dotted name, its owner and its tensor
 
 _STORES = ("_parameters", "_buffers", "_modules")
+_KINDS = ("a single number", "a number or a list", "a number or a matrix")  # by their most axes
 _SHOWN = 6  # entries of a tensor, in a repr
 
 
@@ -62,6 +64,8 @@ def shown(value: Any) -> str:
 
 def as_numbers(name: str, value: Any) -> Tensor:
     """Return a number, list, array or tensor as a float tensor. A tensor keeps its graph."""
+    if holds_batch(value):
+        raise TypeError(f"{name} must be the same for all the problems, so it cannot be a Batch")
     if isinstance(value, list | tuple) and any(isinstance(x, Tensor) for x in value):
         like = next(x for x in value if isinstance(x, Tensor))
         dtype = torch.float64 if like.device.type == "cpu" or not like.is_floating_point() else None
@@ -73,19 +77,37 @@ def as_numbers(name: str, value: Any) -> Tensor:
     return checks.array(name, value)
 
 
+def holds_batch(value: Any) -> bool:
+    """Say whether `value` is a `Batch`, or a list with one in it."""
+    return Batch in map(type, value if isinstance(value, list | tuple) else [value])
+
+
 def hold(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:
     """Store `value` on `module`, as a parameter if it is one and as a buffer otherwise."""
+    if holds_batch(value):
+        module.add_module(name, _checked_batch(name, value, most_axes))
+        return
     value = as_numbers(name, value)
     single = value.shape == (1,) and most_axes == 0
     if single and not isinstance(value, nn.Parameter):
         value = value.reshape(())
     if value.ndim > most_axes and not single:
-        expected = ("a single number", "a number or a list", "a number or a matrix")[most_axes]
-        raise ValueError(f"{name} must be {expected}, got shape {tuple(value.shape)}")
+        raise ValueError(f"{name} must be {_KINDS[most_axes]}, got shape {tuple(value.shape)}")
     if isinstance(value, nn.Parameter):
         module.register_parameter(name, value)
     else:
         module.register_buffer(name, value)
+
+
+def _checked_batch(name: str, value: Any, most_axes: int) -> Batch:
+    batch = value if isinstance(value, Batch) else side_by_side(value)
+    batch = Batch(batch.values[:, 0]) if batch.values.shape[1:] == (1,) and not most_axes else batch
+    if batch.values.ndim > most_axes + 1:
+        raise ValueError(
+            f"{name} must be {_KINDS[most_axes]} in each problem, got a Batch of shape "
+            f"{tuple(batch.values.shape)}"
+        )
+    return batch
 
 
 def hold_optional(module: nn.Module, name: str, value: Any, most_axes: int = 0) -> None:

@@ -1,23 +1,18 @@
 """A user's code: telling it from the library's, and seeing what it overrides or has compiled."""
 
 import inspect
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
-from torch.overrides import handle_torch_function, has_torch_function
 
-R = TypeVar("R")
-Ps = ParamSpec("Ps")
+from torchstrat.runtime.transforms import untraced
+
 M = TypeVar("M")
 
 _DEFINING = ("forward", "cash_flows")  # the methods that say what a module pays or simulates
 _BUILT_IN: set[type] = {object, nn.Module, nn.ModuleList}
-_SMOOTH_OPS: set[Any] = set()
-_ANY = torch.empty(0, device="cpu")  # torch looks for a watcher only on behalf of some tensor
-
 
 _IN_PLACE = "_compiled_call_impl"  # what `Module.compile` sets
 _WRAPPED = "_orig_mod"  # the module inside what `torch.compile` returns
@@ -64,8 +59,11 @@ def altered(module: nn.Module) -> bool:
 
 
 def built_in(kind: type[M]) -> type[M]:
-    """Mark a class whose methods put their own numbers on the device, and use no others."""
+    """Mark a class whose methods put their own numbers on the device, and use no others.
+    `torch.compile` then leaves the checks of its constructor alone."""
     _BUILT_IN.add(kind)
+    if "__init__" in vars(kind):
+        kind.__init__ = untraced(kind.__init__)  # type: ignore[method-assign]
     return kind
 
 
@@ -88,27 +86,6 @@ def _has_own_methods(kind: type) -> bool:
         if base not in _BUILT_IN
         for name, value in vars(base).items()
     )
-
-
-def smooth_op(function: Callable[Ps, R]) -> Callable[Ps, R]:
-    """Declare that `function` is smooth in the numbers, though ops inside it are not.
-
-    Whatever watches torch's ops then sees it as one op, just as it sees `torch.nn.functional`'s.
-    """
-
-    @wraps(function)
-    def op(*args: Ps.args, **kwargs: Ps.kwargs) -> R:
-        if torch.compiler.is_compiling() or not has_torch_function((_ANY,)):
-            return function(*args, **kwargs)
-        return handle_torch_function(op, (_ANY,), *args, **kwargs)
-
-    _SMOOTH_OPS.add(op)
-    return op
-
-
-def is_smooth_op(function: Any) -> bool:
-    """Say whether `function` was declared a `smooth_op`."""
-    return function in _SMOOTH_OPS
 
 
 def rebind_compiled(twin: nn.Module, keep: bool) -> None:

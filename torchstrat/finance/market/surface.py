@@ -52,8 +52,8 @@ class VolSurface(Numbers):
         super().__init__()
         vols = as_numbers("vols", vols)
         checks.count("the number of entries in vols", vols.numel(), most=MOST_CELLS)
-        hold(self, "maturities", maturities, most_axes=1)
-        hold(self, "strikes", strikes, most_axes=1)
+        hold(self, "maturities", as_numbers("maturities", maturities), most_axes=1)
+        hold(self, "strikes", as_numbers("strikes", strikes), most_axes=1)
         hold(self, "vols", vols, most_axes=2)
         self.quotes()
 

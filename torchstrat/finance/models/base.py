@@ -5,9 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.curve import Term, accrued, forward_rate, hold_term, validate_term
+from torchstrat.finance.market.curve import (
+    Term,
+    accrued,
+    forward_rate,
+    hold_term,
+    length_of,
+    validate_term,
+)
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.finance.market.own_code import built_in, defines
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.models.law import Law, law_of
 from torchstrat.finance.schemes.grid import Grid, Layout, Trajectory
 from torchstrat.runtime import checks
@@ -34,12 +42,12 @@ class Model(Numbers):
         super().__init__()
         hold(self, "spot", spot, most_axes=1)
         hold_term(self, "rate", rate)
-        Model.validate_terms(self)
+        validated(self, Model.validate_terms)
 
     @property
     def assets(self) -> int:
         """The number of assets."""
-        return self.spot.numel()
+        return length_of(self.spot) or 1
 
     def dim(self, dates: int) -> int:
         """Return how many normals a path needs; by default one for each date and asset."""

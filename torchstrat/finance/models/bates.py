@@ -9,6 +9,7 @@ from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import hold, require_ranges
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.models.heston import Heston
 from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION
@@ -56,7 +57,7 @@ class Bates(Heston):
         hold(self, "intensity", intensity)
         hold(self, "jump_mean", jump_mean)
         hold(self, "jump_std", jump_std)
-        Bates.validate_terms(self)
+        validated(self, Bates.validate_terms)
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
         return _with_log_return(super().drift(time, state), -self.poisson_jumps().compensator())

@@ -19,6 +19,7 @@ from torchstrat.finance.market.curve import (
 )
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.law import LognormalMixture, Traits
 from torchstrat.finance.numerics.correlation import SINGULAR, coherence, full_matrix
@@ -26,6 +27,7 @@ from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRa
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Steps, Trajectory
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
+from torchstrat.runtime.transforms import has_graph
 
 _TERMS = ("spot", "vol", "dividend")  # those that each asset may have its own of
 
@@ -62,7 +64,7 @@ class BlackScholes(CashModel):
         hold_term(self, "vol", vol, most_axes=1)
         hold_term(self, "dividend", dividend, most_axes=1)
         self._hold_market(correlation, cash_dividends)
-        BlackScholes.validate_terms(self)
+        validated(self, BlackScholes.validate_terms)
 
     @property
     def assets(self) -> int:
@@ -103,7 +105,7 @@ class BlackScholes(CashModel):
         log_returns = self._log_returns(grid.times, grid.today)
         growth = log_returns.response(normals).add_(cast(log_returns.means(), normals)).exp_()
         spot = cast(self.spot, normals)
-        return Trajectory(growth * spot if growth.requires_grad else growth.mul_(spot))
+        return Trajectory(growth * spot if has_graph(growth, spot) else growth.mul_(spot))
 
     def gaussian_log_returns(self, grid: Grid) -> GaussianLogReturns | None:
         return self._log_returns(grid.times, grid.today) if self.cash_times is None else None

@@ -5,12 +5,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.batch import Batch, side_by_side
 from torchstrat.finance.market.curve import of_assets
 from torchstrat.finance.market.dates import merge, select
-from torchstrat.finance.market.numbers import as_numbers, hold, replaced, require
+from torchstrat.finance.market.numbers import as_numbers, hold, holds_batch, replaced, require
 from torchstrat.finance.market.own_code import built_in, is_own_code
 from torchstrat.finance.models.base import DividendModel
-from torchstrat.finance.numerics.correlation import of_some, singular_root
+from torchstrat.finance.numerics.correlation import is_singular, of_some, singular_root
 from torchstrat.runtime.devices import cast, together
 
 
@@ -37,6 +38,15 @@ class CashModel(DividendModel):
     def dividend_times(self) -> list[float]:
         """Return the times at which cash is paid."""
         return [] if self.cash_times is None else self.cash_times.tolist()
+
+    def regime(self) -> list[Tensor]:
+        """A singular correlation has a root that was found once."""
+        if self.correlation is None:
+            return [self.spot_less_cash() > 0]
+        return [
+            self.spot_less_cash() > 0,
+            self.correlation * is_singular(self.correlation, self.assets),
+        ]
 
     def on_assets(self, assets: tuple[int, ...]) -> Self | None:
         if is_own_code(self):  # a subclass may hold more for each asset
@@ -108,6 +118,10 @@ class CashModel(DividendModel):
             self.cash_times = self.cash_amounts = None
             return
         hold(self, "cash_times", as_numbers("cash_dividends", list(times)), most_axes=1)
+        if holds_batch(amounts):
+            values = side_by_side(amounts).values
+            hold(self, "cash_amounts", Batch(values.reshape(*values.shape[:2], -1)), most_axes=2)
+            return
         rows = [as_numbers("cash_dividends", amount).reshape(-1) for amount in amounts]
         if len({len(row) for row in rows} - {1}) > 1:
             raise ValueError(

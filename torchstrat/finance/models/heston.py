@@ -10,6 +10,7 @@ from torchstrat.finance.market.curve import hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require_ranges
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION, Process
@@ -22,6 +23,7 @@ from torchstrat.finance.schemes.quadratic_exponential import BLEND
 from torchstrat.finance.schemes.scheme import Scheme
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, fetch, together
+from torchstrat.runtime.transforms import anywhere
 
 _RANGES = (*((x, 0.0, math.inf) for x in ("v0", "kappa", "theta", "xi")), ("rho", -1.0, 1.0))
 _OFTEN_AT_ZERO = 6  # ξ² / κθ; up to 4, a path's derivative in its variance stays bounded
@@ -68,7 +70,7 @@ class Heston(Process, DividendModel):
             hold(self, name, value)
         hold_term(self, "dividend", dividend)
         self.scheme = checks.choice("scheme", scheme, ("auto", "alfonsi"))
-        Heston.validate_terms(self)
+        validated(self, Heston.validate_terms)
 
     def initial_state(self) -> Tensor:
         return torch.stack(together(self.spot.log().reshape(()), self.v0.reshape(())))
@@ -114,10 +116,12 @@ class Heston(Process, DividendModel):
         return (Alfonsi if self.scheme == "alfonsi" else QuadraticExponential)(self.equation())
 
     def fixed_steps(self, horizon: float, bridged: bool = False) -> int:
+        if self.steps:
+            return self.steps
         # The bias falls with (κh)², and more slowly with ξh once the variance can touch 0.
         yearly = max(12, 4 * self.kappa.item(), 32 * min(self.xi.item(), 1.5))
         usual = min(8 * math.ceil(max(32, yearly * horizon) / 8), 4096)
-        return self.steps or usual * (_BRIDGED_STEPS if bridged else 1)
+        return usual * (_BRIDGED_STEPS if bridged else 1)
 
     def model_traits(self) -> Traits:
         if self._is_changed():
@@ -126,11 +130,16 @@ class Heston(Process, DividendModel):
             continuous=True, continuous_in_normals=True, scales=True, vol=("v0", 2), ranges=_RANGES
         )
 
+    def regime(self) -> list[Tensor]:
+        _, kappa, theta, xi, _ = dynamics = self.variance_dynamics()
+        questions = _is_degenerate, _is_often_at_zero, _is_wild
+        invalid = (xi * xi > 4 * kappa * theta) & (self.scheme == "alfonsi")
+        silent = QuadraticExponential(self.equation()).lacks_own_noise()
+        return [*(ask(dynamics) for ask in questions), invalid, silent]
+
     def log_moments(self, powers: Tensor, times: Tensor, today: Tensor | None) -> Tensor | None:
         dynamics = Dynamics(*map(fetch, self.variance_dynamics()))
-        v0, kappa, theta, xi, _ = (x.item() for x in dynamics)
-        degenerate = not v0 + kappa * theta or kappa + xi < _FROZEN
-        if self.steps is not None or degenerate or self._is_changed():
+        if self.steps is not None or anywhere(_is_degenerate(dynamics)) or self._is_changed():
             return None
         carry = intervals(fetch(self.log_carry(times.flatten(), today)).view_as(times))
         return cumulant(dynamics, powers, intervals(times)) + (powers * carry).sum(0)
@@ -141,7 +150,7 @@ class Heston(Process, DividendModel):
 
     def is_often_at_zero(self) -> bool:
         """Say whether the variance is so often 0 that its derivatives need likelihood ratios."""
-        return self.xi.item() ** 2 > _OFTEN_AT_ZERO * self.kappa.item() * self.theta.item() > 0
+        return anywhere(_is_often_at_zero(self.variance_dynamics()))
 
     def _is_changed(self) -> bool:
         """Say whether a subclass has changed the equation."""
@@ -153,7 +162,7 @@ class Heston(Process, DividendModel):
         numbers = self.xi, self.kappa, self.theta
         if any(x.device.type != "cpu" for x in numbers) or torch.compiler.is_compiling():
             return False
-        return self.xi.item() ** 2 < 2 * BLEND[0] * self.kappa.item() * self.theta.item()
+        return not anywhere(_is_wild(self.variance_dynamics()))
 
     def validate_terms(self) -> None:
         super().validate_terms()
@@ -165,3 +174,18 @@ class Heston(Process, DividendModel):
                 f"scheme='alfonsi' needs 0 < xi² ≤ 4 kappa theta, got xi² = {square:g} and "
                 f"4 kappa theta = {limit:g}; scheme='auto' works for all parameters"
             )
+
+
+def _is_degenerate(dynamics: Dynamics) -> Tensor:
+    v0, kappa, theta, xi, _ = dynamics
+    return (v0 + kappa * theta == 0) | (kappa + xi < _FROZEN)
+
+
+def _is_often_at_zero(dynamics: Dynamics) -> Tensor:
+    _, kappa, theta, xi, _ = dynamics
+    return (xi * xi > _OFTEN_AT_ZERO * kappa * theta) & (kappa * theta > 0)
+
+
+def _is_wild(dynamics: Dynamics) -> Tensor:
+    """Say whether ψ can reach the blend of the scheme's two laws."""
+    return dynamics.xi.square() >= 2 * BLEND[0] * dynamics.kappa * dynamics.theta

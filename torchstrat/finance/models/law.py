@@ -78,6 +78,11 @@ class Law:
         """Return what holds for the present numbers."""
         return Traits()
 
+    def regime(self) -> list[Tensor]:
+        """Return whatever decides its other answers, besides which of its numbers are 0. The
+        problems of a batch share a plan only if they agree on that."""
+        return []
+
     def on_assets(self, assets: tuple[int, ...]) -> Self | None:
         """Return the model of these `assets` alone, whose tensors follow from this one's."""
         return None

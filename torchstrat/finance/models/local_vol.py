@@ -11,7 +11,8 @@ from torchstrat.finance.market.curve import hold_term, length_of, of_assets
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import Numbers, replaced
-from torchstrat.finance.market.own_code import built_in, smooth_op
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.law import Traits
@@ -23,6 +24,7 @@ from torchstrat.finance.schemes.grid import Grid, Layout
 from torchstrat.finance.schemes.local_vol import LocalVolEquation, called, loadings
 from torchstrat.finance.schemes.tabulated import table_size
 from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.operations import smooth_op
 
 _FIXED = "the grid and the fit do not move with {}, so the price has no derivative in it"
 
@@ -64,7 +66,7 @@ class LocalVol(Process, CashModel):
         zero = torch.zeros((), dtype=torch.float64, device="cpu")
         self.register_buffer("vol_shift", zero, persistent=False)
         self._fits = Fits()
-        LocalVol.validate_terms(self)
+        validated(self, LocalVol.validate_terms)
 
     def initial_state(self) -> Tensor:
         return self.spot_less_cash().log().reshape(-1)

@@ -20,12 +20,14 @@ from torchstrat.finance.market.curve import (
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.numbers import hold, require_ranges
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.law import LognormalMixture, Traits
 from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Trajectory
 from torchstrat.finance.schemes.jumps import JUMP_RANGES, Jumps
 from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.transforms import all_rows, anywhere
 
 _BRIDGES_A_JUMP, _BRIDGES = 64, (32, 1024)  # under a continuous barrier
 
@@ -64,7 +66,7 @@ class Merton(DividendModel):
         for (name, *_), value in zip(JUMP_RANGES, (intensity, jump_mean, jump_std), strict=True):
             hold(self, name, value)
         hold_term(self, "dividend", dividend)
-        Merton.validate_terms(self)
+        validated(self, Merton.validate_terms)
 
     def validate_terms(self) -> None:
         super().validate_terms()
@@ -93,7 +95,7 @@ class Merton(DividendModel):
         )
         # A call weighs the counts as if jumps came e^(mean + std²/2) times as often.
         size = mean + std * std / 2
-        count = self.poisson_jumps().most(times.max().item() * math.exp(max(size.item(), 0)))
+        count = self.poisson_jumps().most(all_rows(times * size.relu().exp()).max().item())
         jumps = torch.arange(count, dtype=times.dtype, device=times.device)[:, None]
         carry = carry - intensity * times * size.expm1() + jumps * size
         return LognormalMixture(
@@ -170,7 +172,7 @@ class Merton(DividendModel):
         ), jumps
 
     def _diffuses(self, grid: Grid) -> bool:
-        return bool(step_deviations(self.vol, grid.times, grid.today).all())
+        return not anywhere(step_deviations(self.vol, grid.times, grid.today) == 0)
 
 
 def _poisson(expected: Tensor, counts: Tensor) -> Tensor:

@@ -10,7 +10,8 @@ from torchstrat.finance.market.curve import Curve, hold_term
 from torchstrat.finance.market.dates import intervals
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import as_numbers, hold, require, require_ranges
-from torchstrat.finance.market.own_code import built_in, smooth_op
+from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.models.base import DividendModel
 from torchstrat.finance.models.law import Traits
 from torchstrat.finance.models.process import EQUATION, Process
@@ -22,8 +23,9 @@ from torchstrat.finance.schemes.stochastic_variance import Moves, StochasticVari
 from torchstrat.finance.schemes.volterra import Kernel, weights
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
-from torchstrat.runtime.transforms import mapped
+from torchstrat.runtime.transforms import anywhere, mapped
 
 _MOST_STEPS = 2**14  # and dates; each step depends on all those before it
 _HORIZONS = (0.0, 0.1, 0.6)  # shares of the time that is left, for an exercise rule
@@ -72,7 +74,7 @@ class RoughBergomi(Process, DividendModel):
         hold(self, "eta", eta)
         hold(self, "rho", rho)
         hold_term(self, "dividend", dividend)
-        RoughBergomi.validate_terms(self)
+        validated(self, RoughBergomi.validate_terms)
 
     def initial_state(self) -> Tensor:
         """Return the log-price, and the variance over its forward."""
@@ -98,6 +100,9 @@ class RoughBergomi(Process, DividendModel):
 
     def path_scheme(self, layout: Layout | None = None) -> Scheme:
         return _Volterra(self.equation())
+
+    def regime(self) -> list[Tensor]:
+        return [_Volterra(self.equation()).lacks_own_noise()]
 
     def model_traits(self) -> Traits:
         traits = Traits(continuous_in_normals=True, scales=True, markov=False, ranges=_RANGES)
@@ -201,7 +206,7 @@ class _Volterra(StochasticVariance):
 
 @smooth_op
 def _checked(forwards: Tensor, times: Tensor) -> Tensor:
-    if not forwards.is_meta and (bad := ~((forwards >= 0) & forwards.isfinite())).any():
+    if not forwards.is_meta and anywhere(bad := ~((forwards >= 0) & forwards.isfinite())):
         raise ValueError(
             f"forward_variance must be finite and at least 0, got {forwards[bad][0]:g} at time "
             f"{times[bad][0]:g}"

@@ -44,6 +44,11 @@ def singular_root(correlation: Tensor, assets: int) -> Tensor | None:
     return (vectors * torch.where(values > _ZERO, values, 0.0).sqrt()).flip(1).to(correlation)
 
 
+def is_singular(correlation: Tensor, assets: int) -> Tensor:
+    """Say whether it has no Cholesky factor, or is not valid at all."""
+    return torch.linalg.eigvalsh(full_matrix(correlation.cpu(), assets))[0] < _ZERO
+
+
 def coherence(variances: Tensor, ends: list[int]) -> Tensor:
     """Return the factor `(dates, assets, assets)` on the correlation of each date's increments.
 

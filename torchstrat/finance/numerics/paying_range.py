@@ -6,6 +6,7 @@ from torch import Tensor
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.numerics.root_finding import reach, root, single_root
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.transforms import has_graph
 
 _NEVER = 1e3  # an x whose tail has exactly no mass
 
@@ -77,15 +78,11 @@ def twice_chance(
     def beyond(x: Tensor, scale: Tensor) -> Tensor:
         x = x * scale
         x = x if centre is None else torch.addcmul(x, centre, scale, value=-1)
-        return x.erfc() if x.requires_grad else x.erfc_()
+        return x.erfc() if has_graph(x) else x.erfc_()
 
     if far is None:
         return beyond(near, side * 0.5**0.5)
     # A range in the lower tail is mirrored, as erfc has no precision left near 2.
-    scale = torch.full_like(near, 0.5**0.5).copysign_((near + far).detach())
+    scale = torch.full_like(near, 0.5**0.5).copysign((near + far).detach())
     first, second = beyond(near, scale), beyond(far, scale)
-    return (
-        (first - second).abs()
-        if first.requires_grad or second.requires_grad
-        else first.sub_(second).abs_()
-    )
+    return (first - second).abs() if has_graph(first, second) else first.sub_(second).abs_()

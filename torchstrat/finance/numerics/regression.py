@@ -14,8 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream
 

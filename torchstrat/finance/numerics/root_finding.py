@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.precision import matmul
+from torchstrat.runtime.transforms import anywhere, has_graph
 
 _BLIND_STEPS = {False: 8, True: 40}  # by whether signs are mixed, where nothing may be read back
 _MOST_STEPS = 60
@@ -108,9 +109,7 @@ def root(
         rate = sums[2] / gains - sums[3] / losses if mixed else sums[1] / gains
         return (gains.log() - losses.log()) / rate.detach().clamp(min=tiny)
 
-    needs_graph = torch.is_grad_enabled() and any(
-        x.requires_grad for x in (rows, logs, slopes, levels)
-    )
+    needs_graph = torch.is_grad_enabled() and has_graph(rows, logs, slopes, levels)
     x = bracketed(newton_step, start, mixed)
     for _ in range(order if needs_graph else polish):
         x = torch.where(x.abs() < limit, x - newton_step(x), x)
@@ -127,13 +126,17 @@ def bracketed(newton_step: Callable[[Tensor], Tensor], start: Tensor, may_cycle:
     low, high = start.new_full((), -2 * limit), start.new_full((), 2 * limit)
     for index in range(_MOST_STEPS if can_read else _BLIND_STEPS[may_cycle]):
         step = newton_step(x)
-        new = (x - step).clamp_(-limit, limit)
+        new = (x - step).clamp(-limit, limit)
         if may_cycle:
             low, high = torch.where(step < 0, x, low), torch.where(step > 0, x, high)
             stuck = ((new <= low) | (new >= high)) & ((new - x).abs() > tolerance)
             new = torch.where(stuck, (low + high) / 2, new)
         moved, x = (new - x).abs_(), new
         # A read stalls an accelerator, so there it is made on every other step from the fourth.
-        if can_read and (x.is_cpu or (index > 1 and index % 2)) and not moved.max() >= tolerance:
+        if (
+            can_read
+            and (x.is_cpu or (index > 1 and index % 2))
+            and not anywhere(moved >= tolerance)
+        ):
             return x
     return torch.where(moved < tolerance, x, torch.nan)  # fail loudly, not quietly

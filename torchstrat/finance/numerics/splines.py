@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import rounding_of, select
-from torchstrat.finance.market.own_code import smooth_op
+from torchstrat.runtime.operations import smooth_op
 
 _MOST_STEPS = 128  # of the coarsest grid, which leaves five finer levels
 

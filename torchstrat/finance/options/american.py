@@ -6,6 +6,7 @@ from torchstrat.finance.market.dates import joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import read_first
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.bermudan import Bermudan
 from torchstrat.finance.options.structure import structure_of
@@ -29,7 +30,7 @@ class American(Bermudan):
     def __init__(self, option: Option) -> None:
         super().__init__(option, _DATES)
         self._nodes: MovingNodes | None = None
-        if structure_of(option).payoff_is_continuous() is False:
+        if read_first(option, lambda x: structure_of(x).payoff_is_continuous()) is False:
             raise ValueError(
                 "option cannot have a payoff that jumps, which is taken at the first touch of its "
                 "strike; price that as the rebate of a continuous Barrier"

@@ -10,6 +10,7 @@ from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import copied, hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.struck import Struck
 from torchstrat.finance.options.structure import Average
 from torchstrat.runtime import checks
@@ -56,7 +57,7 @@ class Asian(Struck):
         else:
             hold(self, "elapsed", elapsed)
         self._nodes: MovingNodes | None = None
-        Asian.validate_terms(self)
+        validated(self, Asian.validate_terms)
 
     def times(self) -> Tensor:
         """Return the fixing times `(dates,)`, between 0 and T for a continuous average."""

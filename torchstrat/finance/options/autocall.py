@@ -10,6 +10,7 @@ from torch import Tensor
 from torchstrat.finance.market.dates import Schedule, joined, merge, select
 from torchstrat.finance.market.numbers import flag, hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.numerics.black import mass
 from torchstrat.finance.numerics.envelope import FAR, envelope_mean, last_reaching
 from torchstrat.finance.options.base import Observed, Option
@@ -70,7 +71,7 @@ class Autocall(Option, Structure):
         self.memory, self.monitoring = flag("memory", memory), None
         if knock_in_monitoring is not None:
             self.monitoring = Schedule("knock_in_monitoring", knock_in_monitoring)
-        Autocall.validate_terms(self)
+        validated(self, Autocall.validate_terms)
 
     def times(self) -> Tensor:
         """Return the dates, any times at which the knock-in is monitored, and the maturity."""

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import joined, merge, select
 from torchstrat.finance.market.grids import Nodes
-from torchstrat.finance.market.numbers import as_numbers, copied, hold, hold_optional, require
+from torchstrat.finance.market.numbers import copied, hold, hold_optional, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.base import Observed, Option, Payments, monitoring_schedule, per_row
 from torchstrat.finance.options.structure import (
     Average,
@@ -20,6 +21,7 @@ from torchstrat.finance.options.structure import (
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.precision import matmul
+from torchstrat.runtime.transforms import has_graph
 
 
 class Flows(NamedTuple):
@@ -65,13 +67,13 @@ class Barrier(Option, Structure):
         self._hold_terms(option, monitoring, rebate)
         self.kind = checks.choice("kind", kind, ("up-out", "up-in", "down-out", "down-in"))
         hold(self, "level", level)
-        Barrier.validate_terms(self)
+        validated(self, Barrier.validate_terms)
 
     def times(self) -> Tensor:
         """Return the option's times and the monitoring times together, `(dates,)`."""
         paid, watched = self.option.times(), super().times()
         # Of two times that are one, the one that a gradient can flow through is kept.
-        kept = self._kept[int(watched.requires_grad and not paid.requires_grad)]
+        kept = self._kept[int(has_graph(watched) and not has_graph(paid))]
         return select(joined(paid, watched), 0, kept)
 
     def forward(self, prices: Tensor) -> Tensor:
@@ -198,7 +200,7 @@ class Barrier(Option, Structure):
         Option.__init__(self, option.maturity, schedule)
         self.option, self.continuous = option, continuous
         none = isinstance(rebate, int | float) and not rebate
-        hold_optional(self, "rebate", None if none else as_numbers("rebate", rebate))
+        hold_optional(self, "rebate", None if none else rebate)
         if structure_of(option).early_exercise() is not None:
             raise ValueError("option cannot be one with early exercise, whose rule sees no barrier")
         if continuous and structure_of(option).monitors_continuously():

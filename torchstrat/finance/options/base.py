@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstrat.finance.market.dates import Schedule, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.runtime import checks
 
 
@@ -27,7 +28,7 @@ class Option(Numbers):
         super().__init__()
         hold(self, "maturity", maturity)
         self.schedule = dates if isinstance(dates, Schedule) else Schedule("dates", dates)
-        Option.validate_terms(self)
+        validated(self, Option.validate_terms)
 
     def times(self) -> Tensor:
         """Return the times `(dates,)` at which prices are observed."""

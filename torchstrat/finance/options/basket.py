@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.numbers import hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.struck import Struck
 from torchstrat.finance.options.structure import Average
 
@@ -19,7 +20,7 @@ class Basket(Struck):
     def __init__(self, strike: Any, maturity: Any, weights: Any, put: bool = False) -> None:
         super().__init__(strike, maturity, 1, put)
         hold(self, "weights", weights, most_axes=1)
-        Basket.validate_terms(self)
+        validated(self, Basket.validate_terms)
 
     def barrier_weights(self) -> Tensor:
         return self.weights.reshape(-1)

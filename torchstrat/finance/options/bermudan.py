@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import Schedule, same_time
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import read_first, validated
 from torchstrat.finance.numerics import regression
 from torchstrat.finance.numerics.regression import Opportunities
 from torchstrat.finance.options.base import Observed, Option, Payments
@@ -28,14 +29,14 @@ class Bermudan(Option, Structure, EarlyExercise):
     def __init__(self, option: Option, exercise: Any) -> None:
         if not isinstance(option, Option):
             raise TypeError(f"option must be a finance.Option, got {option!r}")
-        if len(option.times()) != 1 or not pays_once(option):
+        if (dates := read_first(option, lambda x: len(x.times()))) != 1 or not pays_once(option):
             raise ValueError(
                 "option must pay once, on the prices of one date, as a European, a Basket or a "
-                f"Rainbow does; got a {type(option).__name__} with {len(option.times())} dates"
+                f"Rainbow does; got a {type(option).__name__} with {dates} dates"
             )
         super().__init__(option.maturity, Schedule("exercise", exercise))
         self.option = option
-        Bermudan.validate_terms(self)
+        validated(self, Bermudan.validate_terms)
 
     def forward(self, prices: Tensor) -> Tensor:
         """A Bermudan has no payoff until it has a rule, so this raises."""

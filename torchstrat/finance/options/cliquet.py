@@ -8,6 +8,7 @@ from torch import Tensor
 from torchstrat.finance.market.dates import Schedule, joined
 from torchstrat.finance.market.numbers import hold, hold_optional, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.base import Option, require_one_asset
 from torchstrat.finance.options.structure import Structure
 from torchstrat.runtime.devices import cast
@@ -45,7 +46,7 @@ class Cliquet(Option, Structure):
         for name, value in terms.items():
             hold(self, name, value)
         hold_optional(self, "global_cap", global_cap)
-        Cliquet.validate_terms(self)
+        validated(self, Cliquet.validate_terms)
 
     def times(self) -> Tensor:
         """Return today and the ends of the periods, `(periods + 1,)`."""

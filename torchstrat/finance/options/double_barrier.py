@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.numbers import hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.barrier import Barrier
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.structure import Average
@@ -32,7 +33,7 @@ class DoubleBarrier(Barrier):
         self.kind = checks.choice("kind", kind, ("out", "in"))
         hold(self, "lower", lower)
         hold(self, "upper", upper)
-        DoubleBarrier.validate_terms(self)
+        validated(self, DoubleBarrier.validate_terms)
 
     def average_terms(self) -> Average | None:
         """Two nested knock-outs are the same trade, but two knock-ins or two rebates are not."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.numbers import flag, hold_optional, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.base import (
     Observed,
     Option,
@@ -44,7 +45,7 @@ class Lookback(Option, Structure):
         hold_optional(self, "strike", strike, most_axes=1)
         hold_optional(self, "past", past)
         self.put, self.continuous = flag("put", put), continuous
-        Lookback.validate_terms(self)
+        validated(self, Lookback.validate_terms)
 
     def forward(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, dates, 1)` to payoffs, `(draws,)` or `(draws, strikes)`."""

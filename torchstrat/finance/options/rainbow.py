@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.numbers import flag, hold
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.numerics.envelope import FAR, envelope_mean, reaching
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.struck import excess_over, require_strikes
@@ -31,7 +32,7 @@ class Rainbow(Option, Structure):
         super().__init__(maturity)
         hold(self, "strike", strike, most_axes=1)
         self.kind, self.put = checks.choice("kind", kind, ("best", "worst")), flag("put", put)
-        Rainbow.validate_terms(self)
+        validated(self, Rainbow.validate_terms)
 
     def forward(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, 1, assets)` to payoffs, `(draws,)` or `(draws, strikes)`."""

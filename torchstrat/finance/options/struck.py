@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.numbers import flag, hold, require
 from torchstrat.finance.market.own_code import built_in
+from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.base import Option, require_one_asset
 from torchstrat.finance.options.structure import Average, Structure
 from torchstrat.runtime.devices import cast
@@ -38,7 +39,7 @@ class Struck(Option, Structure):
         super().__init__(maturity, dates)
         hold(self, "strike", strike, most_axes=1)
         self.put = flag("put", put)
-        require_strikes(self.strike)
+        validated(self, Struck.validate_terms)
 
     def forward(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, dates, assets)` to payoffs, `(draws,)` or `(draws, strikes)`."""

@@ -1,7 +1,8 @@
 """A price as a node of torch's autograd, in reverse and forward mode and under `torch.func`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,9 +12,9 @@ from torch.autograd import Function, forward_ad
 from torchstrat.estimate import Estimate
 from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.plan import Plan
-from torchstrat.finance.risk.continuity import Strays
 from torchstrat.finance.risk.jacobian import Jacobian, Source
 from torchstrat.finance.simulation.terms import runs_unknown_code
+from torchstrat.integration.continuity import Strays
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.transforms import hides_batch, is_traced, outside_transforms
@@ -35,11 +36,23 @@ def traced_names(plan: Plan) -> list[str]:
 
 def with_graph(estimate: Estimate, plan: Plan, source: Source) -> Estimate:
     """Return `estimate` with a value that can be differentiated in the plan's originals."""
-    value, job = estimate.value, _Job(plan, source, traced_names(plan))
-    if job.names:
-        value = _Price.apply(job, value, *(plan.snapshot.originals[x] for x in job.names))
-    value = refusing(value, _strays(plan), _STRAY)
+    inputs = {x: plan.snapshot.originals[x] for x in traced_names(plan)}
+    value = differentiable(estimate.value, plan, inputs, partial(Jacobian.of, plan, source))
     return dataclasses.replace(estimate, value=value)
+
+
+def differentiable(
+    value: Tensor,
+    plan: Plan,
+    inputs: dict[str, Tensor],
+    jacobian_of: Callable[[list[str]], Jacobian],
+) -> Tensor:
+    """Return `value` with derivatives in the `inputs`, given the Jacobian in any of their names."""
+    if inputs:
+        value = _Price.apply(
+            _Job(plan.like.device, jacobian_of, list(inputs)), value, *inputs.values()
+        )
+    return refusing(value, _strays(plan), _STRAY)
 
 
 def refusing(value: Tensor, inputs: Sequence[Tensor], reason: str) -> Tensor:
@@ -55,7 +68,7 @@ def _strays(plan: Plan) -> list[Tensor]:
     with outside_transforms():
         terms = plan.terms.bind({})
         with Strays() as strays:  # the copies are not traced, so whatever is was not copied
-            if not plan.simulation.local:
+            if not plan.simulation.outlined:
                 engine.pricer(terms, engine.like)(engine.origin())
             else:
                 outline = plan.simulation.outline(terms, plan.plain.origin())
@@ -67,16 +80,17 @@ def _strays(plan: Plan) -> list[Tensor]:
 class _Job:
     """What a price's derivatives are worked out from. `names` are those of the traced tensors."""
 
-    def __init__(self, plan: Plan, source: Source, names: list[str]) -> None:
-        self.plan, self.source, self.names = plan, source, names
+    def __init__(
+        self, device: torch.device, jacobian_of: Callable[[list[str]], Jacobian], names: list[str]
+    ) -> None:
+        self._device, self._jacobian_of, self._names = device, jacobian_of, names
         self._jacobians: dict[tuple[int, ...], Jacobian] = {}
 
     def jacobian(self, wanted: Sequence[int]) -> Jacobian:
         """Return the Jacobian in the tensors at the places `wanted`."""
         if (key := tuple(wanted)) not in self._jacobians:
-            with outside_transforms(), plain_mode(self.plan.like.device), torch.no_grad():
-                names = [self.names[index] for index in key]
-                self._jacobians[key] = Jacobian.of(self.plan, self.source, names)
+            with outside_transforms(), plain_mode(self._device), torch.no_grad():
+                self._jacobians[key] = self._jacobian_of([self._names[index] for index in key])
         return self._jacobians[key]
 
 
@@ -117,7 +131,9 @@ class _Price(Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:
-        raise RuntimeError("price cannot be mapped over its terms; pass a list of them instead")
+        raise RuntimeError(
+            "price cannot be mapped over its terms; put them in a finance.Batch instead"
+        )
 
 
 class _Product(Function):

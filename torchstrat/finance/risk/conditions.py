@@ -10,10 +10,10 @@ from torch import Tensor
 from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.models.process import has_own_prices
 from torchstrat.finance.plan import Plan
-from torchstrat.finance.risk.continuity import WATCHED_DRAWS, Watch, is_steep
 from torchstrat.finance.risk.risk_factors import RiskFactors
 from torchstrat.finance.schemes.grid import Trajectory
 from torchstrat.finance.simulation.terms import Terms
+from torchstrat.integration.continuity import WATCHED_DRAWS, Watch, is_steep
 
 _ABSORBED_DRAWS, _STEEPNESS_DRAWS = 1024, {False: 128, True: 32}  # the last by whether in a hurry
 _WIDER = 1.5  # than the normal: what no such probe reaches has a chance under 1e-5

@@ -90,7 +90,7 @@ class Derivatives:
         self.spent = trial.spent
         self.rough = [bool(trial.rough & {*outer}) for outer, _ in parts]
         self._quotients = {
-            index: _quotient(outer, inner, stencils, steps)
+            index: quotient_of(outer, inner, stencils, steps)
             for index, (outer, inner) in enumerate(parts)
             if outer
         }
@@ -168,7 +168,7 @@ def weighted_sum(weights: Tensor, values: Tensor) -> Tensor:
 
 
 def _checks(entry: int, outer: Entry, stencils: dict[Place, Stencil]) -> list[Check]:
-    """Return those of the rows of `_quotient`. A one-sided stencil's first and last checks are
+    """Return those of the rows of `quotient_of`. A one-sided stencil's first and last checks are
     noisy enough to hide a large bias, so they count in full."""
     checks = []
     for place in dict.fromkeys(outer):
@@ -186,7 +186,7 @@ def _checks(entry: int, outer: Entry, stencils: dict[Place, Stencil]) -> list[Ch
     return checks and [*checks, Check(entry, 0, 1)]
 
 
-def _quotient(
+def quotient_of(
     outer: Entry, inner: Entry, stencils: dict[Place, Stencil], steps: dict[Place, float]
 ) -> Quotient:
     """Return the product of the stencils of the `outer` places, with the checks of each."""

@@ -1,16 +1,13 @@
-"""`greeks`: the price and its derivatives, each with its error bar."""
+"""A book's prices and their derivatives, each with its error bar."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.models.base import Model
-from torchstrat.finance.options.base import Option
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.backward import refusing
-from torchstrat.finance.risk.risk_factors import Greek, RiskFactors, checked_which, choose
+from torchstrat.finance.risk.risk_factors import Greek, RiskFactors
 from torchstrat.finance.risk.sensitivities import Sensitivities, task_among
 from torchstrat.finance.risk.table import Greeks
 from torchstrat.finance.running.book import Book
@@ -24,34 +21,6 @@ _CONSTANT = (
     "the values of greeks cannot be differentiated; name the higher Greek in which, or "
     "differentiate price"
 )
-
-
-def greeks(
-    option: Option | Sequence[Option],
-    model: Model | Sequence[Model],
-    *,
-    which: Sequence[str] | None = None,
-    **arguments: Any,
-) -> Greeks:
-    """Return the price and its derivatives in the model's numbers, from the same points.
-
-    The result is a dict of estimates. Its usual keys are `"price"`, `"delta"` and `"gamma"` (spot),
-    `"vega"` (vol; under Heston √v0), `"rho"` (rate), `"correlation"` (under Heston, its `rho`), and
-    the model's other numbers by their own names, or as `"model.<name>"` if a Greek has that name.
-    Values are per unit change. Their shape is the
-    price's, followed by `(assets,)` or `(pillars,)` for a number that has several entries.
-
-    Args:
-        option, model: As for `price`.
-        which: The Greeks wanted, if not the usual ones; only they are paid for. It may also name
-            `"time_decay"`, `"vanna"`, `"volga"` and `"cross_gamma"`. The price always comes.
-        arguments: Those of `integrate`. A tolerance applies to every Greek.
-
-    Raises:
-        ValueError: If no valid derivative can be had.
-    """
-    select = partial(choose, which=checked_which(which))
-    return estimate_greeks(Book(option, model, arguments), select)
 
 
 def estimate_greeks(

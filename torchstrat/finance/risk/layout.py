@@ -46,7 +46,7 @@ class GreekLayout:
         """Return each Greek `(prices, ...)`. If `strict`, raise if one is not finite."""
         sizes = [math.prod(shape) for shape in self._shapes.values()]
         value, stderr = self._spread(estimate.value), self._spread(estimate.stderr)
-        finite = (value.isfinite() & ~stderr.isnan()).all(1).cpu().split(sizes)
+        finite = (value.isfinite() & ~stderr.isnan()).flatten(1).all(1).cpu().split(sizes)
         fields = {"value": value, "stderr": stderr}
         if estimate.deviations is not None:
             fields["deviations"] = self._spread(estimate.deviations)

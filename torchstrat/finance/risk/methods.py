@@ -19,11 +19,11 @@ from torchstrat.estimate import warn
 from torchstrat.finance.options.base import per_row
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.conditions import Conditions
-from torchstrat.finance.risk.continuity import graph_is_whole, shows_jump
 from torchstrat.finance.risk.risk_factors import SPOT, RiskFactors, frozen_numbers
 from torchstrat.finance.risk.scores import Baseline
 from torchstrat.finance.schemes.grid import Scores
 from torchstrat.finance.simulation.terms import Terms
+from torchstrat.integration.continuity import graph_is_whole, shows_jump
 from torchstrat.runtime.devices import cast
 
 _BASELINE_DRAWS, _GUESS_DRAWS = 63, 1024

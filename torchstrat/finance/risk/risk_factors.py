@@ -1,5 +1,6 @@
 """The numbers that a plan can be differentiated in, and what each Greek is called."""
 
+import copy
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -103,6 +104,14 @@ class RiskFactors(dict[str, RiskFactor]):
             for key, factor in self.items()
             if any(x == name or x.startswith(f"{name}.") for x in factor.numbers)
         ]
+
+    def at(self, values: Mapping[str, Tensor]) -> "RiskFactors":
+        """Return them around other `values` of some numbers, by name."""
+        twin = copy.copy(self)
+        for key, factor in self.items():
+            numbers = {x: values.get(x, y).expand(y.shape) for x, y in factor.numbers.items()}
+            twin[key] = factor._replace(numbers=numbers)
+        return twin
 
     def moved(self, shifts: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Return the numbers after these `shifts`, by name."""

@@ -97,6 +97,7 @@ class Sensitivities:
             work=work,
             units=self._unseen.rare_moves,
             smoothing=_WIDER if self.entries else 1,
+            joined=bool(self.method.differenced) and self.method.jumps_in_many_dimensions,
         )
 
     def _task(self) -> Task:

@@ -1,29 +1,23 @@
 """Lists of options and of models: their checks, and the layout of their results."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchstrat.estimate import Estimate
-from torchstrat.finance.models.base import Model
-from torchstrat.finance.options.base import Option
-from torchstrat.finance.options.on_assets import with_assets, without_assets
 from torchstrat.finance.running.grouping import Grouping
+from torchstrat.finance.running.lists import Lists
 from torchstrat.integration.settings import Settings
-from torchstrat.runtime import checks
 from torchstrat.runtime.devices import send
 from torchstrat.runtime.precision import plain_mode
 from torchstrat.runtime.propagation import padded
 from torchstrat.runtime.transforms import outside_transforms
 
-MOST_TRADES, MOST_SCENARIOS = 100_000, 10_000
 _SHORT_RUN = 2**12  # evaluations, up to which fixed costs would outweigh the paths
 
 
-class Book:
+class Book(Lists):
     """Checks every trade and every model, and then groups them, before any work is done.
 
     Args:
@@ -36,27 +30,15 @@ class Book:
     def __init__(
         self, options: Any, models: Any, arguments: dict[str, Any], warm: bool | None = None
     ) -> None:
-        self.many_trades, self.many_models = (isinstance(x, _LISTS) for x in (options, models))
-        self.options: list[Option] = _checked("option", options, Option, MOST_TRADES)
-        self.models: list[Model] = _checked("model", models, Model, MOST_SCENARIOS)
+        super().__init__(options, models)
         with outside_transforms():
             self.settings = Settings(arguments, [*self.models, *self.options])
         self.hurried = warm is not None and (warm or self.settings.goal.evaluations <= _SHORT_RUN)
         with plain_mode(self.settings.like.device):
-            self._validate()
+            self.validate()
             grouping = Grouping(self.options, self.models, self.settings, self.naming)
             self.groups = grouping.groups(self.hurried, greeks=warm is None)
         self.settings.progress.runs = self._drawn_from(0)
-
-    @contextmanager
-    def naming(self, trades: list[int]) -> Iterator[None]:
-        """Put the place of the first of `trades` on an error in its terms."""
-        with _naming("option", trades[0] if self.many_trades else None):
-            yield
-
-    def naming_scenario(self, index: int) -> AbstractContextManager[None]:
-        """Put the place of a model on an error that arises under it."""
-        return _naming("model", index if self.many_models else None)
 
     def runs_from(self, index: int) -> int:
         """Return how many of the groups from `index` on need draws, if the time must be shared."""
@@ -107,40 +89,3 @@ class Book:
         elif not self.groups[0].has_axis:
             whole = whole[:, 0]
         return whole if self.many_models else whole[0]
-
-    def _validate(self) -> None:
-        for index, model in enumerate(self.models):
-            with self.naming_scenario(index):
-                model.validate_terms()
-        assets = {model.assets for model in self.models}
-        for index, option in enumerate(self.options):
-            with self.naming([index]):
-                option.validate_terms()
-                for count in assets:
-                    with_assets(*without_assets(option)).validate_assets(count)
-
-
-_LISTS = (list, tuple, torch.nn.ModuleList)
-
-
-def _checked(name: str, given: Any, kind: type, most: int) -> list[Any]:
-    many = isinstance(given, _LISTS)
-    items = list(given) if many else [given]
-    checks.count(f"the number of {name}s", len(items), most=most)
-    for index, item in enumerate(items):
-        if not isinstance(item, kind):
-            place = f"{name}[{index}]" if many else name
-            raise TypeError(f"{place} must be a finance.{kind.__name__}, got {type(item).__name__}")
-    return items
-
-
-@contextmanager
-def _naming(name: str, index: int | None) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if index is not None and type(error) in (ValueError, TypeError, NotImplementedError):
-            error.args = (f"{name}[{index}]: {error}",)
-        elif index is not None:
-            error.add_note(f"This came from {name}[{index}].")
-        raise

@@ -13,7 +13,7 @@ from torchstrat.finance.engines.vanilla import has_closed_forms
 from torchstrat.finance.market.dates import joined, select
 from torchstrat.finance.market.grids import Nodes, shared_ends
 from torchstrat.finance.market.numbers import replaced
-from torchstrat.finance.market.own_code import is_own_code
+from torchstrat.finance.market.own_code import is_own_code, runs_own_code
 from torchstrat.finance.models.base import GriddedModel, Model
 from torchstrat.finance.models.law import law_of
 from torchstrat.finance.models.process import has_short_rate, process_of
@@ -83,7 +83,9 @@ class Grouping:
         if sum(able) < 2 or not self._paths_can_be_shared():
             return [self._alone(pool) for pool in pools]
         groups, sharing, verdicts = [], [], dict[Hashable, bool]()
-        crowded = self._is_crowded(dated)
+        # On the fixed steps of a user's equation, no engine would gain a short run its planning.
+        own = hurried and all(self._ends) and all(map(runs_own_code, self._models))
+        crowded = own or self._is_crowded(dated)
         for pool, can in zip(pools, able, strict=True):
             # Planning can cost more than a share of the paths, so one trade speaks for its kind.
             kind, group = self._kind(pool), None

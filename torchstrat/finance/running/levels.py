@@ -12,7 +12,8 @@ from torchstrat.finance.exercise.bounds import Exercise
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.running.exact_levels import extrapolated
 from torchstrat.finance.running.study import Study
-from torchstrat.finance.running.tasks import Finished, Task, WarmStart, exact_rows, run_tasks
+from torchstrat.finance.running.tasks import Finished, Task, exact_rows, run_tasks
+from torchstrat.finance.running.warm_start import WarmStart
 from torchstrat.finance.simulation.refinement import TOO_FEW_STEPS
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.settings import Settings
@@ -71,7 +72,8 @@ def run_plans(
         _adjusted(task(index, levels[index]), adjustment, plans[index].exercise)
         for index, adjustment in enumerate(adjustments)
     ]
-    finished = run_tasks(tasks, settings, spent, runs_left, earlier, aids)
+    training = replayed and plans[0].snapshot.hurried
+    finished = run_tasks(tasks, settings, spent, runs_left, earlier, aids, training)
     if study and not settings.quiet:
         finished = finished._replace(estimates=study.with_unmeasured(finished.estimates))
     if finished.warm_start is not None:

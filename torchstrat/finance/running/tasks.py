@@ -18,6 +18,7 @@ from torchstrat.finance.exercise.bounds import Exercise
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.running.book import Book
 from torchstrat.finance.running.stacking import Stack
+from torchstrat.finance.running.warm_start import WarmStart
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.run import Run
 from torchstrat.integration.runners import Aids
@@ -45,6 +46,7 @@ class Task(NamedTuple):
         exercise: It bounds the prices once they are known.
         smoothing: The factor on the usual width over which jumps are smoothed, where the bias of
             time steps is measured.
+        joined: As in `Aids`.
     """
 
     engine: Engine
@@ -57,6 +59,7 @@ class Task(NamedTuple):
     adjustment: Adjustment | None = None
     exercise: Exercise = Exercise()
     smoothing: float = 1.0
+    joined: bool = False
 
     def allowed_errors(self, goal: Goal, estimate: Estimate) -> Tensor:
         """Return the errors `(outputs,)` that meet the tolerance. A price's error may bound those
@@ -67,16 +70,6 @@ class Task(NamedTuple):
             excess = (least / allowed).nan_to_num(0.0).view(-1, self.prices).amax(0)
             allowed[: self.prices] /= excess.clamp(min=1)
         return allowed
-
-
-class WarmStart(NamedTuple):
-    """What a run on `(dim, passive, prices)` has learned: a `change`, or None for sorted paths;
-    and the `level` of its time grid."""
-
-    shape: tuple[int, int, int]
-    change: ChangeOfVariables | None
-    reuses: int = 0
-    level: int = 0
 
 
 class Finished(NamedTuple):
@@ -94,9 +87,11 @@ def run_tasks(
     runs_left: int,
     earlier: WarmStart | None = None,
     studied: Aids | None = None,
+    training: bool = False,
 ) -> Finished:
     """Estimate `tasks`, on which `spent` evaluations have gone already. What is `studied` of them
-    takes the place of a pilot.
+    takes the place of a pilot. A step of `training` starts from the directions that the model
+    knows, and has a pilot only if it then finds too little of every price.
 
     An error's `estimate`, if it has one, becomes the list of the tasks' estimates so far.
     """
@@ -106,8 +101,16 @@ def run_tasks(
     if not drawn:
         return Finished(list(map(Exercise.bounded, exercises, filter(None, exact))))
     stack = Stack([(task.f, task.prices, task.reducer) for task in drawn])
-    aids, trial, reuses = _aids(drawn[0].engine, stack, settings, earlier, studied)
-    aids = aids._replace(adjustment=_joined(drawn, stack), doubled=settings.doubled)
+    learned = earlier is not None and not earlier.known
+    known = _known(stack.f) if training and studied is None and not learned else None
+    aids, trial, reuses = _aids(
+        drawn[0].engine, stack, settings, None if known else earlier, known or studied
+    )
+    aids = aids._replace(
+        adjustment=_joined(drawn, stack),
+        doubled=settings.doubled,
+        joined=training or drawn[0].joined,
+    )
     height = max(float(task.engine.terms.model.spot.max()) for task in drawn)
     f = dataclasses.replace(stack.f, height=height)
     run = Run(f, None, aids, **settings.for_run(spent + trial, runs_left))
@@ -119,6 +122,9 @@ def run_tasks(
         return list(map(Exercise.bounded, exercises, estimates))
 
     try:
+        if known and run.doubt and run.doubt.errors.all():
+            known, aids = None, aids._replace(change=None, final=False)
+            run = Run(f, None, aids, **settings.for_run(spent, runs_left))
         estimate = run.finish(settings.quiet)
     except BaseException as error:
         if isinstance(vars(error).get("estimate"), Estimate):
@@ -126,12 +132,15 @@ def run_tasks(
         raise
     change = getattr(run.sampler, "change", None)
     worth_keeping = (change is not None or aids.chain is not None) and not run.doubted
-    learned = (
-        WarmStart((stack.f.dim, stack.f.passive, stack.prices), change, reuses)
-        if worth_keeping
-        else None
-    )
-    return Finished(shared_out(estimate), run.sampler, learned)
+    shape = stack.f.dim, stack.f.passive, stack.prices
+    kept = WarmStart(shape, change, reuses, known=bool(known)) if worth_keeping else None
+    return Finished(shared_out(estimate), run.sampler, kept)
+
+
+def _known(f: Hinted) -> Aids | None:
+    """Return the directions that the model knows, if it loops over time."""
+    directions = f.construction() if f.construction and f.rows is not None else None
+    return None if directions is None else Aids(change=ChangeOfVariables(directions), final=True)
 
 
 @contextmanager

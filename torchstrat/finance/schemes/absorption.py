@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
+from torchstrat.runtime.operations import smooth_op
 
 # Steps miss the paths that touch 0 between them, a bias of order 1/2. Raising the boundary by so
 # many deviations of a step removes it (Broadie, Glasserman and Kou, 1997; Gobet and Menozzi, 2010).

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import TOLERANCE
-from torchstrat.finance.market.own_code import defines, smooth_op
+from torchstrat.finance.market.own_code import defines
 from torchstrat.finance.schemes.grid import Grid
 from torchstrat.finance.schemes.timeline import Timeline
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.transforms import mapped
 
 _GLANCES = 2**14  # at once

@@ -8,17 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.schemes import absorption
 from torchstrat.finance.schemes.grid import Bridges, Grid, Trajectory
 from torchstrat.finance.schemes.loop import Fields, by_step, simulate, stacked
 from torchstrat.finance.schemes.scheme import Scheme, checked
 from torchstrat.finance.schemes.timeline import Timeline, TimeStep
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
+from torchstrat.runtime.transforms import mapped
 
 # One fused op for each factor beats a product up to here, and on the CPU whenever the draws lie
 # next to each other in memory.
 _FEW_FACTORS = 6
+_OUTLINED_STATES = 8  # with more, the rounds would cost as much as the steps
 
 
 def shocked(state: Tensor, diffusion: Tensor, increments: Tensor) -> Tensor:
@@ -120,6 +122,30 @@ class Euler(Scheme):
         normals = grid.for_own_code(normals)
         prepared, initial = grid.once(self.prepare, normals), self.equation.initial(normals)
         return self.follow(prepared, initial, normals, grid.layout.steps, bridged, stateful)
+
+    def has_outline(self) -> bool:
+        """Say whether the process gives nothing but its coefficients, and has few states."""
+        equation = self.equation
+        extras = equation.own_prices or equation.own_step or equation.discounts
+        return not extras and equation.initial(self.process.spot).shape[1] <= _OUTLINED_STATES
+
+    def outline(self, normals: Tensor, grid: Grid) -> Tensor:
+        """Each round takes all the steps at once. There are enough for each state to reach all
+        those that depend on it."""
+        timeline = self.equation.timeline(grid).to(normals)
+        state, noise = self.equation.initial(normals).T, by_step(normals, len(timeline.time))
+        rounds, state = len(state) + 1, state.expand(-1, len(normals))
+        rows = torch.column_stack([timeline.time, timeline.length * len(noise) / rounds])
+
+        def step(state: Tensor, normals: Tensor, row: Tensor) -> Tensor:
+            drift, diffusion = self.equation.coefficients(row[0], state.T)
+            return shocked(
+                state + drift.T * row[1] / len(noise), diffusion, normals * row[1].sqrt()
+            )
+
+        for index in range(rounds):
+            state = mapped(partial(step, state, noise[index % len(noise)]), rows, len(rows)).mean(0)
+        return state[: self.process.assets].T.exp()[:, None].repeat(1, len(grid.times), 1)
 
     def follow(
         self,

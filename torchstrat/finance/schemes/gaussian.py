@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 
 _FEW_DATES = 32  # up to here one matrix product beats a running sum
@@ -85,7 +85,7 @@ class GaussianLogReturns(NamedTuple):
         elif root is not None:
             normals = matmul(normals, cast(root.T, normals))
         shocks = normals * cast(scale, normals)
-        return shocks.cumsum_(1) if dates > 1 else shocks
+        return shocks.cumsum(1) if dates > 1 else shocks
 
 
 class LikelihoodRatio(NamedTuple):

@@ -36,9 +36,9 @@ class HestonEquation(Equation):
 
 
 class _HestonScheme(StochasticVariance):
-    def _has_own_noise(self) -> bool:
-        v0, kappa, theta, *_ = (x.item() for x in self.process.variance_dynamics())
-        return super()._has_own_noise() and bool(v0 + kappa * theta)
+    def lacks_own_noise(self) -> Tensor:
+        v0, kappa, theta, *_ = self.process.variance_dynamics()
+        return super().lacks_own_noise().to(v0.device) | (v0 + kappa * theta == 0)
 
     def _slopes(self, grid: Grid, like: Tensor) -> Tensor:
         times, *_, xi, rho = together(grid.times, *self.process.variance_dynamics())

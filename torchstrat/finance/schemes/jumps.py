@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.runtime.devices import cast, fetch, together
+from torchstrat.runtime.operations import smooth_op
+from torchstrat.runtime.transforms import all_rows, anywhere, has_graph
 from torchstrat.sampling.normals import normal_cdf
 
 JUMP_RANGES = (
@@ -46,15 +47,20 @@ class Jumps(NamedTuple):
     def counts(self, lengths: Tensor, levels: Tensor) -> Tensor:
         """Return the number in each interval, by inverting its law."""
         expected = fetch(self.expected(lengths).detach())[:, None]
-        counts = torch.arange(1, _count_limit(float(expected.max())), device="cpu").double()
+        counts = torch.arange(
+            1, _count_limit(float(all_rows(expected).max())), device="cpu"
+        ).double()
         # The chance of at least so many is the regularised gamma function, exact in the far tail.
         edges = -torch.special.ndtri(torch.special.gammainc(counts, expected))
-        numbers = torch.searchsorted(cast(edges, levels), levels.detach().contiguous())
+        edges, levels = cast(edges, levels), levels.detach()
+        if all_rows(levels) is not levels:  # a search would copy the rows, and warn of that
+            return (levels[..., None] > edges[:, None]).sum(-1).to(levels.dtype)
+        numbers = torch.searchsorted(edges, levels.contiguous())
         return numbers.to(levels.dtype)
 
     def most(self, horizon: float) -> int:
         """Return a number of jumps that has no chance by `horizon`, or raise if it is too large."""
-        expected = self.intensity.item() * horizon
+        expected = all_rows(self.intensity).max().item() * horizon
         if expected > _MOST_JUMPS:
             raise ValueError(
                 f"intensity × maturity must be at most {_MOST_JUMPS:,}, got {expected:g}; so many "
@@ -65,7 +71,7 @@ class Jumps(NamedTuple):
     def probability_ratio(self, lengths: Tensor, levels: Tensor) -> Tensor | None:
         """Return ones `(draws,)` that carry the derivatives of the counts' chance, if any."""
         expected = self.expected(lengths)
-        if not expected.requires_grad:
+        if not has_graph(expected):
             return None
         logs = expected.clamp(min=torch.finfo(expected.dtype).tiny).log()
         density = (self.counts(lengths, levels) * cast(logs, levels)[:, None]).sum(0)
@@ -74,7 +80,7 @@ class Jumps(NamedTuple):
 
     def irregular(self) -> tuple[str, float]:
         """At an intensity of 0 no path jumps, so none shows the derivative in it."""
-        return "intensity", math.inf if self.intensity.item() else 0.0
+        return "intensity", 0.0 if anywhere(self.intensity == 0) else math.inf
 
     def coarser(self, blocks: Tensor, lengths: list[Tensor], last: Tensor) -> Tensor:
         """Map normals `(kinds, intervals, draws)` on the first of the `lengths` to those on the

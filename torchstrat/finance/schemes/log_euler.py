@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.schemes import absorption, steering
 from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Steps, Trajectory
@@ -20,6 +19,7 @@ from torchstrat.finance.schemes.loop import Fields, by_step, simulate, stacked
 from torchstrat.finance.schemes.scheme import Scheme, checked
 from torchstrat.finance.schemes.timeline import TimeStep
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 from torchstrat.runtime.transforms import mapped
 
@@ -136,9 +136,10 @@ class LogEuler(Scheme):
     def price_loadings(self, grid: Grid, like: Tensor) -> Tensor | None:
         return self.equation.root()
 
+    def has_outline(self) -> bool:
+        return True
+
     def outline(self, normals: Tensor, grid: Grid) -> Tensor:
-        """Return made-up prices, which have been through every op that paths would go through, at
-        every time. That takes two calls in place of a loop."""
         timeline = self.equation.timeline(grid).to(normals)
         initial = self.equation.initial(normals).T
         rows = torch.column_stack([*timeline[:3], timeline.length.sqrt()])

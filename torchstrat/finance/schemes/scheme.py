@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.schemes.equation import Equation
 from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Grid, Layout, Steps, Trajectory
 from torchstrat.finance.schemes.loop import Fields, StepFunction
 from torchstrat.runtime.bounds import tensors_in
-from torchstrat.runtime.transforms import is_traced
+from torchstrat.runtime.operations import smooth_op
+from torchstrat.runtime.transforms import all_rows, is_traced
 
 
 class Scheme:
@@ -42,6 +42,15 @@ class Scheme:
     ) -> Trajectory:
         """Return the paths of `normals` `(draws, dim)` on the dates of `grid`: if `bridged` with
         their bridges, and if `stateful` with their states and shocks."""
+        raise NotImplementedError
+
+    def has_outline(self) -> bool:
+        """Say whether it has an `outline`."""
+        return False
+
+    def outline(self, normals: Tensor, grid: Grid) -> Tensor:
+        """Return made-up prices `(draws, dates, assets)`, which have been through every op that
+        paths would go through, at every time. That takes a few calls in place of a loop."""
         raise NotImplementedError
 
     def gaussian_increments(self, normals: Tensor, grid: Grid) -> GaussianIncrements | None:
@@ -85,14 +94,14 @@ def checked(
     `prices` `(dates, assets, draws)`.
 
     One check serves all the steps. Only if it fails is a path taken again, by `complaints` of its
-    row. A device is not made to wait for a batch: its bad paths get prices of NaN, and whoever
-    meets those calls again with one row.
+    row. A device is not made to wait for a batch, nor can `torch.vmap` look: bad paths then get
+    prices of NaN, and whoever meets those calls again with one row.
     """
     if prices.is_meta or torch.compiler.is_compiling():
         return prices
     with torch.no_grad():
         zeros = torch.cat([x.reshape(-1, x.shape[-1]) for x in results]).sum(0) * 0
-    if not prices.is_cpu and len(zeros) > 1:
+    if all_rows(zeros) is not zeros or (not prices.is_cpu and len(zeros) > 1):
         return prices + zeros
     if not zeros.any():
         return prices

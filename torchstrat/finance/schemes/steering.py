@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.schemes.gaussian import LikelihoodRatio
 from torchstrat.finance.schemes.increments import DEVIATIONS, Increment
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 
 

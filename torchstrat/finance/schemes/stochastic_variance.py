@@ -11,6 +11,7 @@ from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRa
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Trajectory
 from torchstrat.finance.schemes.scheme import Scheme
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.transforms import anywhere
 
 _MOST_RHO = 0.999  # past this the price has almost no noise of its own
 _SINKING = (-0.5, -1.0, -1.5, -2.0, -3.0)  # normals that, on every step, drive the variance down
@@ -98,8 +99,12 @@ class StochasticVariance(Scheme):
         shock, (xi, rho) = by_date(deviations * noise, grid), (self.process.xi, self.process.rho)
         return [select(ends, 0, grid.last_steps())], [shock * cast(x, shock) for x in (rho, xi)]
 
+    def lacks_own_noise(self) -> Tensor:
+        """Say whether the price has next to none."""
+        return self.process.rho.abs() > _MOST_RHO
+
     def _has_own_noise(self) -> bool:
-        return abs(self.process.rho.item()) <= _MOST_RHO
+        return not anywhere(self.lacks_own_noise())
 
     def _increments(
         self, normals: Tensor, grid: Grid, whole: bool = False

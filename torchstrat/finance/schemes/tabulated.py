@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.schemes import absorption, tables
 from torchstrat.finance.schemes.embedding import step_laws
 from torchstrat.finance.schemes.equation import Equation
@@ -25,6 +24,7 @@ from torchstrat.finance.schemes.timeline import Timeline
 from torchstrat.runtime.bounds import checked_on_host
 from torchstrat.runtime.devices import cast, fetch, send, widen
 from torchstrat.runtime.integrand import unless_refused
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.transforms import mapped
 
 _WIDTH, _LEAST_WIDTH = 1.5, 1e-4  # deviations of the last log-price; and in the log-price

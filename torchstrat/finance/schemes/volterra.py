@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 
 _BLOCK, _POINTS = 256, 14  # steps; and points, which leave an error of about 1e-11

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.schemes.gaussian import running_sums
 from torchstrat.finance.schemes.grid import Bridges
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
+from torchstrat.sampling.normals import normal_cdf
 
 _WIDEST = 400.0  # a bridge's variance over the squared width of a corridor; it leaves that at once
 _REACH = 7.75  # deviations; the further images weigh under 1e-13
@@ -154,7 +155,8 @@ def _extreme(bridges: Bridges, spot: Tensor, normal: Tensor, side: int) -> Tenso
     if not bridges.arrivals.shape[1]:
         return path[:, 0].exp()
     starts, ends = side * path[:, :-1], side * bridges.arrivals
-    target = torch.special.log_ndtr(normal.clamp(-5.0 if tiny > 1e-5 else -7.0, 7.0))
+    tail = normal_cdf(-normal.clamp(-5.0 if tiny > 1e-5 else -7.0, 7.0).abs())
+    target = tail.log().where(normal < 0, (-tail).log1p())  # `log_ndtr` has no rule under vmap
     miss = (-target.expm1()).log().minimum(-target.exp())
     spreads = (ends - starts).square() - 2 * variances * miss
     level = ((starts + ends + spreads.sqrt()) / 2).amax(1, keepdim=True)

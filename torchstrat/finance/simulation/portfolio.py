@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import tail_sums
-from torchstrat.finance.market.own_code import smooth_op
 from torchstrat.finance.numerics import black
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 
 _LEAST_PRICE = 1e-30  # a price can reach 0

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.dates import rounding_of
+from torchstrat.finance.market.dates import merge, rounding_of
 from torchstrat.finance.market.grids import Nodes, anchors_of
 from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.models.law import has_jumps
@@ -53,6 +53,7 @@ class Refinement:
 
     Attributes:
         finest: The highest level.
+        has_events: The coefficients were seen to jump at times that no knot names.
     """
 
     def __init__(self, scenarios: list[Terms], like: Tensor) -> None:
@@ -62,9 +63,11 @@ class Refinement:
             x for terms in scenarios for x in needed_times(terms._replace(option=option)).tolist()
         ]
         horizon, knots, densities = max(dates), list[float](), []
+        self.has_events = False
         for terms in scenarios:
             scanned = scan(terms.equation(), horizon, like) if terms.process else even_scan(horizon)
             knots += [*terms.law.all_knots(), *scanned.knots]
+            self.has_events |= len(merge(knots)[0]) > len(merge([*terms.law.all_knots()])[0])
             densities.append(scanned.density)
             if terms.is_american:
                 knots += _early_times(terms.model, horizon, like)

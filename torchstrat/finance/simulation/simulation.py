@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.grids import MovingNodes, Nodes
-from torchstrat.finance.market.own_code import runs_own_code, smooth_op
+from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.models.base import (
     GriddedModel,
     discounts_of,
@@ -25,7 +25,6 @@ from torchstrat.finance.options.base import Observed, Payments, per_row
 from torchstrat.finance.options.structure import payments_of, pays_once
 from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, TableSize, Trajectory
-from torchstrat.finance.schemes.log_euler import LogEuler
 from torchstrat.finance.schemes.tabulated import Tabulated
 from torchstrat.finance.simulation.brownian_bridge import extreme, touch
 from torchstrat.finance.simulation.portfolio import Portfolio
@@ -33,6 +32,8 @@ from torchstrat.finance.simulation.shocks import Filtration, known_shocks
 from torchstrat.finance.simulation.terms import Terms, needed_times
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.operations import smooth_op
+from torchstrat.runtime.transforms import all_rows
 
 MOST_PRICES = 2**24  # dates × assets in one path
 
@@ -47,8 +48,8 @@ class Simulation:
         places: Where each of the option's dates lies: 0 is today, and the model simulates the rest.
         dtype: As in `Grid`.
         bridged: The option watches what happens between the dates.
-        local: The paths are just prices, whose coefficients each depend on time and on that price.
-        one_dimensional: They are also those of one asset.
+        outlined: The paths are just prices, and their scheme has an outline of them.
+        one_dimensional: They are those of one asset, whose coefficients depend on nothing else.
         level: How often the time steps have been halved.
         rules: What an option with early exercise has learned, for each output.
         filtration: The dates of the normals, if those rules need them.
@@ -63,7 +64,7 @@ class Simulation:
     layout: Layout
     dtype: torch.dtype
     bridged: bool
-    local: bool
+    outlined: bool
     one_dimensional: bool
     level: int = 0
     rules: list[Rule | None] | None = None
@@ -86,10 +87,11 @@ class Simulation:
             layout = process.path_layout(times, Nodes(tuple(times)) if bridged else nodes)
         else:
             layout = layout_of(model, times) if times else Layout(1)
-        prices_only = bool(times) and not bridged and terms.exercise is None
-        local = prices_only and process is not None and process.equation().is_local()
-        alone = local and model.assets == 1
-        return cls(all_times, kept, times, places, layout, dtype, bridged, local, alone)
+        outlined = alone = False
+        if times and not bridged and terms.exercise is None and process is not None:
+            outlined = process.path_scheme().has_outline()
+            alone = process.equation().is_one_dimensional()
+        return cls(all_times, kept, times, places, layout, dtype, bridged, outlined, alone)
 
     @property
     def dates(self) -> int:
@@ -192,8 +194,9 @@ class Simulation:
         return paths._replace(prices=paths.prices.detach()) if still else paths
 
     def outline(self, terms: Terms, normals: Tensor) -> Trajectory:
-        """Return `local` paths, for code that only watches which ops are used."""
-        return Trajectory(LogEuler(terms.equation()).outline(normals, self.grid(terms)))
+        """Return `outlined` paths, for code that only watches which ops are used."""
+        assert terms.process is not None
+        return Trajectory(terms.process.path_scheme().outline(normals, self.grid(terms)))
 
     def pay(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Tensor:
         """Return the discounted payments of the simulated `paths`. Under continuous monitoring,
@@ -212,7 +215,8 @@ class Simulation:
             )
         else:
             paid = payments_of(option, self.observe(terms, paths, normals)).total(discount)
-        if self.stepped and not prices.is_cpu:  # a comparison would hide the NaN of a bad path
+        # A comparison would hide the NaN of a bad path.
+        if self.stepped and (not prices.is_cpu or all_rows(prices) is not prices):
             paid = paid + per_row(_nan_or_zero(prices), paid)
         if self.control is None:
             return paid

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchstrat.finance.market.batch import batches_in
 from torchstrat.finance.market.dates import Schedule, joined
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.own_code import runs_own_code
@@ -139,6 +140,8 @@ def validate(option: Any, model: Any) -> None:
     for name, value, kind in (("option", option, Option), ("model", model, Model)):
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be a finance.{kind.__name__}, got {type(value).__name__}")
+        if batches_in(value):
+            raise TypeError(f"{name} cannot hold a Batch here; price and greeks take one")
         value.validate_terms()
     with_assets(*without_assets(option)).validate_assets(model.assets)
 

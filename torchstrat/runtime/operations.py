@@ -1,5 +1,18 @@
 """What is known of torch's ops, by name. An op that is not listed here may jump."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch.overrides import handle_torch_function, has_torch_function
+
+R = TypeVar("R")
+Ps = ParamSpec("Ps")
+
+_SMOOTH_OPS: set[Any] = set()
+_ANY = torch.empty(0, device="cpu")  # torch looks for a watcher only on behalf of some tensor
+
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -39,3 +52,24 @@ KINKED = _names("""
     cummax cummin sort msort topk kthvalue median quantile norm linalg_norm linalg_vector_norm hypot
     max_pool1d grid_sample
 """)
+
+
+def smooth_op(function: Callable[Ps, R]) -> Callable[Ps, R]:
+    """Declare that `function` is smooth in the numbers, though ops inside it are not.
+
+    Whatever watches torch's ops then sees it as one op, just as it sees `torch.nn.functional`'s.
+    """
+
+    @wraps(function)
+    def op(*args: Ps.args, **kwargs: Ps.kwargs) -> R:
+        if torch.compiler.is_compiling() or not has_torch_function((_ANY,)):
+            return function(*args, **kwargs)
+        return handle_torch_function(op, (_ANY,), *args, **kwargs)
+
+    _SMOOTH_OPS.add(op)
+    return op
+
+
+def is_smooth_op(function: Any) -> bool:
+    """Say whether `function` was declared a `smooth_op`."""
+    return function in _SMOOTH_OPS

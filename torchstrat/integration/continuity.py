@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchstrat.finance.market.own_code import is_smooth_op
-from torchstrat.finance.risk.operations import KINKED, OF_FIRST, SMOOTH, UNAFFECTED
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.jumps import locate_jumps
 from torchstrat.runtime.bounds import op_name, tensors_in
 from torchstrat.runtime.devices import cast
 from torchstrat.runtime.integrand import Integrand, unless_refused
 from torchstrat.runtime.memory import default_batch_size
+from torchstrat.runtime.operations import KINKED, OF_FIRST, SMOOTH, UNAFFECTED, is_smooth_op
 from torchstrat.runtime.transforms import is_traced
 
 WATCHED_DRAWS = 13  # a prime, so that an axis of draws can be told from the others
