@@ -146,7 +146,7 @@ PARTS: dict[str, tuple[str, Any, list[str]]] = {
         ["price, call, own process", "price, cliquet, own process"],
     ),
     "sorted paths": (
-        "engines.plain.own_method",
+        "engines.plain.sorting_key_of",
         nothing,
         ["price, cliquet, Black-Scholes", "price, cliquet, local vol on 48 steps"],
     ),

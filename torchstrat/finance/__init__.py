@@ -3,6 +3,7 @@
 from torchstrat.finance.calibration.calibrate import calibrate
 from torchstrat.finance.implied import implied_vol
 from torchstrat.finance.market.batch import Batch
+from torchstrat.finance.market.calendar import years
 from torchstrat.finance.market.curve import Curve
 from torchstrat.finance.market.surface import VolSurface
 from torchstrat.finance.models.base import Model
@@ -12,7 +13,9 @@ from torchstrat.finance.models.heston import Heston
 from torchstrat.finance.models.local_vol import LocalVol
 from torchstrat.finance.models.merton import Merton
 from torchstrat.finance.models.process import Process
+from torchstrat.finance.models.quanto import Quanto
 from torchstrat.finance.models.rough_bergomi import RoughBergomi
+from torchstrat.finance.models.stochastic_local_vol import StochasticLocalVol
 from torchstrat.finance.options.american import American
 from torchstrat.finance.options.asian import Asian
 from torchstrat.finance.options.autocall import Autocall
@@ -20,13 +23,16 @@ from torchstrat.finance.options.barrier import Barrier
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.basket import Basket
 from torchstrat.finance.options.bermudan import Bermudan
+from torchstrat.finance.options.cancellable import Cancellable
 from torchstrat.finance.options.cliquet import Cliquet
+from torchstrat.finance.options.delayed import Delayed
 from torchstrat.finance.options.digital import Digital
 from torchstrat.finance.options.double_barrier import DoubleBarrier
 from torchstrat.finance.options.european import European
 from torchstrat.finance.options.lookback import Lookback
 from torchstrat.finance.options.on_assets import OnAssets
 from torchstrat.finance.options.rainbow import Rainbow
+from torchstrat.finance.options.seasoned import Seasoned
 from torchstrat.finance.payoff import Paths, Payoff
 from torchstrat.finance.pricing import greeks, price
 
@@ -40,8 +46,10 @@ __all__ = [
     "Bates",
     "Bermudan",
     "BlackScholes",
+    "Cancellable",
     "Cliquet",
     "Curve",
+    "Delayed",
     "Digital",
     "DoubleBarrier",
     "European",
@@ -55,11 +63,15 @@ __all__ = [
     "Paths",
     "Payoff",
     "Process",
+    "Quanto",
     "Rainbow",
     "RoughBergomi",
+    "Seasoned",
+    "StochasticLocalVol",
     "VolSurface",
     "calibrate",
     "greeks",
     "implied_vol",
     "price",
+    "years",
 ]

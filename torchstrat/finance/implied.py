@@ -39,7 +39,7 @@ def implied_vol(price: Any, option: Option | Sequence[Option], model: Model) -> 
         option: A `European`, or a list of them.
         model: One with a single asset. The forward of your own model is found from its paths.
     """
-    options = _checked(option, model)
+    options, model = _checked(option, model), model.resolved()
     given = as_numbers("price", price.value if isinstance(price, Estimate) else price)
     batches = batches_in(*options, model)
 
@@ -47,6 +47,8 @@ def implied_vol(price: Any, option: Option | Sequence[Option], model: Model) -> 
         own = dict(zip(batches, rows, strict=True))
         book = Vanillas([with_rows(x, own) for x in options])
         market = forwards_and_discounts(with_rows(model, own) if own else model, book.maturity)
+        if book.lag is not None:
+            market = market[0], discounts_of(with_rows(model, own), book.maturity + book.lag, None)
         return [book.strike, book.maturity, torch.from_numpy(book.flags[:, 0].copy()), *market]
 
     if batches:
@@ -88,7 +90,7 @@ def black_deviations(
 def forwards_and_discounts(model: Model, maturities: Tensor) -> tuple[Tensor, Tensor]:
     """Return those `(maturities,)` of a model with one asset."""
     discounts = discounts_of(model, maturities, None)
-    if isinstance(model, DividendModel) and not is_own_code(model):
+    if isinstance(model, DividendModel) and not is_own_code(model) and model.knows_forwards():
         return model.forward_prices(maturities)[:, 0], discounts
     times, places = maturities.detach().unique(return_inverse=True)
     claims = [_AssetAndBond(x) for x in times.tolist()]

@@ -63,7 +63,7 @@ class Payoff(nn.Module, ProvidesHints):
         return replace(hints, fold=self._folded)
 
     def _terms(self) -> Terms:
-        return Terms(with_assets(*without_assets(self.option)), self.model)
+        return Terms(with_assets(*without_assets(self.option)), self.model.resolved())
 
     def _folded(self, transform: Function, like: Tensor) -> Function | None:
         """Return the payoff after an affine `transform`, if one product can do both."""
@@ -111,14 +111,15 @@ class Paths(nn.Module):
         )
         validate(self.dates, model)
         self.model = model
-        self._simulation = Simulation.of(Terms(self.dates, model))
+        self._simulation = Simulation.of(Terms(self.dates, model.resolved()))
         self.dim, self.passive = self._simulation.dim, self._simulation.passive
 
     def forward(self, normals: Tensor) -> Tensor:
         """Return the prices on each row of `normals` `(draws, dim)`."""
         _require_dim("paths", normals, self.dim)
-        prices = self._simulation.simulate(Terms(self.dates, self.model), normals)
-        return self._simulation.on_option_dates(prices, prices_today(self.model))
+        model = self.model.resolved()
+        prices = self._simulation.simulate(Terms(self.dates, model), normals)
+        return self._simulation.on_option_dates(prices, prices_today(model))
 
 
 def _require_dim(name: str, normals: Tensor, dim: int) -> None:

@@ -46,6 +46,7 @@ class Plan:
         terms, simulation, engine: Those on its own time grid.
         declined: The reasons of the better engines, by name.
         refinement: Its time grids, if it stands for continuous time.
+        fit_error: What that of the model's fit does to the prices, `(prices,)`.
         coarsest: The plan on the first of those, unless it is that one.
     """
 
@@ -57,6 +58,7 @@ class Plan:
     refinement: Refinement | None = None
     exercise: Exercise = Exercise()
     control: Control | None = None
+    fit_error: Tensor | None = None
     coarsest: "Plan | None" = None
     _levels: dict[int, "Plan"] = field(default_factory=dict, init=False)
 
@@ -67,7 +69,7 @@ class Plan:
         terms, like = snapshot.terms, snapshot.like
         terms, simulation = _laid_on(terms, refinement.nodes(0) if refinement else None, like)
         if simulation.layout.refined:
-            table = table_size(terms.bind({}).equation(), simulation.grid(terms), like)
+            table = table_size(terms.bind({}).equation().local(), simulation.grid(terms), like)
             simulation = simulation.with_table(table)
         return cls(snapshot, terms, simulation, *choose_engine(terms, simulation, like), refinement)
 

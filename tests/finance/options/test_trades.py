@@ -219,7 +219,7 @@ def test_a_continuous_average_that_has_begun():
         (lambda: fi.Barrier(CALL, 90, "down-out", "daily"), "monitoring"),
         (lambda: fi.Barrier(REBATED, 120, "up-out", "continuous"), "only one of two"),
         (lambda: fi.Barrier(fi.Bermudan(PUT, 2), 120, "up-out", 2), "early exercise"),
-        (lambda: fi.Bermudan(fi.Asian(100, 1, 4), 4), "option must pay once"),
+        (lambda: fi.Bermudan(fi.Cliquet(1, 4, 0, 1), 4), "option must pay once"),
         (lambda: fi.Asian(100, 1, 4, continuous=True, elapsed=1), "elapsed"),
         (lambda: fi.price(fi.Autocall(1, 4, [100] * 2, 0.02, 0.7, 0.6), THREE), "reference"),
         (lambda: fi.price(fi.Cliquet(1, 4, 0, 1), THREE), "one asset"),

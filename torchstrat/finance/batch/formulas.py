@@ -11,7 +11,6 @@ from torchstrat.finance.batch.outputs import Outputs, Shifts
 from torchstrat.finance.batch.parts import Part, Values, is_formula, rows_at
 from torchstrat.finance.engines.base import Exact
 from torchstrat.finance.engines.vanilla import VanillaFormula, is_mixture
-from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.models.law import has_jumps, log_moments
 from torchstrat.finance.numerics.fourier import Claims, Inversion
 from torchstrat.finance.options.vanillas import Vanillas
@@ -95,7 +94,7 @@ class Formulas:
             terms = self._terms(values, shifts)
             spot, discounts = (
                 fetch(terms.model.spot),
-                discounts_of(terms.model, terms.option.maturity, terms.today),
+                terms.discounts(terms.option.maturity),
             )
             return (fetch(terms.option.get_buffer("strike")) / spot).log(), fetch(discounts) * (
                 1 if vanilla.digital else spot

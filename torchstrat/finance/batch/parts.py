@@ -15,6 +15,7 @@ from torchstrat.finance.market.grids import step_counts
 from torchstrat.finance.market.rows import bare_rows, extreme_rows, naming_row, with_rows
 from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.structure import structure_of
 from torchstrat.finance.plan import Plan, plans_of
 from torchstrat.finance.risk.risk_factors import SPOT, TODAY, Entry, RiskFactors
 from torchstrat.finance.simulation.refinement import Refinement
@@ -163,6 +164,8 @@ def _key(part: Part, values: Values) -> Tensor:
     """Return a number that two problems share only if one plan serves both."""
     terms, facts = part.plan.terms.bind(values), [values[x] == 0 for x in part.sources]
     facts += [*terms.law.regime(), *part.plan.engine.regime(terms), *_order_of_times(terms)]
+    parts = (structure_of(x) for x in terms.option.modules() if isinstance(x, Option))
+    facts += [fact for x in parts for fact in x.regime()]
     if average := terms.structure.average_terms():
         weights, spot = terms.option.barrier_weights(), fetch(prices_today(terms.model))
         watched = (spot if weights is None else fetch(weights) * spot).sum()

@@ -68,6 +68,8 @@ def calibrate(
     """
     refuse_batches("calibrate", model)
     require_one_asset(model)
+    if model.resolved() is not model:
+        raise TypeError("model cannot be a Quanto: quotes are in the assets' own currency")
     if not isinstance(surface, VolSurface):
         raise TypeError(f"surface must be a finance.VolSurface, got {type(surface).__name__}")
     settings = Settings(arguments | {"callbacks": callbacks}, [model])

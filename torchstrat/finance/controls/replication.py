@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.models.base import discounts_of, prices_today
+from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.schemes.grid import Trajectory
 from torchstrat.finance.simulation.portfolio import Portfolio
@@ -70,7 +70,7 @@ class _Replicator:
         normals[self._plain :] *= _WIDTH
         prices = fetch(simulation.simulate(terms, cast(normals, like)))[:, :, 0]
         today = fetch(prices_today(terms.model)).reshape(1, 1).expand(draws, 1)
-        self._discount = fetch(discounts_of(terms.model, terms.option.maturity, None))
+        self._discount = fetch(terms.discounts(terms.option.maturity))
         self._logs, self.spent = torch.cat([today, prices], 1).clamp(min=1e-30).log(), 0
         self._values = self._payoff(self._logs)
 

@@ -56,7 +56,7 @@ class Fits(NamedTuple):
         )
 
     def _fit(self, model: Any, asset: int, surface: VolSurface) -> SurfaceFit:
-        quotes, curves = surface.quotes(), (*curves_of(model.rate), *curves_of(model.dividend))
+        quotes, curves = surface.quotes(), [x for y in model.carry_terms() for x in curves_of(y)]
         knots = [x for curve in curves for x in curve.knots().tolist()]
         knots += model.dividend_times()
         ends = anchors_of(quotes.maturities.unique().tolist(), knots)[1:]

@@ -17,7 +17,6 @@ from torchstrat.finance.engines.one_asset import (
     barrier_terms,
     touched_today,
 )
-from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.numerics import black
 from torchstrat.finance.numerics.black import mass
 from torchstrat.finance.numerics.mesh import PANEL, Mesh, extent, fits
@@ -125,7 +124,7 @@ class BarrierMesh(MeshEngine):
             )
             chance = layers[0] @ mass(*ends)
             times = torch.nn.functional.pad(self.simulation.grid(terms).times, (1, 0))
-            discounts = fetch(discounts_of(terms.model, times, terms.today))
+            discounts = fetch(terms.discounts(times))
             paid = torch.stack([*touches, chance]) @ discounts if out else discount * chance
             value = value + fetch(knocks[0].rebate) * paid
         return value.reshape(average.strike.shape)

@@ -20,7 +20,6 @@ from torch import Tensor
 from torchstrat.finance.engines.base import Engine, Solution, no_limit
 from torchstrat.finance.engines.one_asset import NOT_LOGNORMAL, TOO_FINE, MeshEngine
 from torchstrat.finance.market.own_code import runs_own_code
-from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.numerics.mesh import PANEL, Mesh, extent, fits
 from torchstrat.finance.simulation.simulation import Simulation
 from torchstrat.finance.simulation.terms import Terms
@@ -43,8 +42,8 @@ class BermudanMesh(MeshEngine):
 
     @classmethod
     def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
-        if terms.exercise is None or terms.is_american:
-            return "the option is not exercised on dates"
+        if not terms.exercises_on_prices or terms.is_american:
+            return "the option is not exercised on dates, for a payoff on the day's price"
         if not cls.serves(simulation, terms):
             return NOT_LOGNORMAL
         self = cls(terms, simulation, like)
@@ -83,7 +82,7 @@ class BermudanMesh(MeshEngine):
 
     def on_mesh(self, terms: Terms, nodes: int) -> Tensor:
         start, means, variances, _ = self.market(terms)
-        discounts = fetch(discounts_of(terms.model, self.simulation.grid(terms).times, terms.today))
+        discounts = fetch(terms.discounts(self.simulation.grid(terms).times))
         width = start.new_tensor(self._width)
         # Carrying a value back is carrying a density forward, against the drift.
         mesh = Mesh(self._anchor, width, self._panels, nodes, (-means[1:], variances[1:]))
@@ -102,7 +101,9 @@ class BermudanMesh(MeshEngine):
         density = mesh.spread(start, means[0], variances[0]) / mesh.weights
         value = (density[..., None] * masses).sum((0, 1))
         if 0 in self.simulation.places:
-            value = _better(payoff(start.reshape(1, 1))[0, 0], value)
+            value = _better(
+                payoff(start.reshape(1, 1))[0, 0] * fetch(terms.discounts(0 * start)), value
+            )
         return value.reshape(self.shape)
 
     def _payoff(self, terms: Terms, logs: Tensor) -> Tensor:

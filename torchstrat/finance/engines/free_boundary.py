@@ -13,7 +13,6 @@ from torch.utils.checkpoint import checkpoint
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.grid_engine import GridEngine
 from torchstrat.finance.market.own_code import runs_own_code
-from torchstrat.finance.models.base import discounts_of
 from torchstrat.finance.numerics.complementarity import best_stage
 from torchstrat.finance.numerics.finite_differences import (
     GAMMA,
@@ -67,7 +66,7 @@ class FreeBoundary(GridEngine):
         generator = Generator(terms, grid, self.own_like, diffusion, prices, factors)
         # On each date, and where each step's first stage ends: a payment's growth, and the nodes.
         times = pad(grid.times, (1, 0))
-        growths = _with_stages(fetch(discounts_of(terms.model, times, terms.today)).log())
+        growths = _with_stages(fetch(terms.discounts(times)).log())
         shifts = _with_stages(diffusion.shifts) if axes.moving else diffusion.shifts[:1]
         paid = payoff(shifts[:, None] + logs).movedim(0, 1)[:, :, None]
         paid = paid * (growths - growths[-1]).exp()[:, None, None, None]

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.engines.conditional import NO_DIRECTION, ConditionalEngine, workbench
-from torchstrat.finance.market.dates import joined, select
-from torchstrat.finance.market.own_code import is_own_code
-from torchstrat.finance.models.base import discounts_of, prices_today
-from torchstrat.finance.options.structure import own_method
+from torchstrat.finance.market.dates import select
+from torchstrat.finance.market.own_code import runs_own_code
+from torchstrat.finance.models.base import prices_today
+from torchstrat.finance.options.base import Discounting
+from torchstrat.finance.options.structure import line_formula_of
 from torchstrat.finance.simulation.conditioning import conditioning_along
 from torchstrat.finance.simulation.simulation import Simulation
 from torchstrat.finance.simulation.terms import Terms
@@ -29,8 +30,8 @@ class OwnFormula(ConditionalEngine):
     @classmethod
     def of(cls, terms: Terms, simulation: Simulation, like: Tensor) -> Engine | str:
         assets = terms.model.assets
-        if own_method(terms.option, "value_on_line") is None:
-            return "the option has no value_on_line"
+        if line_formula_of(terms.option) is None or simulation.bridged:
+            return "the option has no value_on_line, or is monitored continuously"
         if 0 in simulation.places or assets > _MOST_ASSETS:
             return f"a date is today, or there are more than {_MOST_ASSETS} assets"
         pull = torch.ones(simulation.dates, assets, dtype=torch.float64, device="cpu")
@@ -42,16 +43,20 @@ class OwnFormula(ConditionalEngine):
         self = cls(terms, simulation, like)
         self.conditioning = conditioning
         self.settle()
-        self.continuous = self.continuous and not is_own_code(terms.option)
+        self.continuous = self.continuous and not runs_own_code(terms.option)
         return self
 
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         prices = super().expose(terms, normals, watch)
-        if not is_own_code(terms.option):
+        if not runs_own_code(terms.option):
             return prices
-        arguments = self._conditioned(terms, normals, None)(normals)
+        formula, line = (
+            line_formula_of(terms.option),
+            self._conditioned(terms, normals, None)(normals),
+        )
+        assert formula is not None
         with watch:
-            return terms.option.value_on_line(*arguments)  # type: ignore[operator]
+            return formula(*line)
 
     def with_hints(self) -> Hinted:
         hints = super().with_hints()
@@ -61,23 +66,21 @@ class OwnFormula(ConditionalEngine):
         )
 
     def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
-        formula = own_method(terms.option, "value_on_line")
+        formula = line_formula_of(terms.option)
         assert formula is not None
         conditioned = self._conditioned(terms, like, transform)
         return lambda x: self.simulation.weighted(terms, x, formula(*conditioned(x)))
 
     def _conditioned(
         self, terms: Terms, like: Tensor, transform: Function | None
-    ) -> Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]:
-        """Return what maps normals to the arguments of `value_on_line`."""
-        option, model, today, *_ = terms
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor, Discounting]]:
+        """Return what maps normals to the arguments of the line's formula."""
         split = self.conditioning.split(terms, like, transform)
         rows = [x - 1 for x in self.simulation.places]
-        discounts = cast(discounts_of(model, joined(option.times(), option.maturity), today), like)
-        start = cast(prices_today(model), like).log().reshape(-1, 1)
+        start = cast(prices_today(terms.model), like).log().reshape(-1, 1)
 
-        def arguments(normals: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        def arguments(normals: Tensor) -> tuple[Tensor, Tensor, Discounting]:
             logs, slopes = (select(x, 0, rows) for x in split(normals))
-            return logs + start, slopes, discounts
+            return logs + start, slopes, terms.discounting(like)
 
         return arguments

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchstrat.finance.engines.base import Engine, no_limit, require_off_barriers
 from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.models.base import prices_today
-from torchstrat.finance.options.structure import own_method, structure_of
+from torchstrat.finance.options.base import Observed
+from torchstrat.finance.options.structure import sorting_key_of, structure_of
 from torchstrat.finance.schemes.grid import Steps, Trajectory
 from torchstrat.finance.simulation.construction import construction
 from torchstrat.finance.simulation.simulation import Simulation
@@ -35,7 +36,7 @@ class PlainPaths(Engine):
         super().__init__(terms, simulation, like)
         self.exact = None if simulation.dates else "no draws"
         on_dates = simulation.dates > 1 and not (simulation.bridged or simulation.control)
-        if on_dates and (key := own_method(terms.option, "sorting_key")):
+        if on_dates and (key := sorting_key_of(terms.option)):
             steps = terms.law.path_steps(simulation.grid(terms), like)
             if steps is not None and (steps.ends[-1] + 1) * steps.width == simulation.dim:
                 self.chain = Chain(steps.ends[-1] + 1, steps.width, partial(self._walk, steps, key))
@@ -51,8 +52,10 @@ class PlainPaths(Engine):
         if self.simulation.bridged:
             return super().shape
         spot = cast(prices_today(self.terms.model), self.like).expand(1, self.terms.model.assets)
-        if self.terms.exercise is not None:
-            return tuple(self.terms.exercise_value(spot).shape[1:])
+        if (exercise := self.terms.exercise) is not None:
+            count = len(self.simulation.places) if exercise.remembers else 1
+            outputs, many = exercise.opportunities(Observed.undiscounted(spot.repeat(1, count, 1)))
+            return (len(outputs),) * many
         flat = Trajectory(spot.repeat(1, self.simulation.dates, 1))
         return tuple(self.simulation.pay(self.terms, flat).shape[1:])
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.engines.base import Engine, Exact, Solution, no_limit
-from torchstrat.finance.models.base import Model, discounts_of
+from torchstrat.finance.models.base import Model
 from torchstrat.finance.models.law import has_jumps, has_transform, law_of, log_moments
 from torchstrat.finance.numerics import black
 from torchstrat.finance.numerics.fourier import Claims, Cumulant, Inversion
@@ -47,7 +47,7 @@ class VanillaFormula(Exact):
 
     def solve(self, terms: Terms) -> Solution:
         (chances, logs, variance), payout = self._mixture(terms), self._payout(terms)
-        weights = chances * fetch(discounts_of(terms.model, terms.option.maturity, terms.today))
+        weights = chances * fetch(terms.discounts(terms.option.maturity))
         parts = black.parts(logs, variance, payout)
         magnitude = (weights.detach() * black.cancelling(parts, variance, payout)).sum(0)
         return Solution((weights * black.worth(parts, payout)).sum(0, keepdim=True), magnitude)
@@ -103,7 +103,7 @@ class VanillaTransform(VanillaFormula):
 
     def solve(self, terms: Terms) -> Solution:
         units = torch.where(self._digital, 1.0, fetch(terms.model.spot))
-        discounts = fetch(discounts_of(terms.model, terms.option.maturity, terms.today))
+        discounts = fetch(terms.discounts(terms.option.maturity))
         rows = self._inversion.rows
         if terms is not self.terms:
             rows = self._inversion(self._cumulant(terms), self._edges(terms))

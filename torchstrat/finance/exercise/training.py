@@ -27,7 +27,8 @@ _SEARCHED_DRAWS, _SEARCHED_ASSETS = 256, 8
 
 
 class Training(NamedTuple):
-    """Learns the rule of any copy of the terms on the same `draws`, which are like `like`.
+    """Learns the rule of any copy of the terms on the same `draws`, which are like `like`. It
+    chooses on so many `dates`.
 
     With a `quarter`, from 0 to 3, it takes only that one of them.
     """
@@ -36,12 +37,13 @@ class Training(NamedTuple):
     seed: int
     budget: float
     like: Tensor
+    dates: int
     quarter: int | None = None
 
     @property
     def draws(self) -> int:
         """A power of two of paths, within the `budget`."""
-        budget, dates = self.budget, max(self.simulation.dates, 1)
+        budget, dates = self.budget, max(self.dates, 1)
         enough = max(budget * _USUAL_DATES / dates, _LEAST_DRAWS)
         return max(power_of_two(min(budget, enough, _MOST_NUMBERS // self.simulation.dim)), 2)
 
@@ -51,7 +53,9 @@ class Training(NamedTuple):
         cls, terms: Terms, simulation: Simulation, seed: int, budget: float, like: Tensor
     ) -> "Training":
         """Return one whose simulation has a filtration, if the model needs that."""
-        training = cls(simulation, seed, budget, like)
+        assert terms.exercise is not None
+        dates = min(len(terms.exercise.exercise_places()), simulation.dates)
+        training = cls(simulation, seed, budget, like, dates)
         if not simulation.dates or _can_restart(terms, simulation):
             return training
         prices, stream = partial(simulation.simulate, terms), Stream(seed, (*_STREAM, 5))
@@ -79,7 +83,7 @@ class Training(NamedTuple):
     ) -> list[tuple[Terms, list[int]]]:
         """Return terms with other spots, each with the outputs that it brings into the money and
         that the training's `prices` seldom do."""
-        if not self.simulation.dates or terms.traits.fitted:
+        if not self.simulation.dates or terms.traits.fitted or not terms.exercises_on_prices:
             return []
         spot = terms.model.spot
         prices = self._observed(terms).prices if prices is None else prices

@@ -66,13 +66,17 @@ class Curve(Numbers):
         """Return the pillars after time 0."""
         return self.times[1:] if self._first else self.times
 
-    def integral(self, times: Tensor, power: int = 1) -> Tensor:
-        """Return value^`power` × time at `times` `(dates,)`."""
+    def integral(self, times: Tensor, power: int = 1, root: bool = False) -> Tensor:
+        """Return value^`power` × time at `times` `(dates,)`; or the integral of the `root` of its
+        slope, which is the forward vol."""
         pillars, values, times = together(self.knots(), self.values, times)
         if not len(pillars):
-            return values**power * times
+            return values ** (power - root) * times
         totals = values[self._first :] ** power * pillars
         slopes = intervals(totals) / intervals(pillars)
+        if root:
+            slopes = slopes.clamp(min=1e-300).sqrt()
+            totals = (slopes * intervals(pillars)).cumsum(0)
         interval = torch.searchsorted(pillars, times.contiguous()).clamp(max=len(pillars) - 1)
         return totals[interval] + slopes[interval] * (times - pillars[interval])
 
@@ -110,17 +114,21 @@ def validate_term(name: str, term: Term, power: int = 1) -> None:
         curve.validate(name, power)
 
 
-def accrued(term: Term, times: Tensor, today: Tensor | None, power: int = 1) -> Tensor:
-    """Return the integral of a rate, or of a variance, over `times` `(dates,)` from today, as
-    `(dates, 1 or assets)`. Pillars stay put when `today` moves."""
+def accrued(
+    term: Term, times: Tensor, today: Tensor | None, power: int = 1, root: bool = False
+) -> Tensor:
+    """Return the integral of a rate, of a variance or of its `root`, over `times` `(dates,)` from
+    today, as `(dates, 1 or assets)`. Pillars stay put when `today` moves."""
     if isinstance(term, Tensor):
         term, times = together(term, times)
-        return times[:, None] * (term if power == 1 else term * term)
+        return times[:, None] * (term if power == 1 or root else term * term)
     if today is not None:
         today, times = together(today, times)
-        both = accrued(term, torch.cat([today.reshape(1), times + today]), None, power)
+        both = accrued(term, torch.cat([today.reshape(1), times + today]), None, power, root)
         return both[1:] - both[0]
-    return torch.stack(together(*(curve.integral(times, power) for curve in curves_of(term))), 1)
+    return torch.stack(
+        together(*(curve.integral(times, power, root) for curve in curves_of(term))), 1
+    )
 
 
 def forward_rate(term: Term, time: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Observation dates, in years."""
 
+import bisect
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -79,11 +81,20 @@ def same_time(earlier: float, later: float) -> bool:
     return later - earlier <= rounding_of(later)
 
 
+def is_after(times: Tensor, earlier: Tensor) -> Tensor:
+    """Say where `times` lie after others by more than rounding."""
+    return times - earlier > (TOLERANCE * times.clamp(min=1)).minimum(_NOTICEABLE * times)
+
+
+def plus(times: Tensor, shift: Tensor | None) -> Tensor:
+    """Return `times` after any `shift`, wherever each of them lives."""
+    return times if shift is None else torch.add(*together(times, shift))
+
+
 def ranks_of(times: Tensor) -> Tensor:
     """Return the place `(times,)` of each among those that differ by more than rounding."""
     ordered, order = times.sort()
-    rounding = (TOLERANCE * ordered.clamp(min=1)).minimum(_NOTICEABLE * ordered)
-    return (intervals(ordered) > rounding).cumsum(0).gather(0, order.argsort())
+    return is_after(ordered, ordered - intervals(ordered)).cumsum(0).gather(0, order.argsort())
 
 
 def merge(times: list[float], preferred: range = range(0)) -> tuple[list[int], list[int]]:
@@ -103,6 +114,11 @@ def merge(times: list[float], preferred: range = range(0)) -> tuple[list[int], l
             kept[-1] = index
         places[index] = len(kept) - 1
     return kept, places
+
+
+def counts_up_to(places: list[int], limits: Iterable[int]) -> list[int]:
+    """Return how many of the increasing `places` lie at or before each of the `limits`."""
+    return [bisect.bisect(places, x) for x in limits]
 
 
 def joined(*times: Tensor) -> Tensor:

@@ -186,6 +186,7 @@ def replaced(module: M, **parts: Any) -> M:
     twin = object.__new__(type(module))
     state = vars(twin)
     state |= vars(module) | {name: dict(vars(module)[name]) for name in _STORES}
+    state["_non_persistent_buffers_set"] = set(state["_non_persistent_buffers_set"])
     for name, part in parts.items():
         next((state[x] for x in _STORES if name in state[x]), state)[name] = part
     return twin

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.curve import (
+    Curve,
     Term,
     accrued,
+    curves_of,
     forward_rate,
     hold_term,
     length_of,
@@ -59,6 +61,10 @@ class Model(Numbers):
         `times` `(dates,)` are positive and increasing. One asset may leave out the last axis.
         """
         raise NotImplementedError(f"{type(self).__name__} must define forward(normals, times)")
+
+    def resolved(self) -> "Model":
+        """Return the model that engines are given for this one. It is not public."""
+        return self
 
     def validate_terms(self) -> None:
         """Raise on bad numbers. Called again before pricing, as an optimiser may move them."""
@@ -113,13 +119,48 @@ class GriddedModel(Model, Law):
 
 @built_in
 class DividendModel(GriddedModel):
-    """A model whose forwards grow at `rate` less `dividend`."""
+    """A model whose forwards grow at `rate` less `dividend`.
+
+    Attributes:
+        is_quanto: Payments are in another currency. `rate` then only discounts them, and the model
+            also holds its assets' own `asset_rate`, an `fx_vol` and an `fx_correlation`.
+    """
 
     dividend: Term
+    asset_rate: Term
+    fx_vol: Tensor
+    fx_correlation: Tensor
+    is_quanto = False
+
+    def carry_terms(self) -> tuple[Term, Term]:
+        """Return the assets' own rate, and the dividend."""
+        return self.asset_rate if self.is_quanto else self.rate, self.dividend
+
+    def curves(self) -> list[Curve]:
+        """Return those of all the rates and the dividends."""
+        return [
+            x for term in dict.fromkeys([self.rate, *self.carry_terms()]) for x in curves_of(term)
+        ]
+
+    def quanto_slope(self) -> Tensor | None:
+        """Return what each drift falls by for a unit of vol, `()` or `(assets,)`, if anything."""
+        return torch.mul(*together(self.fx_correlation, self.fx_vol)) if self.is_quanto else None
 
     def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
-        """Return the log of forward over spot, `(dates, 1 or assets)`."""
-        return torch.sub(*together(*(accrued(x, times, today) for x in (self.rate, self.dividend))))
+        """Return the log of forward over spot, `(dates, 1 or assets)`. It leaves out a quanto's
+        drift where the vol is random."""
+        return torch.sub(*together(*(accrued(x, times, today) for x in self.carry_terms())))
+
+    def quanto_carry(self, carry: Tensor, vol: Term, times: Tensor, today: Tensor | None) -> Tensor:
+        """Add a quanto's drift to the `carry`, under a `vol` that depends only on time."""
+        if (slope := self.quanto_slope()) is None:
+            return carry
+        carry, slope, integral = together(carry, slope, accrued(vol, times, today, 2, root=True))
+        return carry - slope * integral
+
+    def knows_forwards(self) -> bool:
+        """Say whether `forward_prices` are right."""
+        return not self.is_quanto
 
     def forward_prices(self, times: Tensor) -> Tensor:
         """Return the forwards `(dates, assets)`."""
@@ -128,12 +169,15 @@ class DividendModel(GriddedModel):
     def carry_rate(self, time: Tensor) -> Tensor:
         """Return the instantaneous rate less the dividend, `()` or `(assets,)`, just after the
         0-dim `time`."""
-        rate, dividend = (cast(forward_rate(x, time), time) for x in (self.rate, self.dividend))
+        rate, dividend = (cast(forward_rate(x, time), time) for x in self.carry_terms())
         return rate - dividend
 
     def validate_terms(self) -> None:
         super().validate_terms()
         validate_term("dividend", self.dividend)
+        if self.is_quanto:
+            require("fx_vol", self.fx_vol, 0)
+            require("fx_correlation", self.fx_correlation, -1, 1)
 
 
 def prices_today(model: Model) -> Tensor:

@@ -76,6 +76,7 @@ class Bates(Heston):
 
     def validate_terms(self) -> None:
         super().validate_terms()
+        self.require_one_asset()
         require_ranges(self, JUMP_RANGES)
         if not self.equation().own_step:
             raise TypeError(
@@ -143,8 +144,9 @@ class _WithJumps(QuadraticExponential):
         paths = super().trajectory(normals, grid, bridged, stateful)
         if paths.bridges is None:
             return paths
-        arrivals = paths.bridges.arrivals - self._totals(normals, grid).T
-        return paths._replace(bridges=paths.bridges._replace(arrivals=arrivals, jumps=True))
+        (bridges,) = paths.bridges
+        arrivals = bridges.arrivals - self._totals(normals, grid).T
+        return paths._replace(bridges=(bridges._replace(arrivals=arrivals, jumps=True),))
 
     def _moves(self, normals: Tensor, grid: Grid, whole: bool) -> Moves:
         moves = super()._moves(normals, grid, whole)

@@ -24,7 +24,7 @@ from torchstrat.finance.models.cash import CashModel
 from torchstrat.finance.models.law import LognormalMixture, Traits
 from torchstrat.finance.numerics.correlation import SINGULAR, coherence, full_matrix
 from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
-from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, Steps, Trajectory
+from torchstrat.finance.schemes.grid import Grid, Layout, Steps, Trajectory, bridges_of
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.precision import matmul
 from torchstrat.runtime.transforms import has_graph
@@ -79,6 +79,12 @@ class BlackScholes(CashModel):
             raise ValueError(f"spot, vol and dividend must have the same length, got {sizes}")
         self.validate_market()
 
+    def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
+        return self.quanto_carry(super().log_carry(times, today), self.vol, times, today)
+
+    def knows_forwards(self) -> bool:
+        return True
+
     def path_layout(self, times: list[float]) -> Layout:
         """With cash dividends, `steps` has each date's interval and `order` each dividend's, which
         is -1 for one that is paid today."""
@@ -96,10 +102,10 @@ class BlackScholes(CashModel):
     ) -> Trajectory:
         if bridged:
             before, after = self._with_cash(normals, grid)
-            variances = self._log_returns(grid.times, grid.today).deviations.square().T
-            arrivals = before[:, :, 0].clamp(min=torch.finfo(normals.dtype).tiny ** 0.25).log()
-            jumps = self.cash_times is not None
-            return Trajectory(after, Bridges(after, arrivals, cast(variances, normals), jumps))
+            variances = self._log_returns(grid.times, grid.today).deviations.square()[:, :, None]
+            arrivals = before.clamp(min=torch.finfo(normals.dtype).tiny ** 0.25).log()
+            parts = arrivals.permute(1, 2, 0), cast(variances, normals), self.cash_times is not None
+            return Trajectory(after, bridges_of(after, *parts))
         if self.cash_times is not None:
             return Trajectory(select(self._with_cash(normals, grid)[1], 1, list(grid.layout.steps)))
         log_returns = self._log_returns(grid.times, grid.today)
@@ -147,7 +153,7 @@ class BlackScholes(CashModel):
 
     def bridge_times(self, horizon: Tensor, today: Tensor | None, length: float) -> Tensor:
         """Bridges are exact while the rates and the vol are flat and no cash is paid."""
-        curves = [x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term)]
+        curves = [*self.curves(), *curves_of(self.vol)]
         cash = [] if self.cash_times is None else [self.cash_times]
         times = joined(horizon.new_zeros(0), *(curve.knots() for curve in curves), *cash)
         return times if today is None else times - today.to(times) * (times > 0)

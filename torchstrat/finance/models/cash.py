@@ -1,18 +1,31 @@
-"""What `BlackScholes` and `LocalVol` share: correlated assets, and cash dividends."""
+"""What several models share: correlated assets, and cash dividends."""
 
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn import ModuleList
 
 from torchstrat.finance.market.batch import Batch, side_by_side
-from torchstrat.finance.market.curve import of_assets
+from torchstrat.finance.market.curve import length_of, of_assets
 from torchstrat.finance.market.dates import merge, select
 from torchstrat.finance.market.numbers import as_numbers, hold, holds_batch, replaced, require
 from torchstrat.finance.market.own_code import built_in, is_own_code
 from torchstrat.finance.models.base import DividendModel
-from torchstrat.finance.numerics.correlation import is_singular, of_some, singular_root
+from torchstrat.finance.models.law import Traits
+from torchstrat.finance.models.process import Process
+from torchstrat.finance.numerics.correlation import (
+    SINGULAR,
+    full_matrix,
+    is_singular,
+    of_some,
+    singular_root,
+)
+from torchstrat.finance.schemes.grid import Grid
 from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.operations import smooth_op
+
+FIXED = "the grid and any fit do not move with {}, so the price has no derivative in it"
 
 
 @built_in
@@ -24,6 +37,7 @@ class CashModel(DividendModel):
     _singular_root: Tensor | None
     cash_times: Tensor | None
     cash_amounts: Tensor | None
+    of_each_asset: tuple[str, ...] = ("vol",)  # further terms that may differ between the assets
 
     def prices_today(self) -> Tensor:
         return self.spot_less_cash()
@@ -51,7 +65,8 @@ class CashModel(DividendModel):
     def on_assets(self, assets: tuple[int, ...]) -> Self | None:
         if is_own_code(self):  # a subclass may hold more for each asset
             return None
-        parts = {x: of_assets(getattr(self, x), assets) for x in ("vol", "dividend")}
+        names = *self.of_each_asset, "dividend", *("fx_vol", "fx_correlation") * self.is_quanto
+        parts = {x: of_assets(getattr(self, x), assets) for x in names}
         parts["spot"] = select(self.spot.expand(self.assets), 0, list(assets)).squeeze(0)
         twin = replaced(self, correlation=of_some(self.correlation, assets), **parts)
         if self.cash_amounts is not None and self.cash_amounts.shape[1] > 1:
@@ -129,3 +144,57 @@ class CashModel(DividendModel):
             )
         rows = list(torch.broadcast_tensors(*together(*rows)))
         hold(self, "cash_amounts", torch.stack(rows), most_axes=2)
+
+
+@built_in
+class CashProcess(Process, CashModel):
+    """Such a model that takes time steps."""
+
+    def root(self) -> Tensor | None:
+        """Return R with R Rᵀ the correlation, or None for one asset."""
+        if self.assets == 1 or self._singular_root is not None:
+            return None if self.assets == 1 else self._singular_root
+        none = torch.zeros((), dtype=torch.float64, device="cpu")
+        return _cholesky(none if self.correlation is None else self.correlation, self.assets)
+
+    def all_knots(self) -> tuple[float, ...]:
+        return tuple(sorted({*self.knots, *self.dividend_times()}))
+
+    def cash_on_steps(self, grid: Grid) -> list[Tensor | None]:
+        if self.cash_times is None:
+            return super().cash_on_steps(grid)
+        today = 0.0 if grid.today is None else grid.today.item()
+        return self.cash_at([x + today for x in grid.step_times().tolist()])
+
+    def on_assets(self, assets: tuple[int, ...]) -> Self | None:
+        twin = super().on_assets(assets)
+        return twin and replaced(twin, factors=self.factors // self.assets * len(assets))
+
+    def validate_terms(self) -> None:
+        super().validate_terms()
+        for name in (*self.of_each_asset, "dividend"):
+            term = getattr(self, name)
+            if isinstance(term, Tensor | ModuleList) and length_of(term) not in (None, self.assets):
+                raise ValueError(
+                    f"{name} must be one term, or one for each of the {self.assets} spots, got "
+                    f"{length_of(term)}"
+                )
+        self.validate_market()
+
+    def model_traits(self) -> Traits:
+        singular = () if self._singular_root is None else (SINGULAR,)
+        return (
+            super()
+            .model_traits()
+            ._replace(
+                jumps=self.cash_times is not None,
+                unlisted=("cash_",),
+                frozen=(*singular, ("cash_times", FIXED.format("cash_times"))),
+                symmetric=("correlation",),
+            )
+        )
+
+
+@smooth_op
+def _cholesky(correlation: Tensor, assets: int) -> Tensor:
+    return torch.linalg.cholesky_ex(full_matrix(correlation, assets)).L

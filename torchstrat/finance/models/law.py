@@ -87,6 +87,10 @@ class Law:
         """Return the model of these `assets` alone, whose tensors follow from this one's."""
         return None
 
+    def rival(self) -> Self | None:
+        """Return a model that differs from this one by about the error of a fit, if that counts."""
+        return None
+
     def all_knots(self) -> tuple[float, ...]:
         """Return the times at which prices or their coefficients jump, which a time grid holds."""
         return ()

@@ -7,17 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.dupire.fits import Fits
-from torchstrat.finance.market.curve import hold_term, length_of, of_assets
+from torchstrat.finance.market.curve import hold_term, of_assets
 from torchstrat.finance.market.dates import select
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import Numbers, replaced
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
 from torchstrat.finance.market.surface import VolSurface
-from torchstrat.finance.models.cash import CashModel
+from torchstrat.finance.models.cash import FIXED, CashProcess
 from torchstrat.finance.models.law import Traits
-from torchstrat.finance.models.process import EQUATION, Process
-from torchstrat.finance.numerics.correlation import SINGULAR, full_matrix
+from torchstrat.finance.models.process import EQUATION
 from torchstrat.finance.numerics.splines import SplineSurface, table_at, vols_of
 from torchstrat.finance.schemes.equation import Equation
 from torchstrat.finance.schemes.grid import Grid, Layout
@@ -26,11 +25,9 @@ from torchstrat.finance.schemes.tabulated import table_size
 from torchstrat.runtime.devices import cast, together
 from torchstrat.runtime.operations import smooth_op
 
-_FIXED = "the grid and the fit do not move with {}, so the price has no derivative in it"
-
 
 @built_in
-class LocalVol(Process, CashModel):
+class LocalVol(CashProcess):
     """Assets whose volatilities are functions of time and of their own prices. The state is the
     log-prices, which take one normal each in a step.
 
@@ -59,41 +56,42 @@ class LocalVol(Process, CashModel):
         knots: Any = (),
     ) -> None:
         super().__init__(spot, rate, steps=steps, knots=knots)
-        self.factors, self.vol = self.assets, _checked_vol(vol, self.assets)
+        self.factors = self.assets
         hold_term(self, "dividend", dividend, most_axes=int(self.assets > 1))
         self._hold_market(correlation, cash_dividends)
-        # With no quotes, vega is the derivative in this parallel shift of the surface.
-        zero = torch.zeros((), dtype=torch.float64, device="cpu")
-        self.register_buffer("vol_shift", zero, persistent=False)
-        self._fits = Fits()
+        self.hold_vol(vol)
         validated(self, LocalVol.validate_terms)
 
     def initial_state(self) -> Tensor:
         return self.spot_less_cash().log().reshape(-1)
 
     def drift(self, time: Tensor, state: Tensor) -> Tensor:
-        return self.carry_rate(time) - self._vols_at(time, state).square() / 2
+        vols, slope = self._vols_at(time, state), self.quanto_slope()
+        return self.carry_rate(time) - vols * (
+            vols / 2 + (0 if slope is None else cast(slope, vols))
+        )
 
     def diffusion(self, time: Tensor, state: Tensor) -> Tensor:
         return loadings(self._vols_at(time, state), self.root())
 
     # What follows is private.
 
+    def hold_vol(self, vol: Any) -> None:
+        """Store each asset's `vol`, which is yet to be fitted."""
+        self.vol, self._fits = _checked_vol(vol, self.assets), Fits()
+        # With no quotes, vega is the derivative in this parallel shift of the surface.
+        zero = torch.zeros((), dtype=torch.float64, device="cpu")
+        self.register_buffer("vol_shift", zero, persistent=False)
+
     def validate_terms(self) -> None:
         super().validate_terms()
-        if length_of(self.dividend) not in (None, self.assets):
-            raise ValueError(
-                f"dividend must be one term, or one for each of the {self.assets} spots, got "
-                f"{length_of(self.dividend)}"
-            )
-        self.validate_market()
         self._fits = self._fits.renewed(self, self.surfaces())
 
     def on_assets(self, assets: tuple[int, ...]) -> Self | None:
         if (twin := super().on_assets(assets)) is None:
             return None
         shift, fits = of_assets(self.vol_shift, assets), self._fits.on_assets(assets)
-        return replaced(twin, factors=len(assets), vol_shift=shift, _fits=fits)
+        return replaced(twin, vol_shift=shift, _fits=fits)
 
     def keep_fit(self) -> None:
         """From now on, follow the numbers by the fit's derivatives, and do not fit again."""
@@ -110,13 +108,6 @@ class LocalVol(Process, CashModel):
         surface = self._fits.splines(self, self.surfaces()) if self._fits.fits else None
         return surface and SplineSurface(*(cast(x, like) for x in surface))
 
-    def root(self) -> Tensor | None:
-        """Return R with R Rᵀ the correlation, or None for one asset."""
-        if self.assets == 1 or self._singular_root is not None:
-            return None if self.assets == 1 else self._singular_root
-        given = self.vol_shift.new_zeros(()) if self.correlation is None else self.correlation
-        return _cholesky(given, self.assets)
-
     def vols(self, time: Tensor, state: Tensor, table: Tensor | None) -> Tensor:
         """Return the volatilities `(draws, assets)`, given the `table` of any that have quotes."""
         logs, quoted = state.T[: self.assets], list(self._fits.fits)
@@ -131,13 +122,7 @@ class LocalVol(Process, CashModel):
         return vols.T + cast(self.vol_shift, state)
 
     def all_knots(self) -> tuple[float, ...]:
-        return tuple(sorted({*self.knots, *self.dividend_times(), *self._fits.maturities()}))
-
-    def cash_on_steps(self, grid: Grid) -> list[Tensor | None]:
-        if self.cash_times is None:
-            return super().cash_on_steps(grid)
-        today = 0.0 if grid.today is None else grid.today.item()
-        return self.cash_at([x + today for x in grid.step_times().tolist()])
+        return tuple(sorted({*super().all_knots(), *self._fits.maturities()}))
 
     def equation(self) -> Equation:
         changed = self.overrides(*EQUATION, since=LocalVol)
@@ -150,25 +135,24 @@ class LocalVol(Process, CashModel):
         if nodes is not None or not self._fits.fits:
             return layout
         grid = Grid(torch.tensor(times, dtype=torch.float64, device="cpu"), layout)
-        return layout._replace(table=table_size(self.equation(), grid, together(self.spot)[0]))
+        return layout._replace(
+            table=table_size(self.equation().local(), grid, together(self.spot)[0])
+        )
 
     def exact_carry(self, grid: Grid) -> Tensor | None:
         changed = self.overrides(*EQUATION, since=LocalVol) or self.cash_times is not None
-        return None if changed else self.log_carry(grid.times, grid.today)
+        return None if changed or self.is_quanto else self.log_carry(grid.times, grid.today)
 
     def model_traits(self) -> Traits:
         quoted = [x for x, module in self.named_modules() if isinstance(module, VolSurface)]
-        fixed = ["cash_times", *(f"{x}.{y}" for x in quoted for y in ("maturities", "strikes"))]
-        singular = () if self._singular_root is None else (SINGULAR,)
+        fixed = [f"{x}.{y}" for x in quoted for y in ("maturities", "strikes")]
         all_quoted = all(isinstance(x, VolSurface) for x in self.surfaces())
         traits = super().model_traits()
         return traits._replace(
-            jumps=self.cash_times is not None,
             vol=("vol" if all_quoted else "vol_shift", 1),
             per_asset=("vol_shift", "dividend"),
             unlisted=("vol", "cash_"),
-            frozen=(*singular, *((x, _FIXED.format(x)) for x in fixed)),
-            symmetric=("correlation",),
+            frozen=(*traits.frozen, *((x, FIXED.format(x)) for x in fixed)),
             any_dtype=() if self.overrides(*EQUATION, since=LocalVol) else ("vol.",),
             fitted=bool(quoted),
             separable=not self.overrides(*EQUATION, since=LocalVol),
@@ -205,11 +189,6 @@ def _checked_vol(vol: Any, assets: int) -> Any:
         )
     modules = (x if isinstance(x, nn.Module) else _Function(x) for x in each)
     return nn.ModuleList(modules) if assets > 1 else each[0]
-
-
-@smooth_op
-def _cholesky(correlation: Tensor, assets: int) -> Tensor:
-    return torch.linalg.cholesky_ex(full_matrix(correlation, assets)).L
 
 
 @smooth_op

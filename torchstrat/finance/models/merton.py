@@ -74,6 +74,12 @@ class Merton(DividendModel):
         validate_term("vol", self.vol, power=2)
         require_ranges(self, JUMP_RANGES)
 
+    def log_carry(self, times: Tensor, today: Tensor | None) -> Tensor:
+        return self.quanto_carry(super().log_carry(times, today), self.vol, times, today)
+
+    def knows_forwards(self) -> bool:
+        return True
+
     def path_layout(self, times: list[float]) -> Layout:
         self.poisson_jumps().most(times[-1])
         return Layout(3 * len(times))
@@ -86,7 +92,7 @@ class Merton(DividendModel):
         if not bridged:
             return Trajectory(prices)
         arrivals, variances = prices[:, :, 0].log() - jumps.T, increments.deviation.square().T
-        return Trajectory(prices, Bridges(prices, arrivals, variances, True))
+        return Trajectory(prices, (Bridges(prices, arrivals, variances, True),))
 
     def terminal_mixture(self, maturities: Tensor, today: Tensor | None) -> LognormalMixture:
         variance = accrued(self.vol, maturities, today, power=2)[:, 0]
@@ -124,7 +130,7 @@ class Merton(DividendModel):
         return shares * horizon
 
     def all_knots(self) -> tuple[float, ...]:
-        curves = (x for term in (self.rate, self.dividend, self.vol) for x in curves_of(term))
+        curves = [*self.curves(), *curves_of(self.vol)]
         return tuple(x for curve in curves for x in curve.knots().tolist())
 
     def normal_times(self, times: list[float], steps: list[float]) -> list[tuple[int, float]]:

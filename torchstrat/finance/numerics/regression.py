@@ -15,16 +15,15 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.devices import cast, fetch
-from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.precision import matmul
 from torchstrat.sampling.normals import Stream
 
 _PATHS_A_UNIT, _USUAL_UNITS = (96, 1024), 96  # ridge functions, up to and beyond the usual count
+_FLOW_UNITS = 192  # the usual count for a trade that pays while it runs, as its payments jump
 _SAMPLE = 2048  # paths that place them
 _STEEPNESS, _FIRST_FITS = 0.7, 3  # a unit's usual deviation; and the fits that find directions
 _ISOTROPY = 0.1  # of the leading direction, that all the others get together
 _RIDGE = 1e-7
-_NUMBERS = {True: 2**17, False: 2**26}  # that are worked on at once, on the CPU and elsewhere
 
 
 class Rule(NamedTuple):
@@ -36,6 +35,7 @@ class Rule(NamedTuple):
             functions.
         waiting: The weights `(dates, units + variables + 1, 1)` of the value of waiting.
         hedge: Those `(dates, units + variables - 1, 1)` of a function whose gradient is the hedge.
+        margins: What exercise typically gains over waiting, where it is right, `(dates, 1)`.
     """
 
     centres: Tensor
@@ -43,6 +43,7 @@ class Rule(NamedTuple):
     offsets: Tensor
     waiting: Tensor
     hedge: Tensor
+    margins: Tensor
 
     def on(self, dates: slice) -> "Rule":
         """Return the rule of some `dates`."""
@@ -58,16 +59,22 @@ class Rule(NamedTuple):
         inputs = matmul(centred, self.directions).add_(self.offsets)
         return centred, inputs, inputs.square().add_(1).sqrt_()
 
-    def values(self, variables: Tensor, hedged: bool = False) -> tuple[Tensor, Tensor | None]:
-        """Map `variables` `(dates, draws, variables)` to the value of waiting `(dates, draws)`,
-        and if `hedged`, to the amount held of each variable but the payoff."""
+    def values(
+        self, variables: Tensor, hedged: bool = False, sloped: bool = False
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """Map `variables` `(dates, draws, variables)` to the value of waiting `(dates, draws)`; if
+        `hedged`, to the amount held of each variable but the payoff; and if `sloped`, to the
+        value's gradient."""
         (centred, inputs, units), count = self.inputs(variables), self.offsets.shape[2]
         of_units, linear, constant = self.waiting.tensor_split([count, -1], 1)
         waiting = (matmul(units, of_units) + matmul(centred, linear) + constant)[:, :, 0]
-        if not hedged:
-            return waiting, None
-        gradients = self.directions[:, :-1].mT * self.hedge[:, :count]
-        return waiting, matmul(inputs.div_(units), gradients).add_(self.hedge[:, count:].mT)
+        slopes, held, gradient = inputs.div_(units) if hedged or sloped else inputs, None, None
+        if hedged:
+            held = matmul(slopes, self.directions[:, :-1].mT * self.hedge[:, :count])
+            held = held.add_(self.hedge[:, count:].mT)
+        if sloped:
+            gradient = matmul(slopes, self.directions.mT * of_units).add_(linear.mT)
+        return waiting, held, gradient
 
 
 class Opportunities(NamedTuple):
@@ -79,6 +86,9 @@ class Opportunities(NamedTuple):
         worth: What exercising pays, `(dates, draws)`.
         discounts: `(dates, 1 or draws)`.
         shocks: Those of `Observed` up to the next date, `(dates - 1, draws, assets + states)`.
+        flows: If the trade pays while it runs, its discounted payments `(dates, draws)` since the
+            date before. Exercise then ends those to come, and may be worth less than nothing.
+        alive: For such a trade, 1 `(dates, draws)` where it is still running, and else 0.
     """
 
     prices: Tensor
@@ -86,6 +96,30 @@ class Opportunities(NamedTuple):
     worth: Tensor
     discounts: Tensor
     shocks: Tensor | None
+    flows: Tensor | None = None
+    alive: Tensor | None = None
+
+    def on(self, dates: slice) -> "Opportunities":
+        """Return those of some `dates`, with no shocks."""
+        parts = (None if x is None else x[dates] for x in self._replace(shocks=None))
+        return Opportunities(*parts)  # type: ignore[arg-type]
+
+    def allowed(self) -> Tensor:
+        """Say where exercise can be right. No rule gains by ending an option for nothing."""
+        return self.worth > 0 if self.alive is None else self.alive > 0
+
+    def paid(self) -> Tensor:
+        """Return what exercise brings, in the money of its date."""
+        return self.worth.relu() if self.alive is None else self.worth * self.alive
+
+    def value(self, waiting: Tensor) -> Tensor:
+        """Return that of the best choice, given the value of `waiting`."""
+        best = waiting.maximum(self.worth)
+        return best.relu() if self.alive is None else best * self.alive
+
+    def exercises(self, waiting: Tensor) -> Tensor:
+        """Say where to exercise."""
+        return self.allowed() & (self.worth > waiting)
 
     def variables(self, dates: slice) -> tuple[Tensor, Tensor | None]:
         """Return what a rule sees on these `dates`: the prices, any states, the prices in order of
@@ -97,70 +131,43 @@ class Opportunities(NamedTuple):
 
 def learn(paths: Opportunities, stream: Stream) -> Rule | None:
     """Return a rule on the host, unless there is only one date."""
-    value, fits, root = paths.worth[-1].relu(), [], None
+    value, fits, root = paths.paid()[-1], [], None
     for date in reversed(range(len(paths.worth) - 1)):
         target = value * (paths.discounts[date + 1] / paths.discounts[date])
+        if paths.flows is not None:
+            target = target + paths.flows[date + 1] / paths.discounts[date]
+        alive = None if paths.alive is None else paths.alive[date]
         variables, order = paths.variables(slice(date, date + 1))
         shocks = None if paths.shocks is None else paths.shocks[date]
         if shocks is not None and order is not None:
             shocks = torch.cat([shocks, shocks.gather(1, order[0])], 1)
         for _ in range(_FIRST_FITS if root is None else 1):
-            fit, waiting, root = _fit(variables[0], shocks, target, root, stream)
-        value = waiting.maximum(paths.worth[date]).relu()
-        fits.append(fit)
+            fit, waiting, root = _fit(variables[0], shocks, target, alive, root, stream)
+        now = paths.on(slice(date, date + 1))
+        value, chosen = now.value(waiting)[0], now.exercises(waiting)
+        margin = ((now.worth - waiting) * chosen).sum() / chosen.sum().clamp(min=1)
+        fits.append(fit._replace(margins=fetch(margin).reshape(1, 1)))
     return Rule(*(torch.cat(x[::-1]) for x in zip(*fits, strict=True))) if fits else None
 
 
-def follow(rule: Rule | None, paths: Opportunities) -> Tensor:
-    """Return the discounted value `(draws,)` of following a `rule`."""
-    paid = paths.worth.relu() * paths.discounts
-    if rule is None:
-        return paid[0]
-    stops, amounts = _decisions(rule, paths)
-    value = paid.gather(0, stops)[0]
-    if amounts is None or paths.shocks is None:
-        return value
-    return value - (amounts * paths.shocks).sum((0, 2))
-
-
-def exercises(worth: Tensor, waiting: Tensor) -> Tensor:
-    """Say where to exercise."""
-    return (worth > 0) & (worth > waiting)
-
-
-@smooth_op
-@torch.no_grad()
-def _decisions(rule: Rule, paths: Opportunities) -> tuple[Tensor, Tensor | None]:
-    """Return each path's date of exercise `(1, draws)`, and any discounted amounts that it holds of
-    the shocks. The holder is indifferent on the boundary, so a first derivative may leave these."""
-    worth, hedged = paths.worth[:-1], paths.shocks is not None
-    rule, waiting, amounts = rule.like(worth), list[Tensor](), list[Tensor | None]()
-    size = max(_NUMBERS[worth.is_cpu] // (worth.shape[1] * rule.waiting.shape[1]), 1)
-    for start in range(0, len(worth), size):
-        dates = slice(start, min(start + size, len(worth)))
-        variables, order = paths.variables(dates)
-        value, held = rule.on(dates).values(variables, hedged)
-        if held is not None and order is not None:
-            held, ranked = held.tensor_split([-order.shape[2]], 2)
-            held.scatter_add_(2, order, ranked)
-        waiting, amounts = [*waiting, value], [*amounts, held]
-    alive = (~exercises(worth, torch.cat(waiting))).to(worth.dtype).cumprod(0)
-    stops = alive.sum(0, keepdim=True).long()
-    if not hedged:
-        return stops, None
-    return stops, torch.cat(amounts).mul_((alive * paths.discounts[:-1])[:, :, None])  # type: ignore[arg-type]
-
-
 def _fit(
-    variables: Tensor, shocks: Tensor | None, target: Tensor, root: Tensor | None, stream: Stream
+    variables: Tensor,
+    shocks: Tensor | None,
+    target: Tensor,
+    alive: Tensor | None,
+    root: Tensor | None,
+    stream: Stream,
 ) -> tuple[Rule, Tensor, Tensor]:
     """Return one date's rule, its value of waiting, and a root of the covariance of that value's
-    standardised gradients. The ridge functions are drawn with the `root` of the fit before."""
+    standardised gradients. The ridge functions are drawn with the `root` of the fit before. Only
+    the paths that are `alive` count."""
     draws, size = variables.shape
     centre, spread = fetch(torch.stack([variables.mean(0), variables.std(0)]))
     varies = spread > 100 * torch.finfo(variables.dtype).eps * centre.abs()
-    scales, sample = spread.reciprocal().where(varies, 0.0), fetch(variables[:_SAMPLE])
-    count = min(draws // _PATHS_A_UNIT[0], max(draws // _PATHS_A_UNIT[1], _USUAL_UNITS))
+    first = slice(_SAMPLE) if alive is None else (-alive).argsort(stable=True)[:_SAMPLE]
+    scales, sample = spread.reciprocal().where(varies, 0.0), fetch(variables[first])
+    usual = _USUAL_UNITS if alive is None else _FLOW_UNITS
+    count = min(draws // _PATHS_A_UNIT[0], max(draws // _PATHS_A_UNIT[1], usual))
     noise = stream.normals(size + 1, count, dtype=torch.float64)
     directions = scales[:, None] * (noise[1:] if root is None else root @ noise[1:])
     deviations = (sample @ directions).std(0) + 1e-300 if count else 1.0
@@ -169,7 +176,7 @@ def _fit(
     paying = (sample[:, -1] <= 0).byte().argsort(stable=True)[: count // 2]
     knots = torch.cat([sample[paying], sample[len(sample) - (count + 1) // 2 :]]) - centre
     offsets, none = -(knots * directions.T).sum(1), centre.new_zeros(1, count + size - 1, 1)
-    fit = Rule(centre[None, None], directions[None], offsets[None, None], none, none)
+    fit = Rule(centre[None, None], directions[None], offsets[None, None], none, none, none[:, 0])
 
     placed = fit.like(variables)
     centred, inputs, units = (x[0] for x in placed.inputs(variables[None]))
@@ -178,8 +185,11 @@ def _fit(
     if shocks is not None:
         columns += [slopes * matmul(shocks, placed.directions[0, :-1]), shocks * linear[:-1]]
     table = torch.cat([*columns, target[:, None]], 1)
-    waiting, hedge = _regress(table, count + size + 1)
-    gradients = (fetch(slopes[:_SAMPLE]) * waiting[:count]) @ directions.T + waiting[count:-1]
+    rows = draws if alive is None else max(int(alive.sum()), 1)
+    waiting, hedge = _regress(
+        table if alive is None else table * alive[:, None], count + size + 1, rows
+    )
+    gradients = (fetch(slopes[first]) * waiting[:count]) @ directions.T + waiting[count:-1]
     values = matmul(table[:, : len(waiting)], cast(waiting, table))
     if not varies.any():  # as today: the decision must then stand when the spot is bumped
         waiting[-2] = 1
@@ -194,14 +204,15 @@ def _root(gradients: Tensor) -> Tensor:
     return axes * shares @ axes.T
 
 
-def _regress(table: Tensor, count: int) -> list[Tensor]:
-    """Return the weights in the last column of the first `count`, and those of the hedge's."""
+def _regress(table: Tensor, count: int, rows: int) -> list[Tensor]:
+    """Return the weights in the last column of the first `count`, and those of the hedge's. So
+    many `rows` are not 0."""
     both = fetch(matmul(table.T, table))[:-1]
     gram, moments = both[:, :-1], both[:, -1]
     # The hedge is held back as the value is. Else noise would set it, over a step with no variance.
     sizes = gram.diagonal()[:count]
     sizes = torch.cat([sizes, sizes[: len(gram) - count]]).maximum(gram.diagonal())
-    share = max(_RIDGE, 100 * torch.finfo(table.dtype).eps, (len(gram) / len(table)) ** 4)
+    share = max(_RIDGE, 100 * torch.finfo(table.dtype).eps, (len(gram) / rows) ** 4)
     return [
         *torch.linalg.solve(gram + (share * sizes + 1e-30).diag(), moments).tensor_split([count])
     ]

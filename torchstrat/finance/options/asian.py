@@ -11,10 +11,10 @@ from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import copied, hold, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
-from torchstrat.finance.options.struck import Struck
+from torchstrat.finance.options.struck import Struck, excess_over
 from torchstrat.finance.options.structure import Average
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import together
+from torchstrat.runtime.devices import cast, together
 
 
 @built_in
@@ -78,6 +78,18 @@ class Asian(Struck):
         twin._nodes = MovingNodes.up_to(maturity, nodes)
         return twin
 
+    def remembered(self, prices: Tensor) -> Tensor:
+        return self._running_average(prices)[:, :, None]
+
+    def payoff_so_far(self, prices: Tensor) -> Tensor | None:
+        if self.continuous:
+            return None
+        levels = self._running_average(prices)
+        paid = (
+            excess_over(levels.flatten(), self.strike, self.put).relu().unflatten(0, levels.shape)
+        )
+        return paid if self.past.numel() else torch.cat([0 * paid[:, :1], paid[:, 1:]], 1)
+
     def pooling_key(self) -> Hashable:
         return super().pooling_key(), self.average, self.continuous
 
@@ -100,6 +112,17 @@ class Asian(Struck):
             history = (fixed.log() if geometric else fixed).mean() * share
         places = list(range(len(weights)))
         return Average(weights[:, None], places, self.strike, self.put, False, history, geometric)
+
+    def _running_average(self, prices: Tensor) -> Tensor:
+        """Return that `(draws, 1 + dates)` of the past and the fixings so far."""
+        geometric, past = self.average == "geometric", cast(self.past.reshape(-1), prices)
+        terms = torch.nn.functional.pad(
+            prices[:, :, 0].clamp(min=1e-30).log() if geometric else prices[:, :, 0], (1, 0)
+        )
+        totals = terms.cumsum(1) + (past.log() if geometric else past).sum()
+        counts = torch.arange(terms.shape[1], device=prices.device) + len(past)
+        means = totals / counts.clamp(min=1)
+        return means.exp() if geometric else means
 
     def _equal_weights(self) -> tuple[Tensor, Tensor]:
         """Return the weights of the fixings, and that of all the past."""

@@ -6,21 +6,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchstrat.finance.market.dates import Schedule, joined, merge, select
+from torchstrat.finance.market.dates import Schedule, counts_up_to, joined, merge, plus, select
 from torchstrat.finance.market.numbers import flag, hold, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
 from torchstrat.finance.numerics.black import mass
 from torchstrat.finance.numerics.envelope import FAR, envelope_mean, last_reaching
-from torchstrat.finance.options.base import Observed, Option
-from torchstrat.finance.options.note_flows import NoteTerms, note_flows
+from torchstrat.finance.options.base import Observed, Option, Payments, monitoring_schedule
+from torchstrat.finance.options.note_flows import NEVER, NoteTerms, note_flows
 from torchstrat.finance.options.structure import Structure
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import cast, send
+from torchstrat.runtime.devices import cast, send, together
 from torchstrat.sampling.normals import normal_cdf
 
 _LEVELS = ("coupon_level", "knock_in", "call_level")
+_BY_DATE = ("coupon", "coupon_level", "call_level")
 
 
 @built_in
@@ -34,11 +36,13 @@ class Autocall(Option, Structure):
     Args:
         dates: A count n, for times T/n … T, or a list of times.
         reference: A number, or `(assets,)` prices.
-        call_level: A number, or `(dates,)` with one for each date.
-        memory: A coupon that is paid brings all those that were missed before it.
-        knock_in_monitoring: A count or a list of times. The note is knocked in if w < `knock_in` on
-            any of them. If never called, it then pays `notional` × min(1, w), and otherwise
-            `notional`.
+        coupon, coupon_level, call_level: A number, or `(dates,)` with one for each date. A
+            `call_level` of None means no call.
+        memory: A coupon that is paid brings the amounts that were missed before it.
+        knock_in_monitoring: A count, a list of times or `"continuous"`. The note is knocked in if
+            w < `knock_in` at any of them. If never called, it then pays `notional` × min(1, w), and
+            otherwise `notional`.
+        knocked_in: That has happened already.
     """
 
     reference: Tensor
@@ -62,15 +66,27 @@ class Autocall(Option, Structure):
         notional: Any = 100,
         memory: bool = False,
         knock_in_monitoring: Any = None,
+        knocked_in: bool = False,
     ) -> None:
         super().__init__(maturity, dates)
         hold(self, "reference", reference, most_axes=1)
-        values = coupon, notional, coupon_level, knock_in, call_level
+        if isinstance(call_level, list | tuple):
+            call_level = [NEVER if x is None else x for x in call_level]
+        values = (
+            coupon,
+            notional,
+            coupon_level,
+            knock_in,
+            NEVER if call_level is None else call_level,
+        )
         for name, value in zip(("coupon", "notional", *_LEVELS), values, strict=True):
-            hold(self, name, value, most_axes=name == "call_level")
-        self.memory, self.monitoring = flag("memory", memory), None
+            hold(self, name, value, most_axes=name in _BY_DATE)
+        self.memory, self.knocked_in = flag("memory", memory), flag("knocked_in", knocked_in)
+        self.monitoring, self.continuous = None, False
         if knock_in_monitoring is not None:
-            self.monitoring = Schedule("knock_in_monitoring", knock_in_monitoring)
+            self.monitoring, self.continuous = monitoring_schedule(
+                knock_in_monitoring, "knock_in_monitoring"
+            )
         validated(self, Autocall.validate_terms)
 
     def times(self) -> Tensor:
@@ -79,22 +95,52 @@ class Autocall(Option, Structure):
 
     def cash_flows(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, times, assets)` to payments `(draws, times)`."""
-        amounts, places = self._flows(prices, 0.0)
-        index = send(torch.tensor(places, device="cpu"), prices.device)
-        return prices.new_zeros(prices.shape[1::-1]).index_add_(0, index, amounts).T
+        if self.monitors_continuously():
+            raise ValueError("a continuous knock-in needs a model's bridges; use price or Payoff")
+        return self._by_time(Observed.undiscounted(prices))
+
+    # What follows is private.
+
+    def needs_paths(self) -> bool:
+        return self.monitors_continuously()
+
+    def settle_paths(self, observed: Observed) -> Payments:
+        return Payments(dated=self._by_time(observed) * observed.discounts)
+
+    def monitors_continuously(self) -> bool:
+        return self.continuous and not self.knocked_in
 
     def smooth_value(self, observed: Observed, width: float) -> Tensor:
-        amounts, places = self._flows(observed.prices, width)
+        amounts, places = self._flows(observed, width)
         return (amounts * torch.atleast_2d(select(observed.discounts, -1, places)).T).sum(0)
 
-    def note_terms(self) -> NoteTerms:
-        """Return them for this note alone."""
-        roots, count = self.times().detach().sqrt(), len(self._dates)
+    def alive(self, prices: Tensor) -> Tensor:
+        called = select(self._worst(prices), 1, self._dates) >= cast(self.call_level, prices)
+        return self._after_each_time(called.cumsum(1), self._dates) == 0
+
+    def remembered(self, prices: Tensor) -> Tensor:
+        """The worst performance, whether the note has been knocked in, and the coupons owed."""
+        worst, coupons = self._worst(prices), cast(self.coupon, prices).expand(len(self._dates))
+        low = select(worst, 1, self._watched) < cast(self.knock_in, prices)
+        missed = select(worst, 1, self._dates) < cast(self.coupon_level, prices)
+        totals = (missed * coupons).cumsum(1)
+        owed = (totals - (totals * ~missed).cummax(1).values) * self.memory
+        knocked = self._after_each_time(low.cumsum(1), self._watched) > 0
+        columns = pad(worst, (1, 0), value=1.0), knocked, self._after_each_time(owed, self._dates)
+        return torch.stack([x.to(prices.dtype) for x in columns], 2)
+
+    def note_terms(self, elapsed: Tensor | None = None, past: int = 0) -> NoteTerms:
+        """Return them for this note alone, so many of whose times may be `past`."""
+        times, count = self.times().detach(), len(self._dates)
+        roots = (times if elapsed is None else plus(times, -elapsed.detach())).relu().sqrt()
+        roots = pad(roots[past:], (past, 0))
         by_date = self.coupon, self.coupon_level, self.call_level, select(roots, 0, self._dates)
         coupon, coupon_level, call_level, of_dates = (x.expand(count)[:, None] for x in by_date)
-        watched = (roots[self._watched[0]] * roots[self._watched[-1]]).sqrt()
-        cap, memory = roots.new_tensor([math.inf if self.monitoring is None else 1, self.memory])
-        rest = self.knock_in, cap, memory, self.notional
+        first = next((x for x in self._watched if x >= past), -1)
+        watched = (roots[first] * roots[self._watched[-1]]).sqrt()
+        capped = self.monitoring is not None or self.knocked_in
+        flags = roots.new_tensor([1 if capped else math.inf, self.memory, not self.knocked_in])
+        rest = self.knock_in, *flags, self.notional
         return NoteTerms(coupon, coupon_level, call_level, of_dates, watched, *rest)
 
     def places(self) -> tuple[list[int], list[int]]:
@@ -116,10 +162,11 @@ class Autocall(Option, Structure):
         for call in calls:
             alive.append(alive[-1].minimum(call))
         chances = normal_cdf(torch.stack(alive))
-        paid = self._coupons(chances[:-1], normal_cdf(coupons)) * cast(self.coupon, logs)
+        paid = self._coupons(chances[:-1], normal_cdf(coupons))
         value = ((paid - chances.diff(dim=0)) * select(discounts, 0, self._dates)[:, None]).sum(0)
         safe = reaching(self._watched, knock_in).amax(0).minimum(alive[-1])
-        if self.monitoring is not None:
+        safe = alive[-1] if self.knocked_in else safe
+        if self.monitoring is not None or self.knocked_in:
             safe = safe.minimum(last_reaching(logs[-1], slopes[-1], torch.ones_like(knock_in)))
         loss = envelope_mean(logs[-1], slopes[-1], False, -alive[0], safe)
         return (value + discounts[-1] * (mass(safe, alive[-1]) + loss)) * cast(self.notional, logs)
@@ -133,11 +180,14 @@ class Autocall(Option, Structure):
         for name in _LEVELS:
             require(name, getattr(self, name), 0)
         count = len(self.schedule)
-        if self.call_level.numel() not in (1, count):
-            raise ValueError(
-                f"call_level must be a number or have one entry for each of the {count} dates, "
-                f"got {len(self.call_level)}"
-            )
+        for name in _BY_DATE:
+            if (given := getattr(self, name).numel()) not in (1, count):
+                raise ValueError(
+                    f"{name} must be a number or have one entry for each of the {count} dates, "
+                    f"got {given}"
+                )
+        if self.continuous:
+            require("a continuously monitored knock_in", self.knock_in, 0, open_low=True)
         if self.monitoring is not None:
             self.monitoring.check(self.maturity)
             checks.count("the number of times in knock_in_monitoring", len(self.monitoring))
@@ -152,32 +202,62 @@ class Autocall(Option, Structure):
                 f"assets, got {len(self.reference)}"
             )
 
-    def _flows(self, prices: Tensor, width: float) -> tuple[Tensor, list[int]]:
+    def _flows(self, observed: Observed, width: float) -> tuple[Tensor, list[int]]:
         """Return the payments `(dates + 1, draws)`, and their places among the times."""
         # The draws come last, as a time loop lays them out.
-        prices, inverses = prices.permute(1, 2, 0), cast(self.reference.reciprocal(), prices)
-        places, inverses = [*self._dates, len(prices) - 1], inverses.reshape(-1, 1)
+        prices = observed.prices.permute(1, 2, 0)
+        inverses = cast(self.reference.reciprocal(), prices).reshape(-1, 1)
+        places, past = [*self._dates, len(prices) - 1], observed.past
         worst = _least(select(prices, 0, places) * inverses, 1)
-        lowest = _least(_least(select(prices, 0, self._watched), 0) * inverses, 0)
-        amounts = note_flows(self.note_terms(), worst[:-1], worst[-1], lowest, width)
-        return amounts, places
+        terms = self.note_terms(observed.discounting.elapsed, past)
+
+        def lowest(places: list[int]) -> Tensor:
+            return _least(_least(select(prices, 0, places), 0) * inverses, 0)
+
+        intact = cast(terms.intact, prices)
+        fixed, watched = ([x for x in self._watched if (x < past) == y] for y in (True, False))
+        if fixed:  # what is known is not smoothed
+            intact = intact * (lowest(fixed) >= cast(self.knock_in, prices))
+        if self.monitors_continuously():
+            assert observed.touch is not None
+            watched, levels = [], torch.mul(*together(self.knock_in, self.reference))
+            for asset, level in enumerate(levels.expand(prices.shape[1])):
+                intact = intact * observed.touch((level, None), asset, None)[0][:, -1]
+        least = lowest(watched) if watched else torch.full_like(worst[-1], NEVER)
+        return note_flows(
+            terms._replace(intact=intact), worst[:-1], worst[-1], least, width
+        ), places
+
+    def _by_time(self, observed: Observed) -> Tensor:
+        (amounts, places), prices = self._flows(observed, 0.0), observed.prices
+        index = send(torch.tensor(places, device="cpu"), prices.device)
+        return prices.new_zeros(prices.shape[1::-1]).index_add(0, index, amounts).T
+
+    def _worst(self, prices: Tensor) -> Tensor:
+        return (prices * cast(self.reference.reciprocal(), prices)).amin(2)
+
+    def _after_each_time(self, values: Tensor, places: list[int]) -> Tensor:
+        """Lay `values` `(draws, places)` on the start, as 0, and on all the times."""
+        return select(pad(values, (1, 0)), 1, counts_up_to(places, range(-1, len(self._kept))))
 
     def _all_times(self) -> Tensor:
         watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]
         return joined(*watched, super().times(), self.maturity)
 
     def _coupons(self, alive: Tensor, missed: Tensor) -> Tensor:
-        """Return the mean number `(dates, draws)` that is paid, given the chances that the note is
+        """Return the mean amount `(dates, draws)` that is paid, given the chances that the note is
         `alive` before each date, and that its coupon is `missed`. All are events x < some level."""
+        count, amounts = len(alive), cast(self.coupon, alive).expand(len(alive))
         if not self.memory:
-            return (alive - missed).relu()
+            return (alive - missed).relu() * amounts[:, None]
         # As x rises past a date's level, that date takes over the coupons since the last one with a
         # lower level, from the next one with a lower level.
-        count, dates = len(alive), torch.arange(len(alive), device=alive.device)[:, None]
+        dates, totals = torch.arange(count, device=alive.device)[:, None], amounts.cumsum(0)
         with torch.no_grad():
-            coupons = 1 + _run_before(missed, torch.ge)
+            first = dates - _run_before(missed, torch.ge)
             later = 1 + dates + _run_before(missed.flip(0), torch.gt).flip(0)
-        alive = torch.nn.functional.pad(alive, (0, 0, 0, 1))
+        coupons = totals[:, None] - (totals - amounts)[first]
+        alive = pad(alive, (0, 0, 0, 1))
         taken = coupons * (alive.gather(0, later) - missed).relu()
         won = coupons * (alive[:count] - missed).relu()
         return won - torch.zeros_like(alive).scatter_add(0, later, taken)[:count]
@@ -186,9 +266,9 @@ class Autocall(Option, Structure):
 def _run_before(values: Tensor, above: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     """Count how many of the `values` `(dates, draws)` in a row just before each lie `above` it.
     This is a binary search, on the minima of 1, 2, 4, … dates."""
-    minima = [torch.nn.functional.pad(values[:-1], (0, 0, 1, 0), value=-1.0)]
+    minima = [pad(values[:-1], (0, 0, 1, 0), value=-1.0)]
     while (span := 2 ** (len(minima) - 1)) * 2 < len(values):
-        earlier = torch.nn.functional.pad(minima[-1][:-span], (0, 0, span, 0), value=-1.0)
+        earlier = pad(minima[-1][:-span], (0, 0, span, 0), value=-1.0)
         minima.append(minima[-1].minimum(earlier))
     dates = torch.arange(len(values), device=values.device)[:, None].expand(values.shape)
     places = dates

@@ -5,12 +5,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchstrat.finance.market.dates import joined, merge, select
+from torchstrat.finance.market.dates import counts_up_to, joined, merge, select
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import copied, hold, hold_optional, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
-from torchstrat.finance.options.base import Observed, Option, Payments, monitoring_schedule, per_row
+from torchstrat.finance.options.base import (
+    Levels,
+    Observed,
+    Option,
+    Payments,
+    monitoring_schedule,
+    per_row,
+    require_option,
+)
 from torchstrat.finance.options.structure import (
     Average,
     Knock,
@@ -80,8 +88,7 @@ class Barrier(Option, Structure):
         """Map `prices` `(draws, dates, assets)` to undiscounted payoffs, shaped as the option's."""
         if self.monitors_continuously():
             raise ValueError("a continuous barrier needs a model's bridges; use price or Payoff")
-        ones = torch.ones_like(prices[0, :, 0])
-        return self.settle_paths(Observed(prices, ones)).total(ones[0])
+        return self.settle_paths(Observed.undiscounted(prices)).total(prices.new_ones(()))
 
     def underlying(self) -> Option:
         return self.option
@@ -138,7 +145,19 @@ class Barrier(Option, Structure):
         watched, out = None if self.continuous else self._watched, self.kind.endswith("out")
         levels = zip(self._levels(), (False, True), strict=True)
         knocks += [Knock(x, up, out, watched, self.rebate) for x, up in levels if x is not None]
-        return inner._replace(places=placed(inner.places), knocks=tuple(knocks))
+        average = inner._replace(places=placed(inner.places), knocks=tuple(knocks))
+        return None if average.pays_at_touch() and self.payment_lag() is not None else average
+
+    def alive(self, prices: Tensor) -> Tensor | None:
+        alive = structure_of(self.option).alive(select(prices, 1, self._paid))
+        if alive is not None:
+            alive = select(alive, 1, counts_up_to(self._paid, range(-1, prices.shape[1])))
+        if self.kind.endswith("in"):
+            return alive
+        watched = list(range(prices.shape[1])) if self.continuous else self._watched
+        reached = self._reached(self._underlying(select(prices, 1, watched)))
+        touches = torch.nn.functional.pad(_scattered(reached, watched, prices), (1, 0))
+        return touches.cumsum(1) == 0 if alive is None else alive & (touches.cumsum(1) == 0)
 
     def on_nodes(self, nodes: Nodes) -> "Barrier | None":
         if (inner := structure_of(self.option).on_nodes(nodes)) is None:
@@ -194,8 +213,7 @@ class Barrier(Option, Structure):
             )
 
     def _hold_terms(self, option: Option, monitoring: Any, rebate: Any) -> None:
-        if not isinstance(option, Option):
-            raise TypeError(f"option must be a finance.Option, got {option!r}")
+        require_option(option)
         schedule, continuous = monitoring_schedule(monitoring)
         Option.__init__(self, option.maturity, schedule)
         self.option, self.continuous = option, continuous
@@ -209,7 +227,7 @@ class Barrier(Option, Structure):
                 "answers one question; monitor the other on dates, or use a DoubleBarrier"
             )
 
-    def _levels(self) -> tuple[Tensor | None, Tensor | None]:
+    def _levels(self) -> Levels:
         """Return the lower and the upper one."""
         return (None, self.level) if self.kind.startswith("up") else (self.level, None)
 
@@ -241,7 +259,9 @@ class Barrier(Option, Structure):
         prices, (lower, upper) = observed.prices, self._levels()
         if self.continuous:
             assert observed.touch is not None
-            chance, value = observed.touch((lower, upper), valued)
+            chance, value = observed.touch(
+                (lower, upper), 0, observed.discounting if valued else None
+            )
             return chance, None if value is None else _increments(value, 0)
         watched = self._underlying(select(prices, 1, places))
         if not by_date and (lower is None or upper is None):

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchstrat.finance.market.dates import Schedule, select
+from torchstrat.finance.market.dates import Schedule, is_after, plus, select
 from torchstrat.finance.market.numbers import Numbers, hold, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
 from torchstrat.runtime import checks
+from torchstrat.runtime.devices import cast, together
 
 
 @built_in
@@ -63,12 +64,12 @@ class Option(Numbers):
             raise ValueError(f"{self.schedule.name} must hold at least one date, got none")
 
 
-def monitoring_schedule(monitoring: Any) -> tuple[Schedule, bool]:
-    """Return the dates of an argument `monitoring`, and whether it is continuous."""
+def monitoring_schedule(monitoring: Any, name: str = "monitoring") -> tuple[Schedule, bool]:
+    """Return the dates of such an argument, and whether it is continuous."""
     continuous = isinstance(monitoring, str)
     if continuous:
-        checks.choice("monitoring, if it is no count or list,", monitoring, ("continuous",))
-    return Schedule("monitoring", 1 if continuous else monitoring), continuous
+        checks.choice(f"{name}, if it is no count or list,", monitoring, ("continuous",))
+    return Schedule(name, 1 if continuous else monitoring), continuous
 
 
 def require_one_asset(option: Option, assets: int, way_out: str = "") -> None:
@@ -78,16 +79,49 @@ def require_one_asset(option: Option, assets: int, way_out: str = "") -> None:
         raise ValueError(f"{name} is written on one asset, but the model has {assets}{way_out}")
 
 
-# A lower and an upper level, either of which may be None, to the chance (draws, dates) of having
-# touched neither by each date, and to the value today (draws, dates) of 1 paid at a touch so far.
-Touch = Callable[[tuple[Tensor | None, Tensor | None], bool], tuple[Tensor, Tensor | None]]
+def require_option(option: Any) -> None:
+    """Raise unless the argument `option` is one."""
+    if not isinstance(option, Option):
+        raise TypeError(f"option must be a finance.Option, got {option!r}")
+
+
+class Discounting(NamedTuple):
+    """Maps the times `(dates,)` of an option's payments, as it counts them, to their discounts.
+
+    Attributes:
+        curve: The same for times from today. Under a short rate it gives `(draws, dates)`.
+        lag: By which the payments are delayed.
+        elapsed: The time since the option was struck, if that is past. Payments up to today get 0.
+    """
+
+    curve: Callable[[Tensor], Tensor]
+    lag: Tensor | None = None
+    elapsed: Tensor | None = None
+
+    def __call__(self, times: Tensor) -> Tensor:
+        times = plus(times.reshape(-1), self.lag)
+        if self.elapsed is None:
+            return self.curve(times)
+        times, elapsed = together(times, self.elapsed)
+        discounts = self.curve((times - elapsed).relu())
+        return discounts * cast(is_after(times, elapsed), discounts)
+
+    def delayed(self, lag: Tensor | None) -> "Discounting":
+        """Return it for payments that are made a further `lag` later."""
+        return self if lag is None else self._replace(lag=plus(lag, self.lag))
+
+
+Levels = tuple[Tensor | None, Tensor | None]  # the lower and the upper one
+# Maps levels, an asset and any discounting to the chance (draws, dates) of having touched neither
+# level by each date; and with a discounting, to the value of 1 paid at a touch so far.
+Touch = Callable[[Levels, int, Discounting | None], tuple[Tensor, Tensor | None]]
 
 
 def touch_on(whole: Touch, places: list[int]) -> Touch:
     """Return what `whole` says of some of its dates."""
 
-    def touch(levels: Any, valued: bool) -> tuple[Tensor, Tensor | None]:
-        chance, value = whole(levels, valued)
+    def touch(*question: Any) -> tuple[Tensor, Tensor | None]:
+        chance, value = whole(*question)
         return select(chance, 1, places), None if value is None else select(value, 1, places)
 
     return touch
@@ -99,28 +133,41 @@ class Observed(NamedTuple):
     Attributes:
         prices: `(draws, dates, assets)`.
         discounts: `(dates,)`, or `(draws, dates)` under a short rate.
-        touch: For an option that watches continuously. Its last argument asks for the value.
+        discounting: Gives them for any other times.
+        touch: For an option that watches continuously.
+        extreme: For that option too. It maps True to the highest price `(draws,)` up to the last
+            date, and False to the lowest.
+        past: How many of the first dates have been fixed already.
         rules: What an option with early exercise has learned from separate draws.
-        states: A process's, `(draws, dates, states)`, for an option that learns.
-        shocks: For that option too, `(draws, dates, assets + states)`: changes of the prices and of
-            any states since the date before, whose mean is exactly 0.
-        extreme: Maps True to the highest price `(draws,)` up to the last date, and False to the
-            lowest, for an option that watches continuously.
+        states: A process's, `(draws, dates to come, states)`, for an option that learns.
+        shocks: For that option too, `(draws, dates to come, assets + states)`: changes of the
+            prices and of any states since the date before, whose mean is exactly 0.
     """
 
     prices: Tensor
     discounts: Tensor
+    discounting: Discounting
     touch: Touch | None = None
+    extreme: Callable[[bool], Tensor] | None = None
+    past: int = 0
     rules: Any = None
     states: Tensor | None = None
     shocks: Tensor | None = None
-    extreme: Callable[[bool], Tensor] | None = None
+
+    @classmethod
+    def undiscounted(cls, prices: Tensor) -> "Observed":
+        """Return these `prices`, with no interest."""
+        ones = Discounting(lambda times: prices.new_ones(len(times)))
+        return cls(prices, prices.new_ones(prices.shape[1]), ones)
 
     def on(self, places: list[int]) -> "Observed":
         """Return what is seen on some of the dates."""
         prices, discounts = select(self.prices, 1, places), select(self.discounts, -1, places)
-        touch = self.touch and touch_on(self.touch, places)
-        return Observed(prices, discounts, touch, extreme=self.extreme)
+        touch, past = (
+            self.touch and touch_on(self.touch, places),
+            sum(x < self.past for x in places),
+        )
+        return Observed(prices, discounts, self.discounting, touch, self.extreme, past)
 
 
 class Payments(NamedTuple):

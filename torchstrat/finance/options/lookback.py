@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchstrat.finance.market.numbers import flag, hold_optional, require
@@ -66,6 +67,23 @@ class Lookback(Option, Structure):
 
     def extreme_terms(self) -> Extreme:
         return Extreme(self._highest, self.strike, self.past)
+
+    def remembered(self, prices: Tensor) -> Tensor:
+        path = prices[:, :, 0]
+        # Before the first date, no price may be known yet.
+        start = (1 if self.past is None else cast(self.past, path)) + 0 * path[:, :1]
+        extremes = (path.cummax if self._highest else path.cummin)(1).values
+        if self.past is not None:
+            extremes = (torch.maximum if self._highest else torch.minimum)(extremes, start)
+        return torch.cat([start, extremes], 1)[:, :, None]
+
+    def payoff_so_far(self, prices: Tensor) -> Tensor | None:
+        if self.continuous:
+            return None
+        extremes = self.remembered(prices)[:, :, 0]
+        lasts = torch.cat([extremes[:, :1], prices[:, :, 0]], 1)
+        paid = self._paid(extremes.flatten(), lasts.flatten()).unflatten(0, lasts.shape)
+        return paid if self.past is not None else torch.cat([0 * paid[:, :1], paid[:, 1:]], 1)
 
     def payoff_is_continuous(self) -> bool:
         return True

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchstrat.runtime.devices import cast
 
+NEVER = 1e15  # a level that no price reaches
+
 
 class NoteTerms(NamedTuple):
     """The first four are `(dates, ..., 1)`, and the rest `(..., 1)` or `()`.
@@ -16,6 +18,7 @@ class NoteTerms(NamedTuple):
         roots, watched_root: Those of the dates, and of a time that is typical of the monitoring.
         cap: The most that a note which has been knocked in repays, as a share of its notional.
         memory: 1 if missed coupons are made up, and otherwise 0.
+        intact: The chance that nothing but the monitored values can have knocked the note in.
     """
 
     coupon: Tensor
@@ -26,6 +29,7 @@ class NoteTerms(NamedTuple):
     knock_in: Tensor
     cap: Tensor
     memory: Tensor
+    intact: Tensor
     notional: Tensor
 
 
@@ -47,7 +51,9 @@ def note_flows(
     def reaches(values: Tensor, level: Tensor, root: Tensor) -> Tensor:
         if not width:
             return (values >= level).to(last.dtype)
-        return _smooth_step((values - level) / (level.detach() * root * width).clamp(min=1e-12))
+        # With no time left the step is sharp, and a value on the level has reached it.
+        scale = (level.detach() * root * width).clamp(min=1e-12)
+        return _smooth_step(torch.addcdiv(1e-10 / scale, values - level, scale))
 
     calls = reaches(on_dates, terms.call_level, terms.roots)
     earned = reaches(on_dates, terms.coupon_level, terms.roots)
@@ -58,7 +64,7 @@ def note_flows(
         flows.append(torch.addcmul(redeemed, paid, due))
         alive, owed = alive - redeemed, torch.addcmul(due, due, ended, value=-1)
     repaid, safe = last.minimum(terms.cap), reaches(lowest, terms.knock_in, terms.watched_root)
-    flows.append(alive * torch.addcmul(repaid, safe, 1 - repaid))
+    flows.append(alive * torch.addcmul(repaid, safe * terms.intact, 1 - repaid))
     return torch.stack(flows)
 
 

@@ -6,18 +6,18 @@ from typing import Any
 from torch import Tensor
 
 from torchstrat.finance.market.dates import select
-from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.numbers import replaced
 from torchstrat.finance.market.own_code import built_in
-from torchstrat.finance.options.base import Observed, Option, Payments
-from torchstrat.finance.options.structure import Structure, payments_of, pays_once, structure_of
+from torchstrat.finance.options.base import Observed, Option
+from torchstrat.finance.options.structure import structure_of
+from torchstrat.finance.options.wrapper import Wrapper
 from torchstrat.runtime import checks
 
 Assets = tuple[int, ...]
 
 
 @built_in
-class OnAssets(Option, Structure):
+class OnAssets(Wrapper):
     """`option`, which sees only these of the model's `assets`, in this order.
 
     Its Greeks in the other assets are 0. A built-in model does not simulate those, so the option
@@ -28,12 +28,9 @@ class OnAssets(Option, Structure):
     """
 
     def __init__(self, option: Option, assets: Any) -> None:
-        if not isinstance(option, Option):
-            raise TypeError(f"option must be a finance.Option, got {option!r}")
-        super().__init__(option.maturity, 1)
+        super().__init__(option)
         given = assets.tolist() if hasattr(assets, "tolist") else assets
         given = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        self.option, self.can_be_smoothed = option, structure_of(option).can_be_smoothed
         self.assets = tuple(checks.count("each of assets", x, least=0) for x in given)
         if not self.assets or len(set(self.assets)) < len(self.assets):
             raise ValueError(f"assets must list at least one asset, and none twice, got {assets!r}")
@@ -41,45 +38,25 @@ class OnAssets(Option, Structure):
     def extra_repr(self) -> str:
         return f"assets={list(self.assets)}"
 
-    def times(self) -> Tensor:
-        """Return the option's."""
-        return self.option.times()
-
-    def forward(self, prices: Tensor) -> Tensor:
-        """Map all the model's `prices` `(draws, dates, assets)` to the option's payoffs."""
-        return self.option(self._seen(prices))
-
-    def cash_flows(self, prices: Tensor) -> Tensor:
-        """Map all the model's `prices` `(draws, dates, assets)` to the option's cash flows."""
-        return self.option.cash_flows(self._seen(prices))
-
     # What follows is private.
 
-    def underlying(self) -> Option:
-        return self.option
+    def seen_prices(self, prices: Tensor) -> Tensor:
+        # The draws stay next to each other in memory, as a time loop lays them out.
+        return select(prices.permute(1, 2, 0), 1, list(self.assets)).permute(2, 0, 1)
 
-    def needs_paths(self) -> bool:
-        return not pays_once(self.option)
+    def seen(self, observed: Observed) -> Observed:
+        touch, shocks, count = observed.touch, observed.shocks, observed.prices.shape[2]
+        if touch is not None:
+            observed = observed._replace(touch=lambda x, y, z: touch(x, self.assets[y], z))
+        if shocks is not None:
+            shocks = select(shocks, 2, [*self.assets, *range(count, shocks.shape[2])])
+        return super().seen(observed._replace(shocks=shocks))
 
-    def settle_paths(self, observed: Observed) -> Payments:
-        return payments_of(self.option, observed._replace(prices=self._seen(observed.prices)))
+    def exercise_value(self, prices: Tensor) -> Tensor:
+        return super().exercise_value(select(prices, 1, list(self.assets)))
 
-    def smooth_value(self, observed: Observed, width: float) -> Tensor:
-        seen = observed._replace(prices=self._seen(observed.prices))
-        return structure_of(self.option).smooth_value(seen, width)
-
-    def monitors_continuously(self) -> bool:
-        return structure_of(self.option).monitors_continuously()
-
-    def payoff_is_continuous(self) -> bool | None:
-        return structure_of(self.option).payoff_is_continuous()
-
-    def on_nodes(self, nodes: Nodes) -> Option | None:
-        inner = structure_of(self.option).on_nodes(nodes)
-        return None if inner is None else replaced(self, option=inner)
-
-    def validate_terms(self) -> None:
-        self.option.validate_terms()
+    def barrier_weights(self) -> None:
+        return None
 
     def validate_assets(self, assets: int) -> None:
         if max(self.assets) >= assets:
@@ -88,10 +65,6 @@ class OnAssets(Option, Structure):
                 f"choose from, got {list(self.assets)}"
             )
         self.option.validate_assets(len(self.assets))
-
-    def _seen(self, prices: Tensor) -> Tensor:
-        # The draws stay next to each other in memory, as a time loop lays them out.
-        return select(prices.permute(1, 2, 0), 1, list(self.assets)).permute(2, 0, 1)
 
 
 def without_assets(option: Option) -> tuple[Option, Assets | None]:
@@ -102,6 +75,8 @@ def without_assets(option: Option) -> tuple[Option, Assets | None]:
         return option, None
     bare, assets = without_assets(inner)
     if not isinstance(structure, OnAssets):
+        if assets is not None and isinstance(structure, Wrapper):
+            return structure.around(bare), assets
         return option if assets is None else replaced(option, option=bare), assets
     if assets is not None:
         OnAssets(bare, assets).validate_assets(len(structure.assets))
@@ -109,10 +84,5 @@ def without_assets(option: Option) -> tuple[Option, Assets | None]:
 
 
 def with_assets(option: Option, assets: Assets | None) -> Option:
-    """Undo that, for paths that hold all the assets. An exercise rule then sees them all."""
-    if assets is None:
-        return option
-    structure = structure_of(option)
-    if structure.early_exercise() is None or (inner := structure.underlying()) is None:
-        return OnAssets(option, assets)
-    return replaced(option, option=OnAssets(inner, assets))
+    """Undo that, for paths that hold all the assets."""
+    return option if assets is None else OnAssets(option, assets)

@@ -12,13 +12,17 @@ from torchstrat.finance.market.numbers import Numbers
 from torchstrat.finance.market.own_code import built_in, is_own_code
 from torchstrat.finance.options.autocall import Autocall
 from torchstrat.finance.options.base import Observed, Option, Payments
-from torchstrat.finance.options.note_flows import NoteTerms, note_flows
+from torchstrat.finance.options.note_flows import NEVER, NoteTerms, note_flows
 from torchstrat.finance.options.on_assets import Assets, OnAssets
-from torchstrat.finance.options.structure import Structure, payments_of, structure_of
+from torchstrat.finance.options.structure import (
+    Structure,
+    final_discount,
+    payments_of,
+    structure_of,
+)
 from torchstrat.runtime.devices import cast, send, together
 
 _NUMBERS = {True: 2**19, False: 2**28}  # prices that notes gather at once, on the CPU and elsewhere
-_NEVER = 1e15  # a level
 
 Trade = tuple[Option, Assets]
 
@@ -41,7 +45,8 @@ class Shared(Option, Structure):
         own_places = [list(itertools.islice(remaining, len(x))) for x in by_trade]
         self.notes = _Notes(trades[:count], own_places[:count]) if count else None
         self.options = nn.ModuleList(OnAssets(*trade) for trade in trades[count:])
-        self._places, self.can_be_smoothed = own_places[count:], bool(count)
+        self._places = [x[:-1] for x in own_places[count:]]
+        self.can_be_smoothed = any(structure_of(option).can_be_smoothed for option, _ in trades)
 
     def needs_paths(self) -> bool:
         return True
@@ -51,7 +56,8 @@ class Shared(Option, Structure):
 
     def smooth_value(self, observed: Observed, width: float) -> Tensor:
         notes = [] if self.notes is None else [self.notes.value(observed, width)]
-        others = map(_value, self._members(), itertools.repeat(observed), self._places)
+        pairs = zip(self._members(), self._places, strict=True)
+        others = (_value(option, observed.on(places), width) for option, places in pairs)
         return torch.cat([*notes, *others], 1)
 
     def payoff_is_continuous(self) -> bool:
@@ -69,15 +75,16 @@ def is_note(option: Option) -> bool:
 
 def outputs_of(option: Option, spot: Tensor) -> int:
     """Return how many prices `option` has, by paying it on a path that stays at the `spot`."""
-    dates = len(option.times()) + 1
-    observed = Observed(spot.reshape(1, 1, -1).repeat(1, dates, 1), spot.new_ones(dates))
-    return _value(option, observed, list(range(dates))).shape[1]
+    prices = spot.reshape(1, 1, -1).repeat(1, len(option.times()), 1)
+    return _value(option, Observed.undiscounted(prices), 0.0).shape[1]
 
 
-def _value(option: Option, observed: Observed, places: list[int]) -> Tensor:
-    """Return the discounted payments `(draws, outputs)` of an `option` whose dates, and then its
-    maturity, lie at these `places`."""
-    paid = payments_of(option, observed.on(places[:-1])).total(observed.discounts[..., places[-1]])
+def _value(option: Option, observed: Observed, width: float) -> Tensor:
+    """Return the discounted payments `(draws, outputs)`, smoothed over a `width` if they can be."""
+    if width and structure_of(option).can_be_smoothed:
+        paid = structure_of(option).smooth_value(observed, width)
+    else:
+        paid = payments_of(option, observed).total(final_discount(option, observed.discounting))
     return paid.reshape(len(paid), -1)
 
 
@@ -117,7 +124,7 @@ class _Notes(Numbers):
         self.register_buffer("reference", torch.stack(together(*references), 1)[:, :, None])
         columns = zip(*(note.note_terms() for note in notes), strict=True)
         for name, column in zip(NoteTerms._fields, columns, strict=True):
-            filler = _NEVER if name.endswith("level") else 0.0
+            filler = NEVER if name.endswith("level") else 0.0
             rows = [
                 pad(x, (0, 0, 0, most - len(x)), value=filler) if x.ndim else x[None]
                 for x in column

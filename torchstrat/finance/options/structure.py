@@ -5,11 +5,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import ModuleList
 
+from torchstrat.finance.market.dates import joined, plus
 from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.own_code import altered, built_in, defines, states
 from torchstrat.finance.numerics.regression import Opportunities
-from torchstrat.finance.options.base import Observed, Option, Payments
+from torchstrat.finance.options.base import Discounting, Observed, Option, Payments
+
+LineFormula = Callable[[Tensor, Tensor, Discounting], Tensor]  # logs and slopes, to a mean value
 
 
 class Knock(NamedTuple):
@@ -45,6 +49,10 @@ class Average(NamedTuple):
         """Return 1 for each call and -1 for each put, `(strikes or 1,)`, on the host."""
         return 1 - 2 * torch.as_tensor(self.put, dtype=torch.float64, device="cpu").reshape(-1)
 
+    def pays_at_touch(self) -> bool:
+        """Say whether some rebate is paid before maturity."""
+        return any(x.out and x.rebate is not None for x in self.knocks)
+
 
 class Vanilla(NamedTuple):
     """A call, put or digital on the one price at maturity."""
@@ -65,14 +73,21 @@ class Extreme(NamedTuple):
 
 @built_in
 class EarlyExercise:
-    """The option may be exercised on any one of its dates. An engine solves for the best rule where
-    it can. Elsewhere a rule is learned, from draws that are not used in the price.
+    """The option may be exercised on any one of some dates. An engine solves for the best rule
+    where it can. Elsewhere a rule is learned, from draws that are not used in the price.
 
     Attributes:
         any_time: The dates only stand for continuous time.
+        remembers: What exercise is worth depends on the path, so there is no `exercise_value`.
+        side: 1 if the holder chooses, and -1 if the issuer does, to make the price least.
     """
 
-    any_time = False
+    any_time = remembers = False
+    side = 1
+
+    def exercise_places(self) -> list[int]:
+        """Return those of the opportunities among the option's dates."""
+        raise NotImplementedError
 
     def exercise_value(self, prices: Tensor) -> Tensor:
         """Map `prices` `(draws, assets)` to the payoff, `(draws,)` or `(draws, outputs)`."""
@@ -83,7 +98,8 @@ class EarlyExercise:
         raise NotImplementedError
 
     def opportunities(self, observed: Observed) -> tuple[list[Opportunities], bool]:
-        """Return what a rule sees for each output, and whether the outputs have an axis."""
+        """Return what a rule sees for each output, and whether the outputs have an axis. The
+        amounts are those of the `side` that chooses."""
         raise NotImplementedError
 
 
@@ -103,6 +119,19 @@ class Structure:
     def underlying(self) -> Option | None:
         """Return the `option` that this one is written on, if there is one."""
         return None
+
+    def payment_lag(self) -> Tensor | None:
+        """Return the time by which the payment at maturity, or on exercise, is delayed."""
+        inner = self.underlying()
+        return None if inner is None else structure_of(inner).payment_lag()
+
+    def time_shift(self) -> Tensor | None:
+        """Return what is added to the times of the underlying option's payments."""
+        return None
+
+    def regime(self) -> list[Tensor]:
+        """As for a `Law`."""
+        return []
 
     def needs_paths(self) -> bool:
         """Say whether the payments need more than prices, and so come from `settle_paths`."""
@@ -124,6 +153,21 @@ class Structure:
         """Return the right to exercise early."""
         return None
 
+    def alive(self, prices: Tensor) -> Tensor | None:
+        """Say whether the trade is still running, `(draws, 1 + dates)`: at its start, and after
+        each date. None means that it always is."""
+        return None
+
+    def remembered(self, prices: Tensor) -> Tensor | None:
+        """Return what later payments depend on besides later prices, `(draws, 1 + dates, numbers)`.
+        An exercise rule sees it."""
+        return None
+
+    def payoff_so_far(self, prices: Tensor) -> Tensor | None:
+        """Return the payoff on the fixings up to each date, `(draws, 1 + dates[, outputs])`. This
+        allows a `Bermudan`."""
+        return None
+
     def payoff_is_continuous(self) -> bool | None:
         """Say whether it has no jumps in the prices. That spares the pilot a search."""
         return None
@@ -139,6 +183,14 @@ class Structure:
 
     def extreme_terms(self) -> Extreme | None:
         """Return those of a payoff on the highest or the lowest price. This allows the mesh."""
+        return None
+
+    def line_formula(self) -> LineFormula | None:
+        """Return what stands for a `value_on_line`, in an option that is written on another."""
+        return None
+
+    def sorting_formula(self) -> Callable[..., Tensor] | None:
+        """Return what stands for a `sorting_key` there."""
         return None
 
     def smooth_value(self, observed: Observed, width: float) -> Tensor:
@@ -160,10 +212,36 @@ def structure_of(option: Option) -> Structure:
     return option if isinstance(option, Structure) and states(option, Structure) else _UNKNOWN
 
 
-def own_method(option: Option, name: str) -> Callable[..., Tensor] | None:
-    """Return the option's `sorting_key` or `value_on_line`, if it has one that still describes it.
-    Any option may write these, as the manual says."""
+def sorting_key_of(option: Option) -> Callable[..., Tensor] | None:
+    """Return the option's `sorting_key`, if it has one."""
+    return structure_of(option).sorting_formula() or _own_method(option, "sorting_key")
+
+
+def line_formula_of(option: Option) -> LineFormula | None:
+    """Return the option's `value_on_line`, if it has one, as a function of a discounting."""
+    if (own := _own_method(option, "value_on_line")) is None:
+        return structure_of(option).line_formula()
+    return lambda logs, slopes, x: own(logs, slopes, x(joined(option.times(), option.maturity)))
+
+
+def _own_method(option: Option, name: str) -> Callable[..., Tensor] | None:
+    """Any option may write these, as the manual says. A subclass that pays otherwise loses them."""
     return getattr(option, name) if defines(type(option), name) and not altered(option) else None
+
+
+def payment_times(option: Option, shift: Tensor | None = None) -> Tensor:
+    """Return all the times from today at which `option` may pay, in no order, and some twice."""
+    structure, own = structure_of(option), plus(joined(option.times(), option.maturity), shift)
+    inner_shift = shift if (x := structure.time_shift()) is None else plus(x, shift)
+    children = (y for x in option.children() for y in (x if isinstance(x, ModuleList) else [x]))
+    inner = (payment_times(x, inner_shift) for x in children if isinstance(x, Option))
+    inner_times = [*inner] if structure is option else []
+    return joined(own, plus(own, structure.payment_lag()), *inner_times).relu()
+
+
+def final_discount(option: Option, discounting: Discounting) -> Tensor:
+    """Return that of the payment at maturity, `()` or `(draws,)`."""
+    return discounting.delayed(structure_of(option).payment_lag())(option.maturity)[..., 0]
 
 
 def pays_once(option: Option) -> bool:

@@ -63,7 +63,7 @@ class Conditions:
         if self.engine.continuous or not self.factors:
             return set()
         # A learned rule is not quite the best, so a path's value jumps where it is exercised.
-        if self.plan.training is not None:
+        if self.plan.training is not None and not self.plan.simulation.width:
             return set(self.factors)
         jumps = self._watched(self.engine.expose).jumps
         # Once a jump is known, a probe could not tell a steep ramp from it.

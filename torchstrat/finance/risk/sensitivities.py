@@ -157,21 +157,23 @@ class Sensitivities:
     def sums(self, points: Tensor, weights: Tensor) -> Tensor:
         """Return the weighted sums, as a `Reducer` does."""
         table = self.derivatives(points, partial(weighted_sum, weights))
-        if self.plan.training is not None and self.entries:
+        if self._smoothed and self.plan.simulation.width:  # levels compare no checks
+            table = pad(table, (0, 0, 0, 1 + len(self.entries) + len(self._checks) - len(table)))
+        else:
             table = torch.cat([table, *self._rule_checks(points, weights)])
-        elif self._smoothed and self.plan.simulation.width:  # levels compare no checks
-            table = pad(table, (0, 0, 0, len(self._smoothed)))
-        elif self._smoothed:
-            points, weights = _first(points, weights, _SMOOTHING_SHARE)
-            biases = self.derivatives.smoothing_bias(points, partial(weighted_sum, weights))
-            table = torch.cat([table, biases])
+            if self._smoothed:
+                points, weights = _first(points, weights, _SMOOTHING_SHARE)
+                biases = self.derivatives.smoothing_bias(points, partial(weighted_sum, weights))
+                table = torch.cat([table, biases])
         rows = table.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
         return rows if weights.ndim == 2 else rows[0]
 
     def _rule_checks(self, points: Tensor, weights: Tensor) -> list[Tensor]:
         """A derivative feels a rule's error at first order, where the price does at second order.
         Rules from quarters of the paths err twice as much, which a few of the points show."""
-        points, weights = _first(points, weights, 4)
+        if self.plan.training is None or not self.entries:
+            return []
+        points, weights = _first(points, weights, 4 * (4 if self._smoothed else 1))
         reduce, entries = partial(weighted_sum, weights), slice(1, 1 + len(self.entries))
         in_use, *others = (
             self.derivatives(points, reduce, quarter)[entries]

@@ -229,7 +229,8 @@ def _needs_only_dates(option: Option) -> bool:
 
 def _can_share(option: Option) -> bool:
     """Say whether it also needs no derivative in those dates."""
-    return _needs_only_dates(option) and not is_traced(joined(option.times(), option.maturity))
+    fixed = not is_traced(joined(option.times(), option.maturity))
+    return _needs_only_dates(option) and fixed and len(option.times()) > 0
 
 
 @torch.no_grad()

@@ -8,18 +8,19 @@ from functools import cache, partial
 import torch
 
 from torchstrat.adjustment import Adjustment
-from torchstrat.finance.exercise.bounds import Exercise
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.running.exact_levels import extrapolated
 from torchstrat.finance.running.study import Study
 from torchstrat.finance.running.tasks import Finished, Task, exact_rows, run_tasks
 from torchstrat.finance.running.warm_start import WarmStart
 from torchstrat.finance.simulation.refinement import TOO_FEW_STEPS
+from torchstrat.finance.simulation.terms import runs_unknown_code
 from torchstrat.integration.goal import Goal
 from torchstrat.integration.settings import Settings
 
 _LEAST_BUDGET = 64  # a rank; with fewer evaluations, their own error dwarfs the bias of the steps
 _FEW_STEPS = 64  # that such a run takes
+_FIT = "the model's fit to its quotes errs by more than that"
 _CONTROL_SHARE = 0.3  # of the time, that pricing the control variates may take
 
 
@@ -69,10 +70,10 @@ def run_plans(
             spent, aids = spent + study.spent, study.aids(level)
     levels = [level if index in refined else x for index, x in enumerate(levels)]
     tasks = [
-        _adjusted(task(index, levels[index]), adjustment, plans[index].exercise)
+        _adjusted(task(index, levels[index]), adjustment, plans[index])
         for index, adjustment in enumerate(adjustments)
     ]
-    training = replayed and plans[0].snapshot.hurried
+    training = replayed and plans[0].snapshot.hurried and runs_unknown_code(plans[0].terms)
     finished = run_tasks(tasks, settings, spent, runs_left, earlier, aids, training)
     if study and not settings.quiet:
         finished = finished._replace(estimates=study.with_unmeasured(finished.estimates))
@@ -112,6 +113,8 @@ def _of_control(
     return Adjustment(offset[: len(unseen)], error[: len(unseen)], unseen, reason)
 
 
-def _adjusted(task: Task, adjustment: Adjustment | None, exercise: Exercise) -> Task:
-    gap = exercise.gap_adjustment()
-    return task._replace(adjustment=adjustment.plus(gap) if adjustment else gap, exercise=exercise)
+def _adjusted(task: Task, adjustment: Adjustment | None, plan: Plan) -> Task:
+    of_fit = None if plan.fit_error is None else Adjustment.of(plan.fit_error, None, _FIT)
+    for further in (plan.exercise.gap_adjustment(), of_fit):
+        adjustment = adjustment.plus(further) if adjustment else further
+    return task._replace(adjustment=adjustment, exercise=plan.exercise)

@@ -23,7 +23,8 @@ class Lists:
     def __init__(self, options: Any, models: Any) -> None:
         self.many_trades, self.many_models = (isinstance(x, _LISTS) for x in (options, models))
         self.options: list[Option] = _checked("option", options, Option, MOST_TRADES)
-        self.models: list[Model] = _checked("model", models, Model, MOST_SCENARIOS)
+        self._given: list[Model] = _checked("model", models, Model, MOST_SCENARIOS)
+        self.models = [x.resolved() for x in self._given]
 
     def has_batch(self) -> bool:
         """Say whether any of them holds one."""
@@ -39,9 +40,10 @@ class Lists:
 
     def validate(self) -> None:
         """Raise on the first bad term, and name its place."""
-        for index, model in enumerate(self.models):
+        for index, model in enumerate(self._given):
             with self.naming_scenario(index):
                 validated(model, type(model).validate_terms)
+        self.models = [x.resolved() for x in self._given]  # with any fits renewed
         assets = {model.assets for model in self.models}
         for index, option in enumerate(self.options):
             with self.naming([index]):

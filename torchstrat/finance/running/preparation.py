@@ -10,7 +10,7 @@ from torchstrat.finance.engines.vanilla import has_closed_forms
 from torchstrat.finance.exercise.bounds import Exercise
 from torchstrat.finance.exercise.duality import duality_gap
 from torchstrat.finance.exercise.training import USUAL_DRAWS, Learned, Training
-from torchstrat.finance.models.base import prices_today
+from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.vanillas import Vanillas, is_vanilla
 from torchstrat.finance.plan import Plan, plan_of
@@ -18,12 +18,13 @@ from torchstrat.finance.running.grouping import Group
 from torchstrat.finance.running.levels import price_task, run_plans
 from torchstrat.finance.simulation.refinement import LEAST_LEVELS
 from torchstrat.integration.settings import Settings
-from torchstrat.runtime.devices import cast
+from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.memory import power_of_two
 
 _SHARES = (4, 8)  # a rule takes this part of the budget up to the usual draws, and this part beyond
 _MOST_DRAWS, _DRAWS_A_SECOND = 2**18, 2**13
 _RULE_STEPS = 96  # at most; a coarser grid costs the rule only the square of its bias
+_RIVAL_SHARE, _RIVAL_DRAWS = 32, 2**13  # of the budget; and at most
 _GAP_DATES = 16  # with more, a bound that simulates whole paths for each date takes fewer
 
 
@@ -31,8 +32,26 @@ def prepared(group: Group, settings: Settings, derivatives: bool) -> tuple[list[
     """Return the group's plans with their exercise rules and control variates, and the evaluations
     that those took. If `derivatives` are wanted, a control's price must have them too."""
     plans, spent = zip(*(_with_exercise(plan, settings) for plan in group.plans), strict=True)
-    controlled, more = with_controls(list(plans), settings, derivatives)
-    return controlled, max(spent) + more
+    judged, tried = zip(*(_with_fit_error(plan, settings) for plan in plans), strict=True)
+    controlled, more = with_controls(list(judged), settings, derivatives)
+    return controlled, max(spent) + max(tried) + more
+
+
+@torch.no_grad()
+def _with_fit_error(plan: Plan, settings: Settings) -> tuple[Plan, int]:
+    """Return the `plan` with the gap between its prices and a rival model's, on common draws; and
+    the evaluations that this took."""
+    rival = plan.terms.law.rival()
+    if not isinstance(rival, Model) or not plan.simulation.dates:
+        return plan, 0
+    draws = min(max(settings.goal.evaluations // _RIVAL_SHARE, 2), _RIVAL_DRAWS)
+    smoothed = plan.smoothed()
+    engine, normals = smoothed.engine, plan.probe(draws)
+    rivals = smoothed.terms._replace(model=rival, prepared={})
+    own, other = (engine.pricer(x, engine.like)(normals.clone()) for x in (smoothed.terms, rivals))
+    gaps = fetch(own - other).reshape(len(own), -1)
+    error = gaps[0].abs() if engine.exact else gaps.mean(0).hypot(gaps.std(0) / draws**0.5)
+    return replace(plan, fit_error=error), 2 * draws
 
 
 def _with_exercise(plan: Plan, settings: Settings) -> tuple[Plan, int]:
@@ -78,7 +97,9 @@ def _lower_bound(plan: Plan, settings: Settings, draws: int) -> Estimate | None:
     if plan.engine.exact or not terms.is_american:
         return held
     today = cast(prices_today(terms.model), plan.like).expand(1, terms.model.assets)
-    now = terms.exercise_value(today)[0]
+    now = terms.exercise_value(today)[0] * cast(
+        terms.discounts(0 * terms.option.maturity)[0], today
+    )
     held = held or Estimate(now, 0 * now, 0)
     value, stderr = (cast(x, now).view_as(now) for x in (held.value, held.stderr))
     return Estimate(value.maximum(now), stderr * (value > now), held.evaluations)

@@ -110,6 +110,10 @@ class Equation:
         extras = self.own_prices or self.own_step or self.discounts
         return self.process.factors == 1 and not extras and self._states() == 1
 
+    def local(self) -> "Equation":
+        """Return the equation that any tables of the steps are those of."""
+        return self
+
     def local_coefficients(self, time: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
         """Return their drifts, less any `carry`, and their volatilities."""
         drift, diffusion = self.coefficients(time, logs.T)

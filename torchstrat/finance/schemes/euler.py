@@ -3,13 +3,13 @@ section 10.2)."""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchstrat.finance.schemes import absorption
-from torchstrat.finance.schemes.grid import Bridges, Grid, Trajectory
+from torchstrat.finance.schemes.grid import Grid, Trajectory, bridges_of
 from torchstrat.finance.schemes.loop import Fields, by_step, simulate, stacked
 from torchstrat.finance.schemes.scheme import Scheme, checked
 from torchstrat.finance.schemes.timeline import Timeline, TimeStep
@@ -42,6 +42,7 @@ class Constants(NamedTuple):
     floor: Tensor
     entries: Tensor | None
     shift: Tensor | None
+    more: Any = None  # of a subclass
 
 
 class Euler(Scheme):
@@ -101,8 +102,7 @@ class Euler(Scheme):
             after, ended = absorption.frozen(before, after, ended, prices, level, entries)
             following = {"state": after, "prices": prices, "ended": ended}
         if now.cash is not None:
-            left = absorption.paid(after, now.cash, constants.floor)
-            following["state"] = absorption.absorbed(after, left, constants.floor)
+            following["state"] = self.paid(after, now.cash, constants.floor)
         if equation.discounts:  # the trapezoid rule in the state
             time, half = now.start + now.length / 2, now.length / 2
             rates = equation.short_rate(time, before.T) + equation.short_rate(
@@ -110,16 +110,22 @@ class Euler(Scheme):
             )
             parts["interest"] = rates * half
         if bridged:
-            following["arrival"] = after[0]
+            following["arrival"] = after[: self.process.assets]
             parts["variance"] = self._log_variance(before, diffusion) * now.length
         if stateful:
             parts["shocks"] = shocked(torch.zeros_like(before), diffusion, increments)
         return following, parts
 
+    def paid(self, state: Tensor, cash: Tensor, floor: Tensor) -> Tensor:
+        """Return the `state` after dividends of `cash`."""
+        count = self.process.assets
+        left = absorption.paid(state[:count], cash, floor[:count])
+        return absorption.absorbed(state, torch.cat([left, state[count:]]), floor)
+
     def trajectory(
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
     ) -> Trajectory:
-        normals = grid.for_own_code(normals)
+        normals = self.placed(normals, grid)
         prepared, initial = grid.once(self.prepare, normals), self.equation.initial(normals)
         return self.follow(prepared, initial, normals, grid.layout.steps, bridged, stateful)
 
@@ -159,7 +165,7 @@ class Euler(Scheme):
         """As `trajectory`, from any `state` `(1 or draws, states)`, and for so many steps up to
         each date."""
         start, noise = self.start(state, len(normals)), by_step(normals, len(prepared))
-        step = self.bound(Euler.step, self, bridged=bridged, stateful=stateful)
+        step = self.bound(type(self).step, self, bridged=bridged, stateful=stateful)
         dates, assets = simulate(step, prepared, start, noise, counts), self.process.assets
         if self.equation.own_prices:
             prices = _unless_ended(stacked(dates, "prices"), stacked(dates, "ended"))
@@ -175,8 +181,8 @@ class Euler(Scheme):
             paths = paths._replace(discounts=accrued.neg().exp().T)
         if bridged:
             jumps = any(x.now.cash is not None for x in prepared)
-            logs = stacked(dates, "arrival") if jumps else prices[:, 0].clamp(min=1e-30).log()
-            bridges = Bridges(paths.prices, logs.T, stacked(dates, "variance").T, jumps)
+            logs = stacked(dates, "arrival") if jumps else prices.clamp(min=1e-30).log()
+            bridges = bridges_of(paths.prices, logs, stacked(dates, "variance"), jumps)
             paths = paths._replace(bridges=bridges)
         if stateful:
             states, shocks = (stacked(dates, x).permute(2, 0, 1) for x in ("state", "shocks"))
@@ -209,13 +215,13 @@ class Euler(Scheme):
                 yield equation.not_finite("short_rate", rate, now.time, state)
 
     def _log_variance(self, state: Tensor, diffusion: Tensor) -> Tensor:
-        """Return that `(draws,)` of the one log-price in a year, by Itô's lemma."""
+        """Return that `(assets, draws)` of each log-price in a year, by Itô's lemma."""
         if not self.equation.own_prices:
-            return diffusion[:, 0].square().sum(1)
+            return diffusion[:, : self.process.assets].square().sum(2).T
         nudge = torch.finfo(state.dtype).eps ** (1 / 3)
-        up, down = (self._nudged_prices(state, diffusion, x)[0] for x in (nudge, -nudge))
-        squares = self.equation.prices(state.T)[:, 0].square().clamp(min=1e-30)
-        return ((up - down) / (2 * nudge)).square().sum(0) / squares
+        up, down = (self._nudged_prices(state, diffusion, x) for x in (nudge, -nudge))
+        squares = self.equation.prices(state.T).T.square().clamp(min=1e-30)
+        return ((up - down) / (2 * nudge)).square().sum(1) / squares
 
     @smooth_op
     @torch.no_grad()

@@ -132,18 +132,34 @@ class Bridges(NamedTuple):
     slopes: Tensor | None = None
 
 
+def bridges_of(
+    prices: Tensor, arrivals: Tensor, variances: Tensor, jumps: bool, slopes: Tensor | None = None
+) -> tuple[Bridges, ...]:
+    """Return each asset's. All but the `prices` are `(dates, assets, draws or 1)`."""
+    return tuple(
+        Bridges(
+            prices,
+            arrivals[:, x].T,
+            variances[:, x].T,
+            jumps,
+            slopes if slopes is None else slopes[:, x].T,
+        )
+        for x in range(prices.shape[2])
+    )
+
+
 class Trajectory(NamedTuple):
     """Paths on the simulated dates. All but the `prices` `(draws, dates, assets)` may be None.
 
     Attributes:
-        bridges: What lies between the dates.
+        bridges: What lies between the dates, for each asset.
         discounts: The discount factors `(draws, dates)` of a short rate.
         states: A process's whole state, `(draws, dates, states)`.
         shocks: Changes `(draws, dates, shocks)` since the date before whose mean is exactly 0.
     """
 
     prices: Tensor
-    bridges: Bridges | None = None
+    bridges: tuple[Bridges, ...] | None = None
     discounts: Tensor | None = None
     states: Tensor | None = None
     shocks: Tensor | None = None

@@ -14,24 +14,25 @@ from torchstrat.finance.schemes.loop import simulate, stacked
 from torchstrat.finance.schemes.stochastic_variance import Moves, StochasticVariance, by_date
 from torchstrat.runtime.devices import cast, together
 
-_FALLS_A_STEP, _MOST_COARSEST = 6, 64
+# With several assets, steps must also follow the product of their vols, which sets the covariance.
+_FALLS_A_STEP, _MOST_COARSEST = {False: 6, True: 0.5}, 64
 
 
 class HestonEquation(Equation):
     """Its coefficients do not depend on time, but for the carry."""
 
     def prices_today(self) -> Tensor:
-        return self.process.spot
+        return self.process.spot_less_cash()
 
     def has_one_factor(self) -> bool:
-        return True
+        return self.process.assets == 1
 
     def coarsest_steps(self, horizon: float) -> int:
         """The variance can fall to 0 in a time of about V / ξ². On much longer steps the bias has
         not yet begun to fall, and a convergence study would take it for none."""
-        v0, _, theta, xi, _ = (x.item() for x in self.process.variance_dynamics())
-        falls = horizon * xi**2 / max((v0 + theta) / 2, 1e-12)
-        resolving = min(math.ceil(falls / _FALLS_A_STEP), _MOST_COARSEST)
+        v0, _, theta, xi, _ = self.process.variance_dynamics()
+        falls = horizon * (xi**2 / ((v0 + theta) / 2).clamp(min=1e-12)).max().item()
+        resolving = min(math.ceil(falls / _FALLS_A_STEP[self.process.assets > 1]), _MOST_COARSEST)
         return max(self.process.fixed_steps(horizon) // 8, resolving, 4)
 
 

@@ -53,7 +53,9 @@ class LocalVolEquation(Equation):
         if any(self._quoted):
             table = table_at(SplineSurface(*(cast(x, logs) for x in self._splines)), time)
         vols = self.process.vols(time, logs.T, table).T
-        return vols * vols * -0.5, vols
+        if (slope := self.process.quanto_slope()) is None:
+            return vols * vols * -0.5, vols
+        return vols * (vols * -0.5 - cast(slope, vols).reshape(-1, 1)), vols
 
     def resolution(self) -> tuple[int, bool]:
         return (_CELLS, not all(self._quoted)) if any(self._quoted) else super().resolution()

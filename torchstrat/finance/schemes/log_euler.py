@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchstrat.finance.schemes import absorption, steering
 from torchstrat.finance.schemes.gaussian import GaussianIncrements, LikelihoodRatio
-from torchstrat.finance.schemes.grid import Bridges, Grid, Steps, Trajectory
+from torchstrat.finance.schemes.grid import Grid, Steps, Trajectory, bridges_of
 from torchstrat.finance.schemes.increments import DEVIATIONS, Increment
 from torchstrat.finance.schemes.loop import Fields, by_step, simulate, stacked
 from torchstrat.finance.schemes.scheme import Scheme, checked
@@ -64,10 +64,6 @@ class LogEuler(Scheme):
         root = root if root is None else cast(root, like)
         return Prepared(steps, root, torch.zeros_like(floor), initial)
 
-    def placed(self, normals: Tensor, grid: Grid) -> Tensor:
-        """Return `normals` in the dtype that the steps are taken in."""
-        return grid.for_own_code(normals)
-
     def increment(self, constants: Constants, logs: Tensor) -> Increment:
         """Return the law of a step from these `logs`."""
         now = constants.now
@@ -103,9 +99,9 @@ class LogEuler(Scheme):
         arrival = self.absorbed(constants, logs, increment.added(logs, noise))
         following = {"logs": self.paid(constants, arrival)}
         if bridged:
-            following["arrival"], parts["variance"] = arrival[0], increment.deviation[0].square()
+            following["arrival"], parts["variance"] = arrival, increment.deviation.square()
         if bridged and increment.bend is not None:
-            parts["slope"] = increment.variance_slope()[0]
+            parts["slope"] = increment.variance_slope()
         if stateful:
             parts["shocks"] = increment.deviation * noise
         return following, parts
@@ -126,8 +122,8 @@ class LogEuler(Scheme):
             jumps = any(x.now.cash is not None for x in prepared.steps)
             arrivals = stacked(dates, "arrival") + prepared.origin
             variances = stacked(dates, "variance")
-            slopes = stacked(dates, "slope").T if "slope" in dates[0] else None
-            paths = paths._replace(bridges=Bridges(prices, arrivals.T, variances.T, jumps, slopes))
+            slopes = stacked(dates, "slope") if "slope" in dates[0] else None
+            paths = paths._replace(bridges=bridges_of(prices, arrivals, variances, jumps, slopes))
         if stateful:
             states, shocks = logs + prepared.origin, stacked(dates, "shocks")
             paths = paths._replace(states=states.permute(2, 0, 1), shocks=shocks.permute(2, 0, 1))

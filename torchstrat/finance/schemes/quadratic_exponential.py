@@ -49,7 +49,8 @@ def decayed(rate: Tensor, lengths: Tensor) -> Tensor:
 
 
 def prepare(dynamics: Dynamics, lengths: Tensor, like: Tensor) -> list[Constants]:
-    """Return those of steps with these `lengths` `(steps,)`, placed like `like`."""
+    """Return those of steps with these `lengths` `(steps,)`, placed like `like`. For several
+    assets they are `(steps, 1, 1)`, and the numbers `(assets, 1)`."""
     _, kappa, theta, xi, rho = dynamics
     span, decay = decayed(kappa, lengths), torch.exp(-kappa * lengths)
     # The next variance has mean `level + decay V` and variance 2ξ² (`base + slope V`).
@@ -69,7 +70,7 @@ def prepare(dynamics: Dynamics, lengths: Tensor, like: Tensor) -> list[Constants
         *(xi, xi * xi, per_xi),
     )
     table = cast(torch.stack(torch.broadcast_tensors(*columns)), like)
-    lines = table[:8].T.contiguous()[:, :, None].split(4, 1)
+    lines = torch.atleast_3d(table[:8].transpose(0, 1).contiguous()).split(4, 1)
     return [Constants(*row) for row in zip(*lines, *table[8:], strict=True)]
 
 

@@ -37,6 +37,10 @@ class Scheme:
         normal for each of them."""
         return None
 
+    def placed(self, normals: Tensor, grid: Grid) -> Tensor:
+        """Return `normals` in the dtype that the steps are taken in."""
+        return grid.for_own_code(normals)
+
     def trajectory(
         self, normals: Tensor, grid: Grid, bridged: bool = False, stateful: bool = False
     ) -> Trajectory:

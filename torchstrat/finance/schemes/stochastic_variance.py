@@ -52,7 +52,7 @@ class StochasticVariance(Scheme):
         if bridged:
             slopes = grid.once(self._slopes, normals) if grid.layout.refined else None
             bridges = Bridges(prices, logs, by_date(moves.whole_variance, grid).T, slopes=slopes)
-            paths = paths._replace(bridges=bridges)
+            paths = paths._replace(bridges=(bridges,))
         if not stateful:
             return paths
         start = self.equation.initial(logs)[:, 1:].expand(1, len(logs))
@@ -110,9 +110,14 @@ class StochasticVariance(Scheme):
         self, normals: Tensor, grid: Grid, whole: bool = False
     ) -> tuple[GaussianIncrements, Moves]:
         memo, total = {} if grid.memo is None else grid.memo, sum(grid.layout.steps)
+        whole |= (slope := self.process.quanto_slope()) is not None
         if "moves" not in memo or (whole and memo["moves"].end is None):
             memo["moves"] = self._moves(normals, grid, whole)
         moves, (carry, ends) = memo["moves"], grid.once(self._carry, normals)
+        if slope is not None and moves.whole_variance is not None:
+            lengths = cast(intervals(grid.step_times()), normals)[:, None]
+            falls = quanto_fall(cast(slope, normals), moves.whole_variance, lengths)
+            carry = carry - (falls if len(falls) == len(carry) else by_date(falls, grid))
         deviation = moves.variance.clamp(min=1e-30).sqrt()
         noise = normals[:, total : total + len(carry)].T.contiguous()
         return GaussianIncrements(moves.mean + carry, deviation, noise, ends), moves
@@ -141,3 +146,8 @@ def by_date(steps: Tensor, grid: Grid) -> Tensor:
     if len(set(counts)) == 1:
         return steps if counts[0] == 1 else steps.unflatten(0, (len(counts), -1)).sum(1)
     return torch.stack([part.sum(0) for part in steps.split(counts)])
+
+
+def quanto_fall(slope: Tensor, variance: Tensor, length: Tensor) -> Tensor:
+    """Return that of a log-price over a step of this `length`, whose `variance` is known."""
+    return slope * (variance * length).clamp(min=1e-30).sqrt()

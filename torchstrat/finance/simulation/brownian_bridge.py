@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import select
+from torchstrat.finance.options.base import Levels
 from torchstrat.finance.schemes.gaussian import running_sums
 from torchstrat.finance.schemes.grid import Bridges
 from torchstrat.runtime.devices import cast
@@ -19,8 +20,6 @@ _WIDEST = 400.0  # a bridge's variance over the squared width of a corridor; it 
 _REACH = 7.75  # deviations; the further images weigh under 1e-13
 _NUMBERS = {True: 2**16, False: 2**22}  # of the images taken at once, on the CPU and elsewhere
 _NEWTON_STEPS = 8
-
-Levels = tuple[Tensor | None, Tensor | None]  # the lower and the upper one
 
 
 def touch(

@@ -37,7 +37,9 @@ def takes_steps(terms: Terms) -> bool:
     """Say whether the model's paths have a bias that only finer steps remove."""
     if terms.process is not None:
         return terms.process.steps is None
-    return terms.structure.monitors_continuously() and has_jumps(terms.model)
+    # The bridges of several assets are taken to be independent.
+    inexact = has_jumps(terms.model) or terms.model.assets > 1
+    return terms.structure.monitors_continuously() and inexact
 
 
 def needs_refinement(terms: Terms) -> bool:

@@ -12,17 +12,17 @@ from torch.nn.functional import pad
 from torchstrat.finance.market.dates import intervals, joined, merge, select
 from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.own_code import runs_own_code
-from torchstrat.finance.models.base import (
-    GriddedModel,
-    discounts_of,
-    layout_of,
-    prices_of,
-    prices_today,
-)
+from torchstrat.finance.models.base import GriddedModel, layout_of, prices_of, prices_today
 from torchstrat.finance.models.process import has_short_rate
 from torchstrat.finance.numerics.regression import Rule
-from torchstrat.finance.options.base import Observed, Payments, per_row
-from torchstrat.finance.options.structure import payments_of, pays_once
+from torchstrat.finance.options.base import Discounting, Levels, Observed, Option, Payments, per_row
+from torchstrat.finance.options.structure import (
+    Structure,
+    final_discount,
+    payments_of,
+    pays_once,
+    structure_of,
+)
 from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, TableSize, Trajectory
 from torchstrat.finance.schemes.tabulated import Tabulated
@@ -31,7 +31,7 @@ from torchstrat.finance.simulation.portfolio import Portfolio
 from torchstrat.finance.simulation.shocks import Filtration, known_shocks
 from torchstrat.finance.simulation.terms import Terms, needed_times
 from torchstrat.runtime import checks
-from torchstrat.runtime.devices import cast
+from torchstrat.runtime.devices import cast, fetch, send
 from torchstrat.runtime.operations import smooth_op
 from torchstrat.runtime.transforms import all_rows
 
@@ -160,7 +160,7 @@ class Simulation:
         """Return those of the steps, if they are tabulated, for a run on tensors like `like`."""
         if self.layout.table is None:
             return None
-        return Tabulated(terms.equation()).laws(self.grid(terms), like).parts
+        return Tabulated(terms.equation().local()).laws(self.grid(terms), like).parts
 
     def simulate(self, terms: Terms, normals: Tensor) -> Tensor:
         """Return the prices `(draws, self.dates, assets)`."""
@@ -205,8 +205,7 @@ class Simulation:
         narrow = paths.prices.dtype.itemsize < self.dtype.itemsize
         if narrow and (self.control is not None or runs_own_code(option)):
             paths = paths._replace(prices=paths.prices.to(self.dtype))
-        prices, discounts = paths.prices, paths.discounts
-        discount = cast(terms.discount(), prices) if discounts is None else discounts[:, -1]
+        prices, discount = paths.prices, final_discount(option, self._discounting(terms, paths))
         if self.width:
             paid = terms.structure.smooth_value(self.observe(terms, paths), self.width)
         elif pays_once(option):
@@ -226,17 +225,24 @@ class Simulation:
     def observe(self, terms: Terms, paths: Trajectory, normals: Tensor | None = None) -> Observed:
         """Return what the simulated `paths` show on the option's dates."""
         prices, grid, spot = paths.prices, self.grid(terms), prices_today(terms.model)
-        if paths.discounts is None:
-            times = pad(grid.times, (1, 0))
-            discounts = cast(discounts_of(terms.model, times, terms.today), prices)
-        else:
-            discounts = pad(paths.discounts, (1, 0), value=1.0)
+        times, discounting = pad(grid.times, (1, 0)), self._discounting(terms, paths)
+        discounts = (
+            discounting(times)
+            if paths.discounts is None
+            else pad(paths.discounts, (1, 0), value=1.0)
+        )
         touches = states = shocks = extremes = None
         if self.bridged:
-            bridges = (paths.bridges or _no_bridges(prices))._replace(prices=prices)
+            bridges = paths.bridges or (_no_bridges(prices),) * prices.shape[2]
             timing = prices.new_ones(len(prices), 1) if normals is None else normals[:, :1]
-            touches = partial(touch, bridges, spot, discounts, timing, self.places)
-            extremes = partial(extreme, bridges, spot, timing)
+            bridges = tuple(x._replace(prices=prices[:, :, i, None]) for i, x in enumerate(bridges))
+            extremes, spots = partial(extreme, bridges[0], spot, timing), spot.expand(len(bridges))
+
+            def touches(levels: Levels, asset: int, paid: Discounting | None) -> Any:
+                factors = discounting.delayed(paid.lag if paid else None)(times)
+                own = bridges[asset], spots[asset], factors, timing, self.places
+                return touch(*own, levels, paid is not None)
+
         if terms.exercise is not None and self.dates:
             shocks = known_shocks(terms.model, grid, paths)
             if shocks is None and self.filtration is not None and normals is not None:
@@ -246,7 +252,7 @@ class Simulation:
             states = self.on_option_dates(paths.states, spot.new_zeros(1))
         prices, discounts = self.on_option_dates(prices, spot), select(discounts, -1, self.places)
         rules = terms.rules or self.rules
-        return Observed(prices, discounts, touches, rules, states, shocks, extremes)
+        return Observed(prices, discounts, discounting, touches, extremes, 0, rules, states, shocks)
 
     def weighted(self, terms: Terms, normals: Tensor, values: Tensor) -> Tensor:
         """Let `values` carry the derivatives in numbers that only change a path's chance."""
@@ -265,6 +271,18 @@ class Simulation:
         moved = torch.cat([normals[:, :1], moved], 1) if self.bridged else moved
         return LikelihoodRatio(moved, log_ratio)
 
+    def _discounting(self, terms: Terms, paths: Trajectory) -> Discounting:
+        """Under a short rate, the times of all the payments are among the simulated dates."""
+        if paths.discounts is None:
+            return terms.discounting(paths.prices)
+        dates, table = fetch(self.grid(terms).times), pad(paths.discounts, (1, 0), value=1.0)
+
+        def curve(times: Tensor) -> Tensor:
+            nearest = (fetch(times)[:, None] - pad(dates, (1, 0))).detach().abs().argmin(1)
+            return table.index_select(1, send(nearest, table.device))
+
+        return Discounting(curve)
+
     def _of_model(self, normals: Tensor) -> Tensor:
         return normals[:, 1:] if self.bridged else normals
 
@@ -280,14 +298,19 @@ def _with_bridges(terms: Terms, nodes: Nodes | None) -> Callable[[Terms], Tensor
             f"monitoring cannot be continuous under {type(terms.model).__name__}, which does not "
             "say how prices move between dates; give a count of dates"
         )
-    if terms.model.assets > 1:
+    if terms.model.assets > 1 and any(map(_needs_extreme, terms.option.modules())):
         raise ValueError(
-            "monitoring can be continuous only where one asset is simulated alone, as it is in "
-            "price and greeks under a built-in model; give a count of dates"
+            "a Lookback can be monitored continuously only where its asset is simulated alone, as "
+            "it is in price and greeks under a built-in model; give a count of dates"
         )
     horizon = max(terms.option.times().tolist(), default=0.0)
     between = nodes and MovingNodes.of(needed_times(terms).tolist(), nodes)
     return partial(_bridged_times, between, horizon) if horizon else needed_times
+
+
+def _needs_extreme(part: torch.nn.Module) -> bool:
+    structure = structure_of(part) if isinstance(part, Option) else Structure()
+    return structure.monitors_continuously() and structure.extreme_terms() is not None
 
 
 def _bridged_times(between: MovingNodes | None, horizon: float, terms: Terms) -> Tensor:
@@ -302,7 +325,8 @@ def _arranged(terms: Terms, all_times: Tensor) -> tuple[list[int], list[float], 
     """Return the `kept`, the `times` and the `places` of a `Simulation`."""
     count, times = len(terms.option.times()), [0.0, *all_times.tolist()]
     kept, places = merge(times, preferred=range(1, count + 1))
-    kept = kept[1 : 1 + max(places[1 : count + 1 + has_short_rate(terms.model)], default=0)]
+    needed = len(needed_times(terms)) if has_short_rate(terms.model) else count
+    kept = kept[1 : 1 + max(places[1 : needed + 1], default=0)]
     return [index - 1 for index in kept], [times[index] for index in kept], places[1 : count + 1]
 
 

@@ -7,15 +7,21 @@ import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.market.batch import batches_in
-from torchstrat.finance.market.dates import Schedule, joined
+from torchstrat.finance.market.dates import Schedule, joined, plus
 from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.models.base import Model, discounts_of
 from torchstrat.finance.models.law import Law, Traits, law_of, traits_of
 from torchstrat.finance.models.process import Process, has_short_rate, process_of
-from torchstrat.finance.options.base import Option
+from torchstrat.finance.options.base import Discounting, Option
 from torchstrat.finance.options.on_assets import Assets, with_assets, without_assets
-from torchstrat.finance.options.structure import Average, EarlyExercise, Structure, structure_of
+from torchstrat.finance.options.structure import (
+    Average,
+    EarlyExercise,
+    Structure,
+    payment_times,
+    structure_of,
+)
 from torchstrat.finance.schemes.equation import Equation
 from torchstrat.finance.schemes.grid import Scores
 from torchstrat.runtime.devices import cast
@@ -90,6 +96,11 @@ class Terms(NamedTuple):
         """Whether that right holds at any time."""
         return self.exercise is not None and self.exercise.any_time
 
+    @property
+    def exercises_on_prices(self) -> bool:
+        """Whether there is such a right, and it pays on the day's prices alone."""
+        return self.exercise is not None and not self.exercise.remembers
+
     def exercise_value(self, prices: Tensor) -> Tensor:
         """Return that of an option which has such a right."""
         assert self.exercise is not None
@@ -125,9 +136,18 @@ class Terms(NamedTuple):
         old = self.model.spot
         return self._replace(model=copied(self.model, lambda _, __, x: spot if x is old else x))
 
+    def discounts(self, times: Tensor) -> Tensor:
+        """Return the factors `(dates,)` of what falls due at `times`, and is delayed as the payment
+        at maturity is."""
+        return discounts_of(self.model, plus(times, self.structure.payment_lag()), self.today)
+
     def discount(self) -> Tensor:
-        """Return the discount factor `()` of the maturity."""
-        return discounts_of(self.model, self.option.maturity, self.today)[0]
+        """Return that `()` of the maturity."""
+        return self.discounts(self.option.maturity)[0]
+
+    def discounting(self, like: Tensor) -> Discounting:
+        """Return that of the model's `rate`, for an option to apply its own lags to."""
+        return Discounting(lambda times: cast(discounts_of(self.model, times, self.today), like))
 
     def equation(self) -> Equation:
         """Return that of a model which is a process."""
@@ -147,9 +167,9 @@ def validate(option: Any, model: Any) -> None:
 
 
 def needed_times(terms: Terms) -> Tensor:
-    """Return the option's times; and its maturity, if the paths must discount up to it."""
+    """Return the option's times; and those of its payments, if the paths must discount them."""
     times = terms.option.times()
-    return joined(times, terms.option.maturity) if has_short_rate(terms.model) else times
+    return joined(times, payment_times(terms.option)) if has_short_rate(terms.model) else times
 
 
 def runs_unknown_code(terms: Terms) -> bool:
