@@ -64,10 +64,13 @@ def test_an_infinite_mean_has_an_infinite_error_bar(dtype):
     assert all(x.stderr.isinf() for x in found)
 
 
-def test_each_of_many_outputs_has_an_honest_error_bar():
+@pytest.mark.parametrize("dtype", [torch.float32, F64])
+def test_each_of_many_outputs_has_an_honest_error_bar(dtype):
     centres = torch.randn(1000, 4, generator=torch.Generator().manual_seed(0)).double()
-    options = {"log": True, "max_evaluations": 2**14, "seed": 0, "dtype": F64}
-    found = doubted(ts.integrate, lambda y: -(torch.cdist(y, centres) ** 2) / 0.02, 4, **options)
+    options = {"log": True, "max_evaluations": 2**14, "seed": 0, "dtype": dtype}
+    found = doubted(
+        ts.integrate, lambda y: -(torch.cdist(y.double(), centres) ** 2) / 0.02, 4, **options
+    )
     truth = 2 * math.log(1 / 101) - centres.square().sum(1) / 2.02
     assert not ((found.value - truth).abs() > 6 * found.stderr).any()
 

@@ -86,8 +86,8 @@ def doubt_in(summary: Summary, draws: int, skew_draws: int, f: Hinted | None) ->
     skewed |= lonely & (host.variance > _LITTLE_GAIN * host.square)
     errors = (host.size * unseen_share(support - 2)).where(few, 0.0)
     errors = errors.maximum((largest * unseen_share(carriers)).where(skewed, 0.0))
-    # The hits of an indicator show how large a further one would be.
-    equal = ((host.size * largest / host.square - 1).abs() < _UNEQUAL) & (support > 1.5)
+    # The hits of an indicator show how large a further one would be. Two can tie by chance.
+    equal = ((host.size * largest / host.square - 1).abs() < _UNEQUAL) & (support > 2.5)
     errors = largest.where(equal & (few | skewed), errors).nan_to_num(math.inf, math.inf)
     errors = errors.where(host.square > 0, host.size)  # or the variance has underflowed too
     blank, judged = host.size == 0, host.size > 0

@@ -46,13 +46,7 @@ def integrate_logs(traced: Traced, arguments: dict[str, Any]) -> Estimate:
     level = widen(level, like.device)
     # Rounding in a log is an error in proportion to the value.
     rounding = _ROUNDING * (level.abs() + 1) * epsilon / torch.finfo(like.dtype).eps
-    most = math.log(torch.finfo(like.dtype).max) / 4  # so that a cube stays finite
-
-    def scaled(normals: Tensor) -> Tensor:
-        logs = carried(normals)
-        logs = logs - level.view(logs.shape[1:])
-        # A peak that was missed then shows as too few effective draws, and not as an overflow.
-        return logs.where(logs.isinf(), logs.clamp(max=most)).exp()
+    scaled = _Scaled(carried, level, like.dtype)
 
     def report(mean: Estimate) -> Estimate:
         value = mean.value.relu()
@@ -71,6 +65,8 @@ def integrate_logs(traced: Traced, arguments: dict[str, Any]) -> Estimate:
     with outside_transforms():
         found = job.finish(hints, Aids(), report)
     mean = cast((found.value.to(level.dtype) - level.view_as(found.value)).exp(), found.value)
+    cut = job.settings.ranks.sum((scaled.cut_off.exp() > mean.flatten()).to(mean.dtype))
+    beyond = beyond.masked_fill(fetch(cut) > 0, math.inf)
     change = traced.mean(0 * mean, hints, job.run.sampler) / mean.where(mean > 0, 1)
     found = dataclasses.replace(found, value=found.value + change)
     return widened(found, beyond_error(beyond, found))
@@ -97,6 +93,31 @@ class _Carried:
         points = torch.cat([(points * near).to(normals.dtype), normals[:, active:]], 1)
         logs = widen(as_tensor(self._f(points)), normals.device)
         return logs + weights.where(near[:, 0], -math.inf).view(-1, *[1] * (logs.ndim - 1))
+
+
+class _Scaled:
+    """Gives exp(`logs` - `level`), capped so that a cube stays finite in the `dtype`.
+
+    Draws at the cap lie on a peak that the level missed, and would pass for draws that agree.
+
+    Attributes:
+        cut_off: `(outputs,)`, about the log of the most mass that a capped point stood for.
+    """
+
+    def __init__(self, logs: _Carried, level: Tensor, dtype: torch.dtype) -> None:
+        self._logs, self._level, self._cap = logs, level, math.log(torch.finfo(dtype).max) / 4
+        self.cut_off = torch.full_like(level, -math.inf)
+
+    def __call__(self, normals: Tensor) -> Tensor:
+        logs = self._logs(normals)
+        logs = logs - self._level.view(logs.shape[1:])
+        capped = logs.isfinite() & (logs > self._cap)
+        # A draw is rare if it is far from the usual radius, and a probe if far from the origin.
+        squares = normals.detach().square().sum(1, keepdim=True)
+        rarity = squares.minimum((squares - normals.shape[1]).abs()) / 2
+        masses = logs.detach().where(capped, -math.inf).view(len(logs), -1) - rarity
+        self.cut_off = self.cut_off.maximum(masses.amax(0))
+        return logs.masked_fill(capped, self._cap).exp()
 
 
 def _radius(transport: Transport) -> float:
