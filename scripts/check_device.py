@@ -18,6 +18,7 @@ from studies.peers.device_timings import TRADES, timing
 
 MOST_GAP = 6  # standard errors; among several hundred sound results, 5 is passed now and then
 CHECK_EVALUATIONS, CPU_EVALUATIONS = 2**14, 2**19
+GREEKS_SHARE = 32  # times fewer evaluations
 LONGEST = 120  # seconds, for one result
 
 
@@ -69,10 +70,13 @@ def time_trades(
     runs = [(False, device), (True, device)]
     runs += [(False, torch.device("cpu"))] * (device.type != "cpu" and not compiled)
     for name in names:
-        for plain, place in runs:
+        greeks = TRADES[name].loop is None  # which nothing compiles
+        for plain, place in (x for x in runs if not (greeks and (x[0] or compiled))):
             who = "plain torch" if plain else "torchstrat"
             label = f"{name}, {who}{', compiled' * compiled}, on {place}"
             count = min(evaluations, CPU_EVALUATIONS) if place.type == "cpu" else evaluations
+            count = max(count // GREEKS_SHARE, min(count, 2**10)) if greeks else count
+            label = label.replace(who, f"{who} with its Greeks") if greeks else label
             if found := worker.call(label, timing, name, plain, compiled, place, count):
                 value, stderr, seconds = found
                 print(

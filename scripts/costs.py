@@ -20,7 +20,9 @@ from studies.cases.listed import contract, payoff
 from studies.files import Results, publish, table
 from studies.peers.book_risk import note_book, note_bumps, note_greeks
 from studies.peers.bumped_sobol import jump_greeks
-from studies.peers.smile_costs import american, calibration, neural_training, stepping_greeks
+from studies.peers.desk_costs import heston_risk, leverage_fit, note_models
+from studies.peers.smile_costs import american, calibration, stepping_greeks
+from studies.peers.training_script import batches, deep_hedging, neural_training
 from studies.timing import Line, ratio, seconds
 from torchstrat import finance as fi
 
@@ -216,7 +218,12 @@ def main() -> None:
             note_greeks,
             note_bumps,
             jump_greeks,
+            note_models,
+            heston_risk,
+            leverage_fit,
             neural_training,
+            deep_hedging,
+            batches,
             calibration,
             american,
             scaling,

@@ -29,6 +29,7 @@ from studies.cases.random_jumps import JUMPS, Jumping
 from studies.cases.random_notes import NOTES, OnQuote
 from studies.cases.random_payoffs import PAYOFFS
 from studies.cases.random_processes import STEPPING, WITH_GREEKS, Stepped
+from studies.cases.random_term_sheets import TERM_SHEETS
 from studies.files import progress, publish, table
 from studies.parallel import in_parallel
 from torchstrat import finance as fi
@@ -47,6 +48,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "jumps": JUMPS,
     "derived": DERIVED,
     "batches": BATCHES,
+    "term-sheets": TERM_SHEETS,
 }
 
 

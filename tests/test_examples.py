@@ -34,6 +34,16 @@ def test_the_autocall_has_a_vega_for_each_quote():
     assert greeks["vega"].value.shape == (3, 3, 4) and not greeks["vega"].value[:, 0, 0].any()
 
 
+def test_a_term_sheet_is_priced_under_both_models(monkeypatch):
+    monkeypatch.setattr("torchstrat.finance.dupire.particles._PARTICLES", 2**13)
+    risks = example("term_sheet")["main"](["--evaluations", "4096", "--greeks"])
+    local, stochastic = (x["price"] for x in risks.values())
+    assert_close(stochastic, local.value, 2, 1 + 4 * local.stderr)
+    assert (
+        100 < float(local) < 106.5
+    )  # the issuer can end it at once, for the coupons that are owed
+
+
 def test_a_fit_is_plotted(tmp_path):
     example("smile")["plot"](example("calibrate")["START"], tmp_path / "smile.png")
     assert (tmp_path / "smile.png").stat().st_size > 10_000

@@ -26,6 +26,7 @@ def test_a_hard_input_is_right(name):
         ("notes", 2**12, 1),
         ("exercise", 2**12, 1),
         ("batches", 2**10, 1),
+        ("term-sheets", 2**12, 1),
     ],
 )
 def test_random_terms_are_never_confidently_wrong(kind, evaluations, rounds):

@@ -12,7 +12,7 @@ from scipy import stats
 from torch import Tensor
 
 import torchstrat as ts
-from studies.cases.listed import skew, three_assets
+from studies.cases.listed import five_hestons, skew, three_assets
 from studies.cases.processes import Elastic, Hybrid, Lognormal, SteinStein
 from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
@@ -161,6 +161,28 @@ def smiles(**arguments: Any) -> list[ts.Estimate]:
     return [*found, ts.Estimate(vol, torch.full_like(vol, 1e-3), 0)]
 
 
+def term_sheets(**arguments: Any) -> list[ts.Estimate]:
+    """Seasoned, delayed and cancellable notes; a continuous knock-in; and quantos."""
+    note = fi.Autocall(1.5, 3, 100, [0.02, 0.03, 0.04], 0.8, 0.7, [None, 1.1, 1], memory=True)
+    book = [
+        fi.Delayed(fi.Seasoned(x, 0.6, [[75, 90]]), 0.2)
+        for x in (note, fi.Cancellable(note, 3, 100))
+    ]
+    book += [fi.Autocall(1, 1, 100, 0.03, 0.8, 0.7, knock_in_monitoring="continuous")]
+    book += [fi.OnAssets(fi.Bermudan(fi.Asian(100, 1, 2, put=True), 2), 1)]
+    heston = fi.Heston([100, 100], 0.04, 2, 0.04, 0.3, -0.6, steps=2, correlation=0.5)
+    surfaces = [fi.VolSurface([0.1], [100], [[0.2]])] * 2
+    models = fi.BlackScholes([100, 100], 0.2), fi.StochasticLocalVol(heston, surfaces)
+    quantos = [fi.Quanto(x, 0.03, 0.1, -0.3) for x in models]
+    delta = fi.greeks(book[0], quantos[1], which=["delta"], **arguments)["delta"]
+    return [delta, *(fi.price(book, x, **arguments) for x in quantos)]
+
+
+def five_heston_assets(**arguments: Any) -> list[ts.Estimate]:
+    arguments["max_evaluations"] //= 2
+    return [*fi.greeks(*five_hestons(steps=1), which=["delta", "v0"], **arguments).values()]
+
+
 def beyond_the_mean(**arguments: Any) -> list[ts.Estimate]:
     """Logs with two modes, inputs from torch and from SciPy, both tails, and a mapped estimate."""
     laws = [stats.gamma(2.0), torch.distributions.Weibull(torch.ones(2), 2.0)]
@@ -234,6 +256,8 @@ CHECKS: dict[str, Check] = {
     "training": training,
     "batches": batches,
     "smiles": smiles,
+    "term sheets": term_sheets,
+    "five Heston assets": five_heston_assets,
     "beyond the mean": beyond_the_mean,
     "rare event": partial(integral, lambda y: y[:, :2].abs().amax(1) > 4, 4, "auto"),
     "many rare regions": partial(integral, lambda y: y.abs().amax(1) > 4.5, 8, "auto"),

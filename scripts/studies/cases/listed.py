@@ -92,3 +92,12 @@ def guess(name: str) -> Tensor:
         matrix = model.correlation + (1 - model.correlation) * torch.eye(model.assets).double()
         direction = (option.weights * median * model.vol) @ torch.linalg.cholesky(matrix)
     return direction / direction.norm()
+
+
+FIRST_ORDER = ("delta", "v0", "kappa", "theta", "xi", "model.rho", "rho", "dividend", "correlation")
+
+
+def five_hestons(steps: int | None = None) -> tuple[fi.Option, fi.Model]:
+    """A Bermudan put on the worst of five assets, in the spirit of the benchmark STAC-A2."""
+    model = fi.Heston([100] * 5, 0.04, 2, 0.04, 0.3, -0.6, 0.03, steps=steps, correlation=0.5)
+    return fi.Bermudan(fi.Rainbow(100, 1, "worst", put=True), 12), model

@@ -59,7 +59,7 @@ def convolved(
     return values[size // 2]
 
 
-def _same_market(rng: Rng, spot: float, market: Market) -> fi.Model:
+def same_market(rng: Rng, spot: float, market: Market) -> fi.Model:
     """Return Black-Scholes, or another model whose numbers make it the same."""
     vol, *rates, _ = market
     return (
@@ -77,7 +77,7 @@ def any_carry(rng: Rng) -> Derived:
     strike, put = market.level(rng.uniform(-1, 1) ** 3) * math.exp(carry), bool(rng.integers(2))
     truth = quantlib_oracle.american(strike, market.days, put, 100, *market[:3])
     option = fi.American(fi.European(strike, market.maturity, put))
-    return Derived(partial(fi.price, option, _same_market(rng, 100, market)), truth, 1e-5)
+    return Derived(partial(fi.price, option, same_market(rng, 100, market)), truth, 1e-5)
 
 
 def near_the_boundary(rng: Rng) -> WithSlack:
@@ -94,7 +94,7 @@ def near_the_boundary(rng: Rng) -> WithSlack:
     if rng.random() < 0.2:  # QuantLib counts a tiny premium as none, so its boundary lies too high
         spot = boundary * market.level(-0.01) / 100 - distance
         truths = {"price": (100 - spot, 1e-12), "delta": (-1.0, 1e-12), "gamma": (0.0, 1e-12)}
-        return WithSlack(option, _same_market(rng, spot, market), truths)
+        return WithSlack(option, same_market(rng, spot, market), truths)
     spot, step = boundary + distance, min(distance, boundary * (market.level(0.01) / 100 - 1)) / 2
     middle, deltas, gammas = price(spot), [], []
     for own in (step, 1.5 * step):
@@ -106,7 +106,7 @@ def near_the_boundary(rng: Rng) -> WithSlack:
         "delta": (deltas[0], abs(deltas[1] - deltas[0]) + 1e-5),
         "gamma": (gammas[0], abs(gammas[1] - gammas[0]) + 1e-3 * gammas[0]),
     }
-    return WithSlack(option, _same_market(rng, spot, market), truths)
+    return WithSlack(option, same_market(rng, spot, market), truths)
 
 
 def own_payoff(rng: Rng) -> Derived:
@@ -123,7 +123,7 @@ def own_payoff(rng: Rng) -> Derived:
         terms[0], market.days, False, level, "up-out", terms[1], 100, *market[:3]
     )
     option = fi.American(Own(market.maturity, 1, pay))
-    return Derived(partial(fi.price, option, _same_market(rng, 100, market)), truth, 1e-10)
+    return Derived(partial(fi.price, option, same_market(rng, 100, market)), truth, 1e-10)
 
 
 def with_jumps(rng: Rng) -> Derived:

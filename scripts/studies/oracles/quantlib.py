@@ -132,6 +132,39 @@ def heston_american(
     return option.NPV()
 
 
+def heston_with_cash(
+    strike: float, days: int, paid: list[tuple[int, float]], size: int, *numbers: float
+) -> float:
+    """A call, on `size` time steps. The `numbers` are the spot, the rate, and from v0 to rho."""
+    dividends = ql.DividendVector([_today() + day for day, _ in paid], [x for _, x in paid])
+    option = ql.VanillaOption(_payoff(strike, False), ql.EuropeanExercise(_today() + days))
+    model = ql.HestonModel(ql.HestonProcess(*_market(*numbers[:2]), *numbers[2:]))
+    option.setPricingEngine(ql.FdHestonVanillaEngine(model, dividends, size, 2 * size, size // 2))
+    return option.NPV()
+
+
+def quanto(
+    strike: float,
+    days: int,
+    put: bool,
+    rate: float,
+    fx_vol: float,
+    correlation: float,
+    *market: float,
+) -> float:
+    """A European that is paid in the currency of this `rate`. `market` is the asset's own."""
+    spot, vol, own_rate, dividend = market
+    option = ql.QuantoVanillaOption(_payoff(strike, put), ql.EuropeanExercise(_today() + days))
+    foreign = _process(1, fx_vol, own_rate)
+    terms = (
+        foreign.riskFreeRate(),
+        foreign.blackVolatility(),
+        ql.QuoteHandle(ql.SimpleQuote(correlation)),
+    )
+    option.setPricingEngine(ql.QuantoEuropeanEngine(_process(spot, vol, rate, dividend), *terms))
+    return option.NPV()
+
+
 def _american(strike: float, days: int, put: bool) -> Any:
     return ql.VanillaOption(_payoff(strike, put), ql.AmericanExercise(_today(), _today() + days))
 

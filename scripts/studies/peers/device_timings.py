@@ -1,4 +1,4 @@
-"""What `check_device.py` times: three trades, in the library and in plain torch."""
+"""What `check_device.py` times: some trades, in the library and in plain torch."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 import torchstrat as ts
-from studies.cases.listed import contract
+from studies.cases.listed import FIRST_ORDER, contract, five_hestons
 from studies.peers import plain_loops
 from studies.peers.note_baseline import Note
 from torchstrat import finance as fi
@@ -17,9 +17,10 @@ _PLAIN_ROWS = {True: 2**14, False: 2**20}  # on the CPU, where they stay in cach
 
 
 class Trade(NamedTuple):
-    """`priced` is None for the trade that `AdaptiveStratified` takes."""
+    """`priced` is None for the trade that `AdaptiveStratified` takes. One that has no plain `loop`
+    is timed with all its first-order Greeks instead."""
 
-    loop: Callable[[torch.device], plain_loops.Loop]
+    loop: Callable[[torch.device], plain_loops.Loop] | None
     priced: Callable[[], tuple[fi.Option, fi.Model]] | None
 
 
@@ -29,6 +30,7 @@ TRADES = {
         plain_loops.heston_asian, lambda: (fi.Asian(100, 1, 12), fi.Heston(*plain_loops.HESTON))
     ),
     "note": Trade(plain_loops.note, Note().contract),
+    "five Heston assets": Trade(None, five_hestons),
 }
 
 
@@ -49,9 +51,11 @@ def _ours(trade: Trade, compiled: bool, device: torch.device, evaluations: int) 
         f.compile(dynamic=True)
 
     def work() -> tuple[float, float]:
-        if trade.priced:
-            options = {"max_evaluations": evaluations, "progress": False}
-            found = fi.price(option, model, device=device, seed=0, **options)
+        options = {"max_evaluations": evaluations, "progress": False, "device": device, "seed": 0}
+        if trade.loop is None:
+            found = fi.greeks(option, model, which=FIRST_ORDER, **options)["price"]
+        elif trade.priced:
+            found = fi.price(option, model, **options)
         else:
             sampler = ts.AdaptiveStratified(f.dim, draws=evaluations // 16, device=device, seed=0)
             found = [sampler.step(f) for _ in range(16)][-1].estimate

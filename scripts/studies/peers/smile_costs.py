@@ -51,32 +51,6 @@ class Network(torch.nn.Module):
         return 0.05 + 0.3 * self.layers(inputs)[:, 0].sigmoid()
 
 
-def neural_training() -> Iterator[Line]:
-    steps, paths, rate, strikes = 24, 4096, 0.02, torch.linspace(80, 120, 7)
-    quotes = [fi.European(k, t) for t in (0.25, 0.5, 0.75, 1) for k in strikes.tolist()]
-
-    def plain(network: Network, dtype: torch.dtype) -> None:
-        logs, values = torch.full((paths,), math.log(100), dtype=dtype), []
-        for step, normals in enumerate(torch.randn(steps, paths, dtype=dtype)):
-            vols = network(logs.new_tensor(step / steps), logs.exp())
-            logs = logs + (rate - vols * vols / 2) / steps + vols * normals / steps**0.5
-            if (step + 1) % (steps // 4) == 0:
-                values.append((logs.exp()[:, None] - strikes).relu().mean(0))
-        torch.cat(values).square().sum().backward()
-
-    def ours(model: fi.LocalVol, last: list[Any]) -> None:
-        last[0] = fi.price(quotes, model, max_evaluations=paths, warm_start=last[0])
-        last[0].value.square().sum().backward()
-
-    for widths, dtype in (((32, 32), F64), ((32, 32), torch.float32), ((16,), torch.float32)):
-        network = Network(*widths).to(dtype)
-        step = partial(ours, fi.LocalVol(100, network, rate, steps=steps), [None])
-        yield (
-            f"A step of training a local vol ÷ a plain loop, hidden layers {widths}, {dtype}",
-            ratio(step, partial(plain, network, dtype)),
-        )
-
-
 def calibration() -> Iterator[Line]:
     names = runpy.run_path(str(ROOT / "examples/calibrate.py"))
     surface, start, spot = names["SURFACE"], names["START"], names["MARKET"]["spot"]

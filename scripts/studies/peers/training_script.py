@@ -4,6 +4,7 @@ Each figure is time × variance over the script's. Variances are those across se
 """
 
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.quasirandom import SobolEngine
 
+from studies.peers.book_risk import example
 from studies.peers.smile_costs import Network
 from studies.timing import Line
 from torchstrat import finance as fi
@@ -114,7 +116,7 @@ def _neural_sde(model: NeuralSde, draw: Script) -> Tensor:
     return _paid([x[:, 0] for x in states])
 
 
-def neural_gradients(runs: int = 40) -> Iterator[Line]:
+def neural_training(runs: int = 40) -> Iterator[Line]:
     torch.manual_seed(0)
     network, sde = Network(32, 32), NeuralSde()
     quotes = fi.price(CALLS, fi.BlackScholes(100, 0.21, RATE)).value.float()
@@ -142,9 +144,18 @@ def neural_gradients(runs: int = 40) -> Iterator[Line]:
         for warm in (False, True):
             own = cost(partial(gradient, model, partial(ours, model, warm, [None])), runs)
             yield (
-                f"The gradient of {name}, {'with' if warm else 'without'} `warm_start`",
+                f"Time × variance of the gradient of {name} ÷ the script's, "
+                f"{'with' if warm else 'without'} `warm_start`",
                 compared(own, theirs),
             )
+
+
+def deep_hedging() -> Iterator[Line]:
+    names = example("deep_hedging.py")
+    runs = [names["costs"](names["hedger"], names["sampler"]) for _ in range(9)]
+    for name in runs[0]:
+        ratio = statistics.median(x[name] for x in runs)
+        yield f"Time × variance of the gradient of deep hedging ÷ {name}", f"{ratio:.2g}"
 
 
 def batches(count: int = 1000, runs: int = 3) -> Iterator[Line]:
@@ -193,4 +204,7 @@ def batches(count: int = 1000, runs: int = 3) -> Iterator[Line]:
         )
         for row, output in enumerate(["prices", "deltas"]):
             pair = ((x[row], y) for x, y in (own, theirs))
-            yield f"A batch of {count:,} Asians under {name}: the {output}", compared(*pair)
+            yield (
+                f"Time × variance ÷ the script's: the {output} of {count:,} Asians under {name}",
+                compared(*pair),
+            )

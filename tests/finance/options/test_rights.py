@@ -67,6 +67,16 @@ def test_its_delta_is_that_of_its_prices():
     assert_close(delta, bumped.value, 0.02, 4 * bumped.stderr + 2e-3)
 
 
+def test_smoothing_serves_a_note_that_remembers():
+    """One level of the past lies too near the knock-in to be smoothed."""
+    note = fi.Autocall(1.5, 6, 100, 0.035, 0.9, 0.8, 1.15, memory=True, knock_in_monitoring=6)
+    trade = fi.Seasoned(fi.Cancellable(fi.Delayed(note, 0.02), 6, 100), 0.3, [80.01])
+    found = fi.greeks(trade, BS, which=["vega"], **RUN)["vega"]
+    models = [fi.BlackScholes(100, x, 0.03, 0.02) for x in (0.23, 0.27)]
+    bumped = fi.price(trade, models, **RUN).map(lambda x: x.diff()[0] / 0.04)
+    assert_close(found, bumped.value, 1.5, 4 * bumped.stderr)
+
+
 def test_a_rule_sees_only_its_options_assets_if_the_model_cannot_drop_the_others():
     class Pair(fi.Model):
         def forward(self, normals, times):

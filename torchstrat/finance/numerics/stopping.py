@@ -57,4 +57,5 @@ def _decisions(
         return paths.exercises(torch.cat(waiting)).to(worth.dtype), hedge
     scales = (rule.margins * width).clamp(min=1e-12)
     chances = ((worth - torch.cat(waiting)) / scales).clamp(-30, 30).sigmoid()
-    return chances * (worth.relu() / scales).tanh(), hedge
+    allowed = (worth.relu() / scales).tanh() if paths.alive is None else 1
+    return chances * allowed, hedge

@@ -15,8 +15,8 @@ from torchstrat.finance.market.rows import validated
 from torchstrat.finance.numerics.black import mass
 from torchstrat.finance.numerics.envelope import FAR, envelope_mean, last_reaching
 from torchstrat.finance.options.base import Observed, Option, Payments, monitoring_schedule
-from torchstrat.finance.options.note_flows import NEVER, NoteTerms, note_flows
-from torchstrat.finance.options.structure import Structure
+from torchstrat.finance.options.note_flows import NEVER, NoteTerms, note_flows, reaching_chance
+from torchstrat.finance.options.structure import Course, Structure
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, send, together
 from torchstrat.sampling.normals import normal_cdf
@@ -115,19 +115,14 @@ class Autocall(Option, Structure):
         return (amounts * torch.atleast_2d(select(observed.discounts, -1, places)).T).sum(0)
 
     def alive(self, prices: Tensor) -> Tensor:
-        called = select(self._worst(prices), 1, self._dates) >= cast(self.call_level, prices)
-        return self._after_each_time(called.cumsum(1), self._dates) == 0
+        return self._state(Observed.undiscounted(prices), 0.0)[0] > 0
 
     def remembered(self, prices: Tensor) -> Tensor:
-        """The worst performance, whether the note has been knocked in, and the coupons owed."""
-        worst, coupons = self._worst(prices), cast(self.coupon, prices).expand(len(self._dates))
-        low = select(worst, 1, self._watched) < cast(self.knock_in, prices)
-        missed = select(worst, 1, self._dates) < cast(self.coupon_level, prices)
-        totals = (missed * coupons).cumsum(1)
-        owed = (totals - (totals * ~missed).cummax(1).values) * self.memory
-        knocked = self._after_each_time(low.cumsum(1), self._watched) > 0
-        columns = pad(worst, (1, 0), value=1.0), knocked, self._after_each_time(owed, self._dates)
-        return torch.stack([x.to(prices.dtype) for x in columns], 2)
+        return self._state(Observed.undiscounted(prices), 0.0)[1]
+
+    def smooth_course(self, observed: Observed, width: float) -> Course:
+        dated = self._by_time(observed, width) * observed.discounts
+        return Course(dated, *self._state(observed, width))
 
     def note_terms(self, elapsed: Tensor | None = None, past: int = 0) -> NoteTerms:
         """Return them for this note alone, so many of whose times may be `past`."""
@@ -228,13 +223,41 @@ class Autocall(Option, Structure):
             terms._replace(intact=intact), worst[:-1], worst[-1], least, width
         ), places
 
-    def _by_time(self, observed: Observed) -> Tensor:
-        (amounts, places), prices = self._flows(observed, 0.0), observed.prices
+    def _by_time(self, observed: Observed, width: float = 0.0) -> Tensor:
+        (amounts, places), prices = self._flows(observed, width), observed.prices
         index = send(torch.tensor(places, device="cpu"), prices.device)
         return prices.new_zeros(prices.shape[1::-1]).index_add(0, index, amounts).T
 
-    def _worst(self, prices: Tensor) -> Tensor:
-        return (prices * cast(self.reference.reciprocal(), prices)).amin(2)
+    def _state(self, observed: Observed, width: float) -> tuple[Tensor, Tensor]:
+        """Return how far it is alive, and what it remembers: the worst performance, whether it has
+        been knocked in, and the coupons owed."""
+        prices, past = observed.prices, observed.past
+        worst = (prices * cast(self.reference.reciprocal(), prices)).amin(2)
+        terms = NoteTerms(
+            *(cast(x, worst) for x in self.note_terms(observed.discounting.elapsed, past))
+        )
+        on_dates, watched = select(worst, 1, self._dates).T, select(worst, 1, self._watched)
+        calls, earned = (
+            reaching_chance(on_dates, x, terms.roots, width)
+            for x in (terms.call_level, terms.coupon_level)
+        )
+        owed = [0 * worst[:, 0]]
+        for paid, coupon in zip(earned, terms.coupon, strict=True):
+            owed.append((owed[-1] + coupon) * (1 - paid) * self.memory)
+        known = sum(x < past for x in self._watched)  # those are not smoothed
+        safe = reaching_chance(
+            watched[:, known:].cummin(1)[0], terms.knock_in, terms.watched_root, width
+        )
+        knocked = 1 - pad(safe, (known, 0), value=1.0)
+        if known:
+            knocked = 1 - (1 - knocked) * (watched[:, :known].amin(1, True) >= terms.knock_in)
+        columns = (
+            pad(worst, (1, 0), value=1.0),
+            self._after_each_time(knocked, self._watched),
+            self._after_each_time(torch.stack(owed[1:], 1), self._dates),
+        )
+        called = self._after_each_time(1 - (1 - calls).cumprod(0).T, self._dates)
+        return 1 - called, torch.stack(columns, 2)
 
     def _after_each_time(self, values: Tensor, places: list[int]) -> Tensor:
         """Lay `values` `(draws, places)` on the start, as 0, and on all the times."""

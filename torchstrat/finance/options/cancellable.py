@@ -43,6 +43,7 @@ class Cancellable(Right):
         self.by = checks.choice("by", by, ("issuer", "holder"))
         self.side = 1 if by == "holder" else -1
         read_first(option, _require_dates_alone)
+        self.can_be_smoothed = read_first(option, _can_be_smoothed)
         validated(self, Cancellable.validate_terms)
 
     # What follows is private.
@@ -56,9 +57,21 @@ class Cancellable(Right):
         return None if alive is None else self._after_fixings(alive, places).T
 
     def opportunities(self, observed: Observed) -> tuple[list[Opportunities], bool]:
+        return self.smooth_opportunities(observed, 0.0)
+
+    def smooth_opportunities(
+        self, observed: Observed, width: float
+    ) -> tuple[list[Opportunities], bool]:
         """The last is at maturity, and is worth nothing."""
-        market = self._market(observed, places := self._to_come(observed))
-        final, dated = payments_of(self.option, observed.on(self._fixings))
+        seen, inner, places = (
+            observed.on(self._fixings),
+            structure_of(self.option),
+            self._to_come(observed),
+        )
+        course = inner.smooth_course(seen, width) if width and self._fixings else None
+        final, dated = (None, course.dated) if course else payments_of(self.option, seen)
+        running = course.alive if course else inner.alive(seen.prices)
+        market = self._market(observed, places, course.remembered if course else None)
         ones = torch.ones_like(market.worth)
         flows = 0 * ones
         if dated is not None and dated.shape[1] != len(self._fixings):  # the option has ended
@@ -71,8 +84,7 @@ class Cancellable(Right):
             paid = final * per_row(final_discount(self.option, observed.discounting), final)
             columns = paid.reshape(len(paid), -1).T
             each = [flows + pad(x[None], (0, 0, len(places) - 1, 0)) for x in columns]
-        running = self.alive(observed.prices)
-        alive = ones if running is None else select(running[:, 1:], 1, places).T.to(ones.dtype)
+        alive = ones if running is None else self._after_fixings(running, places).to(ones.dtype)
         worth = pad(ones[:-1] * (self.side * cast(self.redemption, ones)), (0, 0, 0, 1))
         market = market._replace(worth=worth, alive=alive)
         return [market._replace(flows=self.side * x) for x in each], getattr(final, "ndim", 1) > 1
@@ -94,3 +106,8 @@ def _require_dates_alone(option: Option) -> None:
             "option cannot be monitored continuously, since a rule must know what has happened and "
             "a bridge gives only its chance; give a count of dates"
         )
+
+
+def _can_be_smoothed(option: Option) -> bool:
+    structure = structure_of(option)
+    return structure.can_be_smoothed or bool(structure.payoff_is_continuous())

@@ -1,6 +1,7 @@
 """What a worst-of note pays, for one note or for many on a tensor axis."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -48,13 +49,7 @@ def note_flows(
     """
     terms = NoteTerms(*(cast(x, last) for x in terms))
 
-    def reaches(values: Tensor, level: Tensor, root: Tensor) -> Tensor:
-        if not width:
-            return (values >= level).to(last.dtype)
-        # With no time left the step is sharp, and a value on the level has reached it.
-        scale = (level.detach() * root * width).clamp(min=1e-12)
-        return _smooth_step(torch.addcdiv(1e-10 / scale, values - level, scale))
-
+    reaches = partial(reaching_chance, width=width)
     calls = reaches(on_dates, terms.call_level, terms.roots)
     earned = reaches(on_dates, terms.coupon_level, terms.roots)
     forgiven = earned.lerp(calls, (terms.call_level < terms.coupon_level).to(last.dtype))
@@ -66,6 +61,15 @@ def note_flows(
     repaid, safe = last.minimum(terms.cap), reaches(lowest, terms.knock_in, terms.watched_root)
     flows.append(alive * torch.addcmul(repaid, safe * terms.intact, 1 - repaid))
     return torch.stack(flows)
+
+
+def reaching_chance(values: Tensor, level: Tensor, root: Tensor, width: float) -> Tensor:
+    """Return 1 where `values` reach the `level`, smoothed over the `width` times this `root`."""
+    if not width:
+        return (values >= level).to(values.dtype)
+    # With no time left the step is sharp, and a value on the level has reached it.
+    scale = (level.detach() * root * width).clamp(min=1e-12)
+    return _smooth_step(torch.addcdiv(1e-10 / scale, values - level, scale))
 
 
 def _smooth_step(x: Tensor) -> Tensor:

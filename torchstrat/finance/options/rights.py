@@ -54,11 +54,17 @@ class Right(Option, Structure, EarlyExercise):
         return Payments(dated=self.smooth_value(observed, 0.0)[:, None])
 
     def smooth_value(self, observed: Observed, width: float) -> Tensor:
-        outputs, many = self.opportunities(observed)
+        outputs, many = self.smooth_opportunities(observed, width)
         rules = observed.rules or [None] * len(outputs)  # a trade that has ended needs none
         pairs = zip(rules, outputs, strict=True)
         values = [self.side * follow(rule, paths, _OF_MARGINS * width) for rule, paths in pairs]
         return torch.stack(values, 1) if many else values[0]
+
+    def smooth_opportunities(
+        self, observed: Observed, width: float
+    ) -> tuple[list[Opportunities], bool]:
+        """Return the `opportunities`, with the option's own jumps spread over the `width`."""
+        return self.opportunities(observed)
 
     def validate_terms(self) -> None:
         super().validate_terms()
@@ -85,7 +91,9 @@ class Right(Option, Structure, EarlyExercise):
         with the dates first."""
         return select(values, 1, counts_up_to(self._fixings, places)).transpose(0, 1)
 
-    def _market(self, observed: Observed, places: list[int]) -> Opportunities:
+    def _market(
+        self, observed: Observed, places: list[int], memory: Tensor | None = None
+    ) -> Opportunities:
         """Return what a rule sees at these `places`, but for the amounts."""
         prices = select(observed.prices, 1, places).transpose(0, 1)
         discounts = observed.discounts
@@ -101,9 +109,9 @@ class Right(Option, Structure, EarlyExercise):
         if shocks is not None:
             shocks = _between(shocks.transpose(0, 1), later)
         if self.remembers:
-            memory = self._after_fixings(
-                self._memory(select(observed.prices, 1, self._fixings)), places
-            )
+            if memory is None:
+                memory = self._memory(select(observed.prices, 1, self._fixings))
+            memory = self._after_fixings(memory, places)
             states = memory if states is None else torch.cat([states, memory], 2)
             shocks = None if shocks is None else pad(shocks, (0, memory.shape[2]))
         return Opportunities(prices, states, prices[:, :, 0], discounts, shocks)

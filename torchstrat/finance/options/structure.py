@@ -71,6 +71,15 @@ class Extreme(NamedTuple):
     past: Tensor | None = None
 
 
+class Course(NamedTuple):
+    """A trade's discounted payments `(draws, dates)`; and how far it is `alive`, and what it has
+    `remembered`, as a `Structure` gives them."""
+
+    dated: Tensor
+    alive: Tensor
+    remembered: Tensor
+
+
 @built_in
 class EarlyExercise:
     """The option may be exercised on any one of some dates. An engine solves for the best rule
@@ -161,6 +170,11 @@ class Structure:
     def remembered(self, prices: Tensor) -> Tensor | None:
         """Return what later payments depend on besides later prices, `(draws, 1 + dates, numbers)`.
         An exercise rule sees it."""
+        return None
+
+    def smooth_course(self, observed: Observed, width: float) -> Course | None:
+        """Return the trade date by date, with its jumps spread as in `smooth_value`. This allows
+        pathwise Greeks of a right to end it."""
         return None
 
     def payoff_so_far(self, prices: Tensor) -> Tensor | None:

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchstrat.finance.market.grids import Nodes
@@ -11,6 +12,7 @@ from torchstrat.finance.market.rows import validated
 from torchstrat.finance.numerics.regression import Opportunities
 from torchstrat.finance.options.base import Observed, Option, Payments, require_option
 from torchstrat.finance.options.structure import (
+    Course,
     EarlyExercise,
     Structure,
     payments_of,
@@ -107,6 +109,14 @@ class Wrapper(Option, Structure, EarlyExercise):
 
     def remembered(self, prices: Tensor) -> Tensor | None:
         return self._by_date(self.inner.remembered(self.seen_prices(prices)))
+
+    def smooth_course(self, observed: Observed, width: float) -> Course | None:
+        if (course := self.inner.smooth_course(self.seen(observed), width)) is None:
+            return None
+        # What is fixed and not yet paid joins the first payment to come.
+        totals = self.on_own_dates(course.dated.cumsum(1))
+        dated = totals.diff(dim=1, prepend=torch.zeros_like(totals[:, :1]))
+        return Course(dated, *map(self.on_own_dates, course[1:]))
 
     def payoff_so_far(self, prices: Tensor) -> Tensor | None:
         return self._by_date(self.inner.payoff_so_far(self.seen_prices(prices)))

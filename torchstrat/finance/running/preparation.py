@@ -24,7 +24,7 @@ from torchstrat.runtime.memory import power_of_two
 _SHARES = (4, 8)  # a rule takes this part of the budget up to the usual draws, and this part beyond
 _MOST_DRAWS, _DRAWS_A_SECOND = 2**18, 2**13
 _RULE_STEPS = 96  # at most; a coarser grid costs the rule only the square of its bias
-_RIVAL_SHARE, _RIVAL_DRAWS = 32, 2**13  # of the budget; and at most
+_RIVAL_SHARE, _RIVAL_DRAWS = 16, 2**13  # of the budget; and at most
 _GAP_DATES = 16  # with more, a bound that simulates whole paths for each date takes fewer
 
 

@@ -53,7 +53,7 @@ class Jumps(NamedTuple):
         # The chance of at least so many is the regularised gamma function, exact in the far tail.
         edges = -torch.special.ndtri(torch.special.gammainc(counts, expected))
         edges, levels = cast(edges, levels), levels.detach()
-        if all_rows(levels) is not levels:  # a search would copy the rows, and warn of that
+        if any(all_rows(x) is not x for x in (edges, levels)):  # a search would copy, and warn
             return (levels[..., None] > edges[:, None]).sum(-1).to(levels.dtype)
         numbers = torch.searchsorted(edges, levels.contiguous())
         return numbers.to(levels.dtype)
