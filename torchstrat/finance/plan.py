@@ -159,6 +159,13 @@ class Plan:
         simulation = replace(self.simulation, width=factor * _SMOOTHING * vol)
         return replace(self, coarsest=self.coarsest or self)._on(self.terms, simulation)
 
+    def rival(self) -> "Plan | None":
+        """Return it under a model that differs by about the error of its fit, if that counts."""
+        model = self.terms.law.rival()
+        if not isinstance(model, Model) or not self.simulation.dates:
+            return None
+        return self._on(self.terms._replace(model=model, prepared={}), self.simulation)
+
     def admits(self, terms: Terms) -> bool:
         """Say whether bumped `terms` are valid, and have their dates in the same order."""
         try:

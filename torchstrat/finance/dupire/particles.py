@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.grids import Nodes, anchors_of
 from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.numerics.riccati import Dynamics
 from torchstrat.finance.schemes import tables
 from torchstrat.finance.schemes.grid import Grid
 from torchstrat.finance.schemes.leverage import (
@@ -38,7 +39,9 @@ _PARTICLES, _SLOPE_PARTICLES, _MOST_NUMBERS = 2**16, 2**12, 2**25
 _STEPS, _YEARLY_STEPS, _LEAST_STEPS = 12, 16, 3  # of the rough grid: from today; between two knots
 _CELLS, _WIDTH = 24, 2.0  # of the regression; half of them lie within so many deviations
 _STIFFNESS = 2.0  # particles that a difference between two cells is worth
-_NUDGES = {False: 1e-5, True: 1e-2}  # of a number's size; the spot's also gives a curvature
+# Of a number's size. The spot's also gives a curvature, and in the variance's numbers a particle's
+# own derivative has heavy tails.
+_NUDGE, _WIDE_NUDGES = 1e-5, dict.fromkeys(("spot", *Dynamics._fields), 2e-2)
 _UNMOVED = ("times", "maturities", "strikes")
 
 # The fits that some model still holds. A scenario is built beside its base.
@@ -50,8 +53,9 @@ class LeverageFit:
 
     def __init__(self, model: Any) -> None:
         self._model, self._numbers = model, _numbers_of(model)
-        self._ratios = _fitted(model, _PARTICLES, 2, 0)
-        self._slopes: dict[str, Tensor] = {}
+        self._ratios = _fitted(model, _PARTICLES, False)
+        self._slopes: dict[tuple[str, bool], Tensor] = {}
+        self._unmoved: dict[bool, Tensor] = {}
 
     @classmethod
     def of(cls, model: Any) -> "LeverageFit":
@@ -78,40 +82,38 @@ class LeverageFit:
             change = now - self._numbers[name]
             if not name.endswith(_UNMOVED) and (change.requires_grad or change.any()):
                 change = torch.cat([change, change.square() / 2]) if name == "spot" else change
-                ratios = ratios._replace(points=ratios.points + self._slope(name) @ change)
+                ratios = ratios._replace(points=ratios.points + self._slope(name, rough) @ change)
         return ratios
 
     @cached_property
     def _rough(self) -> Ratios:
-        return self._near(self._model, _PARTICLES // 2)
+        return self._near(self._model, _PARTICLES // 2, True)
 
-    def _slope(self, name: str) -> Tensor:
+    def _slope(self, name: str, rough: bool) -> Tensor:
         """Return the derivatives `(times, cells, numbers)` of the points, on common particles."""
-        if name not in self._slopes:
+        if (name, rough) not in self._slopes:
             number = self._numbers[name]
-            nudges = _NUDGES[name == "spot"] * number.abs().clamp(min=0.1)
+            nudges = _WIDE_NUDGES.get(name, _NUDGE) * number.abs().clamp(min=0.02)
             nudges = nudges.where((name != "rho") | (number < 0), -nudges)  # it must stay in range
-            ups = [self._moved(name, x) for x in nudges.diag()]
+            ups = [self._moved(name, x, rough) for x in nudges.diag()]
             if name == "spot":
-                up, down = ups[0], self._moved(name, -nudges)
+                up, down = ups[0], self._moved(name, -nudges, rough)
                 ups, nudges = [(up - down) / 2, up + down], torch.cat([nudges, nudges.square()])
-            self._slopes[name] = torch.stack(ups, 2) / nudges
-        return self._slopes[name]
+            self._slopes[name, rough] = torch.stack(ups, 2) / nudges
+        return self._slopes[name, rough]
 
-    @cached_property
-    def _unmoved(self) -> Tensor:
-        return self._near(self._model, _SLOPE_PARTICLES).points
-
-    def _moved(self, name: str, change: Tensor) -> Tensor:
+    def _moved(self, name: str, change: Tensor, rough: bool) -> Tensor:
         with outside_transforms(), torch.no_grad():
             model = copied(self._model, lambda x, _, y: y + change.view_as(y) if x == name else y)
             if torch.equal(_numbers_of(model)[name], self._numbers[name]):  # there is no quote
-                return 0 * self._unmoved
-            return self._near(model, _SLOPE_PARTICLES).points - self._unmoved
+                return 0 * self._ratios.points
+            if rough not in self._unmoved:
+                self._unmoved[rough] = self._near(self._model, _SLOPE_PARTICLES, rough).points
+            return self._near(model, _SLOPE_PARTICLES, rough).points - self._unmoved[rough]
 
-    def _near(self, model: Any, count: int) -> Ratios:
+    def _near(self, model: Any, count: int, rough: bool) -> Ratios:
         with outside_transforms(), plain_mode(CPU), torch.no_grad():
-            return _fitted(model, count, 1, 1, self._ratios).at(self._ratios.times)
+            return _fitted(model, count, rough, self._ratios).at(self._ratios.times)
 
 
 def _numbers_of(model: Any) -> dict[str, Tensor]:
@@ -121,15 +123,13 @@ def _numbers_of(model: Any) -> dict[str, Tensor]:
     return {name: fetch(x).flatten().nan_to_num(0.0) for name, x in tensors}
 
 
-def _fitted(
-    model: Any, count: int, fineness: int, seed: int, cells: Ratios | None = None
-) -> Ratios:
-    """Step about `count` particles, so many times as finely as on the rough grid. The ratios are on
-    the `cells` of others, if those are given."""
-    grid, scheme = _grid(model, fineness), Levered(model.equation())
+def _fitted(model: Any, count: int, rough: bool, cells: Ratios | None = None) -> Ratios:
+    """Step about `count` particles. `rough` ones have other draws and half the steps. The ratios
+    are on the `cells` of others, if those are given."""
+    grid, scheme = _grid(model, 1 if rough else 2), Levered(model.equation())
     timeline = scheme.equation.timeline(grid)
     totals = mean_totals(model.variance_dynamics(), timeline.start, timeline.length)
-    noise = _noise(timeline.length, count, seed)
+    noise = _noise(timeline.length, count, int(rough))
     times = torch.cat([timeline.start[:1], timeline.start + timeline.length])
     fields, given = (
         scheme.start(scheme.equation.initial(noise), noise.shape[2]),

@@ -39,16 +39,18 @@ class Exercise(NamedTuple):
 
     def bounded(self, estimate: Estimate) -> Estimate:
         """Raise the prices, which are the first outputs, to the lower bound, whose own error then
-        counts too. A bound that is the noisier of the two must lie plainly above. Then allow for
-        the gap's share of each price."""
+        counts too. A bound that is the noisier of the two must lie plainly above, and as it may
+        have missed a rare loss, the interval then holds both. Then allow for the gap's share of
+        each price."""
         if self.lower_bound is not None:
             bound = self.lower_bound
             least, error = (cast(x, estimate.value).flatten() for x in (bound.value, bound.stderr))
             prices, errors = estimate.value[: len(least)], estimate.stderr[: len(least)]
             raised = least - _PLAINLY * error * (error > errors) > prices
             excess = (error.square() - errors.square()).relu().sqrt()
-            rise = Adjustment.of(excess.where(raised, 0.0), (least - prices).where(raised, 0.0))
-            estimate = rise.applied(estimate)
+            rises = (least - prices).where(raised, 0.0)
+            excess = excess.hypot(rises / 2 * (error > errors))
+            estimate = Adjustment.of(excess.where(raised, 0.0), rises).applied(estimate)
         if self.gap is None:
             return estimate
         shares = cast(self.gap.share / 2, estimate.value)

@@ -35,7 +35,8 @@ class Rule(NamedTuple):
             functions.
         waiting: The weights `(dates, units + variables + 1, 1)` of the value of waiting.
         hedge: Those `(dates, units + variables - 1, 1)` of a function whose gradient is the hedge.
-        margins: What exercise typically gains over waiting, where it is right, `(dates, 1)`.
+        margins: `(dates, 1)`, the lesser of what exercise and waiting usually gain where each is
+            right.
     """
 
     centres: Tensor
@@ -145,7 +146,9 @@ def learn(paths: Opportunities, stream: Stream) -> Rule | None:
             fit, waiting, root = _fit(variables[0], shocks, target, alive, root, stream)
         now = paths.on(slice(date, date + 1))
         value, chosen = now.value(waiting)[0], now.exercises(waiting)
-        margin = ((now.worth - waiting) * chosen).sum() / chosen.sum().clamp(min=1)
+        sides = torch.cat([chosen, now.allowed() & ~chosen])
+        margins = ((now.worth - waiting).abs() * sides).sum(1) / sides.sum(1)
+        margin = margins[0].fmin(margins[1]).nan_to_num(0.0)
         fits.append(fit._replace(margins=fetch(margin).reshape(1, 1)))
     return Rule(*(torch.cat(x[::-1]) for x in zip(*fits, strict=True))) if fits else None
 

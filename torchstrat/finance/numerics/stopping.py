@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstrat.finance.numerics.regression import Opportunities, Rule
+from torchstrat.finance.numerics.smoothing import smooth_step
 from torchstrat.runtime.operations import smooth_op
 
 _NUMBERS = {True: 2**17, False: 2**26}  # that are worked on at once, on the CPU and elsewhere
@@ -56,6 +57,6 @@ def _decisions(
     if not width:
         return paths.exercises(torch.cat(waiting)).to(worth.dtype), hedge
     scales = (rule.margins * width).clamp(min=1e-12)
-    chances = ((worth - torch.cat(waiting)) / scales).clamp(-30, 30).sigmoid()
+    chances = smooth_step((worth - torch.cat(waiting)) / scales)
     allowed = (worth.relu() / scales).tanh() if paths.alive is None else 1
     return chances * allowed, hedge

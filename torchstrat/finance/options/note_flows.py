@@ -1,12 +1,12 @@
 """What a worst-of note pays, for one note or for many on a tensor axis."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchstrat.finance.numerics.smoothing import smooth_step
 from torchstrat.runtime.devices import cast
 
 NEVER = 1e15  # a level that no price reaches
@@ -69,12 +69,4 @@ def reaching_chance(values: Tensor, level: Tensor, root: Tensor, width: float) -
         return (values >= level).to(values.dtype)
     # With no time left the step is sharp, and a value on the level has reached it.
     scale = (level.detach() * root * width).clamp(min=1e-12)
-    return _smooth_step(torch.addcdiv(1e-10 / scale, values - level, scale))
-
-
-def _smooth_step(x: Tensor) -> Tensor:
-    """The logistic function, less the multiple of its second derivative that leaves its kernel
-    with no variance. The bias is then of the fourth order in the width."""
-    step = x.clamp(-30, 30).sigmoid()  # further out, subnormal numbers would be slow
-    slope = torch.addcmul(step, step, step, value=-1)
-    return torch.addcmul(step, slope, step - 0.5, value=math.pi**2 / 3)
+    return smooth_step(torch.addcdiv(1e-10 / scale, values - level, scale))

@@ -33,7 +33,7 @@ _SHORT = 512  # points of one asset, up to which a call's fixed cost outweighs t
 _MOST_ANALYTIC = 512
 _MOSTLY = 3  # times the error of the draws
 _QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
-_SMOOTHING_SHARE = 8  # one point in so many measures the bias of the smoothing
+_CHECK_SHARE = 8  # one point in so many measures the bias of the smoothing, or of a fit
 _WIDER = 3  # smoothing than a price's, as a derivative's differences between levels are noisier
 _GRAPH_STEPS = 2**19  # normals of each asset, in one batch
 _WORK = {False: 4, True: 8}  # times that of a price, by whether the payoff is smoothed
@@ -43,7 +43,7 @@ _ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that c
 
 class Sensitivities:
     """The outputs are the price, each entry of each of the `greeks`, and then the checks of the
-    entries' bias from finite differences, smoothing or a learned rule.
+    entries' bias from finite differences, smoothing, a learned rule or a fit.
     Each is there for all the prices.
 
     Args:
@@ -70,9 +70,11 @@ class Sensitivities:
         self.derivatives = cheapest(self.method, self.entries, goal.evaluations, self._by_row)
         self.method = self.derivatives.method
         of_rules = [*map(Check, range(len(self.entries)))] * _QUARTERS * bool(plan.training)
+        of_fit = [Check(x, 1, -1) for x in range(len(self.entries)) if plan.fit_error is not None]
         self._smoothed = [*map(Check, self.derivatives.direct)] * bool(self.method.width)
-        self._checks = self.derivatives.checks + of_rules + self._smoothed
+        self._checks = self.derivatives.checks + of_rules + of_fit + self._smoothed
         self._units, self._unseen = self._find_units(), Unseen(self.method, self.entries)
+        self._rival: Derivatives | None = None
         self._known = plan.control and Sensitivities(
             plan.control.plan, factors, greeks, goal, assets
         )
@@ -85,6 +87,7 @@ class Sensitivities:
         outputs = self
         if plan is not self.plan:
             outputs = copy.copy(self)
+            outputs._rival = None
             outputs.plan, outputs.method = plan, self.method.on(plan)
             outputs.engine, outputs.derivatives = (
                 outputs.method.engine,
@@ -160,9 +163,10 @@ class Sensitivities:
         if self._smoothed and self.plan.simulation.width:  # levels compare no checks
             table = pad(table, (0, 0, 0, 1 + len(self.entries) + len(self._checks) - len(table)))
         else:
-            table = torch.cat([table, *self._rule_checks(points, weights)])
+            checks = *self._rule_checks(points, weights), *self._fit_checks(points, weights)
+            table = torch.cat([table, *checks])
             if self._smoothed:
-                points, weights = _first(points, weights, _SMOOTHING_SHARE)
+                points, weights = _first(points, weights, _CHECK_SHARE)
                 biases = self.derivatives.smoothing_bias(points, partial(weighted_sum, weights))
                 table = torch.cat([table, biases])
         rows = table.unflatten(1, (-1, self.prices)).transpose(0, 1).flatten(1)
@@ -180,6 +184,17 @@ class Sensitivities:
             for quarter in (None, *range(_QUARTERS))
         )
         return [(x - in_use) / (2 * _QUARTERS) ** 0.5 for x in others]
+
+    def _fit_checks(self, points: Tensor, weights: Tensor) -> list[Tensor]:
+        """A fitted model follows its numbers only as well as it was fitted."""
+        if self.plan.fit_error is None or not self.entries:
+            return []
+        if self._rival is None:
+            self._rival = self.derivatives.on(self.method.on(self.plan.rival() or self.plan))
+        points, weights = _first(points, weights, _CHECK_SHARE)
+        reduce = partial(weighted_sum, weights)
+        gaps = self._rival(points, reduce) - self.derivatives(points, reduce)
+        return [gaps[1 : 1 + len(self.entries)]]
 
     def split(self, estimate: Estimate, strict: bool) -> dict[str, Estimate]:
         """Return the estimate by name, each `(the price's outputs, ...)`. If `strict`, complain

@@ -10,7 +10,7 @@ from torchstrat.finance.engines.vanilla import has_closed_forms
 from torchstrat.finance.exercise.bounds import Exercise
 from torchstrat.finance.exercise.duality import duality_gap
 from torchstrat.finance.exercise.training import USUAL_DRAWS, Learned, Training
-from torchstrat.finance.models.base import Model, prices_today
+from torchstrat.finance.models.base import prices_today
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.vanillas import Vanillas, is_vanilla
 from torchstrat.finance.plan import Plan, plan_of
@@ -41,14 +41,12 @@ def prepared(group: Group, settings: Settings, derivatives: bool) -> tuple[list[
 def _with_fit_error(plan: Plan, settings: Settings) -> tuple[Plan, int]:
     """Return the `plan` with the gap between its prices and a rival model's, on common draws; and
     the evaluations that this took."""
-    rival = plan.terms.law.rival()
-    if not isinstance(rival, Model) or not plan.simulation.dates:
+    if plan.rival() is None:
         return plan, 0
     draws = min(max(settings.goal.evaluations // _RIVAL_SHARE, 2), _RIVAL_DRAWS)
-    smoothed = plan.smoothed()
-    engine, normals = smoothed.engine, plan.probe(draws)
-    rivals = smoothed.terms._replace(model=rival, prepared={})
-    own, other = (engine.pricer(x, engine.like)(normals.clone()) for x in (smoothed.terms, rivals))
+    smoothed, normals = plan.smoothed(), plan.probe(draws)
+    engine, rivals = smoothed.engine, filter(None, (smoothed, smoothed.rival()))
+    own, other = (engine.pricer(x.terms, engine.like)(normals.clone()) for x in rivals)
     gaps = fetch(own - other).reshape(len(own), -1)
     error = gaps[0].abs() if engine.exact else gaps.mean(0).hypot(gaps.std(0) / draws**0.5)
     return replace(plan, fit_error=error), 2 * draws
