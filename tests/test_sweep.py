@@ -80,6 +80,20 @@ def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(numb
     assert verdict.worst < 4
 
 
+@pytest.mark.parametrize(
+    ("kind", "seed", "number"),
+    [
+        pytest.param("term-sheets", 311, 1, id="a lower bound that missed a rare knock-in"),
+        pytest.param("term-sheets", 311, 64, id="waiting gains far less than exercise"),
+        pytest.param("term-sheets", 6, 262, id="the bias of smoothed exercise"),
+        pytest.param("term-sheets", 311, 134, id="the slope of a leverage in xi"),
+        pytest.param("derivatives", 311, 90, id="a short step that differs by chance"),
+    ],
+)
+def test_cases_whose_error_is_not_that_of_the_draws(kind, seed, number):
+    assert sweep.judge(kind, seed, 2**15, number).worst < 5
+
+
 def test_the_record_notices_a_moved_price_and_a_wider_error_bar():
     before = record.recorded(2**10, ("contracts", 0))
     assert "| with other values | 0 |" in record.compared([before], [before])

@@ -107,7 +107,7 @@ class Estimated(Jacobian):
 def _least_biased(plan: Plan, factors: RiskFactors, settings: Settings) -> dict[str, Estimate]:
     """A gradient has no error bar to show the bias of a finite difference. So while a run finds
     that to outweigh its noise, another takes shorter steps. Its noisier result counts only where
-    it plainly differs, as in Lepski's method."""
+    it plainly differs, as in Lepski's method, and that noise is less than the bias."""
     greeks, best = {name: greek_of(name, factors) for name in factors}, dict[str, Estimate]()
     for narrowing in _NARROWINGS:
         outputs = Sensitivities(plan, factors, greeks, settings.goal, None, narrowing)
@@ -121,6 +121,7 @@ def _least_biased(plan: Plan, factors: RiskFactors, settings: Settings) -> dict[
 
 def _unless_refuted(wide: Estimate, narrow: Estimate) -> Estimate:
     holds = (wide.value - narrow.value).abs() <= _PLAINLY * narrow.stderr
+    holds |= wide.stderr < narrow.stderr
     return dataclasses.replace(wide, value=wide.value.where(holds, narrow.value))
 
 
