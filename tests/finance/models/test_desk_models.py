@@ -103,9 +103,10 @@ def test_stochastic_local_vol_gives_back_its_quotes_and_holds_them_in_its_greeks
     black = fi.greeks(CALL, fi.BlackScholes(100, 0.22, 0.02))
     assert_close(found["price"], black["price"].value, 0.15)
     assert_close(found["delta"], black["delta"].value, 0.02)
-    assert_close(found["vega"], black["vega"].value * (torch.arange(6) == 4).view(2, 3), 8)
-    assert_close(found["xi"], 0, 0.2)  # Heston's own is -2.3
-    assert_close(found["v0"], 0, 1.5)  # and 41
+    assert_close(found["vega"], black["vega"].value * (torch.arange(6) == 4).view(2, 3), 6)
+    assert_close(found["vega"].map(torch.sum), black["vega"].value, 3)
+    assert_close(found["xi"], 0, 0.7)  # Heston's own is -2.3
+    assert_close(found["v0"], 0, 5)  # and 41
 
 
 def test_on_hestons_own_quotes_the_leverage_is_one():

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchstrat.finance.market.grids import Nodes, anchors_of
 from torchstrat.finance.market.numbers import copied
-from torchstrat.finance.numerics.riccati import Dynamics
 from torchstrat.finance.schemes import tables
 from torchstrat.finance.schemes.grid import Grid
 from torchstrat.finance.schemes.leverage import (
@@ -39,9 +38,7 @@ _PARTICLES, _SLOPE_PARTICLES, _MOST_NUMBERS = 2**16, 2**12, 2**25
 _STEPS, _YEARLY_STEPS, _LEAST_STEPS = 12, 16, 3  # of the rough grid: from today; between two knots
 _CELLS, _WIDTH = 24, 2.0  # of the regression; half of them lie within so many deviations
 _STIFFNESS = 2.0  # particles that a difference between two cells is worth
-# Of a number's size. The spot's also gives a curvature, and in the variance's numbers a particle's
-# own derivative has heavy tails.
-_NUDGE, _WIDE_NUDGES = 1e-5, dict.fromkeys(("spot", *Dynamics._fields), 2e-2)
+_NUDGE = 1e-2  # of a number's size; over a far shorter move, a few particles swamp the rest
 _UNMOVED = ("times", "maturities", "strikes")
 
 # The fits that some model still holds. A scenario is built beside its base.
@@ -93,7 +90,7 @@ class LeverageFit:
         """Return the derivatives `(times, cells, numbers)` of the points, on common particles."""
         if (name, rough) not in self._slopes:
             number = self._numbers[name]
-            nudges = _WIDE_NUDGES.get(name, _NUDGE) * number.abs().clamp(min=0.02)
+            nudges = _NUDGE * number.abs().clamp(min=0.1)
             nudges = nudges.where((name != "rho") | (number < 0), -nudges)  # it must stay in range
             ups = [self._moved(name, x, rough) for x in nudges.diag()]
             if name == "spot":
