@@ -9,6 +9,8 @@ from torch.autograd import forward_ad
 from torch.autograd.graph import saved_tensors_hooks
 
 import torchstrat as ts
+from helpers import assert_close
+from studies.files import ROOT
 from torchstrat import finance as fi
 
 F64 = torch.float64
@@ -126,3 +128,14 @@ def test_a_warm_start_loads_from_a_checkpoint():
     loaded = torch.load(io.BytesIO(file.getvalue()), weights_only=True)["last"]
     kept, restored = (fi.price(*terms, warm_start=x, **RUN) for x in (first, loaded))
     assert kept.value == restored.value != first.value
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "tests/checkpoints").glob("price-*.pt")), ids=lambda path: path.stem
+)
+def test_every_released_warm_start_keeps_its_importance_sampling(path):
+    saved = torch.load(path, weights_only=True)
+    terms = fi.Asian(190, 1, 3), fi.LocalVol(100, lambda t, s: 0.2, steps=3)
+    found = fi.price(*terms, warm_start=saved, max_evaluations=2**10, seed=0)
+    assert found.evaluations == 2**10  # no pilot
+    assert_close(found, saved.value, 0.03 * saved.value, 4 * saved.stderr)
