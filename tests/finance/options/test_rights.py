@@ -106,3 +106,15 @@ def test_a_rule_sees_only_its_options_assets_if_the_model_cannot_drop_the_others
 def test_a_pair_with_no_meaning_is_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_seasoned_american_decays_as_a_new_one():
+    class Lognormal(fi.Model):  # it keeps the trade off the grid
+        def forward(self, normals, times):
+            steps = times.diff(prepend=times.new_zeros(1)).sqrt()
+            return self.spot * (0.2 * (normals * steps).cumsum(1) - 0.02 * times).exp()
+
+    trade, which = fi.Seasoned(fi.American(fi.European(100, 1, put=True)), 0.5), ["time_decay"]
+    found = fi.greeks(trade, Lognormal(100), which=which, max_evaluations=2**13, seed=0)
+    exact = fi.greeks(fi.European(100, 0.5, put=True), fi.BlackScholes(100, 0.2), which=which)
+    assert_close(found["time_decay"], exact["time_decay"].value, 1)

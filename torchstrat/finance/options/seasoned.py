@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchstrat.finance.market.batch import Batch
-from torchstrat.finance.market.dates import is_after, plus, select
-from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.dates import Schedule, is_after, joined, plus, select
+from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.numbers import as_numbers, hold, holds_batch, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import naming, validated
@@ -59,6 +59,7 @@ class Seasoned(Wrapper):
     elapsed: Tensor
     fixings: Tensor
     _ended = False  # and no date to come can change what it pays
+    _nodes: MovingNodes | None = None  # an American's dates, which stay between today and maturity
 
     def __init__(self, option: Option, elapsed: Any, fixings: Any = ()) -> None:
         super().__init__(option)
@@ -75,6 +76,9 @@ class Seasoned(Wrapper):
 
     def times(self) -> Tensor:
         """Return those of the dates to come, from today; none, if the trade has ended."""
+        if self._nodes is not None:
+            today = next(x.today for x in self.modules() if isinstance(x, Schedule))
+            return self._nodes(joined(self.maturity), today)
         times = self.option.times()
         return plus(times[len(times) if self._ended else self._past :], -self.elapsed)
 
@@ -131,7 +135,11 @@ class Seasoned(Wrapper):
         start = self.elapsed.item()
         ends, knots = ((start,) * (start > 0) + tuple(start + x for x in row) for row in nodes)
         inner = None if self._ended else self.inner.on_nodes(Nodes(ends, knots))
-        return None if inner is None else self.around(inner)
+        if inner is None:
+            return None
+        twin = self.around(inner)
+        twin._nodes = MovingNodes.up_to(self.maturity.item(), nodes)
+        return twin
 
     def early_exercise(self) -> EarlyExercise | None:
         return super().early_exercise() if not self._ended else None
