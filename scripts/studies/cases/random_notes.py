@@ -98,10 +98,14 @@ def american_under_heston(rng: Rng) -> Stepped:
     strike = market._replace(vol=numbers[0] ** 0.5).level(rng.uniform(-1, 1))
 
     def oracle(*moves: Any) -> float:
-        size = 50 << moves[3]
-        return quantlib_oracle.heston_american(
-            strike, market.days, size, 100, market.rate, *numbers
+        """QuantLib's error falls about as its steps, so two grids are extrapolated."""
+        coarse, fine = (
+            quantlib_oracle.heston_american(
+                strike, market.days, size << moves[3], 100, market.rate, *numbers
+            )
+            for size in (50, 100)
         )
+        return 2 * fine - coarse
 
     option = fi.American(fi.European(strike, market.maturity, put=True))
     return Stepped(option, fi.Heston(100, *numbers, market.rate), oracle)

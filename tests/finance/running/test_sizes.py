@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from helpers import assert_close
 from studies.cases.random_contracts import Own
+from studies.oracles.black_scholes import Market, with_cash
 from torchstrat import finance as fi
 from torchstrat.finance.market.grids import even_nodes, shared_ends
 from torchstrat.finance.schemes.volterra import Kernel, weights
@@ -79,6 +80,14 @@ def test_a_cash_dividend_costs_an_asian_little_precision(amount, precision):
     model = BS(100, 0.2, 0.05, cash_dividends=[(0.4, amount)])
     plain = fi.price(Own(1, 12, lambda s: (s.mean((1, 2)) - 100).relu()), model, **SMALL)
     agree(fi.price(fi.Asian(100, 1, 12), model, **SMALL), plain, precision)
+
+
+@pytest.mark.parametrize(("strike", "side"), [(250, 1), (350, 1), (500, 1), (25, -1)])
+def test_a_cash_dividend_counts_in_full_far_out_of_the_money(strike, side):
+    market = Market(*torch.tensor([100, 0.3, 0.05, 0, 0], dtype=torch.float64))
+    exact = with_cash(market, strike, 1, side, 0.6, 8, 64)
+    model = BS(100, 0.3, 0.05, cash_dividends=[(0.6, 8)])
+    assert_close(fi.price(fi.European(strike, 1, side < 0), model, **SMALL), exact, 1e-5 * exact)
 
 
 def test_dividends_that_often_take_the_whole_price():

@@ -3,7 +3,7 @@
 Paying a dividend is selling a part of today's holding. So a price is the growth that it would have
 without them, times what is still held. Along a direction x on which every increment rises, the
 average crosses the strike once. With the holdings' logs taken as linear in x from there, the mean
-over x is a sum of normal CDFs. What that leaves out is small, and is sampled.
+over x is a sum of normal CDFs. What that leaves out is small, and is sampled beyond the root.
 """
 
 from dataclasses import replace
@@ -25,7 +25,7 @@ from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.hints import Function, Hinted
 from torchstrat.runtime.precision import matmul
-from torchstrat.sampling.normals import normal_cdf
+from torchstrat.sampling.normals import normal_cdf, normal_quantile
 
 _COPIES = 8  # of a path, that each strike holds at once
 _ROUNDING = 256  # epsilons of a price
@@ -92,10 +92,12 @@ class CashAverage(ConditionalEngine):
             chances = normal_cdf(side[..., None, None] * (tilts - at))
             means = held * (logs - rates * at + tilts.square() / 2).exp() * chances
             means = means - control * ((logs + slopes.square() / 2).exp() - forwards)
-            growth, actual, _ = path.at(logs, slopes, x[None])
-            rest = path.total(growth * (actual - held * (rates * (x - at)).exp()))
-            value = path.total(means) - levels * normal_cdf(-side * root)
-            return side * (value + rest * (side * (x - root) > 0))
+            # The rest is drawn where the option pays, however unlikely that is.
+            pays, limit = normal_cdf(-side * root), reach(root.dtype)
+            x = -side * normal_quantile(pays * normal_cdf(-side * x)).clamp(-limit, limit)
+            growth, actual, _ = path.at(logs, slopes, x)
+            rest = path.total(growth * (actual - held * (rates * (x[:, None, None] - at)).exp()))
+            return side * (path.total(means) + (rest - levels) * pays)
 
         return lambda normals: (discount * price(normals)).T.reshape(len(normals), *self.shape)
 
