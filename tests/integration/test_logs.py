@@ -39,6 +39,14 @@ def test_every_method_finds_the_peak(method):
     assert_close(ts.integrate(peak, 5, method=method, **OPTIONS), 5 * PEAK, 1e-9)
 
 
+@pytest.mark.parametrize("gap", np.geomspace(0.2, 0.4, 12).tolist())
+def test_a_peak_between_two_others(gap):
+    centres, width = torch.tensor([-gap, 0, gap], dtype=torch.float64), 0.03
+    masses = -centres.square() / (2 + 2 * width**2) - math.log(1 + width**-2) / 2
+    found = ts.integrate(lambda y: (-0.5 * ((y - centres) / width) ** 2).logsumexp(1), 1, **OPTIONS)
+    assert_close(found, masses.logsumexp(0), 2e-3)
+
+
 def test_outputs_of_any_size_and_logs_of_zero():
     def f(y):
         return torch.stack([peak(y), 3 * y[:, 0] + 1e5, (y[:, 1] > 0).double().log() - 3000], 1)

@@ -172,6 +172,8 @@ class _Climber:
         masses = heights + dim * factors.log()
         tops = ((masses[1:-1] > masses[:-2]) & (masses[1:-1] > masses[2:])).nonzero()[:, 0] + 1
         tops = tops[masses[tops] > masses.max() - _NEGLIGIBLE]
+        # Where the height rises outwards, the shell has met a peak that lies elsewhere.
+        tops = tops[heights[tops - 1] > heights[tops + 1]]
         if len(tops) < 2:
             return [mode]
         squares = factors.square() * dim / 2
