@@ -4,7 +4,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
-from torchstrat.finance.market.numbers import copied
+from torchstrat.finance.market.numbers import copied, replaced
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import read_first
 from torchstrat.finance.options.base import Option
@@ -47,6 +47,4 @@ class American(Bermudan):
         maturity = self.maturity.item()
         if not maturity:
             return None
-        twin = copied(self)
-        twin._nodes = MovingNodes.up_to(maturity, nodes)
-        return twin
+        return replaced(copied(self), _nodes=MovingNodes.up_to(maturity, nodes))

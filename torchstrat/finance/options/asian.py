@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
 from torchstrat.finance.market.grids import MovingNodes, Nodes
-from torchstrat.finance.market.numbers import copied, hold, require
+from torchstrat.finance.market.numbers import copied, hold, replaced, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.struck import Struck, excess_over
@@ -74,9 +74,7 @@ class Asian(Struck):
         maturity = self.maturity.item()
         if not (self.continuous and maturity):
             return None
-        twin = copied(self)
-        twin._nodes = MovingNodes.up_to(maturity, nodes)
-        return twin
+        return replaced(copied(self), _nodes=MovingNodes.up_to(maturity, nodes))
 
     def remembered(self, prices: Tensor) -> Tensor:
         return self._running_average(prices)[:, :, None]
