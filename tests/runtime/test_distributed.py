@@ -1,5 +1,7 @@
 """Two real processes on loopback."""
 
+import os
+
 import pytest
 import torch
 
@@ -21,7 +23,7 @@ TORCHRUN = [
 @pytest.fixture(autouse=True)
 def loopback(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if torch.backends.mps.is_built() else "lo")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "scripts"), prepend=os.pathsep)
 
 
 def test_two_ranks(tmp_path):

@@ -27,7 +27,7 @@ LIMITS = {
 
 def test_everything_runs_and_agrees_with_the_cpu(monkeypatch):
     """One process serves a device with float64 and one without, so they share the CPU's runs."""
-    monkeypatch.setenv("PYTHONPATH", os.fspath(ROOT / "scripts"))
+    monkeypatch.setenv("PYTHONPATH", os.fspath(ROOT / "scripts"), prepend=os.pathsep)
     seen = json.loads(python("tests/device_worker.py").stdout)
     failures = [f"{x}, {k}: {v}" for x in ("float64", "float32") for k, v in seen[x].items()]
     assert not failures, "\n".join(failures)
