@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchstrat.finance.market.dates import joined
-from torchstrat.finance.market.grids import MovingNodes, Nodes
-from torchstrat.finance.market.numbers import copied, replaced
+from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.numbers import copied
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import read_first
 from torchstrat.finance.options.base import Option
@@ -29,7 +29,6 @@ class American(Bermudan):
 
     def __init__(self, option: Option) -> None:
         super().__init__(option, _DATES)
-        self._nodes: MovingNodes | None = None
         if read_first(option, lambda x: structure_of(x).payoff_is_continuous()) is False:
             raise ValueError(
                 "option cannot have a payoff that jumps, which is taken at the first touch of its "
@@ -47,4 +46,4 @@ class American(Bermudan):
         maturity = self.maturity.item()
         if not maturity:
             return None
-        return replaced(copied(self), _nodes=MovingNodes.up_to(maturity, nodes))
+        return copied(self).take_nodes(maturity, nodes)

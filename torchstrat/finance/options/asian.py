@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchstrat.finance.market.dates import TOLERANCE, Schedule, joined
-from torchstrat.finance.market.grids import MovingNodes, Nodes
-from torchstrat.finance.market.numbers import copied, hold, replaced, require
+from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.numbers import copied, hold, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import validated
 from torchstrat.finance.options.struck import Struck, excess_over
@@ -56,7 +56,6 @@ class Asian(Struck):
             self.register_buffer("elapsed", None)
         else:
             hold(self, "elapsed", elapsed)
-        self._nodes: MovingNodes | None = None
         validated(self, Asian.validate_terms)
 
     def times(self) -> Tensor:
@@ -74,7 +73,7 @@ class Asian(Struck):
         maturity = self.maturity.item()
         if not (self.continuous and maturity):
             return None
-        return replaced(copied(self), _nodes=MovingNodes.up_to(maturity, nodes))
+        return copied(self).take_nodes(maturity, nodes)
 
     def remembered(self, prices: Tensor) -> Tensor:
         return self._running_average(prices)[:, :, None]

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from torchstrat.finance.market.batch import Batch
 from torchstrat.finance.market.dates import Schedule, is_after, joined, plus, select
-from torchstrat.finance.market.grids import MovingNodes, Nodes
-from torchstrat.finance.market.numbers import as_numbers, hold, holds_batch, replaced, require
+from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.numbers import as_numbers, hold, holds_batch, require
 from torchstrat.finance.market.own_code import built_in
 from torchstrat.finance.market.rows import naming, validated
 from torchstrat.finance.options.base import (
@@ -59,7 +59,6 @@ class Seasoned(Wrapper):
     elapsed: Tensor
     fixings: Tensor
     _ended = False  # and no date to come can change what it pays
-    _nodes: MovingNodes | None = None  # an American's dates, which stay between today and maturity
 
     def __init__(self, option: Option, elapsed: Any, fixings: Any = ()) -> None:
         super().__init__(option)
@@ -137,7 +136,7 @@ class Seasoned(Wrapper):
         inner = None if self._ended else self.inner.on_nodes(Nodes(ends, knots))
         if inner is None:
             return None
-        return replaced(self.around(inner), _nodes=MovingNodes.up_to(self.maturity.item(), nodes))
+        return self.around(inner).take_nodes(self.maturity.item(), nodes)
 
     def early_exercise(self) -> EarlyExercise | None:
         return super().early_exercise() if not self._ended else None

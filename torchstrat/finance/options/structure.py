@@ -1,14 +1,14 @@
 """What an option may state of its payoff. Each answer lets a faster engine price the option."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn import ModuleList
 
 from torchstrat.finance.market.dates import joined, plus
-from torchstrat.finance.market.grids import Nodes
+from torchstrat.finance.market.grids import MovingNodes, Nodes
 from torchstrat.finance.market.own_code import altered, built_in, defines, states
 from torchstrat.finance.numerics.regression import Opportunities
 from torchstrat.finance.options.base import Discounting, Observed, Option, Payments
@@ -124,6 +124,7 @@ class Structure:
     """
 
     can_be_smoothed = False
+    _nodes: MovingNodes | None = None  # the dates of a copy from `on_nodes`
 
     def underlying(self) -> Option | None:
         """Return the `option` that this one is written on, if there is one."""
@@ -157,6 +158,11 @@ class Structure:
     def on_nodes(self, nodes: Nodes) -> Option | None:
         """Return a copy whose dates are these `nodes`, if they stand for continuous time."""
         return None
+
+    def take_nodes(self, maturity: float, nodes: Nodes) -> Self:
+        """Give such a copy its dates, which stay between today and the `maturity` as those move."""
+        self._nodes = MovingNodes.up_to(maturity, nodes)
+        return self
 
     def early_exercise(self) -> EarlyExercise | None:
         """Return the right to exercise early."""
