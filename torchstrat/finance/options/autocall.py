@@ -1,7 +1,6 @@
 """The worst-of autocallable note."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from torchstrat.finance.market.rows import validated
 from torchstrat.finance.numerics.black import mass
 from torchstrat.finance.numerics.envelope import FAR, envelope_mean, last_reaching
 from torchstrat.finance.options.base import Observed, Option, Payments, monitoring_schedule
+from torchstrat.finance.options.note_coupons import mean_coupons
 from torchstrat.finance.options.note_flows import NEVER, NoteTerms, note_flows, reaching_chance
 from torchstrat.finance.options.structure import Course, Structure
 from torchstrat.runtime import checks
@@ -157,7 +157,7 @@ class Autocall(Option, Structure):
         for call in calls:
             alive.append(alive[-1].minimum(call))
         chances = normal_cdf(torch.stack(alive))
-        paid = self._coupons(chances[:-1], normal_cdf(coupons))
+        paid = mean_coupons(self.coupon, self.memory, chances[:-1], normal_cdf(coupons))
         value = ((paid - chances.diff(dim=0)) * select(discounts, 0, self._dates)[:, None]).sum(0)
         safe = reaching(self._watched, knock_in).amax(0).minimum(alive[-1])
         safe = alive[-1] if self.knocked_in else safe
@@ -266,38 +266,6 @@ class Autocall(Option, Structure):
     def _all_times(self) -> Tensor:
         watched = [] if self.monitoring is None else [self.monitoring(self.maturity)]
         return joined(*watched, super().times(), self.maturity)
-
-    def _coupons(self, alive: Tensor, missed: Tensor) -> Tensor:
-        """Return the mean amount `(dates, draws)` that is paid, given the chances that the note is
-        `alive` before each date, and that its coupon is `missed`. All are events x < some level."""
-        count, amounts = len(alive), cast(self.coupon, alive).expand(len(alive))
-        if not self.memory:
-            return (alive - missed).relu() * amounts[:, None]
-        # As x rises past a date's level, that date takes over the coupons since the last one with a
-        # lower level, from the next one with a lower level.
-        dates, totals = torch.arange(count, device=alive.device)[:, None], amounts.cumsum(0)
-        with torch.no_grad():
-            first = dates - _run_before(missed, torch.ge)
-            later = 1 + dates + _run_before(missed.flip(0), torch.gt).flip(0)
-        coupons = totals[:, None] - (totals - amounts)[first]
-        alive = pad(alive, (0, 0, 0, 1))
-        taken = coupons * (alive.gather(0, later) - missed).relu()
-        won = coupons * (alive[:count] - missed).relu()
-        return won - torch.zeros_like(alive).scatter_add(0, later, taken)[:count]
-
-
-def _run_before(values: Tensor, above: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """Count how many of the `values` `(dates, draws)` in a row just before each lie `above` it.
-    This is a binary search, on the minima of 1, 2, 4, … dates."""
-    minima = [pad(values[:-1], (0, 0, 1, 0), value=-1.0)]
-    while (span := 2 ** (len(minima) - 1)) * 2 < len(values):
-        earlier = pad(minima[-1][:-span], (0, 0, span, 0), value=-1.0)
-        minima.append(minima[-1].minimum(earlier))
-    dates = torch.arange(len(values), device=values.device)[:, None].expand(values.shape)
-    places = dates
-    for power, least in reversed(list(enumerate(minima))):
-        places = places.add(above(least.gather(0, places), values), alpha=-(2**power))
-    return dates - places
 
 
 def _least(values: Tensor, axis: int) -> Tensor:

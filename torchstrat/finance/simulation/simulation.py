@@ -1,4 +1,4 @@
-"""An option's dates, laid on a model, and how normals then become payments."""
+"""How normals become paths, and then an option's payments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,19 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstrat.finance.market.dates import intervals, joined, merge, select
-from torchstrat.finance.market.grids import MovingNodes, Nodes
+from torchstrat.finance.market.dates import intervals, select
+from torchstrat.finance.market.grids import Nodes
 from torchstrat.finance.market.own_code import runs_own_code
 from torchstrat.finance.models.base import GriddedModel, layout_of, prices_of, prices_today
 from torchstrat.finance.models.process import has_short_rate
 from torchstrat.finance.numerics.regression import Rule
-from torchstrat.finance.options.base import Discounting, Levels, Observed, Option, Payments, per_row
+from torchstrat.finance.options.base import Discounting, Levels, Observed, Payments, per_row
 from torchstrat.finance.options.structure import (
-    Structure,
     final_discount,
     payments_of,
     pays_once,
-    structure_of,
 )
 from torchstrat.finance.schemes.gaussian import GaussianLogReturns, LikelihoodRatio
 from torchstrat.finance.schemes.grid import Bridges, Grid, Layout, TableSize, Trajectory
@@ -29,6 +27,7 @@ from torchstrat.finance.schemes.tabulated import Tabulated
 from torchstrat.finance.simulation.brownian_bridge import extreme, touch
 from torchstrat.finance.simulation.portfolio import Portfolio
 from torchstrat.finance.simulation.shocks import Filtration, known_shocks
+from torchstrat.finance.simulation.simulated_dates import arranged, with_bridges
 from torchstrat.finance.simulation.terms import Terms, needed_times
 from torchstrat.runtime import checks
 from torchstrat.runtime.devices import cast, fetch, send
@@ -81,8 +80,8 @@ class Simulation:
         count = len(terms.option.times()) * model.assets
         checks.count("dates × assets", count, least=0, most=MOST_PRICES)
         bridged = terms.structure.monitors_continuously()
-        all_times = _with_bridges(terms, nodes) if bridged else needed_times
-        kept, times, places = _arranged(terms, all_times(terms))
+        all_times = with_bridges(terms, nodes) if bridged else needed_times
+        kept, times, places = arranged(terms, all_times(terms))
         if nodes is not None and process is not None:
             layout = process.path_layout(times, Nodes(tuple(times)) if bridged else nodes)
         else:
@@ -119,7 +118,7 @@ class Simulation:
 
     def fits(self, terms: Terms) -> bool:
         """Say whether the dates of `terms`, and the model's own, come in the same order."""
-        kept, times, places = _arranged(terms, self.all_times(terms))
+        kept, times, places = arranged(terms, self.all_times(terms))
         if (places, kept) != (self.places, self.kept):
             return False
         if self.layout.nodes is not None and self.layout.nodes.knots:
@@ -289,45 +288,6 @@ class Simulation:
     def _prepared(self, terms: Terms) -> dict[Any, Any] | None:
         key = self.dim, terms.option, terms.model
         return None if terms.prepared is None else terms.prepared.setdefault(key, {})
-
-
-def _with_bridges(terms: Terms, nodes: Nodes | None) -> Callable[[Terms], Tensor]:
-    """Return `all_times` with the further dates that make a path a string of Brownian bridges."""
-    if not isinstance(terms.law, GriddedModel):
-        raise ValueError(
-            f"monitoring cannot be continuous under {type(terms.model).__name__}, which does not "
-            "say how prices move between dates; give a count of dates"
-        )
-    if terms.model.assets > 1 and any(map(_needs_extreme, terms.option.modules())):
-        raise ValueError(
-            "a Lookback can be monitored continuously only where its asset is simulated alone, as "
-            "it is in price and greeks under a built-in model; give a count of dates"
-        )
-    horizon = max(terms.option.times().tolist(), default=0.0)
-    between = nodes and MovingNodes.of(needed_times(terms).tolist(), nodes)
-    return partial(_bridged_times, between, horizon) if horizon else needed_times
-
-
-def _needs_extreme(part: torch.nn.Module) -> bool:
-    structure = structure_of(part) if isinstance(part, Option) else Structure()
-    return structure.monitors_continuously() and structure.extreme_terms() is not None
-
-
-def _bridged_times(between: MovingNodes | None, horizon: float, terms: Terms) -> Tensor:
-    times, model = needed_times(terms), terms.model
-    if between:
-        return joined(times, between(times, terms.today))
-    assert isinstance(model, GriddedModel)
-    return joined(times, model.bridge_times(terms.option.times()[-1], terms.today, horizon))
-
-
-def _arranged(terms: Terms, all_times: Tensor) -> tuple[list[int], list[float], list[int]]:
-    """Return the `kept`, the `times` and the `places` of a `Simulation`."""
-    count, times = len(terms.option.times()), [0.0, *all_times.tolist()]
-    kept, places = merge(times, preferred=range(1, count + 1))
-    needed = len(needed_times(terms)) if has_short_rate(terms.model) else count
-    kept = kept[1 : 1 + max(places[1 : needed + 1], default=0)]
-    return [index - 1 for index in kept], [times[index] for index in kept], places[1 : count + 1]
 
 
 @smooth_op
