@@ -96,7 +96,7 @@ class Study:
         Args:
             preferred: A level that a warm start was learned on.
             least: The lowest level that will do.
-            known: What is to be added already, such as the price of a control variate.
+            adjustments: What is to be added already, such as the price of a control variate.
         """
         steps, seen = self._path_work, self._explore(preferred, adjustments)
         forecast = seen.hopeful() if self._run.smooth else seen
