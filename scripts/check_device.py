@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import sys
 import time
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,14 @@ MOST_GAP = 6  # standard errors; among several hundred sound results, 5 is passe
 CHECK_EVALUATIONS, CPU_EVALUATIONS = 2**14, 2**19
 GREEKS_SHARE = 32  # times fewer evaluations
 LONGEST = 120  # seconds, for one result
+
+
+def with_plain_errors(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Raise any error as text, since those of the compiler cannot be sent between processes."""
+    try:
+        return function(*arguments)
+    except Exception:
+        raise RuntimeError(traceback.format_exc()) from None
 
 
 class Worker:
@@ -35,13 +44,11 @@ class Worker:
             return self.fail(label, "not run, as the time is up")
         self._pool = self._pool or multiprocessing.get_context("spawn").Pool(1)
         try:
-            return self._pool.apply_async(function, arguments).get(left)
+            return self._pool.apply_async(with_plain_errors, (function, *arguments)).get(left)
         except Exception as error:
             self.close()
             late = isinstance(error, multiprocessing.TimeoutError)
-            return self.fail(
-                label, f"no result in {left:.0f} s" if late else error.__cause__ or error
-            )
+            return self.fail(label, f"no result in {left:.0f} s" if late else error)
 
     def fail(self, label: str, reason: Any) -> None:
         self.failed.append(label)
