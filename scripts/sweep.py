@@ -4,6 +4,7 @@ Each case depends only on the seed and its number, so `--case` runs one again.
 """
 
 import argparse
+import dataclasses
 import math
 import multiprocessing
 import warnings
@@ -69,7 +70,8 @@ def results(case: Any, options: dict[str, Any]) -> Judged:
     if isinstance(case, Combination | Derived | Jumping | OnQuote | Rows | Stepped | WithSlack):
         return case.judged(options)
     if isinstance(case, Known):
-        estimate = ts.integrate(case.f, case.dim, dtype=torch.float64, **options)
+        # The constants of f are on the host.
+        estimate = ts.integrate(lambda y: case.f(y.cpu()), case.dim, dtype=torch.float64, **options)
         truth = torch.tensor(case.value, dtype=torch.float64)
         return {"value": (estimate, truth, 1e-10 * abs(case.value))}
     found, truths = dict(fi.greeks(case.option, case.model, which=GREEKS, **options)), case.truths()
@@ -77,15 +79,22 @@ def results(case: Any, options: dict[str, Any]) -> Judged:
     return {name: (x, *truths[name.removesuffix(" alone")]) for name, x in found.items()}
 
 
-def judge(kind: str, seed: int, evaluations: int | None, number: int) -> Verdict:
+def on_host(estimate: ts.Estimate) -> ts.Estimate:
+    return dataclasses.replace(estimate, value=estimate.value.cpu(), stderr=estimate.stderr.cpu())
+
+
+def judge(
+    kind: str, seed: int, evaluations: int | None, number: int, device: str = "cpu"
+) -> Verdict:
     family = list(KINDS[kind])[number % len(KINDS[kind])]
     case = KINDS[kind][family](np.random.default_rng([seed, number]))
     options = {"max_evaluations": evaluations, "seed": seed * 10**6 + number, "progress": False}
     with warnings.catch_warnings(action="ignore", category=ts.AccuracyWarning):
         try:
-            found = results(case, options)
+            found = results(case, options | {"device": device})
         except Exception as error:  # it counts as infinitely far off
             return Verdict(number, family, math.inf, repr(error), False, 0, 0)
+    found = {name: (on_host(x), truth.cpu(), slack) for name, (x, truth, slack) in found.items()}
     worst, where, covered, inexact = 0.0, "", 0, 0
     for name, (estimate, truth, slack) in found.items():
         off = float(
@@ -140,12 +149,14 @@ def main() -> None:
     add("--only", default="", help="only the families whose name holds this text")
     add("--case", type=int, nargs="+", help="only the cases with these numbers")
     add("--jobs", type=int, default=multiprocessing.cpu_count(), help="processes")
+    add("--device", default="cpu", help="a torch device, for the library's runs")
     add("--page", type=Path, help="a Markdown page to put the table in")
     args = parser.parse_args()
 
     names = list(KINDS[args.kind])
     numbers = args.case or [i for i in range(args.count) if args.only in names[i % len(names)]]
-    work, verdicts = partial(judge, args.kind, args.seed, args.evaluations), []
+    work = partial(judge, args.kind, args.seed, args.evaluations, device=args.device)
+    verdicts = []
     for verdict in progress(in_parallel(work, numbers, args.jobs), total=len(numbers)):
         verdicts.append(verdict)
         if verdict.worst > 5 or verdict.widened:

@@ -25,7 +25,7 @@ _AUDITED = 32  # the source's small sample is held to the standard of so many dr
 
 class Reducer(NamedTuple):
     """`sums` maps points and weights `(draws,)` to a weighted sum `(outputs,)`. Replicates of up to
-    `many` points come at once, as weights `(draws, sums)`, and it then gives `(sums, outputs)`.
+    `many` points share a batch, as weights `(draws, sums)`, and it then gives `(sums, outputs)`.
     Unless it is `audited`, its caller judges whether enough draws stand behind the sums."""
 
     sums: Callable[[Tensor, Tensor], Tensor]
@@ -105,19 +105,19 @@ class Reduced(Replicated[State]):
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
         own, wide = self._own(), wide_dtype(self.device)
-        together = len(own) if noise <= self.reducer.many else 1
+        together = max(f.batches.rows // noise, 1) if noise <= self.reducer.many else 1
         totals, masses, rows = [], [], 0
         for first in range(0, len(own), together):
             rules = [
                 self.source.rule(x, state.pool.length, noise) for x in own[first : first + together]
             ]
             total, mass, rows = torch.zeros((), dtype=wide, device=self.device), 0, 0
-            for batch in _side_by_side(rules) if together > 1 else rules[0]:
+            for batch in _side_by_side(rules) if rules[1:] else rules[0]:
                 rows, mass = rows + batch.draws, mass + batch.mass  # type: ignore[assignment]
                 for part in f.batches.sums(self.reducer.sums, batch.points, batch.weights):
                     total = total + part.to(wide)
-            totals.append(total.view(together, -1))
-            masses.append((mass + total.new_zeros(together))[:, None])
+            totals.append(total.view(len(rules), -1))
+            masses.append((mass + total.new_zeros(len(rules)))[:, None])
         sums = torch.cat([torch.cat(totals), torch.cat(masses)], 1)
         found = gather_replicates(sums, self.replicates, self.ranks)
         # The weights' own error is known. It comes off at the level of the other replicates.

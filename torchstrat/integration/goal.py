@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate, student_quantile
 from torchstrat.runtime import checks
+from torchstrat.runtime.devices import CPU
 from torchstrat.runtime.hints import PerOutput
 from torchstrat.runtime.ranks import Ranks
 
-DEFAULT_EVALUATIONS = 2**18  # with neither a tolerance nor a budget
+# With neither a tolerance nor a budget. On a GPU, fewer would take no less time.
+_DEFAULT_EVALUATIONS = {"cpu": 2**18, "device": 2**20}
 MOST_EVALUATIONS = 2**28  # with a tolerance and no budget
 _NEAR_ZERO = 4  # standard errors within which an output cannot be told from 0
 _TRACE = 1e-6  # the share of its tolerance scale below which it counts as 0 too
@@ -29,14 +31,17 @@ class Goal:
         self.has_tolerance = bool(self.atol or self.rtol)
         self.seconds = math.inf if seconds is None else checks.positive("max_seconds", seconds)
         self.timed = self.seconds < math.inf
+        self.is_default = evaluations is None and not (self.has_tolerance or self.timed)
         if evaluations is not None:
             self.evaluations = checks.count(
                 "max_evaluations", evaluations, least=max(2, ranks.size)
             )
         elif seconds is not None:
             self.evaluations = 2**62
+        elif self.has_tolerance:
+            self.evaluations = MOST_EVALUATIONS
         else:
-            self.evaluations = MOST_EVALUATIONS if self.has_tolerance else DEFAULT_EVALUATIONS
+            self.evaluations = _DEFAULT_EVALUATIONS["cpu" if ranks.device == CPU else "device"]
         self._ranks, self._start = ranks, time.perf_counter()
 
     def elapsed(self) -> float:

@@ -13,7 +13,7 @@ def round_counts(shares: Tensor, draws: int) -> Tensor:
     total = shares.cumsum(0)
     # The nudge keeps rounding from moving a draw when a product should be whole.
     ends = total.mul_((draws + 1e-6) / total[-1]).long()
-    ends[-1] = draws
+    ends[-1].fill_(draws)  # an assignment would wait for an upload
     return torch.diff(ends, prepend=ends.new_zeros(1))
 
 

@@ -19,6 +19,7 @@ MAX_DIM = SobolEngine.MAXDIM
 BITS = SobolEngine.MAXBIT
 MAX_LENGTH = 2**BITS
 _CPU_TABLE, _DEVICE_TABLE = 128, 1024  # points; on the CPU, few enough to stay in cache
+_TABLE_NUMBERS = 2**22
 _DIGITS = 2**52 - 2
 _THREE = 0x4008_0000_0000_0001  # the float just above 3
 
@@ -63,13 +64,13 @@ class Sobol:
             # The digits go straight into the mantissa of a float in (2, 4), which saves a
             # conversion. Its last bit stays set, so that no point reaches an end.
             shift, columns = ((shift >> 12) & _DIGITS) ^ _THREE, (columns >> 12) & _DIGITS
-        table, self._columns = (x.to(integer_dtype(dtype)).numpy() for x in (shift, columns))
-        # NumPy's small ops are cheaper, and the device then gets one upload.
-        rows = min(length, _CPU_TABLE if device.type == "cpu" else _DEVICE_TABLE)
-        while table.shape[1] < rows and table.size <= 2**21:
-            bit = table.shape[1].bit_length() - 1
-            table = np.concatenate([table, table ^ self._columns[:, bit, None]], 1)
-        self._table = send(torch.from_numpy(table), device)
+        first, self._columns = (x.to(integer_dtype(dtype)).numpy() for x in (shift, columns))
+        rows = _CPU_TABLE if device.type == "cpu" else _DEVICE_TABLE
+        bits = min(length, rows, max(_TABLE_NUMBERS // first.size, 1)).bit_length() - 1
+        # The host works out two small factors, so that a device gets no large upload.
+        low = _span(first, self._columns[:, : bits // 2])
+        high = _span(0 * first, self._columns[:, bits // 2 : bits])
+        self._table = _shifted(send(torch.from_numpy(low), device), high)
 
     def normals(
         self, replicates: slice, start: int, size: int, shifts: Tensor | None = None
@@ -84,16 +85,28 @@ class Sobol:
         offsets = np.zeros_like(columns[:, :1])
         for bit in (bit for bit in range(start.bit_length()) if start >> bit & 1):
             offsets = offsets ^ columns[:, bit, None]
-        for bit in range(table.shape[1].bit_length() - 1, size.bit_length() - 1):
-            offsets = np.concatenate([offsets, offsets ^ columns[:, bit, None]], 1)
+        higher = slice(table.shape[1].bit_length() - 1, size.bit_length() - 1)
+        offsets = _span(offsets, columns[:, higher])
         if shifts is not None:
             digits = shifts >> 32 if self.dtype == torch.float32 else shifts & _DIGITS
             offsets = offsets ^ digits.numpy().astype(offsets.dtype)[:, None]
-        placed = send(torch.from_numpy(offsets), self.device)
-        bits = (table[:, None] ^ placed[:, :, None]).flatten(1, 2)
+        bits = _shifted(table, offsets)
         if self.dtype == torch.float64:
             return bits.view(self.dtype).sub_(3).erfinv_().mul_(math.sqrt(2))
         return bits_to_normals(bits, bits.view(self.dtype))
+
+
+def _span(first: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return `first` `(replicates, 1, dim)` XOR each subset of the `columns`, in binary order."""
+    for column in columns.swapaxes(0, 1):
+        first = np.concatenate([first, first ^ column[:, None]], 1)
+    return first
+
+
+def _shifted(table: Tensor, offsets: np.ndarray) -> Tensor:
+    """Return a copy of the `table` `(replicates, points, dim)` for each offset, end to end."""
+    placed = send(torch.from_numpy(offsets), table.device)
+    return (table[:, None] ^ placed[:, :, None]).flatten(1, 2)
 
 
 @lru_cache(maxsize=8)

@@ -28,7 +28,6 @@ from torchstrat.finance.risk.table import Greeks
 from torchstrat.finance.running.grouping import Group
 from torchstrat.finance.running.lists import Lists
 from torchstrat.finance.running.preparation import prepared
-from torchstrat.integration.goal import DEFAULT_EVALUATIONS
 from torchstrat.integration.run import keep_estimate
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast, send
@@ -63,14 +62,11 @@ class BatchBook:
     ) -> None:
         self._book, self._which, self._prices_only, self._alone = book, which, prices_only, alone
         self._length = common_length(batches_in(*book.options, *book.models))
-        if all(
-            arguments.get(x) is None for x in ("atol", "rtol", "max_evaluations", "max_seconds")
-        ):
-            arguments = arguments | {
-                "max_evaluations": max(DEFAULT_EVALUATIONS // self._length, _LEAST_DRAWS)
-            }
         with outside_transforms():
             self.settings = Settings(arguments, [*book.models, *book.options])
+            if (goal := self.settings.goal).is_default:  # the problems then share the budget
+                each = max(goal.evaluations // self._length, _LEAST_DRAWS)
+                self.settings = self.settings.with_budget(each)
         self._total, self._done = self._length * len(book.options) * len(book.models), 0
         self._doubted, self._missed = list[int](), list[int]()  # rows
 

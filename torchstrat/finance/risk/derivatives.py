@@ -4,12 +4,18 @@ Forward mode keeps its levels in a global, so two threads cannot use it at once.
 backward pass in its incoming gradient gives the same, one number at a time for all the values.
 """
 
+import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchstrat.finance.market.dates import select
 from torchstrat.runtime.devices import cast, together
+from torchstrat.runtime.transforms import mapped
+
+_PASSES_AT_ONCE = 16
 
 LeafPlace = tuple[int, int]  # a leaf, and a place in it
 Request = tuple[LeafPlace, ...]  # one entry for a first derivative, and two for a second
@@ -20,12 +26,31 @@ def derivatives(values: Tensor, leaves: list[Tensor], requests: Sequence[Request
     if not values.requires_grad or not requests:
         return values.new_zeros(len(requests), len(values))
     passes = 1 + len({request[0] for request in requests if len(request) == 2})
-    if len(values) * passes <= len(requests) + passes + 1:
+    if len(values) * passes > len(requests) + passes + 1:
+        incoming = torch.ones_like(values, requires_grad=True)
+        totals = _of_one(values, leaves, requests, keep=True, incoming=incoming)
+        return _jacobian(totals, [incoming], values)
+    if passes > 1:
         columns = [_of_one(value, leaves, requests, keep=False) for value in values]
-        return torch.stack([_stacked(column, values) for column in columns], 1)
-    incoming = torch.ones_like(values, requires_grad=True)
-    totals = _of_one(values, leaves, requests, keep=True, incoming=incoming)
-    return torch.stack([_gradients(total, [incoming])[0] for total in totals])
+        return torch.stack([_stacked(column, values).detach() for column in columns], 1)
+    starts = [0, *itertools.accumulate(map(len, leaves))]
+    places = [starts[leaf] + place for ((leaf, place),) in requests]
+    return select(_jacobian(values.unbind(), leaves, values).T, 0, places)
+
+
+def _jacobian(values: Sequence[Tensor], leaves: list[Tensor], like: Tensor) -> Tensor:
+    """Return the gradients `(values, places)` of scalars in all the `leaves`, end to end.
+
+    A device takes several passes at once, since its cost is that of launching their ops."""
+
+    def row(gradients: Sequence[Tensor]) -> Tensor:
+        return cast(torch.cat(together(*gradients)), like)
+
+    if like.is_cpu or len(values) == 1 or not (stacked := _stacked(values, like)).requires_grad:
+        return torch.stack([row(_gradients(value, leaves)) for value in values])
+    gradients = partial(torch.autograd.grad, retain_graph=True, materialize_grads=True)
+    eye = torch.eye(len(values), dtype=like.dtype, device=like.device)
+    return mapped(lambda x: row(gradients(stacked, leaves, x)), eye, _PASSES_AT_ONCE)
 
 
 def _of_one(
@@ -65,5 +90,5 @@ def _gradients(
     ]
 
 
-def _stacked(entries: list[Tensor], like: Tensor) -> Tensor:
-    return cast(torch.stack(together(*(x.detach() for x in entries))), like)
+def _stacked(entries: Sequence[Tensor], like: Tensor) -> Tensor:
+    return cast(torch.stack(together(*entries)), like)

@@ -30,6 +30,7 @@ from torchstrat.runtime.memory import power_of_two
 _MOST_BY_ROW = 32  # derivatives that are taken row by row; more are taken of sums
 _LONG_PATH = 16  # normals
 _SHORT = 512  # points of one asset, up to which a call's fixed cost outweighs them
+_SHORT_ON_DEVICE = 2**18  # the same, as the numbers that one op sees
 _MOST_ANALYTIC = 512
 _MOSTLY = 3  # times the error of the draws
 _QUARTERS = 3  # of the training paths, whose rules are compared with the one in use
@@ -127,10 +128,7 @@ class Sensitivities:
             return Task(engine, self._analytic(hints, price), self.prices)
         if engine.exact:
             return Task(engine, hints, self.prices)
-        many = self._by_row and count <= _MOST_BY_ROW and bool(price.rows)
-        most = _SHORT // self.plan.terms.model.assets**2 if engine.like.is_cpu else _SHORT
-        bumps_only = not self.derivatives.uses_autograd  # a further sum then costs nothing
-        reducer = Reducer(self.sums, 4 * _SHORT if bumps_only else many * most)
+        reducer = Reducer(self.sums, self._most_shared(loops=bool(price.rows)))
         if self.plan.refinement and not self.method.traits.continuous:  # a user's graph is large
             steps = engine.dim / self.plan.terms.model.assets
             hints = dataclasses.replace(hints, rows=power_of_two(max(_GRAPH_STEPS / steps, 1024)))
@@ -151,6 +149,19 @@ class Sensitivities:
         return Task(
             engine, hints, self.prices, reducer if long and count >= 3 * self.prices else None
         )
+
+    def _most_shared(self, loops: bool) -> int:
+        """Return the points of a replicate up to which several should share a call. That saves the
+        calls' fixed cost, but each further sum may take a backward pass over all the points."""
+        engine, assets = self.engine, self.plan.terms.model.assets
+        bumps_only = not self.derivatives.uses_autograd
+        if not (self._by_row or bumps_only):
+            return 0
+        if not engine.like.is_cpu:
+            return _SHORT_ON_DEVICE // (assets if loops else engine.dim)
+        if bumps_only:
+            return 4 * _SHORT
+        return _SHORT // assets**2 if loops and len(self.entries) <= _MOST_BY_ROW else 0
 
     def rows(self, normals: Tensor) -> Tensor:
         """Return all the outputs `(draws, outputs)`."""

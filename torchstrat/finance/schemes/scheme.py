@@ -80,10 +80,12 @@ class Scheme:
         if process.compile_options is None or torch.compiler.is_compiling():
             return plain
         numbers = [*process.parameters(), *process.buffers(), *vars(process).values()]
+        if any(map(is_traced, tensors_in(numbers))):
+            return plain
         fused = torch.compile(step, **{"dynamic": True} | process.compile_options)
 
         def either(constants: Any, fields: Fields, normals: Tensor) -> tuple[Fields, Fields]:
-            if any(map(is_traced, tensors_in([numbers, constants, *fields.values(), normals]))):
+            if any(map(is_traced, tensors_in([constants, *fields.values(), normals]))):
                 return plain(constants, fields, normals)
             return fused(*arguments, constants, fields, normals, **options)
 
