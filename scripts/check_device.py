@@ -19,7 +19,6 @@ from studies.peers.device_timings import TRADES, timing
 
 MOST_GAP = 6  # standard errors; among several hundred sound results, 5 is passed now and then
 CHECK_EVALUATIONS, CPU_EVALUATIONS = 2**14, 2**19
-GREEKS_SHARE = 32  # times fewer evaluations
 LONGEST = 120  # seconds, for one result
 
 
@@ -77,13 +76,12 @@ def time_trades(
     runs = [(False, device), (True, device)]
     runs += [(False, torch.device("cpu"))] * (device.type != "cpu" and not compiled)
     for name in names:
-        greeks = TRADES[name].loop is None  # which nothing compiles
-        for plain, place in (x for x in runs if not (greeks and (x[0] or compiled))):
+        trade = TRADES[name]
+        for plain, place in (x for x in runs if trade.loop or not (x[0] or compiled)):
             who = "plain torch" if plain else "torchstrat"
             label = f"{name}, {who}{', compiled' * compiled}, on {place}"
             count = min(evaluations, CPU_EVALUATIONS) if place.type == "cpu" else evaluations
-            count = max(count // GREEKS_SHARE, min(count, 2**10)) if greeks else count
-            label = label.replace(who, f"{who} with its Greeks") if greeks else label
+            count = max(count // trade.share, min(count, 2**10))
             if found := worker.call(label, timing, name, plain, compiled, place, count):
                 value, stderr, seconds = found
                 print(
@@ -97,7 +95,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--device", default="cuda", help="a torch device")
-    add("--evaluations", type=int, default=2**22, help="of each timed run; fewer on the CPU")
+    add("--evaluations", type=int, default=2**24, help="of each timed run; fewer on the CPU")
     add("--only", default="", help="only the checks and the trades whose name holds this text")
     add("--seconds", type=float, default=450, help="after which nothing more is begun")
     add("--eager", action="store_true", help="leave out the compiled runs")

@@ -14,6 +14,7 @@ import torchstrat as ts
 from check_device import MOST_GAP
 from helpers import ESTIMATORS, SMOOTH, assert_close, collect_less, run, same_state, smooth
 from studies.cases.device_checks import CHECKS, CONTRACTS, disagreement, outcome
+from studies.cases.listed import skew
 from studies.peers.book_risk import example
 from studies.peers.note_baseline import Note
 from torchstrat import finance as fi
@@ -114,9 +115,9 @@ def a_bad_coefficient_is_named(device):
         fi.price(fi.Autocall(1, 2, [100, 100], 0.04, 0.8, 0.6), model, device=device)
 
 
-def launches(option, model, device, **arguments):
+def launches(option, model, device, call=fi.price, **arguments):
     with device_counts.record() as seen:
-        fi.price(option, model, device=device, seed=0, **arguments)
+        call(option, model, device=device, seed=0, **arguments)
     return seen.ops
 
 
@@ -128,7 +129,20 @@ def growth(device):
     names = example("book.py")
     market, notes = names["market"](), names["BOOK"]
     one, forty = (launches(x, market, device, max_evaluations=2**13) for x in (notes[:1], notes))
-    return {"batch": [many / few], "book": [forty / one]}
+    return {"batch": [many / few], "book": [forty / one]} | growth_of_greeks(device)
+
+
+def growth_of_greeks(device):
+    """The launches of long replicates over those of short ones, and of many deltas over few."""
+
+    def deltas(assets, evaluations):
+        note = fi.Autocall(1, 2, 100, 0.03, 0.8, 0.7)
+        model = fi.LocalVol([100] * assets, [skew] * assets, steps=4, correlation=0.5)
+        call = partial(fi.greeks, which=["delta"], max_evaluations=evaluations)
+        return launches(note, model, device, call)
+
+    few = deltas(2, 2**12)
+    return {"replicates": [deltas(2, 2**15) / few], "deltas": [deltas(8, 2**12) / few]}
 
 
 def counts(device):
@@ -140,7 +154,7 @@ def counts(device):
         ("note", fi.price, Note().contract()),
     ):
         with device_counts.record() as seen:
-            result = call(*contract, device=device, seed=0)
+            result = call(*contract, device=device, max_evaluations=2**18, seed=0)
         price = result["price"] if name == "greeks" else result
         found[name] = seen.ops, seen.syncs, seen.bytes / price.evaluations, price.stderr.item()
     f, sampler = fi.Payoff(*ASIAN), ts.AdaptiveStratified(16, device=device, seed=0)

@@ -1,6 +1,7 @@
-"""The accelerator path, as far as it can be checked without one."""
+"""The accelerator path. The tests that need CUDA are skipped without it."""
 
 import collections
+import warnings
 
 import pytest
 import torch
@@ -9,9 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, run, same_state, smooth
 from studies.cases.listed import contract
+from studies.peers.note_baseline import Note
 from torchstrat import finance as fi
 from torchstrat.estimators.state import draft
 from torchstrat.estimators.stepper import STEPS
+from torchstrat.integration.settings import Settings
+from torchstrat.runtime import memory
 from torchstrat.runtime.devices import send
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.sampling.transform import ChangeOfVariables
@@ -140,6 +144,43 @@ def test_cuda_estimates_and_resumes(make):
 def test_cuda_greeks_match_the_cpu(name):
     cpu, cuda = (fi.greeks(*CONTRACTS[name](), device=d, seed=0)["delta"] for d in ("cpu", "cuda"))
     assert_close(cuda, cpu.value, 1e-2, slack=4 * cpu.stderr)
+
+
+@needs_cuda
+def test_a_cuda_step_waits_only_for_its_check_and_its_svd(make):
+    f = fi.Payoff(*contract("asian-0.5-65"))
+    sampler = make(f.dim, device="cuda")
+    run(sampler, f, 2)
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            sampler.step(f)
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+    waits = [x for x in seen if "called a synchronizing" in str(x.message)]
+    assert len(waits) == (3 if isinstance(sampler, ts.AdaptiveStratified) else 1)
+
+
+@needs_cuda
+def test_cuda_goes_on_when_its_memory_runs_out(monkeypatch):
+    terms, options = Note().contract(), {"device": "cuda", "max_evaluations": 2**19, "seed": 0}
+    expected = fi.greeks(*terms, which=["delta"], **options)["delta"]
+    torch.cuda.empty_cache()
+    failures = torch.cuda.memory_stats()["num_ooms"]
+    torch.cuda.set_per_process_memory_fraction(2**30 / torch.cuda.mem_get_info()[1])
+    try:
+        assert memory.free_bytes(expected.value.device) < 2**30
+        monkeypatch.setattr(memory, "free_bytes", lambda device: 2**36)
+        found = fi.greeks(*terms, which=["delta"], **options)["delta"]
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+    assert torch.cuda.memory_stats()["num_ooms"] > failures
+    assert_close(found, expected.value.cpu(), 0.01)
+
+
+def test_an_accelerator_gets_a_larger_default_budget():
+    budgets = (Settings({"device": x}, []).goal.evaluations for x in ("cpu", "meta"))
+    assert [*budgets] == [2**18, 2**20]
 
 
 def test_nothing_relies_on_the_default_device(make):

@@ -8,6 +8,7 @@ from helpers import engine_of, run, smooth
 from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
 from torchstrat.runtime import memory
+from torchstrat.sampling.design import Design
 from torchstrat.sampling.strata import group_sums, segment_sums
 
 
@@ -41,6 +42,24 @@ def test_greeks_and_backward_halve_their_batches_too():
         return [float(vol.grad), *map(float, fi.greeks(*contract, **options).values())]
 
     assert results(200) == pytest.approx(results(10**9), rel=1e-6)
+
+
+def test_greeks_go_on_when_their_points_do_not_fit(monkeypatch):
+    def results(most):
+        def points(design, block):
+            sizes.append(block.rows)
+            if block.rows > most:
+                raise torch.OutOfMemoryError("out of memory")
+            return original(design, block)
+
+        monkeypatch.setattr(Design, "block", points)
+        option = Own(1, 16, lambda s: (s.mean((1, 2)) - 100).relu())
+        greeks = fi.greeks(option, fi.BlackScholes(100, 0.2), max_evaluations=2**14, seed=0)
+        return [*map(float, greeks.values())]
+
+    original, sizes = Design.block, []
+    tight = results(2**8)
+    assert max(sizes) > 2**8 and tight == pytest.approx(results(10**9), rel=1e-6)
 
 
 def test_no_memory_at_all_is_still_an_error():

@@ -22,6 +22,8 @@ LIMITS = {
     "step": (260, 2),
     "batch": (1.05,),  # the launches of 64 problems over those of 2
     "book": (4,),  # of 40 notes over those of one
+    "replicates": (1.5,),  # of the deltas of 2^15 evaluations over those of 2^12
+    "deltas": (2,),  # of 8 assets over those of 2
 }
 
 

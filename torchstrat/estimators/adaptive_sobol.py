@@ -100,12 +100,12 @@ class AdaptiveSobol(Replicated[SobolState]):
             return super().doubt(f)  # or it was learned on another f
         return joined(beyond_error(unreached, self._estimate(pool)), super().doubt(f))
 
-    def rule(self, replicate: int, start: int, size: int) -> Iterator[Batch]:
+    def rule(self, replicate: int, start: int, size: int, rows: int) -> Iterator[Batch]:
         """Yield points `start` to `start + size` of one replicate, from sequences of their own."""
         state = draft(self._state)
         state.pool.sequence = state.steps  # the pool's began at an earlier step, if it has any
         whole = Block(range(replicate, replicate + 1), start, size)
-        return self._design(state, start + size).cubature(whole, self.batch_rows())
+        return self._design(state, start + size).cubature(whole, rows)
 
     def replay(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield this rank's points again."""

@@ -162,9 +162,10 @@ class Estimator(Stepper[S]):
 
     # Cubature rules, for the derivatives of a price. They are not public.
 
-    def rule(self, replicate: int, start: int, size: int) -> Iterator[Batch]:
+    def rule(self, replicate: int, start: int, size: int, rows: int) -> Iterator[Batch]:
         """Yield batches of points and weights that together make an unbiased cubature rule of
-        about `size` draws, independent of other replicates' rules."""
+        about `size` draws, independent of other replicates' rules. A batch has at most so many
+        `rows`, where the draws can be made in parts."""
         samples = max(1, size // self.draws)
         for _ in range(samples):
             points, weights = self.sample()

@@ -16,6 +16,7 @@ from torchstrat.estimators.stepper import Outcome
 from torchstrat.runtime.devices import fetch
 from torchstrat.runtime.hints import Hinted
 from torchstrat.runtime.integrand import Integrand
+from torchstrat.runtime.memory import Batcher
 from torchstrat.runtime.precision import wide_dtype
 from torchstrat.sampling.design import Batch
 from torchstrat.sampling.normals import Stream
@@ -104,22 +105,17 @@ class Reduced(Replicated[State]):
         return joined(Doubt(errors.nan_to_num(0.0, torch.inf), first.reason))
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
-        own, wide = self._own(), wide_dtype(self.device)
-        together = max(f.batches.rows // noise, 1) if noise <= self.reducer.many else 1
-        totals, masses, rows = [], [], 0
-        for first in range(0, len(own), together):
-            rules = [
-                self.source.rule(x, state.pool.length, noise) for x in own[first : first + together]
-            ]
-            total, mass, rows = torch.zeros((), dtype=wide, device=self.device), 0, 0
-            for batch in _side_by_side(rules) if rules[1:] else rules[0]:
-                rows, mass = rows + batch.draws, mass + batch.mass  # type: ignore[assignment]
-                for part in f.batches.sums(self.reducer.sums, batch.points, batch.weights):
-                    total = total + part.to(wide)
-            totals.append(total.view(len(rules), -1))
-            masses.append((mass + total.new_zeros(len(rules)))[:, None])
-        sums = torch.cat([torch.cat(totals), torch.cat(masses)], 1)
-        found = gather_replicates(sums, self.replicates, self.ranks)
+        left, parts, rows = self._own(), [], 0
+        while left:
+            together = max(f.batches.rows // noise, 1) if noise <= self.reducer.many else 1
+            group = left[:together]
+            try:
+                part, rows = self._sums(group, state.pool.length, noise, f.batches)
+            except torch.OutOfMemoryError as error:  # the points themselves did not fit
+                f.batches.shrink(min(f.batches.rows, len(group) * noise), error)
+                continue
+            left, parts = left[together:], [*parts, part]
+        found = gather_replicates(torch.cat(parts), self.replicates, self.ranks)
         # The weights' own error is known. It comes off at the level of the other replicates.
         others = found.sum(0) - found
         means = found[:, :-1] + (1 - found[:, -1:]) * others[:, :-1] / others[:, -1:]
@@ -130,12 +126,27 @@ class Reduced(Replicated[State]):
         summary = Summary(mean, variance, mean.abs(), *torch.zeros_like(means[:2]))
         return Outcome(summary, draws * variance, draws, self.replicates - 1, draws, {})
 
+    def _sums(self, group: range, start: int, size: int, batches: Batcher) -> tuple[Tensor, int]:
+        """Return the sums `(replicates, outputs + 1)` over `size` more points of a `group` of
+        replicates, with the mass of their weights last; and the draws of each."""
+        rules = [self.source.rule(x, start, size, batches.rows) for x in group]
+        total = torch.zeros(len(group), 1, dtype=wide_dtype(self.device), device=self.device)
+        mass, draws = total, 0
+        for batch in _side_by_side(rules) if len(group) > 1 else rules[0]:
+            mass, draws = mass + batch.mass.view(-1, 1), draws + batch.draws
+            for part in batches.sums(self.reducer.sums, batch.points, batch.weights):
+                total = total + part.reshape(len(group), -1)
+        return torch.cat([total, mass], 1), draws
+
 
 def _side_by_side(rules: list[Iterator[Batch]]) -> list[Batch]:
-    """Return all the replicates' points as one batch, with a column of weights for each."""
+    """Return all the replicates' points as one batch, with a column of weights for each. They take
+    turns, so that the first rows hold the first points of every replicate."""
     parts = [list(rule) for rule in rules]
-    points = torch.cat([x.points for part in parts for x in part])
-    weights = torch.block_diag(*(torch.cat([x.weights for x in part])[:, None] for part in parts))
+    turns = [*zip(*parts, strict=True)]
+    points = torch.cat([torch.stack([x.points for x in turn], 1) for turn in turns]).flatten(0, 1)
+    weights = torch.cat([torch.stack([x.weights for x in turn], 1) for turn in turns])
+    weights = weights.diag_embed().flatten(0, 1)
     zero = weights.new_zeros(())
     masses = torch.stack([sum((x.mass for x in part), zero) for part in parts])
     return [Batch(points, weights, masses, sum(x.draws for x in parts[0]))]

@@ -57,8 +57,10 @@ def free_bytes(device: torch.device) -> int:
     """Return the memory that torch could still use on an accelerator."""
     if device.type != "cuda":
         return _ASSUMED_FREE
-    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + cached
+    free, total = torch.cuda.mem_get_info(device)
+    allowed = int(total * torch.cuda.get_per_process_memory_fraction(device))
+    usable = min(free + torch.cuda.memory_reserved(device), allowed)
+    return usable - torch.cuda.memory_allocated(device)
 
 
 class Batcher:

@@ -303,6 +303,8 @@ def task_among(scenarios: list[Sensitivities], index: int, plan: Plan) -> Task:
 
 
 def _first(points: Tensor, weights: Tensor, share: int) -> tuple[Tensor, Tensor]:
-    """Return one in so many of the points of a single sum, with their weights."""
-    count = max(len(points) // share, 1) if weights.ndim == 1 else len(points)
+    """Return one in so many of the points, with their weights. Short sums that share a call keep
+    all of theirs, since fewer would take as long."""
+    sums, least = (1, 1) if weights.ndim == 1 else (weights.shape[1], _SHORT)
+    count = min(sums * max(len(points) // sums // share, least), len(points))
     return points[:count], weights[:count] * (len(points) / count)
