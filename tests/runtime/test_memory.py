@@ -7,6 +7,8 @@ import torchstrat as ts
 from helpers import engine_of, run, smooth
 from studies.cases.random_contracts import Own
 from torchstrat import finance as fi
+from torchstrat.estimators import adaptive_sobol
+from torchstrat.finance.batch.points import Points
 from torchstrat.runtime import memory
 from torchstrat.sampling.design import Design
 from torchstrat.sampling.strata import group_sums, segment_sums
@@ -54,12 +56,41 @@ def test_greeks_go_on_when_their_points_do_not_fit(monkeypatch):
 
         monkeypatch.setattr(Design, "block", points)
         option = Own(1, 16, lambda s: (s.mean((1, 2)) - 100).relu())
-        greeks = fi.greeks(option, fi.BlackScholes(100, 0.2), max_evaluations=2**14, seed=0)
+        greeks = fi.greeks(option, fi.BlackScholes(100, 0.2), max_evaluations=2**16, seed=0)
         return [*map(float, greeks.values())]
 
     original, sizes = Design.block, []
-    tight = results(2**8)
-    assert max(sizes) > 2**8 and tight == pytest.approx(results(10**9), rel=1e-6)
+    tight = results(2**11)
+    assert max(sizes) > 2**11 and tight == pytest.approx(results(10**9), rel=1e-6)
+
+
+def test_a_run_goes_on_when_the_values_of_a_step_do_not_fit(monkeypatch):
+    options, original = {"max_evaluations": 2**16, "seed": 0}, adaptive_sobol.replicate_means
+    roomy, sizes = ts.integrate(smooth, 5, dtype=torch.float64, **options), []
+
+    def means(terms, *rest):
+        if terms.shape[1] > 500:
+            raise torch.OutOfMemoryError("out of memory")
+        sizes.append(terms.shape[1])
+        return original(terms, *rest)
+
+    monkeypatch.setattr(adaptive_sobol, "replicate_means", means)
+    tight = ts.integrate(smooth, 5, dtype=torch.float64, **options)
+    assert max(sizes) == 256 and tight.evaluations == roomy.evaluations
+    assert float(tight) == pytest.approx(float(roomy), rel=1e-12)
+
+
+def test_a_batch_takes_fewer_problems_at_once_when_memory_runs_out(monkeypatch):
+    def prices():
+        option = fi.Asian(fi.Batch(torch.linspace(90, 110, 13)), 1, 4)
+        return fi.price(option, fi.BlackScholes(100, 0.2), max_evaluations=2**9, seed=0).value
+
+    def points(self, rows, *rest):
+        return original(self, cramped(torch.clone, 3, sizes)(rows), *rest)
+
+    roomy, original, sizes = prices(), Points.__call__, []
+    monkeypatch.setattr(Points, "__call__", points)
+    assert torch.allclose(prices(), roomy, rtol=1e-12) and max(sizes) == 3
 
 
 def test_no_memory_at_all_is_still_an_error():

@@ -105,7 +105,7 @@ class Reduced(Replicated[State]):
         return joined(Doubt(errors.nan_to_num(0.0, torch.inf), first.reason))
 
     def _advance(self, f: Integrand, state: State, noise: int) -> Outcome:
-        left, parts, rows = self._own(), [], 0
+        left, parts, rows = self._own(), list[Tensor](), 0
         while left:
             together = max(f.batches.rows // noise, 1) if noise <= self.reducer.many else 1
             group = left[:together]

@@ -17,9 +17,9 @@ from torchstrat.integration.runners import (
     Aids,
     EqualSteps,
     Runner,
-    SobolRunner,
     SortedRunner,
 )
+from torchstrat.integration.sobol_runner import SobolRunner
 from torchstrat.monitoring.progress import Progress
 from torchstrat.runtime import checks
 from torchstrat.runtime.hints import Function, describe

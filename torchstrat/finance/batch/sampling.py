@@ -19,7 +19,7 @@ from torchstrat.finance.simulation.refinement import LEAST_LEVELS
 from torchstrat.integration.settings import Settings
 from torchstrat.runtime.devices import cast, fetch
 from torchstrat.runtime.hints import Hinted
-from torchstrat.runtime.memory import default_batch_size, power_of_two
+from torchstrat.runtime.memory import Batcher, default_batch_size, power_of_two
 from torchstrat.sampling.sobol import MAX_LENGTH
 
 BLOCKS = 16  # of a problem's points, whose spread gives its error bar
@@ -117,16 +117,18 @@ class Sampling:
         )
         count = self.draws_at_once // size
         calls = itertools.product(range(0, len(places), count), range(0, length, size))
+        problems = Batcher(count)
         with ranks.together():
             for first, offset in itertools.islice(calls, ranks.rank, None, ranks.size):
-                rows, blocks = (
-                    slice(first, first + count),
+                some, blocks = (
+                    places[first:][:count],
                     slice(offset // block, offset // block + groups),
                 )
-                outputs, weights, powers = self._call(places[rows], start + offset, size, groups)
-                total.outputs[rows, blocks] += outputs
-                total.weights[rows, blocks] += weights
-                total.powers[rows] += powers
+                call = partial(self._call, some, start + offset, size, groups)
+                for rows, (outputs, weights, powers) in problems.run(len(some), call):
+                    total.outputs[first:][rows, blocks] += outputs
+                    total.weights[first:][rows, blocks] += weights
+                    total.powers[first:][rows] += powers
             return Sums(*ranks.sums(list(total)))
 
     @cached_property
@@ -138,8 +140,9 @@ class Sampling:
             self._settings.seed, self.dim, directions, length, self.like, plan.engine.smooth
         )
 
-    def _call(self, places: Tensor, start: int, size: int, groups: int) -> Sums:
-        """Each problem is mapped once for each of its `groups` of points."""
+    def _call(self, places: Tensor, start: int, size: int, groups: int, rows: slice) -> Sums:
+        """Take these `rows` of the problems, each once for each of its `groups` of points."""
+        places = places[rows]
         points, weights = self._points(self.part.rows[places], start, size)
         mapped, powers = places.repeat_interleave(groups), list[Tensor]()
         values, weights = self.part.values(mapped), weights.view(len(mapped), -1, 1)

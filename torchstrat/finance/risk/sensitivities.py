@@ -19,11 +19,12 @@ from torchstrat.finance.risk.comparison import cheapest
 from torchstrat.finance.risk.differences import Check, Derivatives, weighted_sum
 from torchstrat.finance.risk.layout import GreekLayout
 from torchstrat.finance.risk.methods import DerivativeMethod
-from torchstrat.finance.risk.risk_factors import SPOT, Greek, RiskFactors
+from torchstrat.finance.risk.risk_factors import Greek, RiskFactors
+from torchstrat.finance.risk.scales import Scales
 from torchstrat.finance.risk.unseen import Unseen
 from torchstrat.finance.running.tasks import Task
 from torchstrat.integration.goal import Goal
-from torchstrat.runtime.devices import cast, fetch, send
+from torchstrat.runtime.devices import cast, send
 from torchstrat.runtime.hints import Hinted
 from torchstrat.runtime.memory import power_of_two
 
@@ -39,7 +40,6 @@ _WIDER = 3  # smoothing than a price's, as a derivative's differences between le
 _GRAPH_STEPS = 2**19  # normals of each asset, in one batch
 _WORK = {False: 4, True: 8}  # times that of a price, by whether the payoff is smoothed
 _GRAPH_COST = 12  # times the memory of a price
-_ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 
 class Sensitivities:
@@ -74,7 +74,9 @@ class Sensitivities:
         of_fit = [Check(x, 1, -1) for x in range(len(self.entries)) if plan.fit_error is not None]
         self._smoothed = [*map(Check, self.derivatives.direct)] * bool(self.method.width)
         self._checks = self.derivatives.checks + of_rules + of_fit + self._smoothed
-        self._units, self._unseen = self._find_units(), Unseen(self.method, self.entries)
+        checked = [self.entries[x.entry] for x in self._checks]
+        self._scales = Scales(factors, self.entries, checked, self.prices)
+        self._unseen = Unseen(self.method, self.entries)
         self._rival: Derivatives | None = None
         self._known = plan.control and Sensitivities(
             plan.control.plan, factors, greeks, goal, assets
@@ -117,8 +119,8 @@ class Sensitivities:
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             fold=None,
             single=price.single and bool(self.method.width),
-            magnitude=self._magnitudes,
-            tolerance_scale=self._tolerance_scales,
+            magnitude=partial(self._scales.magnitudes, engine),
+            tolerance_scale=self._scales.tolerances,
             least_error=None if engine.exact else self._unseen.least_errors,
             nonzero_outputs=self.prices,
         )
@@ -213,7 +215,7 @@ class Sensitivities:
         if self._checks:
             estimate, goal = self._with_bias(estimate), self.goal
             watched = strict and estimate.converged and goal.has_tolerance
-            if watched and goal.excess(estimate, self._tolerance_scales) > 1:
+            if watched and goal.excess(estimate, self._scales.tolerances) > 1:
                 warn("the bias of finite differences or of an exercise rule exceeds the tolerance")
                 estimate = dataclasses.replace(estimate, converged=False)
         if any(rough := [False, *self.derivatives.rough]):
@@ -267,34 +269,6 @@ class Sensitivities:
             fold=analytic.folded if price.fold else None,
             footprint=2 * price.footprint + 8 * len(requests) * self.prices,
         )
-
-    def _find_units(self) -> Tensor:
-        """Return what each row of outputs is the price over: spots, for derivatives in them."""
-        spots = {
-            x: fetch(self.factors[x].numbers[SPOT]).flatten().tolist()
-            for x in self.factors.moving(SPOT)
-        }
-        entries = [(), *self.entries, *(self.entries[x.entry] for x in self._checks)]
-        units = [math.prod(spots[key][i] for key, i in x if key in spots) for x in entries]
-        return torch.tensor(units, dtype=torch.float64, device="cpu")[:, None]
-
-    def _scales(self, values: Tensor, prices: Tensor) -> Tensor:
-        units = cast(self._units[: values.shape[-1] // self.prices], values)
-        return (prices[..., None, :] / units).flatten(-2)
-
-    def _magnitudes(self, values: Tensor) -> Tensor:
-        prices, cancelling = values[..., : self.prices].abs(), self.engine.magnitude
-        prices = prices if cancelling is None else prices.maximum(cast(cancelling, values))
-        terms = prices
-        if values.ndim == 2:  # a draw that pays next to nothing has terms of the usual size
-            terms = prices.fmax(prices.where(prices > 0, torch.nan).nanmedian(0).values)
-        sizes = _CANCELLING * self._scales(values, terms) + _ROUNDING * values.abs()
-        return torch.cat([prices, sizes[..., self.prices :]], -1)
-
-    def _tolerance_scales(self, values: Tensor) -> Tensor:
-        scales = self._scales(values, values[: self.prices].abs())
-        scales[(1 + len(self.entries)) * self.prices :] = torch.finfo(values.dtype).max
-        return scales
 
 
 def task_among(scenarios: list[Sensitivities], index: int, plan: Plan) -> Task:
