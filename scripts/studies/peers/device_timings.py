@@ -86,7 +86,7 @@ def _ours(trade: Trade, compiled: bool, device: torch.device, evaluations: int) 
     option, model = trade.terms()
     f = model if trade.estimate else fi.Payoff(option, model).to(device)
     if compiled:
-        f.compile(dynamic=True)
+        f.compile(**{} if trade.estimate else {"dynamic": True})
 
     def work() -> tuple[float, float]:
         options = {"device": device, "seed": 0}

@@ -175,6 +175,20 @@ def test_a_compiled_model_prices_a_note_as_an_eager_one_does():
     assert runs and abs(fused.value - eager.value) < 1e-4
 
 
+def test_one_compiled_step_serves_all_levels_budgets_and_numbers():
+    graphs = []
+
+    def backend(graph, inputs):
+        return graphs.append(graph) or graph
+
+    torch.compiler.reset()
+    for spot, evaluations in ((100, 2**11), (105, 2**13)):
+        model = fi.Heston(spot, 0.04, 1.5, 0.04, spot / 200, -0.7)
+        model.compile(backend=backend)
+        fi.price(fi.Asian(100, 1, 3), model, max_evaluations=evaluations, seed=0)
+    assert len(graphs) == 1
+
+
 @settings(derandomize=True, max_examples=30, deadline=None)
 @given(st.integers(1, 300), st.data())
 def test_running_sums_are_those_of_cumsum(count, data):

@@ -63,6 +63,7 @@ class Sampling:
         footprint = hints.footprint * (_GRAPH_COST if outputs.entries else 1)
         most = min(_CPU_DRAWS, _CPU_NUMBERS // self.dim, 64 * _CPU_NUMBERS // footprint)
         if not like.is_cpu:
+            footprint = footprint * self.like.itemsize // 8  # a batch is sized for float64
             most = default_batch_size(self.dim, like.device, Hinted(hints, footprint=footprint))
         self.draws_at_once = settings.ranks.first(power_of_two(settings.batch_size or most))
 

@@ -82,14 +82,23 @@ class Scheme:
         numbers = [*process.parameters(), *process.buffers(), *vars(process).values()]
         if any(map(is_traced, tensors_in(numbers))):
             return plain
-        fused = torch.compile(step, **{"dynamic": True} | process.compile_options)
+        fused = torch.compile(step, **process.compile_options)
 
         def either(constants: Any, fields: Fields, normals: Tensor) -> tuple[Fields, Fields]:
             if any(map(is_traced, tensors_in([constants, *fields.values(), normals]))):
                 return plain(constants, fields, normals)
-            return fused(*arguments, constants, fields, normals, **options)
+            fields = {name: _of_any_draws(x) for name, x in fields.items()}
+            return fused(*arguments, constants, fields, _of_any_draws(normals), **options)
 
         return either
+
+
+def _of_any_draws(tensor: Tensor) -> Tensor:
+    """Let one compiled step serve any number of draws. If all sizes were left open, or those of a
+    view's base, it would be compiled again for each coincidence among them."""
+    tensor = tensor.detach()
+    torch._dynamo.maybe_mark_dynamic(tensor, tensor.ndim - 1)
+    return tensor
 
 
 @smooth_op
