@@ -1,10 +1,13 @@
 """The pilot's stages for an ordinary f, each alone."""
 
+import math
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from pilots import F64, after, normals, orthonormal
+from scipy import stats
 
 import torchstrat as ts
 from helpers import SMOOTH, assert_close, smooth
@@ -12,6 +15,7 @@ from torchstrat.learning.candidates import candidates, inflated
 from torchstrat.learning.drift import fit_drift
 from torchstrat.learning.jumps import detect_jumps
 from torchstrat.learning.mixed_outputs import inflate_for_hard
+from torchstrat.learning.ridge import find_ridge
 from torchstrat.learning.rotation import differentiate, rotate
 from torchstrat.learning.selection import log_variances, select
 from torchstrat.sampling.brownian import bridge, cosines
@@ -48,6 +52,31 @@ def test_the_rotation_leads_with_a_ridges_direction_with_or_without_autograd(f):
     directions = after([differentiate, rotate], f, 12)[1].change.directions
     assert (directions[:, 0] @ AXIS).abs() > 1 - 1e-6
     assert torch.allclose(directions.T @ directions, torch.eye(12, dtype=F64))
+
+
+@pytest.mark.parametrize("graph", [torch.clone, torch.detach])
+def test_a_direction_that_only_the_wide_draws_show_joins_a_ridge(graph):
+    def f(y):
+        return (graph(y) @ AXIS).sin() + (graph(y)[:, 0] - 4.4).relu()
+
+    state = after([differentiate, rotate, find_ridge], f, 12)[1]
+    assert state.ridge == 2 and state.change.directions[0, :2].norm() > 1 - 1e-6
+
+
+def test_a_function_of_many_directions_is_no_ridge():
+    def f(y):
+        return y @ AXIS + (y - 4.4).relu().sum(1)
+
+    assert after([differentiate, rotate, find_ridge], f, 12)[1].ridge == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_far_ramp_in_another_direction_is_counted(seed):
+    def f(y):
+        return (y @ AXIS).exp() + (y[:, 0] - 4.6).relu()
+
+    ramp = stats.norm.pdf(4.6) - 4.6 * stats.norm.sf(4.6)
+    assert_close(ts.integrate(f, 12, dtype=F64, seed=seed), math.exp(0.5) + ramp, 1e-5)
 
 
 def test_values_alone_give_a_direction():

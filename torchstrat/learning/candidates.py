@@ -46,10 +46,11 @@ def candidates(
         found.append((rotated, prior))
     if f.fragile:
         return found
-    if f.dim <= FEW:
+    if f.dim <= FEW or state.ridge:
         # A trial favours leaving a coordinate out just when that hides a far part of f.
-        least = 1 if f.hints.low_dimension or state.ridge else f.dim
-        gains = {count: count**0.5 for count in range(least, f.dim + 1)}
+        least = 1 if f.hints.low_dimension else state.ridge or f.dim
+        most = f.dim if f.dim <= FEW else least
+        gains = {count: count**0.5 for count in range(least, most + 1)}
     else:
         # In a long run on a long path, the many small directions hold the error, and inflation's
         # weights only add to it.

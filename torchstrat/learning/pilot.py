@@ -19,6 +19,7 @@ from torchstrat.learning.importance.subspace import reduce_dimension
 from torchstrat.learning.jumps import detect_jumps
 from torchstrat.learning.known import try_known_directions
 from torchstrat.learning.mixed_outputs import inflate_for_hard
+from torchstrat.learning.ridge import find_ridge
 from torchstrat.learning.rotation import differentiate, rotate
 from torchstrat.learning.selection import select
 from torchstrat.learning.state import PilotState, Stage
@@ -34,7 +35,14 @@ IMPORTANCE_SAMPLING: list[Stage] = [
     add_defensive_components,
     probe_tails,
 ]
-VARIANCE_REDUCTION: list[Stage] = [fit_drift, differentiate, detect_jumps, rotate, select]
+VARIANCE_REDUCTION: list[Stage] = [
+    fit_drift,
+    differentiate,
+    detect_jumps,
+    rotate,
+    find_ridge,
+    select,
+]
 
 _LEAST_FOR_A_MIXTURE = 512  # evaluations: a few steps of the chains, and one of cross-entropy
 

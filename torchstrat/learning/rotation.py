@@ -25,8 +25,7 @@ _STEP_POWER = 0.4  # of f's epsilon, near the root that is best for a forward di
 _OUTLIER = 30  # times a large gradient, past which a difference has crossed a jump
 # Weighted by the squared derivative, y² averages 1 for a typical f and 1/3 for a flat one.
 _FLAT = 0.7
-_UNSEEN = 1e-5  # of the largest; a direction with less of the gradients is only rounding
-_UNMOVED = 1e-3  # the share of f by which the error of a direction may change it
+UNSEEN = 1e-5  # of the largest; a direction with less of the gradients is only rounding
 
 
 def differentiate(f: Evaluator, state: PilotState, draws: int = 0) -> PilotState:
@@ -36,9 +35,7 @@ def differentiate(f: Evaluator, state: PilotState, draws: int = 0) -> PilotState
     drift = torch.zeros_like(normals[0]) if drift is None else drift
     points, weights = normals + drift, drift_weights(normals @ drift, drift)[:, None]
     mix = random_mix(f, len(points), state.plain.values.var(0))
-    gradients = f.gradients(points, mix)
-    gradients = _differences(f, points, mix) if gradients is None else gradients
-    if gradients is None:
+    if (gradients := gradients_at(f, points, mix)) is None:
         return state
     gradients = gradients * weights[: len(gradients)].sqrt()
     gradients = gradients / gradients.abs().max()
@@ -58,8 +55,14 @@ def rotate(f: Evaluator, state: PilotState) -> PilotState:
         directions = principal_directions(state.gradients, state.normal)
     elif directions is None and f.dim > 1:
         directions = stein.directions(*stein.updated(None, points, weights[:, 0], values)[:2])
-    ridge = directions is not None and _is_ridge(f, state, directions[:, :1])
-    return state._replace(change=state.change._replace(directions=directions), ridge=ridge)
+    return state._replace(change=state.change._replace(directions=directions))
+
+
+def gradients_at(f: Evaluator, points: Tensor, mix: Tensor) -> Tensor | None:
+    """Return those of the outputs times `mix`: by autograd, or else at some of the first `points`
+    by finite differences."""
+    gradients = f.gradients(points, mix)
+    return _differences(f, points, mix) if gradients is None else gradients
 
 
 def random_mix(f: Evaluator, draws: int, variances: Tensor) -> Tensor:
@@ -87,7 +90,7 @@ def principal_directions(gradients: Tensor, first: Tensor | None = None) -> Tens
     vectors = vectors.flip(1)[:, :count]
     sizes = (gradients @ vectors).norm(dim=0)
     found = [] if first is None else [first]
-    found.append(vectors[:, sizes > _UNSEEN * sizes[0]])
+    found.append(vectors[:, sizes > UNSEEN * sizes[0]])
     if sum(x.shape[1] for x in found) < count:
         found.append(_bridge_beside(torch.cat(found, 1), count))
     return torch.linalg.qr(torch.cat(found, 1)[:, :count]).Q
@@ -98,17 +101,8 @@ def _bridge_beside(known: Tensor, count: int) -> Tensor:
     time, a Brownian bridge orders those well, and if not, it is as good as any order."""
     rest = bridge(len(known), count)
     rest = rest - known @ (known.T @ rest)
-    kept = torch.linalg.qr(rest).R.diagonal().abs() > _UNSEEN
+    kept = torch.linalg.qr(rest).R.diagonal().abs() > UNSEEN
     return torch.cat([rest[:, kept], rest[:, ~kept]], 1)
-
-
-def _is_ridge(f: Evaluator, state: PilotState, first: Tensor) -> bool:
-    """It matters only in few dimensions, where the other directions would be inflated too."""
-    wide, heights = (x[f.draws :: 2] for x in (state.points, state.heights))
-    if not 1 < f.dim <= FEW or f.hints.low_dimension or not 0 < len(wide) <= f.left():
-        return False
-    found = f.heights(f.explore(wide @ first @ first.T), state.median)
-    return bool(((found - heights).abs() <= _UNMOVED * (heights + state.plain.values.std(0))).all())
 
 
 def _differences(f: Evaluator, points: Tensor, mix: Tensor) -> Tensor | None:

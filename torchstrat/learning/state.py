@@ -45,7 +45,7 @@ class PilotState(NamedTuple):
         drift: One that may lower the variance, `(dim,)`.
         gradients: Of a random mix of the outputs, `(rows, dim)`.
         flat: f levels off along every axis, as a function on the unit cube does.
-        ridge: Even on the wide draws, f depends on the first direction alone.
+        ridge: Even on the wide draws, f depends on so many first directions alone; 0 if on more.
         normal: That `(dim, 1)` of the one surface across which f jumps.
         chains: They sample the hard outputs, in the coordinates of `basis`.
         basis: The few directions `(dim, m)` that the hard outputs depend on, if they have such.
@@ -63,7 +63,7 @@ class PilotState(NamedTuple):
     drift: Tensor | None = None
     gradients: Tensor | None = None
     flat: bool = False
-    ridge: bool = False
+    ridge: int = 0
     normal: Tensor | None = None
     chains: Chains | None = None
     basis: Tensor | None = None

@@ -175,7 +175,7 @@ def test_a_compiled_model_prices_a_note_as_an_eager_one_does():
     assert runs and abs(fused.value - eager.value) < 1e-4
 
 
-def test_one_compiled_step_serves_all_levels_budgets_and_numbers():
+def test_a_compiled_step_serves_all_levels_budgets_and_numbers():
     graphs = []
 
     def backend(graph, inputs):

@@ -85,7 +85,8 @@ class Scheme:
         fused = torch.compile(step, **process.compile_options)
 
         def either(constants: Any, fields: Fields, normals: Tensor) -> tuple[Fields, Fields]:
-            if any(map(is_traced, tensors_in([constants, *fields.values(), normals]))):
+            lone = normals.shape[-1] == 1  # it would be compiled apart
+            if lone or any(map(is_traced, tensors_in([constants, *fields.values(), normals]))):
                 return plain(constants, fields, normals)
             fields = {name: _of_any_draws(x) for name, x in fields.items()}
             return fused(*arguments, constants, fields, _of_any_draws(normals), **options)
