@@ -13,7 +13,7 @@ import torchstrat as ts
 from helpers import SMOOTH, assert_close, smooth
 from torchstrat.learning.candidates import candidates, inflated
 from torchstrat.learning.drift import fit_drift
-from torchstrat.learning.jumps import detect_jumps
+from torchstrat.learning.jumps import detect_far_jumps, detect_jumps
 from torchstrat.learning.mixed_outputs import inflate_for_hard
 from torchstrat.learning.ridge import find_ridge
 from torchstrat.learning.rotation import differentiate, rotate
@@ -98,6 +98,18 @@ def test_a_jump_is_found_with_its_normal_and_a_kink_is_none():
     assert not state.change.jitter and state.normal is None
 
 
+@pytest.mark.parametrize("dim", [1, 12])
+@pytest.mark.parametrize(("level", "jumps"), [(4.3, True), (torch.inf, False)])
+def test_a_jump_beyond_the_plain_draws_of_a_ridge_is_found(dim, level, jumps):
+    def f(y):
+        along = y @ (AXIS[:dim] / AXIS[:dim].norm())
+        return along.exp() * (along < level) + (along - 3.3).relu()
+
+    stages = [differentiate, detect_jumps, rotate, find_ridge]
+    assert not after(stages, f, dim)[1].change.jitter
+    assert after([*stages, detect_far_jumps], f, dim)[1].change.jitter == jumps
+
+
 @given(st.integers(0, 2**32), st.integers(1, 3))
 def test_an_inflated_drift_has_bounded_weights(seed, count):
     f, state = after([], smooth, 4)
@@ -108,7 +120,9 @@ def test_an_inflated_drift_has_bounded_weights(seed, count):
 
 @pytest.mark.parametrize(("level", "counts"), [(5, {2}), (torch.inf, {1, 2})])
 def test_a_coordinate_that_matters_only_far_out_is_inflated_too(level, counts):
-    f, state = after([differentiate, rotate], lambda y: y[:, 0].minimum(level - y[:, 1]), 2)
+    f, state = after(
+        [differentiate, rotate, find_ridge], lambda y: y[:, 0].minimum(level - y[:, 1]), 2
+    )
     assert {len(x.stretch) for x, _ in candidates(f, state, 0) if x.stretch is not None} == counts
 
 

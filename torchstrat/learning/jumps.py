@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.learning.allocation import output_weights
+from torchstrat.learning.candidates import FEW
 from torchstrat.learning.evaluator import MOST_NUMBERS, Evaluator
 from torchstrat.learning.state import PilotState
 
@@ -17,6 +18,7 @@ COST = (_PARTS + 1) * _ZOOMS  # evaluations a segment
 _MOST_SEGMENTS = 32  # a jump that none of them crosses matters little
 _SHARES = (1 / 4, 1 / 2)  # of the usual effort: to detect a jump, and to find its normal
 _LEAST_JUMP, _ROUNDING = 1e-3, 100  # in deviations of f, and in its epsilons
+_FAR = (2, 3, 4, 5, 6)  # deviations, at which segments of length 1 begin
 _PLANE = 0.3  # the points' spread across a plane, over their least spread along it
 
 
@@ -33,7 +35,7 @@ def detect_jumps(f: Evaluator, state: PilotState) -> PilotState:
     # Segments with the largest change alternate with arbitrary ones.
     steepest = (before - after).abs().sum(1).argsort(descending=True)
     order = torch.stack([steepest, steepest.sort().values], 1).flatten()[:count]
-    least = _LEAST_JUMP + _ROUNDING * f.integrand.epsilon * float(before.abs().max())
+    least = _least_jump(f, before)
 
     def scaled(points: Tensor) -> Tensor:
         return f.values(points, same_passive=True) * scales
@@ -47,6 +49,21 @@ def detect_jumps(f: Evaluator, state: PilotState) -> PilotState:
         found = torch.cat([found, others])
     change = state.change._replace(jitter=bool(len(found)), skewed=bool(len(found)))
     return state._replace(change=change, normal=plane_normal(found))
+
+
+def detect_far_jumps(f: Evaluator, state: PilotState) -> PilotState:
+    """Look beyond the plain draws, along each direction of an f that has only a few. Its error is
+    so small that a jump out there can be most of it, and the replicates could then tie."""
+    count, axes = state.ridge or f.dim * (f.dim <= FEW), state.change.directions
+    unknown = f.hints.continuous is None and not (state.change.jitter or f.fragile)
+    if not (unknown and count) or axes is None or 2 * count * len(_FAR) * COST > f.left() / 2:
+        return state
+    rays, radii = torch.cat([axes.T[:count], -axes.T[:count]]), axes.new_tensor(_FAR)[:, None, None]
+    starts, ends = ((x * rays).flatten(0, 1) for x in (radii, radii + 1))
+    scales = output_weights(state.plain.values.var(0)).sqrt()
+    least = _least_jump(f, state.plain.values * scales)
+    crossed = bool(locate_jumps(lambda x: f.explore(x) * scales, starts, ends, least)[0].any())
+    return state._replace(change=state.change._replace(jitter=crossed, skewed=crossed))
 
 
 def locate_jumps(
@@ -85,3 +102,8 @@ def plane_normal(points: Tensor) -> Tensor | None:
         return None
     _, spreads, directions = torch.linalg.svd(points - points.mean(0), full_matrices=False)
     return directions[-1][:, None] if spreads[-1] < _PLANE * spreads[-2] else None
+
+
+def _least_jump(f: Evaluator, values: Tensor) -> float:
+    """Return the smallest that counts, among `values` in units of their deviation."""
+    return _LEAST_JUMP + _ROUNDING * f.integrand.epsilon * float(values.abs().max())

@@ -16,7 +16,7 @@ from torchstrat.learning.importance.cross_entropy import cross_entropy
 from torchstrat.learning.importance.defensive_mixture import add_defensive_components
 from torchstrat.learning.importance.reach import probe_tails
 from torchstrat.learning.importance.subspace import reduce_dimension
-from torchstrat.learning.jumps import detect_jumps
+from torchstrat.learning.jumps import detect_far_jumps, detect_jumps
 from torchstrat.learning.known import try_known_directions
 from torchstrat.learning.mixed_outputs import inflate_for_hard
 from torchstrat.learning.ridge import find_ridge
@@ -41,6 +41,7 @@ VARIANCE_REDUCTION: list[Stage] = [
     detect_jumps,
     rotate,
     find_ridge,
+    detect_far_jumps,
     select,
 ]
 

@@ -20,10 +20,9 @@ def find_ridge(f: Evaluator, state: PilotState) -> PilotState:
     if directions is None or f.hints.low_dimension:
         return state
     count = 1 if gradients is None else _rank(gradients, directions)
-    while (
-        count <= min(FEW, f.dim - 1)
-        and (moved := _moved(f, state, directions[:, :count])) is not None
-    ):
+    while count <= min(FEW, f.dim - 1):
+        if (moved := _moved(f, state, directions[:, :count])) is None:
+            break
         if not len(moved):
             return state._replace(change=state.change._replace(directions=directions), ridge=count)
         mix = random_mix(f, len(moved), state.plain.values.var(0))
@@ -43,7 +42,7 @@ def _rank(gradients: Tensor, directions: Tensor) -> int:
 def _moved(f: Evaluator, state: PilotState, directions: Tensor) -> Tensor | None:
     """Return the wide draws at which f differs from its value at their projection on the
     `directions`, or None if that cannot be afforded."""
-    wide, heights = (x[f.draws :: 2] for x in (state.points, state.heights))
+    wide, heights = (x[f.draws :] for x in (state.points, state.heights))
     if not 0 < len(wide) <= f.left():
         return None
     found = f.heights(f.explore(wide @ directions @ directions.T), state.median)
