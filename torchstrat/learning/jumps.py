@@ -18,7 +18,9 @@ COST = (_PARTS + 1) * _ZOOMS  # evaluations a segment
 _MOST_SEGMENTS = 32  # a jump that none of them crosses matters little
 _SHARES = (1 / 4, 1 / 2)  # of the usual effort: to detect a jump, and to find its normal
 _LEAST_JUMP, _ROUNDING = 1e-3, 100  # in deviations of f, and in its epsilons
-_FAR = (2, 3, 4, 5, 6)  # deviations, at which segments of length 1 begin
+_FAR, _FAR_PARTS = (2, 7), 3  # deviations; and the parts of that range that each get a zoom
+_FAR_POINTS = 40 * _FAR_PARTS + 4
+_RAY_COST = _FAR_POINTS + _FAR_PARTS * COST
 _PLANE = 0.3  # the points' spread across a plane, over their least spread along it
 
 
@@ -56,13 +58,23 @@ def detect_far_jumps(f: Evaluator, state: PilotState) -> PilotState:
     so small that a jump out there can be most of it, and the replicates could then tie."""
     count, axes = state.ridge or f.dim * (f.dim <= FEW), state.change.directions
     unknown = f.hints.continuous is None and not (state.change.jitter or f.fragile)
-    if not (unknown and count) or axes is None or 2 * count * len(_FAR) * COST > f.left() / 2:
+    if not (unknown and count) or axes is None or 2 * count * _RAY_COST > f.left() / 2:
         return state
-    rays, radii = torch.cat([axes.T[:count], -axes.T[:count]]), axes.new_tensor(_FAR)[:, None, None]
-    starts, ends = ((x * rays).flatten(0, 1) for x in (radii, radii + 1))
     scales = output_weights(state.plain.values.var(0)).sqrt()
+
+    def scaled(points: Tensor) -> Tensor:
+        return f.explore(points) * scales
+
+    rays = torch.cat([axes.T[:count], -axes.T[:count]])[:, None]
+    radii = torch.linspace(*_FAR, _FAR_POINTS, dtype=axes.dtype, device=axes.device)
+    points = rays * radii[:, None]
+    # Fourth differences see a jump beside f's growth, which would lead a zoom astray.
+    values = scaled(points.flatten(0, 1)).unflatten(0, points.shape[:2])
+    sizes = values.diff(4, dim=1).abs().amax(2).nan_to_num(0.0).unflatten(1, (_FAR_PARTS, -1))
+    places = sizes.argmax(2) + sizes.shape[2] * torch.arange(_FAR_PARTS, device=axes.device)
+    starts, ends = ((rays * radii[places + x, None]).flatten(0, 1) for x in (0, 4))
     least = _least_jump(f, state.plain.values * scales)
-    crossed = bool(locate_jumps(lambda x: f.explore(x) * scales, starts, ends, least)[0].any())
+    crossed = bool(locate_jumps(scaled, starts, ends, least)[0].any())
     return state._replace(change=state.change._replace(jitter=crossed, skewed=crossed))
 
 
