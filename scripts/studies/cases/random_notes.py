@@ -119,6 +119,11 @@ def double_barrier(rng: Rng) -> Stepped:
 
     def price(*numbers: float) -> float:
         paid = rebate * note_oracles.double_rebate(market.maturity, *levels, out, *numbers)
+        if out and below + above < 2:  # QuantLib's images then cancel, and leave their rounding
+            strike, _, put = terms
+            return paid + note_oracles.double_knock_out(
+                strike, market.maturity, put, *levels, *numbers
+            )
         return paid + quantlib_oracle.double_barrier(*terms, *levels, out, *numbers)
 
     barrier = fi.DoubleBarrier(option, *levels, "out" if out else "in", "continuous", float(rebate))

@@ -31,28 +31,42 @@ def _kernel(
     return math.exp(-rates[0] * length) * stats.norm.pdf(gaps, mean, vol * math.sqrt(length))
 
 
+def _survivors(
+    maturity: float, lower: float, upper: float, kink: float, *market: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes in ln(price / `lower`), and the discounted chance of ending at each without a
+    touch, by the sine series. No panel crosses the price `kink`."""
+    spot, vol, rate, dividend = market
+    width, start = math.log(upper / lower), math.log(spot / lower)
+    slope = (rate - dividend) / vol**2 - 0.5
+    x, weights = _panels([0, math.log(kink / lower), width], width / 40)
+    modes = np.arange(1, 150)[:, None] * math.pi / width
+    decays = np.exp(-(modes**2 + slope**2) * vol**2 * maturity / 2 - rate * maturity)
+    series = (decays * np.sin(modes * start) * np.sin(modes * x)).sum(0)
+    return x, series * np.exp(slope * (x - start)) * weights * 2 / width
+
+
+def double_knock_out(
+    strike: float, maturity: float, put: bool, lower: float, upper: float, *market: float
+) -> float:
+    """Return the price behind two continuous barriers, which have the `strike` between them."""
+    x, masses = _survivors(maturity, lower, upper, strike, *market)
+    return masses @ ((lower * np.exp(x) - strike) * (-1 if put else 1)).clip(0)
+
+
 def double_rebate(maturity: float, lower: float, upper: float, out: bool, *market: float) -> float:
     """Return the value of 1 paid at the first touch, or unless `out` at maturity if there is none.
     The first is a perpetual claim, less what is left of it at maturity."""
     spot, vol, rate, dividend = market
-    width, start, slope = (
-        math.log(upper / lower),
-        math.log(spot / lower),
-        (rate - dividend) / vol**2 - 0.5,
-    )
-    x, weights = _panels([0, width], width / 40)
-    modes = np.arange(1, 150)[:, None] * math.pi / width
-    decays = np.exp(-(modes**2 + slope**2) * vol**2 * maturity / 2 - rate * maturity)
-    density = (decays * np.sin(modes * start) * np.sin(modes * x)).sum(0) * np.exp(
-        slope * (x - start)
-    )
+    width, start = math.log(upper / lower), math.log(spot / lower)
+    slope = (rate - dividend) / vol**2 - 0.5
     root = np.sqrt(slope**2 + 2 * rate / vol**2 + 0j)
 
     def perpetual(x: np.ndarray) -> np.ndarray:
         up, down = np.sinh(root * x) * np.exp(slope * width), np.sinh(root * (width - x))
         return (np.exp(-slope * x) * (up + down) / np.sinh(root * width)).real
 
-    masses = density * weights * 2 / width
+    x, masses = _survivors(maturity, lower, upper, lower, *market)
     return perpetual(np.array(start)) - masses @ perpetual(x) if out else masses.sum()
 
 
