@@ -13,7 +13,7 @@ from torchstrat.runtime.devices import CPU
 from torchstrat.runtime.hints import PerOutput
 from torchstrat.runtime.ranks import Ranks
 
-# With neither a tolerance nor a budget. On a GPU, fewer would take no less time.
+# With neither a tolerance nor a budget. On a GPU, fewer would save little time.
 _DEFAULT_EVALUATIONS = {"cpu": 2**18, "device": 2**20}
 MOST_EVALUATIONS = 2**28  # with a tolerance and no budget
 _NEAR_ZERO = 4  # standard errors within which an output cannot be told from 0

@@ -35,10 +35,10 @@ def integrate(
 ) -> Estimate:
     """Estimate E[f(Y)] for a standard normal Y, with nothing to tune.
 
-    With a budget and no tolerance, the budget is spent; with neither, 2^18 evaluations are. The
-    value has first derivatives in the tensors that `f` uses. `backward` draws the points again, so
-    its memory is bounded. If `f` raises or Ctrl-C arrives, the exception's `estimate` attribute
-    holds the estimate so far.
+    With a budget and no tolerance, the budget is spent; with neither, 2^18 evaluations are, or
+    2^20 on a GPU. The value has first derivatives in the tensors that `f` uses. `backward` draws
+    the points again, so its memory is bounded. If `f` raises or Ctrl-C arrives, the exception's
+    `estimate` attribute holds the estimate so far.
 
     Args:
         f: Maps `(draws, dim)` to `(draws,)` or `(draws, outputs)`.
