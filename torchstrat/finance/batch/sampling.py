@@ -121,10 +121,8 @@ class Sampling:
         problems = Batcher(count)
         with ranks.together():
             for first, offset in itertools.islice(calls, ranks.rank, None, ranks.size):
-                some, blocks = (
-                    places[first:][:count],
-                    slice(offset // block, offset // block + groups),
-                )
+                some = places[first:][:count]
+                blocks = slice(offset // block, offset // block + groups)
                 call = partial(self._call, some, start + offset, size, groups)
                 for rows, (outputs, weights, powers) in problems.run(len(some), call):
                     total.outputs[first:][rows, blocks] += outputs
