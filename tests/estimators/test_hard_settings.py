@@ -83,8 +83,9 @@ def test_an_unreachable_tolerance_suggests_float64():
 
 @pytest.mark.parametrize("method", ["auto", "plain"])
 def test_a_budget_too_small_for_the_tolerance_warns(method):
+    goal = {"atol": 1e-9, "max_evaluations": 5000}
     with pytest.warns(ts.AccuracyWarning, match="budget"):
-        estimate = ts.integrate(smooth, 5, method=method, atol=5e-6, max_evaluations=5000, seed=0)
+        estimate = ts.integrate(smooth, 5, method=method, dtype=torch.float64, seed=0, **goal)
     assert not estimate.converged and estimate.evaluations <= 5000
     assert_close(estimate, SMOOTH, 0.02)
 

@@ -1,6 +1,5 @@
 """The arguments of `integrate`, for a call that shares them out among several runs."""
 
-import copy
 from typing import Any
 
 import torch
@@ -65,12 +64,10 @@ class Settings:
         self.progress = Progress(arguments.get("progress") if self.ranks.rank == 0 else False)
         self._arguments = arguments | filled | {"progress": self.progress}
 
-    def with_budget(self, evaluations: int) -> "Settings":
-        """Return the same settings, with so many `evaluations` as their only goal."""
-        twin = copy.copy(self)
-        twin._arguments = self._arguments | {"max_evaluations": evaluations}
-        twin.goal = Goal(None, None, evaluations, None, self.ranks)
-        return twin
+    def set_budget(self, evaluations: int) -> None:
+        """Make so many `evaluations` the only goal."""
+        self._arguments["max_evaluations"] = evaluations
+        self.goal = Goal(None, None, evaluations, None, self.ranks)
 
     def for_run(self, spent: int, runs_left: int) -> dict[str, Any]:
         """Return the arguments of one of the `runs_left`, which has already `spent` evaluations.

@@ -64,9 +64,8 @@ class BatchBook:
         self._length = common_length(batches_in(*book.options, *book.models))
         with outside_transforms():
             self.settings = Settings(arguments, [*book.models, *book.options])
-            if (goal := self.settings.goal).is_default:  # the problems then share the budget
-                each = max(goal.evaluations // self._length, _LEAST_DRAWS)
-                self.settings = self.settings.with_budget(each)
+        if (goal := self.settings.goal).is_default:  # the problems then share the budget
+            self.settings.set_budget(max(goal.evaluations // self._length, _LEAST_DRAWS))
         self._total, self._done = self._length * len(book.options) * len(book.models), 0
         self._doubted, self._missed = list[int](), list[int]()  # rows
 
