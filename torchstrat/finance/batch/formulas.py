@@ -16,12 +16,12 @@ from torchstrat.finance.numerics.fourier import Claims, Inversion
 from torchstrat.finance.options.vanillas import Vanillas
 from torchstrat.finance.plan import Plan
 from torchstrat.finance.risk.risk_factors import Entry, RiskFactors
+from torchstrat.finance.risk.scales import CANCELLING, ROUNDING
 from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import fetch
 
 _ROWS = {"transform": 2**8, "closed form": 2**13}  # prices at once on the CPU, which stay in cache
 _ON_DEVICE = 16  # times as many
-_ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 # Maps shifts to the prices `(rows, 1 or 2, prices)`, the second coarser; and to their magnitudes.
 Solver = Callable[[Shifts], tuple[Tensor, Tensor]]
@@ -63,7 +63,7 @@ class Formulas:
             self.part.units(self.outputs.factors, self.outputs.entries, places),
         )
         of_price = gaps[0].hypot(epsilon * magnitudes[0])[:, None]
-        errors = _CANCELLING * of_price / units + _ROUNDING * epsilon * results.abs()
+        errors = CANCELLING * of_price / units + ROUNDING * epsilon * results.abs()
         return results, torch.cat([of_price, errors[:, 1:]], 1)
 
     def _terms(self, values: Values, shifts: Shifts) -> Terms:

@@ -9,7 +9,7 @@ from torchstrat.finance.engines.base import Engine
 from torchstrat.finance.risk.risk_factors import SPOT, Entry, RiskFactors
 from torchstrat.runtime.devices import cast, fetch
 
-_ROUNDING, _CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
+ROUNDING, CANCELLING = 256, 16  # epsilons of a Greek, and of the terms that cancel in the price
 
 
 class Scales:
@@ -37,7 +37,7 @@ class Scales:
         terms = prices
         if values.ndim == 2:  # a draw that pays next to nothing has terms of the usual size
             terms = prices.fmax(prices.where(prices > 0, torch.nan).nanmedian(0).values)
-        sizes = _CANCELLING * self._of(values, terms) + _ROUNDING * values.abs()
+        sizes = CANCELLING * self._of(values, terms) + ROUNDING * values.abs()
         return torch.cat([prices, sizes[..., self._prices :]], -1)
 
     def tolerances(self, values: Tensor) -> Tensor:
