@@ -20,7 +20,7 @@ import torchstrat as ts
 from studies.files import progress, table
 from studies.parallel import in_parallel
 
-KINDS = [kind for kind in sweep.KINDS if kind not in ("integrands", "shapes", "derived")]
+KINDS = [x for x in sweep.KINDS if x not in ("integrands", "shapes", "far-parts", "derived")]
 _SAME = 1e-12  # a relative difference that rounding can make
 
 Row = dict[str, Any]

@@ -25,7 +25,7 @@ from studies.cases.random_contracts import CONTRACTS, GREEKS, TRADES
 from studies.cases.random_derived import DERIVED
 from studies.cases.random_exercise import EXERCISE, WithSlack
 from studies.cases.random_integrands import FAMILIES as INTEGRANDS
-from studies.cases.random_integrands import SHAPES
+from studies.cases.random_integrands import FAR_PARTS, SHAPES
 from studies.cases.random_jumps import JUMPS, Jumping
 from studies.cases.random_notes import NOTES, OnQuote
 from studies.cases.random_payoffs import PAYOFFS
@@ -41,6 +41,7 @@ KINDS: dict[str, dict[str, Any]] = {
     "integrands": INTEGRANDS,
     "payoffs": PAYOFFS,
     "shapes": SHAPES,
+    "far-parts": FAR_PARTS,
     "derivatives": COMBINATIONS,
     "stepping": STEPPING,
     "stepping-greeks": WITH_GREEKS,

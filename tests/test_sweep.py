@@ -22,6 +22,7 @@ def test_a_hard_input_is_right(name):
         ("contracts", 2**15, 2),
         ("trades", 2**14, 1),
         ("integrands", 2**17, 2),
+        ("far-parts", None, 2),
         ("stepping", 2**13, 2),
         ("notes", 2**12, 1),
         ("exercise", 2**12, 1),
@@ -87,6 +88,7 @@ def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(numb
         pytest.param("term-sheets", 311, 64, id="waiting gains far less than exercise"),
         pytest.param("term-sheets", 6, 262, id="the bias of smoothed exercise"),
         pytest.param("term-sheets", 311, 134, id="the slope of a leverage in xi"),
+        pytest.param("trades", 733, 134, id="a barrier that the run just fails to hit"),
         pytest.param("derivatives", 311, 90, id="a short step that differs by chance"),
     ],
 )

@@ -161,7 +161,7 @@ PARTS: dict[str, tuple[str, Any, list[str]]] = {
         ["price, note, 3 local vols", "greeks, note, 3 local vols"],
     ),
     "float32 paths": (
-        "running.rounding.Rounding.admits",
+        "running.spending.Rounding.admits",
         nothing,
         ["price, note, 3 local vols", "price, spread, Heston"],
     ),

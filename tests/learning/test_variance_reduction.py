@@ -13,6 +13,7 @@ import torchstrat as ts
 from helpers import SMOOTH, assert_close, smooth
 from torchstrat.learning.candidates import candidates, inflated
 from torchstrat.learning.drift import fit_drift
+from torchstrat.learning.far_parts import probe_far_parts
 from torchstrat.learning.jumps import detect_far_jumps, detect_jumps
 from torchstrat.learning.mixed_outputs import inflate_for_hard
 from torchstrat.learning.ridge import find_ridge
@@ -108,6 +109,35 @@ def test_a_jump_beyond_the_plain_draws_of_a_ridge_is_found(dim, level, jumps):
     stages = [differentiate, detect_jumps, rotate, find_ridge]
     assert not after(stages, f, dim)[1].change.jitter
     assert after([*stages, detect_far_jumps], f, dim)[1].change.jitter == jumps
+
+
+@pytest.mark.parametrize(
+    ("part", "height"),
+    [
+        (lambda x: 2.0 * (x > 4.5), (0.5, 6)),
+        (lambda x: 10 * (x - 4.5).relu(), (0.5, 6)),
+        (lambda x: (x - 0.5).relu() + 2.0 * (x > 4.5), (0.5, 6)),
+        (lambda x: 2.0 * (x > 0.5), None),
+        (lambda x: (x - 0.5).relu(), None),
+        (lambda x: (x / 2).exp(), None),
+    ],
+)
+def test_a_jump_or_a_kink_has_its_height_noted_only_if_it_lies_far_out(part, height):
+    def f(y):
+        return (y / 4).exp().mean(1) + part(y @ AXIS)
+
+    unseen = after([detect_jumps, probe_far_parts], f, 12)[1].change.unseen
+    assert unseen is None if height is None else height[0] < unseen < height[1]
+
+
+@pytest.mark.parametrize("level", [4.5, 4.7, 4.9])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_error_bar_of_a_smooth_f_allows_for_a_far_jump_that_the_run_may_miss(level, seed):
+    def f(y):
+        return (y.cumsum(1) / 50).exp().mean(1) - (y @ AXIS > level).double()
+
+    truth = (torch.arange(1, 13, dtype=F64) / 5000).exp().mean() - stats.norm.sf(level)
+    assert_close(ts.integrate(f, 12, dtype=F64, seed=seed), truth, 2e-5)
 
 
 @given(st.integers(0, 2**32), st.integers(1, 3))

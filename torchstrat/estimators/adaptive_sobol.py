@@ -7,6 +7,8 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from torchstrat.adjustment import Adjustment
+from torchstrat.estimate import Estimate
 from torchstrat.estimators.base import Common
 from torchstrat.estimators.doubt import Doubt, beyond_error, joined
 from torchstrat.estimators.moments import mean_and_variance, replicate_means, summarise
@@ -183,6 +185,12 @@ class AdaptiveSobol(Replicated[SobolState]):
         directions = self._shown(state.directions)
         details = {} if directions is None else {"directions": directions}
         return Outcome(summary, plain, draws, self.replicates - 1, draws, details)
+
+    def _estimate(self, pool: Pool) -> Estimate:
+        estimate, unseen = super()._estimate(pool), self._state.change.unseen
+        if unseen is None or unseen.shape != pool.summary.mean.shape:
+            return estimate  # or it was learned on another f
+        return Adjustment.of(unseen / pool.draws).applied(estimate)
 
     def _epsilon(self, pool: Pool) -> Tensor:
         assert pool.plain_variance is not None and pool.size is not None

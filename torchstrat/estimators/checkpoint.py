@@ -2,7 +2,7 @@
 
 `format_version` is a number, `settings` and `scalars` are UTF-8 JSON as bytes, and every other
 entry is a tensor of the state. A change of layout raises the version and adds a fixture under
-tests/checkpoints. Versions 2 and 3 only added fields, whose defaults are right for older ones.
+tests/checkpoints. Versions 2, 3 and 5 only added fields, whose defaults are right for older ones.
 Version 4 has `unreached` in place of the flag `unsettled`.
 """
 
@@ -18,7 +18,7 @@ from torchstrat.sampling.transform import ChangeOfVariables
 
 S = TypeVar("S", bound=State)
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HEADER = ("format_version", "settings", "scalars")
 _RECORDS = {"pool": Pool, "move": Descent, "turn": Descent, "mixture": Mixture, "trend": Trend}
 

@@ -66,10 +66,12 @@ class Evaluator:
         full = self._full(points, same_passive)
         return self._finite(fetch(self.integrand.explore(full)), full)
 
-    def explore(self, points: Tensor, near: int = 0, strict: bool = False) -> Tensor:
+    def explore(
+        self, points: Tensor, near: int = 0, strict: bool = False, same_passive: bool = False
+    ) -> Tensor:
         """Return f, with NaN where it fails. Only on the first `near` rows is that an error. If
         `strict`, it also fails where it has had to cut its values short."""
-        full, f = self._full(points), self.integrand
+        full, f = self._full(points, same_passive), self.integrand
         if strict and self.hints.strict is not None:
             f = self._counted(self.hints.strict, len(points))
         try:

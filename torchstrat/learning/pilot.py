@@ -9,6 +9,7 @@ from torch import Tensor
 from torchstrat.learning.drift import fit_drift
 from torchstrat.learning.evaluator import Evaluator
 from torchstrat.learning.exploration import explore, search
+from torchstrat.learning.far_parts import probe_far_parts
 from torchstrat.learning.importance.ascent import climb
 from torchstrat.learning.importance.chains import run_chains, start_chains
 from torchstrat.learning.importance.clustering import cluster
@@ -42,6 +43,7 @@ VARIANCE_REDUCTION: list[Stage] = [
     rotate,
     find_ridge,
     detect_far_jumps,
+    probe_far_parts,
     select,
 ]
 

@@ -33,6 +33,8 @@ class ChangeOfVariables(NamedTuple):
         mixture: In place of a drift and a stretch, or None.
         unreached: How much of each output's mean may lie where the points do not go, or None. It is
             infinite if the pilot ran out of draws before its mixture had reached f.
+        unseen: The height `(outputs,)` of a far jump or kink that a run may not hit, or None. That
+            over the draws is part of the error.
     """
 
     directions: Tensor | None = None
@@ -46,6 +48,7 @@ class ChangeOfVariables(NamedTuple):
     skewed: bool = False
     mixture: Mixture | None = None
     unreached: Tensor | None = None
+    unseen: Tensor | None = None
 
     def uncentred(self) -> "ChangeOfVariables":
         """Return the change for a bare weighted sum, without the parts that need `centre` to

@@ -257,6 +257,22 @@ def powers(rng: Rng) -> Known:
     return Known(lambda y: (y @ y.new_tensor(frame * slopes)).cosh().prod(1), dim, value)
 
 
+def far_part(rng: Rng, terms: int, ramp: bool) -> Known:
+    """A sum of exponentials, which a jump or a ramp takes off beyond a far hyperplane."""
+    dim, level = _dim(rng, 4, 60), rng.uniform(3.3, 5.5)
+    normal = _frame(rng, dim, 1)[:, 0]
+    slopes = rng.normal(size=dim)[:, None] + rng.uniform(0, 1) * rng.normal(size=(dim, terms))
+    slopes *= rng.uniform(0.05, 0.6) / np.linalg.norm(slopes, axis=0)
+    gaps = level - normal @ slopes
+    lost = stats.norm.pdf(gaps) - gaps * stats.norm.sf(gaps) if ramp else stats.norm.sf(gaps)
+
+    def f(y: Tensor) -> Tensor:
+        beyond = (y @ y.new_tensor(normal) - level).relu()
+        return (y @ y.new_tensor(slopes)).exp().sum(1) * (1 - (beyond if ramp else beyond.sign()))
+
+    return Known(f, dim, float(np.exp(np.square(slopes).sum(0) / 2) @ (1 - lost)))
+
+
 def _quadrature(density: Callable[[float], float], low: int, high: int) -> float:
     cuts = range(low + 1, high)
     return integrate.quad(density, low, high, points=cuts, epsabs=0, epsrel=1e-11, limit=200)[0]
@@ -265,3 +281,8 @@ def _quadrature(density: Callable[[float], float], low: int, high: int) -> float
 SHAPES: dict[str, Callable[[Rng], Known]] = {
     family.__name__: family for family in (ridges, largest, box, saddle, banana, powers, fan)
 } | {"peaks of unlike widths": partial(peaks, unlike=True)}
+FAR_PARTS: dict[str, Callable[[Rng], Known]] = {
+    f"a {'ramp' if ramp else 'jump'} on {base}": partial(far_part, terms=terms, ramp=ramp)
+    for ramp in (False, True)
+    for base, terms in (("one exponential", 1), ("six exponentials", 6))
+}

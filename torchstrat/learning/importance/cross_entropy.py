@@ -71,7 +71,7 @@ def cross_entropy(f: Evaluator, state: PilotState) -> PilotState:
     # A region that was not reached may hold many times its share, and a peak that is left out any.
     lost = mixture.shares[[x.exponent < _LOST for x in regions]].sum()
     missed = state.chains.outputs[left_out(mixture, state.chains, means, _LEFT_OUT)]
-    hard = (means.exp() * _UNDERRATED * lost).index_fill(0, missed, torch.inf)
+    hard = (means.exp() * _UNDERRATED * lost * (means > floors)).index_fill(0, missed, torch.inf)
     unreached = (0 * state.median).masked_scatter(state.hard, hard)
     change = state.change._replace(unreached=unreached)
     return state._replace(mixture=mixture, means=means.exp(), change=change)
