@@ -37,7 +37,7 @@ PEERS = {
     "vegas": peers.vegas_map,
     "torchquad": peers.torchquad_sobol,
 }
-OPAQUE = "integrate, opaque f"  # a plain function, into which no rotation can be folded
+OPAQUE = "integrate, opaque f"  # a plain function, of which the library knows nothing
 OURS = ("price", "integrate", OPAQUE)
 CLOSE = 3  # times the seeds, for our methods and for SciPy, whose ratios are tabled
 NOTE_TIME = 3  # times the seconds, for the notes

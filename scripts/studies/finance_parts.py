@@ -53,6 +53,11 @@ class Strip(fi.Option):
         return (97 - prices[:, :, 0]).relu()
 
 
+class Accrual(fi.Option):
+    def forward(self, prices: torch.Tensor) -> torch.Tensor:
+        return ((prices[:, :, 0] - 100).abs() < 12).to(prices.dtype).mean(1)
+
+
 TRADES: dict[str, Callable[[Rng], fi.Option]] = {
     "call": lambda rng: fi.European(rng.uniform(85, 120), 1),
     "digital": lambda rng: fi.Digital(rng.uniform(85, 120), 1),
@@ -61,6 +66,10 @@ TRADES: dict[str, Callable[[Rng], fi.Option]] = {
     "cliquet": lambda rng: fi.Cliquet(1, int(rng.integers(4, 13)), -0.04, rng.uniform(0.03, 0.06)),
     "note": lambda rng: fi.Autocall(2, 8, 100, 0.02, 0.8, rng.uniform(0.55, 0.7)),
     "spread": lambda rng: Spread(1, int(rng.integers(8, 60))),
+    "accrual": lambda rng: Accrual(1, int(rng.integers(12, 250))),
+    "barrier": lambda rng: fi.Barrier(
+        fi.European(rng.uniform(90, 110), 1), rng.uniform(75, 90), "down-out", 48
+    ),
     "strip": lambda rng: Strip(1, int(rng.integers(3, 9))),
 }
 MODELS: dict[str, Callable[[Rng], fi.Model]] = {
@@ -77,6 +86,7 @@ MODELS: dict[str, Callable[[Rng], fi.Model]] = {
 }
 CALLS: dict[str, Callable[..., list[ts.Estimate]]] = {
     "price": lambda *terms, **goal: [fi.price(*terms, **goal)],
+    "vega": lambda *terms, **goal: [*fi.greeks(*terms, which=["vega"], **goal).values()],
     "greeks": lambda *terms, **goal: [
         *fi.greeks(*terms, which=["delta", "gamma"], **goal).values()
     ],
@@ -94,11 +104,6 @@ def declined(*_: Any) -> str:
 LOGNORMAL = ["price, Asian, Black-Scholes", "price, basket, 8 assets"]
 # Each part's place and stand-in, and the calls on which it acts.
 PARTS: dict[str, tuple[str, Any, list[str]]] = {
-    "folding the rotation into pre-integration": (
-        "engines.conditional.ConditionalEngine._folded",
-        nothing,
-        [*LOGNORMAL, "price, note, 3 assets"],
-    ),
     "the series for the root": ("numerics.root_finding._SERIES_ERROR", 0, LOGNORMAL),
     "turning the direction to the strike": ("engines.preintegration._AIMS", 1, LOGNORMAL),
     "Greeks by the heat equation": (
@@ -110,9 +115,9 @@ PARTS: dict[str, tuple[str, Any, list[str]]] = {
         "schemes.log_euler.LogEuler.gaussian_increments",
         nothing,
         [
-            "price, call, local vol on 48 steps",
-            "greeks, call, local vol on 48 steps",
-            "greeks, digital, local vol on 48 steps",
+            f"{call}, {trade}, local vol on 48 steps"
+            for call in ("price", "greeks")
+            for trade in ("call", "digital")
         ],
     ),
     "pre-integration with cash dividends": (
@@ -154,6 +159,31 @@ PARTS: dict[str, tuple[str, Any, list[str]]] = {
         "risk.bumped.Bumped._memo_at",
         nothing,
         ["greeks, Asian, Heston on 48 steps", "greeks, spread, Heston on 48 steps"],
+    ),
+    "bumping all the spots on one set of paths": (
+        "risk.spot_bumps.SpotBumps.serves",
+        nothing,
+        ["greeks, note, 3 local vols", "greeks, spread, Heston on 48 steps"],
+    ),
+    "tables that are linear in the numbers": (
+        "risk.linear_tables.LinearTables.of",
+        nothing,
+        ["greeks, Asian, local vol", "vega, Asian, local vol", "vega, note, 3 local vols"],
+    ),
+    "the trial of differences against likelihood ratios": (
+        "risk.comparison._MOST_ENTRIES",
+        0,
+        ["greeks, accrual, Black-Scholes", "greeks, accrual, local vol on 48 steps"],
+    ),
+    "balancing a stencil across jumps": (
+        "risk.steps.balanced_stencil",
+        nothing,
+        ["greeks, accrual, Black-Scholes", "greeks, accrual, local vol on 48 steps"],
+    ),
+    "sorted paths under a process": (
+        "schemes.log_euler.LogEuler.path_steps",
+        nothing,
+        ["price, cliquet, local vol", "price, barrier, local vol on 48 steps"],
     ),
     "smoothing a note": (
         "plan._SMOOTHING",

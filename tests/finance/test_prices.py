@@ -282,3 +282,8 @@ def test_a_float32_network_as_an_option():
 def test_a_call_struck_out_of_reach_is_zero_and_warns(option):
     with pytest.warns(ts.AccuracyWarning, match="0 on every draw"):
         assert price(option).value == 0
+
+
+def test_a_payoff_names_a_wrong_dim():
+    with pytest.raises(ValueError, match="dim=payoff.dim"):
+        ts.AdaptiveSobol(8).step(fi.Payoff(fi.Asian(100, 1, 3), BS))

@@ -50,10 +50,7 @@ class OwnFormula(ConditionalEngine):
         prices = super().expose(terms, normals, watch)
         if not runs_own_code(terms.option):
             return prices
-        formula, line = (
-            line_formula_of(terms.option),
-            self._conditioned(terms, normals, None)(normals),
-        )
+        formula, line = line_formula_of(terms.option), self._conditioned(terms, normals)(normals)
         assert formula is not None
         with watch:
             return formula(*line)
@@ -65,17 +62,17 @@ class OwnFormula(ConditionalEngine):
             hints, footprint=hints.footprint + 8 * pairs, magnitude=lambda x: 16 * x.abs()
         )
 
-    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
+    def pricer(self, terms: Terms, like: Tensor) -> Function:
         formula = line_formula_of(terms.option)
         assert formula is not None
-        conditioned = self._conditioned(terms, like, transform)
+        conditioned = self._conditioned(terms, like)
         return lambda x: self.simulation.weighted(terms, x, formula(*conditioned(x)))
 
     def _conditioned(
-        self, terms: Terms, like: Tensor, transform: Function | None
+        self, terms: Terms, like: Tensor
     ) -> Callable[[Tensor], tuple[Tensor, Tensor, Discounting]]:
         """Return what maps normals to the arguments of the line's formula."""
-        split = self.conditioning.split(terms, like, transform)
+        split = self.conditioning.split(terms, like)
         rows = [x - 1 for x in self.simulation.places]
         start = cast(prices_today(terms.model), like).log().reshape(-1, 1)
 
