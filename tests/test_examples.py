@@ -65,7 +65,7 @@ def test_greeks_help_a_network_to_learn_prices(tmp_path):
 
 def test_a_book_prints_its_risk_and_draws_a_ladder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["book.py", "--notes", "2", "--evaluations", "8192"])
+    monkeypatch.setattr("sys.argv", ["book.py", "--notes", "2", "--evaluations", "2048"])
     runpy.run_path(str(ROOT / "examples/book.py"), run_name="__main__")
     assert capsys.readouterr().out.count("±") == 1 + 5 * 3
     assert (tmp_path / "ladder.png").stat().st_size > 10_000

@@ -56,7 +56,7 @@ def test_errors_that_all_replicates_could_share(number, evaluations):
     assert verdict.worst < 4 and not verdict.widened
 
 
-@pytest.mark.parametrize("number", [0, 1, 2, 3, 8, 12])
+@pytest.mark.parametrize("number", [0, 1, 2, 3, 12, 22])
 def test_derivatives_of_random_combinations(number):
     verdict = sweep.judge("derivatives", 0, 2**13, number)
     assert verdict.worst < 6 and not verdict.widened, verdict

@@ -9,6 +9,7 @@ and Sestovic, 2001). Its gains bias nothing, and they take most of the noise out
 regressions and the price.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,7 @@ _SAMPLE = 2048  # paths that place them
 _STEEPNESS, _FIRST_FITS = 0.7, 3  # a unit's usual deviation; and the fits that find directions
 _ISOTROPY = 0.1  # of the leading direction, that all the others get together
 _RIDGE = 1e-7
+NUMBERS = {True: 2**17, False: 2**26}  # that are worked on at once, on the CPU and elsewhere
 
 
 class Rule(NamedTuple):
@@ -54,11 +56,13 @@ class Rule(NamedTuple):
         """Return it in the dtype and on the device of `like`."""
         return Rule(*(cast(x, like) for x in self))
 
-    def inputs(self, variables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the centred `variables`, and the ridge functions' inputs z and √(1 + z²)."""
+    def units(self, variables: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the centred `variables`, the ridge functions √(1 + z²), and their slopes in z."""
         centred = variables - self.centres
         inputs = matmul(centred, self.directions).add_(self.offsets)
-        return centred, inputs, inputs.square().add_(1).sqrt_()
+        squares = inputs.square().add_(1)
+        inverses = squares.rsqrt()  # on some processors, several times as quick as a root
+        return centred, squares.mul_(inverses), inputs.mul_(inverses)
 
     def values(
         self, variables: Tensor, hedged: bool = False, sloped: bool = False
@@ -66,10 +70,25 @@ class Rule(NamedTuple):
         """Map `variables` `(dates, draws, variables)` to the value of waiting `(dates, draws)`; if
         `hedged`, to the amount held of each variable but the payoff; and if `sloped`, to the
         value's gradient."""
-        (centred, inputs, units), count = self.inputs(variables), self.offsets.shape[2]
+        parts = [self._values(x, hedged, sloped) for x in variables.split(self.rows(variables), 1)]
+        if len(parts) == 1:
+            return parts[0]
+        waiting, held, gradient = (
+            None if x[0] is None else torch.cat(x, 1) for x in zip(*parts, strict=True)
+        )
+        return waiting, held, gradient  # type: ignore[return-value]
+
+    def rows(self, variables: Tensor) -> int:
+        """Return how many draws of these `variables` to take at once, so as to stay in cache."""
+        return max(NUMBERS[variables.is_cpu] // (len(variables) * self.waiting.shape[1]), 1)
+
+    def _values(
+        self, variables: Tensor, hedged: bool, sloped: bool
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        (centred, units, slopes), count = self.units(variables), self.offsets.shape[2]
         of_units, linear, constant = self.waiting.tensor_split([count, -1], 1)
         waiting = (matmul(units, of_units) + matmul(centred, linear) + constant)[:, :, 0]
-        slopes, held, gradient = inputs.div_(units) if hedged or sloped else inputs, None, None
+        held = gradient = None
         if hedged:
             held = matmul(slopes, self.directions[:, :-1].mT * self.hedge[:, :count])
             held = held.add_(self.hedge[:, count:].mT)
@@ -181,24 +200,30 @@ def _fit(
     offsets, none = -(knots * directions.T).sum(1), centre.new_zeros(1, count + size - 1, 1)
     fit = Rule(centre[None, None], directions[None], offsets[None, None], none, none, none[:, 0])
 
-    placed = fit.like(variables)
-    centred, inputs, units = (x[0] for x in placed.inputs(variables[None]))
-    slopes, linear = inputs.div_(units), cast(varies.double(), centred)
-    columns = [units, centred * linear, units.new_ones(draws, 1)]
-    if shocks is not None:
-        columns += [slopes * matmul(shocks, placed.directions[0, :-1]), shocks * linear[:-1]]
-    table = torch.cat([*columns, target[:, None]], 1)
-    rows = draws if alive is None else max(int(alive.sum()), 1)
-    waiting, hedge = _regress(
-        table if alive is None else table * alive[:, None], count + size + 1, rows
-    )
-    gradients = (fetch(slopes[first]) * waiting[:count]) @ directions.T + waiting[count:-1]
-    values = matmul(table[:, : len(waiting)], cast(waiting, table))
-    if not varies.any():  # as today: the decision must then stand when the spot is bumped
-        waiting[-2] = 1
+    placed, linear = fit.like(variables), cast(varies.double(), variables)
+
+    def products(rows: slice) -> Tensor:
+        centred, units, slopes = (x[0] for x in placed.units(variables[None, rows]))
+        columns = [units, centred * linear, torch.ones_like(centred[:, :1])]
+        if shocks is not None:
+            along = matmul(shocks[rows], placed.directions[0, :-1])
+            columns += [along.mul_(slopes), shocks[rows] * linear[:-1]]
+        table = torch.cat([*columns, target[rows, None]], 1)
+        table = table if alive is None else table.mul_(alive[rows, None])
+        return matmul(table.T, table)
+
+    step = placed.rows(variables[None])
+    total = reduce(torch.add, (products(slice(x, x + step)) for x in range(0, draws, step)))
+    counted = draws if alive is None else max(int(alive.sum()), 1)
+    waiting, hedge = _regress(total, count + size + 1, counted)
     hedge = none if shocks is None else hedge[None, :, None]
     fit = fit._replace(waiting=waiting[None, :, None], hedge=hedge)
-    return fit, values, _root(gradients * spread * varies)
+    values = fit.like(variables).values(variables[None])[0][0]
+    gradients = fit.values(sample[None], sloped=True)[2]
+    assert gradients is not None
+    if not varies.any():  # as today: the decision must then stand when the spot is bumped
+        waiting[-2] = 1
+    return fit, values, _root(gradients[0] * spread * varies)
 
 
 def _root(gradients: Tensor) -> Tensor:
@@ -207,15 +232,15 @@ def _root(gradients: Tensor) -> Tensor:
     return axes * shares @ axes.T
 
 
-def _regress(table: Tensor, count: int, rows: int) -> list[Tensor]:
-    """Return the weights in the last column of the first `count`, and those of the hedge's. So
-    many `rows` are not 0."""
-    both = fetch(matmul(table.T, table))[:-1]
+def _regress(products: Tensor, count: int, rows: int) -> list[Tensor]:
+    """Given the `products` of a table's columns over so many `rows`, return the weights in the last
+    column of the first `count`, and those of the hedge's."""
+    both = fetch(products)[:-1]
     gram, moments = both[:, :-1], both[:, -1]
     # The hedge is held back as the value is. Else noise would set it, over a step with no variance.
     sizes = gram.diagonal()[:count]
     sizes = torch.cat([sizes, sizes[: len(gram) - count]]).maximum(gram.diagonal())
-    share = max(_RIDGE, 100 * torch.finfo(table.dtype).eps, (len(gram) / rows) ** 4)
+    share = max(_RIDGE, 100 * torch.finfo(products.dtype).eps, (len(gram) / rows) ** 4)
     return [
         *torch.linalg.solve(gram + (share * sizes + 1e-30).diag(), moments).tensor_split([count])
     ]

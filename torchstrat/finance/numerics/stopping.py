@@ -4,11 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchstrat.finance.numerics.regression import Opportunities, Rule
+from torchstrat.finance.numerics.regression import NUMBERS, Opportunities, Rule
 from torchstrat.finance.numerics.smoothing import smooth_step
 from torchstrat.runtime.operations import smooth_op
-
-_NUMBERS = {True: 2**17, False: 2**26}  # that are worked on at once, on the CPU and elsewhere
 
 
 def follow(rule: Rule | None, paths: Opportunities, width: float = 0.0) -> Tensor:
@@ -39,7 +37,7 @@ def _decisions(
 ) -> tuple[Tensor, Tensor | None]:
     """Return the chances `(dates, draws)` of exercise, and any amounts to hold of the shocks."""
     worth, waiting, amounts = paths.worth, list[Tensor](), list[Tensor | None]()
-    size = max(_NUMBERS[worth.is_cpu] // (worth.shape[1] * rule.waiting.shape[1]), 1)
+    size = max(NUMBERS[worth.is_cpu] // (worth.shape[1] * rule.waiting.shape[1]), 1)
     for start in range(0, len(worth), size):
         dates = slice(start, start + size)
         with torch.set_grad_enabled(torch.is_grad_enabled() and width > 0):
