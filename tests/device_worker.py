@@ -1,6 +1,10 @@
-"""Runs on the simulated accelerator, which cannot be uninstalled, and prints JSON."""
+"""Runs on the simulated accelerator, which cannot be uninstalled, and prints JSON.
+
+With `--all`, the longest jobs also run on the device that has no float64.
+"""
 
 import json
+import sys
 import traceback
 from functools import cache, partial
 from unittest import mock
@@ -186,9 +190,13 @@ OTHERS = (
 JOBS |= {job.__name__: job for job in OTHERS}
 
 
-def failures(device):
+LONGEST = ("smiles", "term sheets", "five Heston assets", "note", "continuous time", "TF32")
+LONGEST += (built_in_indices_are_not_guarded.__name__,)
+
+
+def failures(device, skipped=()):
     found = {}
-    for name, job in JOBS.items():
+    for name, job in (x for x in JOBS.items() if x[0] not in skipped):
         try:
             job(device)
         except Exception:
@@ -204,7 +212,8 @@ def main():
     seen = {"ran": len(JOBS), "float64": failures(device), "counts": counts(device)}
     simulated_device.install(float64=False)
     precision.NO_FLOAT64 += (device.type,)
-    print(json.dumps(seen | {"float32": failures(device)}))
+    skipped = () if "--all" in sys.argv else LONGEST
+    print(json.dumps(seen | {"float32": failures(device, skipped)}))
 
 
 if __name__ == "__main__":

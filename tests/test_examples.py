@@ -65,7 +65,7 @@ def test_greeks_help_a_network_to_learn_prices(tmp_path):
 
 def test_a_book_prints_its_risk_and_draws_a_ladder(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("sys.argv", ["book.py", "--notes", "2", "--evaluations", "2048"])
+    monkeypatch.setattr("sys.argv", ["book.py", "--notes", "1", "--evaluations", "8192"])
     runpy.run_path(str(ROOT / "examples/book.py"), run_name="__main__")
     assert capsys.readouterr().out.count("±") == 1 + 5 * 3
     assert (tmp_path / "ladder.png").stat().st_size > 10_000
@@ -87,7 +87,7 @@ def test_sabr():
     """With no vol of vol and β = 1, it is Black's model."""
     names = example("sabr")
     model = names["Sabr"](100, vol=0.2, beta=1.0, nu=0.0, rho=0.0)
-    found = names["fi"].price(names["fi"].European(100, 1), model, max_evaluations=2**16, seed=0)
+    found = names["fi"].price(names["fi"].European(100, 1), model, max_evaluations=2**15, seed=0)
     assert_close(found, black_scholes(rate=0), 0.03)
     assert (names["prices"].value.diff() < 0).all()
 

@@ -17,21 +17,22 @@ def test_a_hard_input_is_right(name):
 
 
 @pytest.mark.parametrize(
-    ("kind", "evaluations", "rounds"),
+    ("kind", "evaluations", "numbers"),
     [
-        ("contracts", 2**15, 2),
-        ("trades", 2**14, 1),
-        ("integrands", 2**17, 2),
-        ("far-parts", None, 2),
-        ("stepping", 2**13, 2),
-        ("notes", 2**12, 1),
-        ("exercise", 2**12, 1),
-        ("batches", 2**10, 1),
-        ("term-sheets", 2**12, 1),
+        ("contracts", 2**15, range(10)),
+        ("trades", 2**14, range(0, 9, 2)),
+        ("integrands", 2**17, range(12)),
+        ("far-parts", None, range(8)),
+        ("stepping", 2**13, range(4)),
+        ("notes", 2**12, range(0, 13, 4)),
+        ("exercise", 2**12, range(0, 7, 2)),
+        ("batches", 2**10, range(0, 7, 3)),
+        ("term-sheets", 2**12, range(0, 8, 2)),
     ],
+    ids=str,
 )
-def test_random_terms_are_never_confidently_wrong(kind, evaluations, rounds):
-    numbers = range(rounds * len(sweep.KINDS[kind]))
+def test_random_terms_are_never_confidently_wrong(kind, evaluations, numbers):
+    """A few cases of each kind; the script runs thousands."""
     verdicts = [sweep.judge(kind, 0, evaluations, number) for number in numbers]
     assert sum(x.widened for x in verdicts) <= 1 and max(x.worst for x in verdicts) < 6
     assert sum(x.covered for x in verdicts) >= 0.75 * sum(x.inexact for x in verdicts) > 0

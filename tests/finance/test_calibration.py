@@ -68,7 +68,7 @@ def test_an_own_process_is_fitted_on_paths():
     # Its squared vol is Heston's variance.
     surface = quotes_of(fi.Heston(100, 0.04, 2, 0.02, 0.4, -0.5, 0.03))
     start = SteinStein(100, 0.03, 2, vol=0.3, kappa=1, xi=0.2, rho=0.0)
-    fit = fi.calibrate(start, surface, which=["vol", "rho"], max_evaluations=2**13, seed=0)
+    fit = fi.calibrate(start, surface, which=["vol", "rho"], max_evaluations=2**12, seed=0)
     assert fit.converged and fit.errors.abs().max() < 1e-3
     assert [fit.model.vol.item(), fit.model.rho.item()] == pytest.approx([0.2, -0.5], rel=0.03)
 

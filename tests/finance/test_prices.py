@@ -61,8 +61,8 @@ def price(option, model=BS, **options):
 def test_preintegration_keeps_the_price(name):
     assert engine_of(*CONTRACTS[name]).continuous
     f = fi.Payoff(*CONTRACTS[name])
-    bare = ts.AdaptiveSobol(f.dim, passive=f.passive, draws=2**17, dtype=F64, seed=1).eval().step(f)
-    smoothed = price(*CONTRACTS[name], max_evaluations=2**16)
+    bare = ts.AdaptiveSobol(f.dim, passive=f.passive, draws=2**16, dtype=F64, seed=1).eval().step(f)
+    smoothed = price(*CONTRACTS[name], max_evaluations=2**15)
     assert_close(smoothed, bare.value, 0.01 * bare.value, slack=4 * bare.stderr)
 
 

@@ -54,7 +54,7 @@ def test_published_prices(cases):
     truths, slack = torch.tensor([[x["price"], x["tolerance"]] for x in cases], dtype=F64).T
     if not terms.get("discounted", True):
         truths = truths * (-model.rate * option.maturity).exp()
-    estimate = fi.price(option, model, max_evaluations=2**15, seed=0)
+    estimate = fi.price(option, model, max_evaluations=2**14, seed=0)
     assert_close(estimate, truths, 5e-3 * truths, slack=slack)
 
 

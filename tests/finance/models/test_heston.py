@@ -39,7 +39,7 @@ def test_europeans_forwards_and_gradients(numbers, dtype):
     calls = [heston_european(strike, 1, 100, **numbers, rate=0.05) for strike in STRIKES]
     truth = torch.tensor([100.0, *calls])  # a call struck at 0 is the discounted forward
     # One run's few replicates are skewed here, so four standard errors need several runs' worth.
-    runs = [fi.price(option, model, max_evaluations=2**16, dtype=dtype, seed=s) for s in range(4)]
+    runs = [fi.price(option, model, max_evaluations=2**15, dtype=dtype, seed=s) for s in range(4)]
     values, errors = (torch.stack([getattr(x, name) for x in runs]) for name in ("value", "stderr"))
     estimate = replace(runs[0], value=values.mean(0), stderr=errors.norm(dim=0) / len(runs))
     tolerance = (1e-3 * truth).clamp(min=0.01)

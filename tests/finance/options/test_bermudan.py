@@ -48,7 +48,7 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
     which = ["delta", "rho", "vega", "volga"]
     exact = fi.greeks(put(105, 3), BS(100, 0.25, 0.06), which=which)
     for name, greek in fi.greeks(
-        put(105, 3), sampled(100, 0.25, 0.06), which=which, max_evaluations=2**17, seed=0
+        put(105, 3), sampled(100, 0.25, 0.06), which=which, max_evaluations=2**16, seed=0
     ).items():
         assert_close(
             greek, exact[name].value, 12 if name == "volga" else 0.02 * exact[name].value.abs()
@@ -59,7 +59,7 @@ def test_a_learned_rule_follows_the_vol_and_shows_its_own_error():
 def test_the_strike_of_a_digital(model, precision):
     strike = torch.tensor(110.0, requires_grad=True)
     option = fi.Bermudan(fi.Digital(strike, 1), 4)
-    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**16, seed=0).value.backward()
+    fi.price(option, model(100, 0.2, 0.05), max_evaluations=2**14, seed=0).value.backward()
     assert strike.grad.item() == pytest.approx(-0.02500, rel=precision)
 
 

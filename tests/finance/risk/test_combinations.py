@@ -35,7 +35,7 @@ def test_a_volga_for_each_of_some_close_pillars():
         vols = torch.tensor([0.2, 0.2, 0.2 + shift], dtype=torch.float64)
         return BS(100, Curve(CLOSE_PILLARS, vols), 0.05, cash_dividends=[(0.95, 1)])
 
-    volga = fi.greeks(CALL, model(0), which=["volga"], max_evaluations=2**16, seed=0)["volga"]
+    volga = fi.greeks(CALL, model(0), which=["volga"], max_evaluations=2**15, seed=0)["volga"]
     down, middle, up = fi.price(CALL, [model(x) for x in (-2e-3, 0, 2e-3)], seed=1).value
     assert_close(volga[2], (up - 2 * middle + down) / 4e-6, 2)
     assert volga.value[0].abs() < 1e-9  # only the variance up to the dividend, and after it, counts

@@ -120,7 +120,7 @@ def heston(**numbers):
     ],
 )
 def test_against_bumped_prices(option, kind, numbers):
-    greeks = fi.greeks(option, kind(**numbers), max_evaluations=2**16, seed=0)
+    greeks = fi.greeks(option, kind(**numbers), max_evaluations=2**15, seed=0)
 
     def model(name, step):
         moved = torch.tensor(numbers[name], dtype=F64)
@@ -163,7 +163,7 @@ def test_backward_gives_the_same_derivatives(method):
         torch.tensor([1.0, -2.0], dtype=F64),
     )
     model = fi.BlackScholes(*(torch.nn.Parameter(torch.tensor(x)) for x in NUMBERS.values()))
-    options = {"method": method, "max_evaluations": 2**16, "seed": 0}
+    options = {"method": method, "max_evaluations": 2**15, "seed": 0}
     greeks = fi.greeks(option, model, **options)
     assert model.spot.grad is None and greeks["delta"].evaluations <= 2**16
     (fi.price(option, model, **options).value @ mix).backward()

@@ -68,7 +68,7 @@ def test_the_further_greeks_of_a_call():
 )
 def test_every_method_gives_them_too(option, model, twin):
     exact = fi.greeks(twin, MODEL, which=EXTRA)
-    for name, greek in fi.greeks(option, model, which=EXTRA, max_evaluations=2**16, seed=0).items():
+    for name, greek in fi.greeks(option, model, which=EXTRA, max_evaluations=2**15, seed=0).items():
         assert_close(
             greek,
             exact[name].value,

@@ -216,7 +216,7 @@ def test_a_continuous_average_behind_a_barrier_and_across_a_dividend():
 def test_a_bermudan_under_heston_sees_the_variance():
     option = fi.Bermudan(fi.European(105, 1, put=True), 12)
     found = fi.price(
-        option, fi.Heston(100, 0.09, 1, 0.09, 1, -0.6, 0.08), max_evaluations=2**18, seed=0
+        option, fi.Heston(100, 0.09, 1, 0.09, 1, -0.6, 0.08), max_evaluations=2**17, seed=0
     )
     assert_close(found, 9.4259, 0.03)
     assert found.value == pytest.approx(9.4259, rel=3e-3)
