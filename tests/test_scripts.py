@@ -1,4 +1,5 @@
 import math
+import pkgutil
 import re
 import runpy
 import shlex
@@ -12,6 +13,7 @@ import torch
 import torchstrat as ts
 from check_device import Worker
 from helpers import events, python, same_state
+from studies import finance_parts
 from studies.cases.device_checks import disagreement
 from studies.cases.listed import CASES
 from studies.files import ROOT
@@ -161,6 +163,12 @@ def test_reproduce_fills_in_a_table_and_resumes(script, tmp_path):
     stamps = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
     assert script("reproduce.py", "--quick", "--table", 4, "--cache", tmp_path) == first
     assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.json")}
+
+
+@pytest.mark.parametrize("name", finance_parts.PARTS)
+def test_each_switch_of_the_ablation_names_a_part_that_exists(name):
+    place, stand_in, _ = finance_parts.PARTS[name]
+    assert pkgutil.resolve_name(f"torchstrat.finance.{place}") != stand_in
 
 
 @pytest.mark.parametrize(("kind", "part"), [("rare", "cross-entropy"), ("ordinary", "gradients")])
