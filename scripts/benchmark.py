@@ -37,8 +37,7 @@ PEERS = {
     "vegas": peers.vegas_map,
     "torchquad": peers.torchquad_sobol,
 }
-OPAQUE = "integrate, opaque f"  # a plain function, of which the library knows nothing
-OURS = ("price", "integrate", OPAQUE)
+OURS = ("price", "integrate")
 CLOSE = 3  # times the seeds, for our methods and for SciPy, whose ratios are tabled
 NOTE_TIME = 3  # times the seconds, for the notes
 Curve = list[list[float]]  # (seconds, root mean square error), shortest first
@@ -56,13 +55,10 @@ def timed(run: Callable[[int], Any], truth: float, seeds: int, blur: float = 0.0
 
 
 def our_curve(case: str, name: str, truth: float, blur: float, args: argparse.Namespace) -> Curve:
-    if name == OPAQUE and case not in SHORT:
-        return []
     f = fi.Payoff(*contract(case)).to(args.device)
     call = {
         "price": partial(fi.price, f.option, f.model),
         "integrate": partial(ts.integrate, f),
-        OPAQUE: partial(ts.integrate, lambda y: f(y), f.dim),
     }[name]
 
     def run(seconds: float, seed: int) -> float:
