@@ -37,7 +37,8 @@ PEERS = {
     "vegas": peers.vegas_map,
     "torchquad": peers.torchquad_sobol,
 }
-OURS = ("price", "integrate")
+OPAQUE = "integrate, opaque f"  # a plain function, into which no rotation can be folded
+OURS = ("price", "integrate", OPAQUE)
 CLOSE = 3  # times the seeds, for our methods and for SciPy, whose ratios are tabled
 NOTE_TIME = 3  # times the seconds, for the notes
 Curve = list[list[float]]  # (seconds, root mean square error), shortest first
@@ -55,10 +56,13 @@ def timed(run: Callable[[int], Any], truth: float, seeds: int, blur: float = 0.0
 
 
 def our_curve(case: str, name: str, truth: float, blur: float, args: argparse.Namespace) -> Curve:
+    if name == OPAQUE and case not in SHORT:
+        return []
     f = fi.Payoff(*contract(case)).to(args.device)
     call = {
         "price": partial(fi.price, f.option, f.model),
         "integrate": partial(ts.integrate, f),
+        OPAQUE: partial(ts.integrate, lambda y: f(y), f.dim),
     }[name]
 
     def run(seconds: float, seed: int) -> float:

@@ -15,10 +15,14 @@ from torchstrat.finance.market.own_code import altered
 from torchstrat.finance.models.base import Model, prices_today
 from torchstrat.finance.options.base import Option
 from torchstrat.finance.options.on_assets import with_assets, without_assets
+from torchstrat.finance.schemes.grid import Trajectory
 from torchstrat.finance.simulation.simulation import Simulation
 from torchstrat.finance.simulation.terms import Terms, validate
-from torchstrat.runtime.hints import Hinted, ProvidesHints
-from torchstrat.runtime.precision import plain_mode, wide_dtype
+from torchstrat.runtime.devices import cast
+from torchstrat.runtime.hints import Function, Hinted, ProvidesHints
+from torchstrat.runtime.precision import matmul, plain_mode, wide_dtype
+
+_FOLD_LIMIT = 128  # past this dim, dense loadings cost more than they save
 
 
 class Payoff(nn.Module, ProvidesHints):
@@ -56,10 +60,30 @@ class Payoff(nn.Module, ProvidesHints):
         hints = replace(self._hints, f=self)
         if type(self).forward is not Payoff.forward or any(map(altered, self.modules())):
             return replace(hints, continuous=None, everywhere=False)
-        return hints
+        return replace(hints, fold=self._folded)
 
     def _terms(self) -> Terms:
         return Terms(with_assets(*without_assets(self.option)), self.model.resolved())
+
+    def _folded(self, transform: Function, like: Tensor) -> Function | None:
+        """Return the payoff after an affine `transform`, if one product can do both."""
+        simulation, terms, dim = self._simulation, self._terms(), self.dim
+        log_returns = (
+            None if simulation.bridged or dim > _FOLD_LIMIT else simulation.log_returns(terms)
+        )
+        if log_returns is None or log_returns.deviations.numel() != dim:
+            return None
+        basis = torch.eye(dim + 1, dim, dtype=like.dtype, device=like.device)
+        images = log_returns.response(transform(basis))  # the last is the origin's
+        loadings, spot = (images[:-1] - images[-1]).flatten(1), cast(self.model.spot, like)
+        offset = (images[-1] + cast(log_returns.means(), like)).flatten()
+
+        def value(latent: Tensor) -> Tensor:
+            growth = matmul(latent, loadings, plus=offset).exp_().view(-1, *images.shape[1:])
+            prices = growth * spot if growth.requires_grad else growth.mul_(spot)
+            return simulation.pay(terms, Trajectory(prices))
+
+        return value
 
 
 class Paths(nn.Module):

@@ -68,7 +68,7 @@ class Ledger:
         """Take a step of `draws`, and tell the callbacks and the progress display."""
         f, goal = self.f, self.goal
         before, spent = goal.elapsed(), self.spent()
-        drawn = f if f.recorded is None else dataclasses.replace(f, f=f.recorded)
+        drawn = f if f.recorded is None else dataclasses.replace(f, f=f.recorded, fold=None)
         step = self.estimator.advance(drawn, draws)
         value, stderr = step.estimate.value, step.estimate.stderr
         inner = torch.zeros_like(stderr)

@@ -28,12 +28,14 @@ def probe_far_parts(f: Evaluator, state: PilotState) -> PilotState:
     """Read f along random rays, and note the height of what is rough only far out on them. A
     ridge function needs none of this, as all its directions are drawn wide; nor does one that was
     seen to jump among the plain draws, as its error is far larger."""
-    count = power_of_two(min(max(f.effort.usual / _EFFORT_A_RAY, _RAYS[0]), _RAYS[1]))
-    cost = count * _POINTS + 2 * _WINDOWS * (4 * _FINER + 1)
-    affordable = cost <= min(f.effort.usual, f.left()) and cost * f.dim <= MOST_NUMBERS
+    # With several outputs a run keeps more replicates, and a longer pilot would halve their length.
+    room = min(f.effort.usual - f.integrand.evaluations * (len(state.median) > 1), f.left())
+    room = (room - 2 * _WINDOWS * (4 * _FINER + 1)) / _POINTS
     jumps = state.change.skewed and f.hints.continuous is None
-    if f.dim <= FEW or state.ridge or f.hints.low_dimension or jumps or not affordable:
+    if f.dim <= FEW or state.ridge or jumps or room < _RAYS[0]:
         return state
+    most = min(room, f.effort.usual / _EFFORT_A_RAY, MOST_NUMBERS / f.dim / _POINTS, _RAYS[1])
+    count = power_of_two(max(most, _RAYS[0]))
     rays, spread = f.sobol_normals(count), state.plain.values.std(0)
     radii = torch.linspace(0, _WIDEST, _POINTS, dtype=rays.dtype, device=rays.device)
     values = _along(f, rays, radii.expand(count, -1))

@@ -43,8 +43,8 @@ VARIANCE_REDUCTION: list[Stage] = [
     rotate,
     find_ridge,
     detect_far_jumps,
-    probe_far_parts,
     select,
+    probe_far_parts,
 ]
 
 _LEAST_FOR_A_MIXTURE = 512  # evaluations: a few steps of the chains, and one of cross-entropy

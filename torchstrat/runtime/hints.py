@@ -26,6 +26,8 @@ class Hinted:
         footprint: The numbers that it holds at once for each row.
         rows: The CPU batch that suits it, if the usual one does not.
         single: It is quicker on float32 points, and still gives a user's code the run's dtype.
+        fold: Maps an affine map of points, and a tensor like them, to f after that map, or to
+            None if that does not come free.
         magnitude: The size of the terms that cancel in each output, and so of its rounding.
         tolerance_scale: What a relative tolerance refers to, in an output that may be exactly 0.
         least_error: Maps the estimate and its errors, each `(outputs,)`, to lower bounds on those.
@@ -47,6 +49,7 @@ class Hinted:
     footprint: int = 0
     rows: int | None = None
     single: bool = False
+    fold: Callable[[Function, Tensor], Function | None] | None = None
     magnitude: PerOutput | None = None
     tolerance_scale: PerOutput | None = None
     least_error: Callable[[Tensor, Tensor], Tensor] | None = None

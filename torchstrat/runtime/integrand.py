@@ -104,12 +104,12 @@ class Integrand:
             f"rows, for example at the point {text}. It must be finite for every normal draw."
         )
 
-    def evaluate(self, points: Tensor) -> Tensor:
-        """Call `f` once. It may overwrite `points`."""
+    def evaluate(self, points: Tensor, stand_in: Function | None = None) -> Tensor:
+        """Call `f`, or a `stand_in` for it, once. It may overwrite `points`."""
         given = tuple(points.shape)
         self.evaluations += given[0]
         try:
-            return self._checked(self.f(points), points, given)
+            return self._checked((stand_in or self.f)(points), points, given)
         except torch.OutOfMemoryError:
             self.evaluations -= given[0]  # these rows will come again
             raise

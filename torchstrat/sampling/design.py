@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchstrat.runtime.devices import cast
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.integrand import Integrand
 from torchstrat.runtime.memory import Collector, power_of_two
 from torchstrat.runtime.precision import wide_dtype
@@ -20,6 +21,7 @@ from torchstrat.sampling.transform import ChangeOfVariables, Transform, Weights
 _JITTER = 0.1  # its length: a jump moves past a few points even of a short sequence
 _JITTERED = 4  # after a rotation, jumps can line up with the leading axes only
 _NEAR_ORIGIN = 0.01  # at the origin itself, prices may tie
+_WORTH_FOLDING = 2**19  # numbers in a step
 
 
 class Block(NamedTuple):
@@ -163,13 +165,13 @@ class Design:
 
     def evaluate(self, f: Integrand, whole: Block) -> tuple[Tensor, Weights]:
         """Return f `(whole.rows, outputs)`, replicate by replicate, with weights."""
+        folded = self._folded(f, whole)
         values, *ratios = (Collector(whole.rows) for _ in range(3))
         left = [whole]
         while left:
             block, after = left[0].cut(f.batches.rows)
             try:
-                points, weights = self.block(block)
-                part = f.evaluate(points)
+                part, weights = self._values(f, block, folded)
             except torch.OutOfMemoryError as error:
                 f.batches.shrink(block.rows, error)
                 continue
@@ -180,6 +182,18 @@ class Design:
                     ratio.add(weight)
         joined = (None if w is None else r.joined() for r, w in zip(ratios, weights, strict=True))
         return values.joined(), Weights(*joined)
+
+    def _folded(self, f: Integrand, whole: Block) -> Function | None:
+        affine = not self.passive and self._mixture is None and f.f.dim == self.sobol.dim
+        if f.f.fold is None or not affine or whole.rows * f.f.dim < _WORTH_FOLDING:
+            return None
+        return f.f.fold(self.transform.points, self._like)
+
+    def _values(
+        self, f: Integrand, block: Block, folded: Function | None
+    ) -> tuple[Tensor, Weights]:
+        points, weights = self.block(block) if folded is None else self._latent(block)[1:]
+        return f.evaluate(points, folded), weights
 
     def _points(self, block: Block) -> Tensor:
         return self.block(block)[0]
