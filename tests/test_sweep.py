@@ -89,6 +89,7 @@ def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(numb
         pytest.param("term-sheets", 311, 64, id="waiting gains far less than exercise"),
         pytest.param("term-sheets", 6, 262, id="the bias of smoothed exercise"),
         pytest.param("term-sheets", 311, 134, id="the slope of a leverage in xi"),
+        pytest.param("contracts", 809, 139, id="a second asset that matters only far out"),
         pytest.param("trades", 733, 134, id="a barrier that the run just fails to hit"),
         pytest.param("derivatives", 311, 90, id="a short step that differs by chance"),
     ],

@@ -115,7 +115,7 @@ class Sensitivities:
             f=self.rows,
             continuous=bool(price.continuous) and engine.smooth_in_spot,
             low_dimension=True,
-            surrogate=price.f,
+            surrogate=price,
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
             single=price.single and bool(self.method.width),
             magnitude=partial(self._scales.magnitudes, engine),

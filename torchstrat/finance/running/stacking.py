@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.replicated import Reducer
-from torchstrat.runtime.hints import Hinted
+from torchstrat.runtime.hints import Hinted, describe
 
 Part = tuple[Hinted, int, Reducer | None]  # an f, how many of its outputs are prices, a reducer
 
@@ -28,6 +28,8 @@ class Stack:
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
         same = len({(f.dim, f.passive) for f in fs}) == 1
         low_dimension = all(f.low_dimension for f in fs)
+        of_prices = all(describe(f.surrogate or f).low_dimension for f in fs)
+        surrogate = Hinted(self._surrogate, low_dimension=of_prices)
         many = min((reducer.many for _, _, reducer in parts if reducer), default=0)
         audited = any(reducer is None or reducer.audited for _, _, reducer in parts)
         self.reducer = Reducer(self._sums, many, audited) if reduces else None
@@ -38,7 +40,7 @@ class Stack:
             continuous=fs[0].continuous if len({f.continuous for f in fs}) == 1 else None,
             everywhere=all(f.everywhere for f in fs),
             low_dimension=low_dimension,
-            surrogate=self._surrogate if low_dimension else None,
+            surrogate=surrogate if low_dimension else None,
             construction=fs[0].construction if same else None,
             footprint=max(f.footprint for f in fs) + 8 * self.prices,
             rows=fs[0].rows,
