@@ -29,8 +29,8 @@ def probe_far_parts(f: Evaluator, state: PilotState) -> PilotState:
     ridge function needs none of this, as all its directions are drawn wide; nor does one that was
     seen to jump among the plain draws, as its error is far larger."""
     # With several outputs a run keeps more replicates, and a longer pilot would halve their length.
-    room = min(f.effort.usual - f.integrand.evaluations * (len(state.median) > 1), f.left())
-    room = (room - 2 * _WINDOWS * (4 * _FINER + 1)) / _POINTS
+    left = min(f.effort.usual - f.integrand.evaluations * (len(state.median) > 1), f.left())
+    room = (left - 2 * _WINDOWS * (4 * _FINER + 1)) / _POINTS
     jumps = state.change.skewed and f.hints.continuous is None
     if f.dim <= FEW or state.ridge or jumps or room < _RAYS[0]:
         return state
