@@ -90,12 +90,19 @@ def test_a_narrow_peak_that_some_draws_have_touched_is_within_the_error_bar(numb
         pytest.param("term-sheets", 6, 262, id="the bias of smoothed exercise"),
         pytest.param("term-sheets", 311, 134, id="the slope of a leverage in xi"),
         pytest.param("contracts", 809, 139, id="a second asset that matters only far out"),
+        pytest.param("term-sheets", 809, 127, id="a choice that no training path met"),
         pytest.param("trades", 733, 134, id="a barrier that the run just fails to hit"),
         pytest.param("derivatives", 311, 90, id="a short step that differs by chance"),
     ],
 )
 def test_cases_whose_error_is_not_that_of_the_draws(kind, seed, number):
     assert sweep.judge(kind, seed, 2**15, number).worst < 5
+
+
+@pytest.mark.recorded
+def test_an_evidence_that_is_right_to_rounding_is_converged():
+    verdict = sweep.judge("derived", 733, None, 682)
+    assert verdict.worst < 4 and not verdict.widened
 
 
 def test_the_record_notices_a_moved_price_and_a_wider_error_bar():

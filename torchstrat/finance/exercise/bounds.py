@@ -35,7 +35,7 @@ class Exercise(NamedTuple):
         if self.gap is None:
             return None
         third = self.gap.value / 3
-        return Adjustment.of(third.hypot(self.gap.stderr), third, _RULE)
+        return Adjustment.of(third.hypot(self.gap.stderr).hypot(self.gap.unseen), third, _RULE)
 
     def bounded(self, estimate: Estimate) -> Estimate:
         """Raise the prices, which are the first outputs, to the lower bound, whose own error then

@@ -43,6 +43,7 @@ class Gap(NamedTuple):
         share: The same over the price. It stands for an output that few paths bring into the money.
         at_once: The share of the paths that the rule exercises on its first date.
         draws: Those that it took.
+        unseen: What the price may owe to choices that no training path met.
     """
 
     value: Tensor
@@ -50,6 +51,7 @@ class Gap(NamedTuple):
     share: Tensor
     at_once: Tensor
     draws: int
+    unseen: Tensor
 
 
 @torch.no_grad()
@@ -60,9 +62,12 @@ def duality_gap(training: Training, terms: Terms, rules: list[Rule | None], draw
     measure = partial(_measured, training, rules=rules, draws=draws / (1 + len(starts)))
     gap = measure(terms)
     shares = torch.zeros_like(gap.share)
+    # A rule knows nothing of where no training path went, and the bound's paths are fewer still.
+    margins = gap.share.new_tensor([0.0 if x is None else float(x.margins.max()) for x in rules])
     for moved, outputs in starts:
-        shares[outputs] = measure(moved).share[outputs]
-    return gap._replace(share=shares, draws=gap.draws * (1 + len(starts)))
+        shares[outputs], margins[outputs] = measure(moved).share[outputs], 0
+    spent = gap.draws * (1 + len(starts))
+    return gap._replace(share=shares, draws=spent, unseen=margins / training.draws)
 
 
 def _measured(training: Training, terms: Terms, rules: list[Rule | None], draws: float) -> Gap:
@@ -102,7 +107,8 @@ def _measured(training: Training, terms: Terms, rules: list[Rule | None], draws:
     bounds, at_once = fetch(table.amax(0)), fetch(shares[0])
     gaps, size = bounds - fetch(table.gather(0, first[None])[0]), outer * (inner + 1)
     share = (gaps.mean(1) / bounds.mean(1)).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)
-    return Gap(terms.exercise.side * gaps.mean(1), gaps.std(1) / outer**0.5, share, at_once, size)
+    value, stderr = terms.exercise.side * gaps.mean(1), gaps.std(1) / outer**0.5
+    return Gap(value, stderr, share, at_once, size, 0 * stderr)
 
 
 def _on_prices(

@@ -237,7 +237,9 @@ class Sensitivities:
         rows = send(table[0].long() + 1, value.device)
         biases = biases.nan_to_num(0.0, torch.inf).clamp(min=0)
         variance = torch.zeros_like(stderr).index_add(0, rows, biases)
-        if (gap := self.plan.exercise.gap) and self.plan.terms.is_american:
+        if gap := self.plan.exercise.gap:
+            variance[1:first] += cast(gap.unseen / self._unseen.rare_moves[1:, None], value) ** 2
+        if gap and self.plan.terms.is_american:
             # Second derivatives jump to 0 at the boundary. If a first step can reach it, even the
             # finest level gives a blend of the two sides.
             second = cast(torch.tensor([len(x) == 2 for x in self.entries], device="cpu"), value)
