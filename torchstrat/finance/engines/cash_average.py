@@ -51,6 +51,7 @@ class CashAverage(ConditionalEngine):
         conditioning = LognormalConditioning.along(self._log_returns, terms, tails, tails[0].sign())
         if conditioning is None:
             return NO_DIRECTION
+        conditioning.folds = False  # the part that is sampled needs the normals themselves
         self.conditioning, self.shape = conditioning, tuple(average.strike.shape)
         self.settle()
         return self
@@ -62,7 +63,7 @@ class CashAverage(ConditionalEngine):
             hints, footprint=footprint, rows=None, magnitude=lambda x: _ROUNDING * x.abs()
         )
 
-    def pricer(self, terms: Terms, like: Tensor) -> Function:
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
         average, split = terms.average(), self.conditioning.split(terms, like)
         log_returns, cash = terms.law.cash_log_returns(self.simulation.grid(terms))  # type: ignore[misc]
         weights, levels = (cast(x, like) for x in self._sum(terms))

@@ -16,7 +16,7 @@ from torchstrat.finance.market.own_code import is_own_code
 from torchstrat.finance.models.law import traits_of
 from torchstrat.finance.simulation.conditioning import Conditioning
 from torchstrat.finance.simulation.terms import Terms
-from torchstrat.runtime.hints import Hinted
+from torchstrat.runtime.hints import Function, Hinted
 
 NO_DIRECTION = "no normal is known along which every price rises as an exponential"
 
@@ -48,6 +48,9 @@ class ConditionalEngine(Engine):
             slopes = self.conditioning.split(terms, like)(like.new_zeros(1, self.dim))[1]
         return [slopes.sign()]
 
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
+        raise NotImplementedError
+
     def expose(self, terms: Terms, normals: Tensor, watch: AbstractContextManager[Any]) -> Tensor:
         with nullcontext() if terms.traits.continuous else watch:
             if self.simulation.one_dimensional:
@@ -55,8 +58,17 @@ class ConditionalEngine(Engine):
             return self.simulation.simulate(terms, normals)
 
     def with_hints(self) -> Hinted:
-        f, continuous = self.pricer(self.terms, self.like), self.terms.traits.continuous_in_normals
-        hints = plain_hints(self.simulation, self.terms, f, self.like)
-        return replace(
-            hints, continuous=continuous, low_dimension=continuous, magnitude=self.magnitudes()
+        f, continuous_in_normals = (
+            self.pricer(self.terms, self.like),
+            self.terms.traits.continuous_in_normals,
         )
+        return replace(
+            plain_hints(self.simulation, self.terms, f, self.like),
+            continuous=continuous_in_normals,
+            low_dimension=continuous_in_normals,
+            fold=self._folded if self.conditioning.folds else None,
+            magnitude=self.magnitudes(),
+        )
+
+    def _folded(self, transform: Function, like: Tensor) -> Function:
+        return self.pricer(self.terms, like, transform)

@@ -50,7 +50,10 @@ class OwnFormula(ConditionalEngine):
         prices = super().expose(terms, normals, watch)
         if not runs_own_code(terms.option):
             return prices
-        formula, line = line_formula_of(terms.option), self._conditioned(terms, normals)(normals)
+        formula, line = (
+            line_formula_of(terms.option),
+            self._conditioned(terms, normals, None)(normals),
+        )
         assert formula is not None
         with watch:
             return formula(*line)
@@ -62,17 +65,17 @@ class OwnFormula(ConditionalEngine):
             hints, footprint=hints.footprint + 8 * pairs, magnitude=lambda x: 16 * x.abs()
         )
 
-    def pricer(self, terms: Terms, like: Tensor) -> Function:
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
         formula = line_formula_of(terms.option)
         assert formula is not None
-        conditioned = self._conditioned(terms, like)
+        conditioned = self._conditioned(terms, like, transform)
         return lambda x: self.simulation.weighted(terms, x, formula(*conditioned(x)))
 
     def _conditioned(
-        self, terms: Terms, like: Tensor
+        self, terms: Terms, like: Tensor, transform: Function | None
     ) -> Callable[[Tensor], tuple[Tensor, Tensor, Discounting]]:
         """Return what maps normals to the arguments of the line's formula."""
-        split = self.conditioning.split(terms, like)
+        split = self.conditioning.split(terms, like, transform)
         rows = [x - 1 for x in self.simulation.places]
         start = cast(prices_today(terms.model), like).log().reshape(-1, 1)
 

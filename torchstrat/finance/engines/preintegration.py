@@ -150,9 +150,9 @@ class Preintegration(ConditionalEngine):
         quick = self._shared and not self.mixed and self.within_reach
         return Solver(whole.to(like), cast(self.start, like), self.mixed, quick)
 
-    def pricer(self, terms: Terms, like: Tensor) -> Function:
+    def pricer(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Function:
         average, option, model = terms.average(), terms.option, terms.model
-        split, whole = self.conditioning.split(terms, like), self.sum_of(terms, average)
+        split, whole = self.conditioning.split(terms, like, transform), self.sum_of(terms, average)
         solve, side = self.solver(whole, like), cast(self.side, like)
         discount = cast(terms.discount(), whole.amounts)
         amounts, levels = discount * whole.amounts[None], cast(discount * whole.levels, like)

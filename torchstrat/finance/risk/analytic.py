@@ -83,10 +83,16 @@ class Analytic:
         self._amounts = cast(forwards * per_forward, like)
         average = engine.terms.average()
         self._solve = engine.solver(engine.sum_of(engine.terms, average), like)
-        self._split = engine.conditioning.split(engine.terms, like)
 
-    def __call__(self, normals: Tensor) -> Tensor:
-        logs, slopes = self.engine.averaged(self._solve.whole, *self._split(normals))
+    def folded(
+        self, transform: Callable[[Tensor], Tensor] | None, like: Tensor
+    ) -> Callable[[Tensor], Tensor]:
+        """Return the function, after an affine `transform` of the normals if one is given."""
+        engine = self.engine
+        split = engine.conditioning.split(engine.terms, like, transform)
+        return lambda normals: self._values(*engine.averaged(self._solve.whole, *split(normals)))
+
+    def _values(self, logs: Tensor, slopes: Tensor) -> Tensor:
         growth, side = logs.exp(), self._side
         near = self._solve(logs, slopes, growth, polish=True)
         root = near.clamp(-reach(logs.dtype), reach(logs.dtype))

@@ -117,6 +117,7 @@ class Sensitivities:
             low_dimension=True,
             surrogate=price,
             footprint=_GRAPH_COST * price.footprint + 8 * (count + checks) * self.prices,
+            fold=None,
             single=price.single and bool(self.method.width),
             magnitude=partial(self._scales.magnitudes, engine),
             tolerance_scale=self._scales.tolerances,
@@ -264,8 +265,12 @@ class Sensitivities:
         keys, engine = list(leaves), self.engine
         requests = [tuple((keys.index(key), index) for key, index in x) for x in self.entries]
         analytic = Analytic(engine, lambda: self.method.terms(leaves), [*leaves.values()], requests)  # type: ignore[arg-type]
-        footprint = 2 * price.footprint + 8 * len(requests) * self.prices
-        return dataclasses.replace(hints, f=analytic, footprint=footprint)
+        return dataclasses.replace(
+            hints,
+            f=analytic.folded(None, engine.like),
+            fold=analytic.folded if price.fold else None,
+            footprint=2 * price.footprint + 8 * len(requests) * self.prices,
+        )
 
 
 def task_among(scenarios: list[Sensitivities], index: int, plan: Plan) -> Task:

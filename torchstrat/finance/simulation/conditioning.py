@@ -15,11 +15,12 @@ from torchstrat.finance.schemes.gaussian import GaussianLogReturns
 from torchstrat.finance.simulation.simulation import Simulation
 from torchstrat.finance.simulation.terms import Terms
 from torchstrat.runtime.devices import cast, fetch
+from torchstrat.runtime.hints import Function
 from torchstrat.runtime.precision import matmul
 
 Split = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-_DENSE_LIMIT = 256  # up to here one matrix product beats a running sum and a transpose
+DENSE_LIMIT = 256  # up to here one matrix product beats a running sum and a transpose
 _LEAST_SLOPE = 0.02  # as a share of the asset's volatility
 
 
@@ -36,6 +37,7 @@ class LognormalConditioning:
         self, log_returns: Callable[[Terms], GaussianLogReturns | None], direction: Tensor
     ) -> None:
         self._log_returns, self.direction = log_returns, direction
+        self.folds = len(direction) <= DENSE_LIMIT
 
     @classmethod
     def along(
@@ -50,15 +52,16 @@ class LognormalConditioning:
         direction = _direction(GaussianLogReturns(*on_host), tails, signs)
         return None if direction is None else cls(log_returns, direction)
 
-    def split(self, terms: Terms, like: Tensor) -> Split:
-        """Return the split for normals like `like`."""
+    def split(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Split:
+        """Return the split for normals like `like`. If it `folds`, an affine `transform` of
+        them may be folded into the loadings."""
         log_returns, dim = self._log_returns(terms), len(self.direction)
         assert log_returns is not None
         means = log_returns.means()[:, :, None]
         direction = cast(self.direction, means)
         slopes = log_returns.response(direction[None]).permute(1, 2, 0)
         placed = cast(slopes, like)
-        if dim > _DENSE_LIMIT:
+        if not self.folds:
             means, direction = cast(means, like), cast(direction, like)
 
             def split(normals: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,6 +75,10 @@ class LognormalConditioning:
         axes = torch.eye(dim, dtype=means.dtype, device=means.device)
         loadings = log_returns.response(axes).flatten(1).T - slopes.reshape(-1, 1) * direction
         loadings, offset = cast(loadings, like), cast(means.reshape(-1, 1), like)
+        if transform is not None:
+            images = transform(torch.eye(dim + 1, dim, dtype=like.dtype, device=like.device)).T
+            offset = matmul(loadings, images[:, -1:], plus=offset)  # the last is the origin's
+            loadings = matmul(loadings, images[:, :-1] - images[:, -1:])
         shape = (*means.shape[:2], -1)
         return lambda normals: (matmul(loadings, normals.T, plus=offset).view(shape), placed)
 
@@ -80,10 +87,12 @@ class IncrementConditioning:
     """x is a coordinate of the increments' noise, along a direction set by their deviations and by
     the `tails` `(increments, 1)` of the pull."""
 
+    folds = False
+
     def __init__(self, simulation: Simulation, tails: Tensor, scales_with_spot: bool) -> None:
         self.simulation, self.tails, self.scales_with_spot = simulation, tails, scales_with_spot
 
-    def split(self, terms: Terms, like: Tensor) -> Split:
+    def split(self, terms: Terms, like: Tensor, transform: Function | None = None) -> Split:
         """Return the split for normals like `like`."""
         grid, tails = self.simulation.grid(terms), cast(self.tails, like)
 

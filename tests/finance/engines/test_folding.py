@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchstrat as ts
-from helpers import assert_close, black_scholes
+from helpers import assert_close, black_scholes, engine_of
 from torchstrat import finance as fi
 
 F64 = torch.float64
@@ -17,9 +17,10 @@ CONTRACTS = {
 }
 
 
+@pytest.mark.parametrize("form", ["payoff", "smooth"])
 @pytest.mark.parametrize("name", CONTRACTS)
-def test_values_are_the_same(name):
-    f = fi.Payoff(*CONTRACTS[name]).with_hints()
+def test_values_are_the_same(name, form):
+    f = (fi.Payoff if form == "payoff" else engine_of)(*CONTRACTS[name]).with_hints()
     generator = torch.Generator().manual_seed(0)
     points, matrix = torch.randn(50 + f.dim, f.dim, dtype=F64, generator=generator).split(50)
 
