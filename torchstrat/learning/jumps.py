@@ -11,6 +11,7 @@ from torch import Tensor
 from torchstrat.learning.allocation import output_weights
 from torchstrat.learning.candidates import FEW
 from torchstrat.learning.evaluator import MOST_NUMBERS, Evaluator
+from torchstrat.learning.far_parts import along_rays, fourth_differences
 from torchstrat.learning.state import PilotState
 
 _PARTS, _ZOOMS = 8, 5  # they place a jump within 3e-5 of a segment, in 5 calls of f
@@ -63,16 +64,15 @@ def detect_far_jumps(f: Evaluator, state: PilotState) -> PilotState:
     scales = output_weights(state.plain.values.var(0)).sqrt()
 
     def scaled(points: Tensor) -> Tensor:
-        return f.explore(points) * scales
+        return f.explore(points, same_passive=True) * scales
 
-    rays = torch.cat([axes.T[:count], -axes.T[:count]])[:, None]
+    rays = torch.cat([axes.T[:count], -axes.T[:count]])
     radii = torch.linspace(*_FAR, _FAR_POINTS, dtype=axes.dtype, device=axes.device)
-    points = rays * radii[:, None]
     # Fourth differences see a jump beside f's growth, which would lead a zoom astray.
-    values = scaled(points.flatten(0, 1)).unflatten(0, points.shape[:2])
-    sizes = values.diff(4, dim=1).abs().amax(2).nan_to_num(0.0).unflatten(1, (_FAR_PARTS, -1))
+    values = along_rays(f, rays, radii) * scales
+    sizes = fourth_differences(values).amax(2).unflatten(1, (_FAR_PARTS, -1))
     places = sizes.argmax(2) + sizes.shape[2] * torch.arange(_FAR_PARTS, device=axes.device)
-    starts, ends = ((rays * radii[places + x, None]).flatten(0, 1) for x in (0, 4))
+    starts, ends = ((rays[:, None] * radii[places + x, None]).flatten(0, 1) for x in (0, 4))
     least = _least_jump(f, state.plain.values * scales)
     crossed = bool(locate_jumps(scaled, starts, ends, least)[0].any())
     return state._replace(change=state.change._replace(jitter=crossed, skewed=crossed))
