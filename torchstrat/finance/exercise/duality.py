@@ -62,12 +62,9 @@ def duality_gap(training: Training, terms: Terms, rules: list[Rule | None], draw
     measure = partial(_measured, training, rules=rules, draws=draws / (1 + len(starts)))
     gap = measure(terms)
     shares = torch.zeros_like(gap.share)
-    # A rule knows nothing of where no training path went, and the bound's paths are fewer still.
-    margins = gap.share.new_tensor([0.0 if x is None else float(x.margins.max()) for x in rules])
     for moved, outputs in starts:
-        shares[outputs], margins[outputs] = measure(moved).share[outputs], 0
-    spent = gap.draws * (1 + len(starts))
-    return gap._replace(share=shares, draws=spent, unseen=margins / training.draws)
+        shares[outputs], gap.unseen[outputs] = measure(moved).share[outputs], 0
+    return gap._replace(share=shares, draws=gap.draws * (1 + len(starts)))
 
 
 def _measured(training: Training, terms: Terms, rules: list[Rule | None], draws: float) -> Gap:
@@ -108,7 +105,9 @@ def _measured(training: Training, terms: Terms, rules: list[Rule | None], draws:
     gaps, size = bounds - fetch(table.gather(0, first[None])[0]), outer * (inner + 1)
     share = (gaps.mean(1) / bounds.mean(1)).nan_to_num(0.0, 0.0, 0.0).clamp(0, 1)
     value, stderr = terms.exercise.side * gaps.mean(1), gaps.std(1) / outer**0.5
-    return Gap(value, stderr, share, at_once, size, 0 * stderr)
+    # A rule knows nothing of where no training path went, and the bound's paths are fewer still.
+    margins = share.new_tensor([0.0 if x is None else float(x.margins.max()) for x in rules])
+    return Gap(value, stderr, share, at_once, size, margins / training.draws)
 
 
 def _on_prices(
