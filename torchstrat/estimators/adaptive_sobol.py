@@ -190,6 +190,7 @@ class AdaptiveSobol(Replicated[SobolState]):
         estimate, unseen = super()._estimate(pool), self._state.change.unseen
         if unseen is None or unseen.shape != pool.summary.mean.shape:
             return estimate  # or it was learned on another f
+        # It is spread over the draws alone, as the pilot's evaluations are no part of the mean.
         return Adjustment.of(unseen / pool.draws).applied(estimate)
 
     def _epsilon(self, pool: Pool) -> Tensor:

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torchstrat.learning.evaluator import Evaluator
 from torchstrat.learning.state import PilotState
-from torchstrat.runtime.hints import describe
 from torchstrat.sampling.transform import ChangeOfVariables
 
 FEW = 3  # dimensions, in which all the tails end up mattering
@@ -50,8 +49,7 @@ def candidates(
     if f.dim <= FEW or state.ridge:
         # A trial favours leaving a coordinate out just when that hides a far part of f.
         # Only a pre-integrated price, or its Greeks, is sure to have one that does nothing.
-        idle = describe(f.hints.surrogate or f.hints).low_dimension
-        least = 1 if idle else state.ridge or f.dim
+        least = 1 if f.hints.surrogate_low_dimension else state.ridge or f.dim
         most = f.dim if f.dim <= FEW else least
         gains = {count: count**0.5 for count in range(least, most + 1)}
     else:

@@ -60,6 +60,11 @@ class Hinted:
     def __call__(self, points: Tensor) -> Any:
         return self.f(points)
 
+    @property
+    def surrogate_low_dimension(self) -> bool:
+        """`low_dimension` of its surrogate, if it has one: for Greeks, that of their price."""
+        return describe(self.surrogate or self).low_dimension
+
 
 class ProvidesHints:
     """An integrand that works out its hints when it is about to be used."""

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchstrat.estimate import Estimate
 from torchstrat.estimators.replicated import Reducer
-from torchstrat.runtime.hints import Hinted, describe
+from torchstrat.runtime.hints import Hinted
 
 Part = tuple[Hinted, int, Reducer | None]  # an f, how many of its outputs are prices, a reducer
 
@@ -28,7 +28,7 @@ class Stack:
         dim, reduces = max(f.dim for f in fs), any(reducer for _, _, reducer in parts)
         same = len({(f.dim, f.passive) for f in fs}) == 1
         low_dimension = all(f.low_dimension for f in fs)
-        of_prices = all(describe(f.surrogate or f).low_dimension for f in fs)
+        of_prices = all(f.surrogate_low_dimension for f in fs)
         surrogate = Hinted(self._surrogate, low_dimension=of_prices)
         many = min((reducer.many for _, _, reducer in parts if reducer), default=0)
         audited = any(reducer is None or reducer.audited for _, _, reducer in parts)
