@@ -66,6 +66,19 @@ def test_a_climb_reaches_a_narrow_peak_that_no_hit_lies_on():
     assert before < -1 < now
 
 
+def test_a_climb_starts_from_far_below_the_median():
+    def peaks(y):
+        broad, narrow = y.square().sum(1) / 0.18, (y - 2).square().sum(1) / 0.005
+        return (-broad).exp() + 1e13 * (-narrow).exp()  # of like masses
+
+    f, state = after([start_chains], peaks, 8)
+    foot = 2 + 0.8 * torch.nn.functional.normalize(state.points[:1], dim=1)
+    assert peaks(foot) < state.median / 1000
+    points = torch.cat([foot, state.plain.points[:127]])
+    state = state._replace(points=points, heights=f.heights(peaks(points)[:, None], state.median))
+    assert (climb(f, state).chains.points - 2).norm(dim=1).min() < 0.1
+
+
 @pytest.mark.parametrize("dim", [3, 40])
 def test_chains_come_to_rest_where_the_event_has_its_mass(dim):
     points = after([start_chains, run_chains], four_sides, dim)[1].chains.points

@@ -99,12 +99,18 @@ class Evaluator:
     def gradients(self, points: Tensor, mix: Tensor) -> Tensor | None:
         """Return autograd's gradients `(draws, dim)` of the outputs times `mix` `(draws, outputs)`,
         or of f's surrogate. Return None if there are none, or all are 0."""
+        found = self.values_and_gradients(points, mix)
+        return None if found is None else found[1]
+
+    def values_and_gradients(self, points: Tensor, mix: Tensor) -> tuple[Tensor, Tensor] | None:
+        """As `gradients`, with the values `(draws, outputs)` that they belong to."""
         f = self.integrand
         if self.hints.surrogate is not None:
             f, mix = self._counted(self.hints.surrogate, len(points)), torch.ones_like(mix[:, :1])
-        found = f.gradients(self._full(points), widen(mix, self.like.device))
-        gradients = None if found is None else fetch(found[1])[:, : self.dim].nan_to_num(0, 0, 0)
-        return gradients if gradients is not None and gradients.any() else None
+        if (found := f.gradients(self._full(points), widen(mix, self.like.device))) is None:
+            return None
+        gradients = fetch(found[1])[:, : self.dim].nan_to_num(0, 0, 0)
+        return (fetch(found[0]), gradients) if gradients.any() else None
 
     def _counted(self, f: Function, rows: int) -> Integrand:
         """Return a stand-in for f, whose `rows` count as evaluations of it."""

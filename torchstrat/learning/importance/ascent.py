@@ -29,20 +29,33 @@ def climb(f: Evaluator, state: PilotState) -> PilotState:
     usable = len(rows) > count and not f.fragile and f.hints.surrogate is None
     if not usable or f.gradients(points[:_FIRST_STARTS], mix[:_FIRST_STARTS]) is None:
         return state
-    gradients, logs = f.gradients(points, mix), logs.gather(1, outputs)
-    assert gradients is not None
-    gradients = gradients / logs.exp()  # those of the log height, up to their signs
-    along = torch.nn.functional.normalize(gradients, dim=1)
-    rise = log_heights(f, state, points + _PROBE * along).gather(1, outputs) - logs
-    slopes = gradients.norm(dim=1, keepdim=True) * rise.sign()
-    curvatures = (2 * (slopes * _PROBE - rise) / _PROBE**2).clamp(min=0)
-    lengths = (slopes - (points * along).sum(1, keepdim=True)) / (curvatures + 1)
-    points = points + lengths.nan_to_num(0.0).clamp(-_LONGEST, _LONGEST) * along
+    points = _newton_step(f, state, points, outputs, mix)
     logs = log_heights(f, state, points)
     if not logs.isfinite().any(0).all():
         return state
     pairs = zip(state.chains, _on_peaks(points, logs, count), strict=True)
     return state._replace(chains=Chains(*(torch.cat([x[:-count], y]) for x, y in pairs)))
+
+
+def _newton_step(
+    f: Evaluator, state: PilotState, points: Tensor, outputs: Tensor, mix: Tensor
+) -> Tensor:
+    """Move each of the `points` along its gradient, to the peak of one of the hard `outputs`
+    `(draws, 1)` times the normal density. The `mix` picks the same one among all of f's."""
+    # Unless f stands on a level, heights are taken from 0. From the median, all that lies far below
+    # it would look flat, and a narrow peak shows first where the broad ones have died away.
+    on_a_level = state.plain.values.abs().amin(0) > state.median.abs() / 2
+    state = state._replace(median=state.median * on_a_level)
+    found = f.values_and_gradients(points, mix)
+    assert found is not None
+    logs = f.heights(found[0], state.median)[:, state.hard].log().gather(1, outputs)
+    gradients = found[1] / logs.exp()  # those of the log height, up to their signs
+    along = torch.nn.functional.normalize(gradients, dim=1).nan_to_num(0.0)
+    rise = log_heights(f, state, points + _PROBE * along).gather(1, outputs) - logs
+    slopes = gradients.norm(dim=1, keepdim=True) * rise.sign()
+    curvatures = (2 * (slopes * _PROBE - rise) / _PROBE**2).clamp(min=0)
+    lengths = (slopes - (points * along).sum(1, keepdim=True)) / (curvatures + 1)
+    return points + lengths.nan_to_num(0.0).clamp(-_LONGEST, _LONGEST) * along
 
 
 def _on_peaks(points: Tensor, logs: Tensor, count: int) -> Chains:
