@@ -68,3 +68,10 @@ def test_a_jump_between_the_last_two_points_of_one_side_is_avoided():
 
     stencil, smooth = choose_stencil(trial, 1.0, 1, 1e-16)
     assert smooth and min(stencil.offsets()) >= -3.3 and max(stencil.offsets()) <= 0.7
+
+
+def test_one_path_that_jumps_does_not_shorten_the_step():
+    """With a shorter one, no path of the run may cross, and the derivative would be exactly 0."""
+    levels = torch.arange(64, dtype=torch.float64)[:, None] + 1.5
+    for order in (1, 2):
+        assert choose_stencil(lambda x: (x > levels).double(), 1.0, order, 1e-16)[0] == Stencil(1)

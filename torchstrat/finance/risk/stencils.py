@@ -146,7 +146,9 @@ class _Search(NamedTuple):
         """Say which outputs move far more between two of the points than between any others, as at
         a level that is observed today. The noise of that jump may hide its mean."""
         values = torch.stack([self.trial(x) for x in sorted(stencil.offsets())])  # type: ignore[misc]
-        changes = (values - values.mean(1, keepdim=True)).diff(dim=0).abs()
+        changes = values.diff(dim=0)
+        # Taken from their mean, one path's jump would show in every block.
+        changes = (changes - changes.quantile(0.5, dim=1, keepdim=True)).abs()
         return changes.median(1).values.amax(0) > _LOPSIDED * changes.mean(1).sort(0).values[-2]
 
     def is_smooth(self, stencil: Stencil) -> bool:
