@@ -1,6 +1,7 @@
-"""Runs on the simulated accelerator, which cannot be uninstalled, and prints JSON.
+"""Runs on the simulated accelerator, which cannot be uninstalled.
 
-With `--all`, the longest jobs also run on the device that has no float64.
+It prints what the short jobs found, and the counts of some work, as JSON. With `--long` it compares
+the longer checks with the CPU instead, and fails if any disagrees.
 """
 
 import json
@@ -188,17 +189,20 @@ OTHERS = (
     a_bad_coefficient_is_named,
 )
 JOBS |= {job.__name__: job for job in OTHERS}
+# Those that take over a second. None has a path of its own for a device with float64.
+LONG = ["own process", "own prices, Bermudan", "continuous barrier", "autocall", "note", "TF32"]
+LONG += ["Bermudan, learned", "Bermudan, own model", "Asian, cash", "no forward variance"]
+LONG += ["continuous time", "batches", "smiles", "term sheets", "five Heston assets"]
+LONG += [built_in_indices_are_not_guarded.__name__]
 
 
-LONGEST = ("smiles", "term sheets", "five Heston assets", "note", "continuous time", "TF32")
-LONGEST += (built_in_indices_are_not_guarded.__name__,)
-
-
-def failures(device, skipped=()):
-    found = {}
-    for name, job in (x for x in JOBS.items() if x[0] not in skipped):
+def failures(names, float64):
+    device, found = simulated_device.install(float64), {}
+    devices.LIKE_CUDA += (device.type,)
+    precision.NO_FLOAT64 += (device.type,) * (not float64)
+    for name in names:
         try:
-            job(device)
+            JOBS[name](device)
         except Exception:
             found[name] = traceback.format_exc()[-700:]
     return found
@@ -207,13 +211,13 @@ def failures(device, skipped=()):
 def main():
     torch.set_num_threads(1)
     collect_less()
-    device = simulated_device.install(float64=True)
-    devices.LIKE_CUDA += (device.type,)
-    seen = {"ran": len(JOBS), "float64": failures(device), "counts": counts(device)}
-    simulated_device.install(float64=False)
-    precision.NO_FLOAT64 += (device.type,)
-    skipped = () if "--all" in sys.argv else LONGEST
-    print(json.dumps(seen | {"float32": failures(device, skipped)}))
+    if "--long" in sys.argv:  # a device without float64 refuses all that one with it does
+        found = failures(LONG, float64=False)
+        sys.exit("\n".join(f"{name}: {trace}" for name, trace in found.items()) or None)
+    short = [x for x in JOBS if x not in LONG]
+    seen = {"ran": len(short), "float64": failures(short, float64=True)}
+    seen["counts"] = counts(simulated_device.install())
+    print(json.dumps(seen | {"float32": failures(short, float64=False)}))
 
 
 if __name__ == "__main__":

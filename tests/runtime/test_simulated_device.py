@@ -27,7 +27,7 @@ LIMITS = {
 }
 
 
-def test_everything_runs_and_agrees_with_the_cpu(monkeypatch):
+def test_the_short_jobs_run_and_agree_with_the_cpu(monkeypatch):
     """One process serves a device with float64 and one without, so they share the CPU's runs."""
     monkeypatch.setenv("PYTHONPATH", os.fspath(ROOT / "scripts"), prepend=os.pathsep)
     seen = json.loads(python("tests/device_worker.py").stdout)
