@@ -1,7 +1,8 @@
 """Switch off each part of the pilot in turn, and measure what `integrate` loses without it.
 
 Every run sees the same integrands and seeds. Importance sampling is judged on rare and peaked
-integrands, its guards on those whose mass is easily hidden, and the other parts on ordinary ones.
+integrands, its guards on those whose mass is easily hidden, the probe for far parts on smooth ones
+with a faint jump or ramp, and the other parts on ordinary ones.
 With `--kind finance`, the same is done for the shortcuts of `price` and `greeks`, on random trades.
 """
 
@@ -25,7 +26,7 @@ import torchstrat as ts
 from studies import finance_parts
 from studies.cases.integrands import Known, general_suite
 from studies.cases.listed import contract
-from studies.cases.random_integrands import FAMILIES, SHAPES
+from studies.cases.random_integrands import FAMILIES, FAR_PARTS, SHAPES
 from studies.cases.random_payoffs import PAYOFFS
 from studies.files import progress, publish, table
 from studies.parallel import in_parallel
@@ -98,6 +99,7 @@ PARTS: dict[str, dict[str, Switch]] = {
         "variance inflation": replaced(selection, candidates=not_inflated),
         "the trial": replaced(selection, _LEAST_SIZE=math.inf),
     },
+    "far": {"the probe for far parts": without(pilot.probe_far_parts)},
 }
 
 
@@ -117,6 +119,8 @@ def bare(family: Any, rng: np.random.Generator) -> Known:
 def families(kind: str) -> dict[str, Family]:
     if kind == "rare":
         return FAMILIES | SHAPES
+    if kind == "far":
+        return FAR_PARTS
     if kind == "hidden":
         names = ("heavy", "powers", "peaks of unlike widths", "ridges")
         sphere = Known(lambda y: y.square().sum(1) > 45, 4, float(chi2.sf(45, 4)))
