@@ -1,13 +1,10 @@
 import os
-import runpy
-import sys
 
 import pytest
 import torch
 from hypothesis import settings
 
 from helpers import ESTIMATORS, collect_less
-from studies.files import ROOT
 from torchstrat.sampling.normals import Stream
 
 # Tests run two at a time, and so do the processes that they start.
@@ -55,15 +52,3 @@ def no_controls(monkeypatch):
 def no_figures(monkeypatch):
     """Log scalars alone. The figures are slow to draw, and have tests of their own."""
     monkeypatch.setattr("torchstrat.TensorBoardLogger._draw", lambda self: None)
-
-
-@pytest.fixture
-def script(monkeypatch, capsys):
-    """Run one of the scripts in this process, and return what it prints."""
-
-    def run(name, *arguments):
-        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        runpy.run_path(str(ROOT / "scripts" / name), run_name="__main__")
-        return capsys.readouterr().out
-
-    return run

@@ -22,11 +22,16 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 
 SMALL = ["--draws", "2000", "--steps", "12", "--checkpoint-every", "4"]
 
-# `train.py` in a process of its own, without the figures, which are slow to draw. It dies half-way
-# through writing its second checkpoint, after logging steps past the first.
-KILLED = """
-import os, runpy, signal, sys, torch, torchstrat
+# Dies half-way through writing its second checkpoint, after logging steps past the first.
+# `train.py` in a process of its own, without the figures, which are slow to draw.
+TRAIN = """
+import runpy, sys, torchstrat
 torchstrat.TensorBoardLogger._draw = lambda self: None
+sys.path.insert(0, "scripts")
+runpy.run_path("scripts/train.py", run_name="__main__")
+"""
+KILLED = """
+import os, signal, torch
 saves, save = [], torch.save
 def dying(state, file):
     saves.append(state)
@@ -35,9 +40,17 @@ def dying(state, file):
         os.kill(os.getpid(), signal.SIGKILL)
     save(state, file)
 torch.save = dying
-sys.path.insert(0, "scripts")
-runpy.run_path("scripts/train.py", run_name="__main__")
 """
+
+
+@pytest.fixture
+def script(monkeypatch, capsys):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "scripts" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
 
 
 def saved(folder):
@@ -99,12 +112,13 @@ def test_a_run_killed_mid_write_resumes_to_the_same_result(script, tmp_path):
     flags = ["--logdir", tmp_path, "--case", "asian-1-65", *SMALL]
     whole = script("train.py", "--name", "whole", *flags)
     assert (
-        python("-c", KILLED, "--name", "killed", *flags, check=False).returncode == -signal.SIGKILL
+        python("-c", KILLED + TRAIN, "--name", "killed", *flags, check=False).returncode
+        == -signal.SIGKILL
     )
     assert saved(tmp_path / "killed")["done"] == 4
     assert len(events(tmp_path / "killed")["estimate/value"]) == 8
 
-    resumed = script("train.py", "--logdir", tmp_path, "--resume")
+    resumed = python("-c", TRAIN, "--logdir", tmp_path, "--resume").stdout
     assert resumed.splitlines()[:3] == whole.splitlines()[:3]
     assert same_state(*(saved(tmp_path / name)["sampler"] for name in ("whole", "killed")))
     killed, unbroken = events(tmp_path / "killed"), events(tmp_path / "whole")

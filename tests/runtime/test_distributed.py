@@ -88,12 +88,10 @@ def test_ranks_meet_on_a_device_that_their_group_serves(config, own, expected):
     assert meeting_place(config, torch.device(own), torch.device(own)).type != "mps"
 
 
-@pytest.mark.usefixtures("no_figures")
-def test_train_runs_under_torchrun_and_resumes_on_one_rank(script, tmp_path):
-    flags = ["--logdir", tmp_path, "--draws", 2000]
-    printed = python(*TORCHRUN, "--", "scripts/train.py", *flags, "--steps", 10).stdout
-    assert printed.count("Price") == 1
+def test_train_runs_under_torchrun_and_resumes_on_one_rank(tmp_path):
+    flags = ["scripts/train.py", "--logdir", tmp_path, "--draws", 2000]
+    assert python(*TORCHRUN, "--", *flags, "--steps", 10).stdout.count("Price") == 1
     (folder,) = tmp_path.iterdir()
     assert len(list(folder.glob("events.*"))) == 1
-    assert script("train.py", *flags, "--resume", "--steps", 20).split()[1].startswith("6.05")
+    assert python(*flags, "--resume", "--steps", 20).stdout.split()[1].startswith("6.05")
     assert [index for index, _ in events(folder)["estimate/value"]] == list(range(20))
