@@ -189,7 +189,7 @@ OTHERS = (
     a_bad_coefficient_is_named,
 )
 JOBS |= {job.__name__: job for job in OTHERS}
-# Those that take over a second. None has a path of its own for a device with float64.
+# Those that take over a second.
 LONG = ["own process", "own prices, Bermudan", "continuous barrier", "autocall", "note", "TF32"]
 LONG += ["Bermudan, learned", "Bermudan, own model", "Asian, cash", "no forward variance"]
 LONG += ["continuous time", "batches", "smiles", "term sheets", "five Heston assets"]
@@ -211,9 +211,9 @@ def failures(names, float64):
 def main():
     torch.set_num_threads(1)
     collect_less()
-    if "--long" in sys.argv:  # a device without float64 refuses all that one with it does
-        found = failures(LONG, float64=False)
-        sys.exit("\n".join(f"{name}: {trace}" for name, trace in found.items()) or None)
+    if "--long" in sys.argv:
+        found = [*failures(LONG, float64=True).items(), *failures(LONG, float64=False).items()]
+        sys.exit("\n".join(f"{name}: {trace}" for name, trace in found) or None)
     short = [x for x in JOBS if x not in LONG]
     seen = {"ran": len(short), "float64": failures(short, float64=True)}
     seen["counts"] = counts(simulated_device.install())
