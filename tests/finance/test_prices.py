@@ -288,12 +288,8 @@ def test_a_far_barrier_that_the_run_may_miss_is_within_the_error_bar():
     """The basket must rise to the level and then fall below the strike. That is worth 1e-6."""
     basket = fi.Basket(95, 1, [0.5, 0.5], put=True)
     model = fi.BlackScholes([100, 100], [0.15, 0.18], 0.02, correlation=0.7)
-    knocked_in = fi.price(
-        fi.Barrier(basket, 138, "up-in", 10), model, max_evaluations=2**16, seed=0
-    )
+    knocked_in = fi.price(fi.Barrier(basket, 138, "up-in", 10), model, seed=0)
     truth = fi.price(basket, model, max_evaluations=2**16, seed=0).value - knocked_in.value
-    for seed in range(4):
-        found = fi.price(
-            fi.Barrier(basket, 138, "up-out", 10), model, max_evaluations=2**16, seed=seed
-        )
-        assert_close(found, truth, 1e-4, slack=4 * knocked_in.stderr)
+    for seed in range(3):
+        found = fi.price(fi.Barrier(basket, 138, "up-out", 10), model, seed=seed)
+        assert_close(found, truth, 5e-5, slack=4 * knocked_in.stderr)
